@@ -17,11 +17,10 @@ from optdsl.builder.recipe import Mechanism as Mechanism
 from optdsl.builder.recipe import Stage as Stage
 from optdsl.builder.result import Result as Result
 from optdsl.builder.solving import solve as solve
-from optdsl.formats.books import write_book as write_book
+from optdsl.formats.books.writing import write_book as write_book
 from optdsl.formats.reading import read as read
 from optdsl.formats.reading import read_book as read_book
 from optdsl.formats.results import write_result as write_result
-from optdsl.formats.solutions import write_solution as write_solution
 from optdsl.market import products as products
 from optdsl.market.book import Book as Book
 from optdsl.market.clearing import Failure as Failure
@@ -51,6 +50,7 @@ from optdsl.mechanisms.auction.recipe import StagedAuction as StagedAuction
 from optdsl.mechanisms.batch.recipe import BatchAuction as BatchAuction
 from optdsl.mechanisms.options.no_loss import NoLoss as NoLoss
 from optdsl.mechanisms.options.recipe import OptionsMatch as OptionsMatch
+from optdsl.protocols.solutions import write_solution as write_solution
 from optdsl.report.plots import plot as plot
 from optdsl.runs import generate as generate
 from optdsl.runs.checking import check as check

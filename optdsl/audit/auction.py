@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from optdsl.audit.common import bound_faults, differs, is_number, price_faults
+from optdsl.base.numbers import exact
 from optdsl.market.atoms import Atoms
 from optdsl.market.canonical import CASH, payoff_range
 from optdsl.market.clearing import Clearing
 from optdsl.market.conditions import TOLERANCE
 from optdsl.market.instruments import Asset, BinaryCall, Call, Cash, Forward
-from optdsl.market.numbers import exact
 from optdsl.market.orders import Order
 from optdsl.market.positions import net_position
 from optdsl.market.replication import Replication

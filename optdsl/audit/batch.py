@@ -7,12 +7,12 @@ from collections import defaultdict
 from collections.abc import Iterator
 
 from optdsl.audit.common import bound_faults, differs, is_number
-from optdsl.audit.settlement import solution_faults
 from optdsl.base.errors import InputError
 from optdsl.market.clearing import Clearing
 from optdsl.market.conditions import TOLERANCE
-from optdsl.market.settlement import Settlement
 from optdsl.market.swaps import swap_of
+from optdsl.protocols.checking import solution_faults
+from optdsl.protocols.settlement import Settlement
 
 _FINE = 0.3 * TOLERANCE
 

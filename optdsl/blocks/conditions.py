@@ -11,10 +11,10 @@ from typing import Any
 import pyomo.core as pyo
 
 from optdsl.base.errors import InputError
+from optdsl.base.numbers import exact
 from optdsl.blocks.rules import Rule
 from optdsl.market.book import Book
 from optdsl.market.conditions import Condition, LeastFill, OneCancelsOther, PositionLimit, WholeLots
-from optdsl.market.numbers import exact
 
 
 def condition_blocks(book: Book) -> Any:

@@ -14,13 +14,13 @@ from pyomo.core.expr.visitor import identify_variables, replace_expressions
 
 from optdsl.base.clock import Clock, OutOfTime
 from optdsl.base.errors import InfeasibleError, InputError
+from optdsl.base.numbers import size, tidy
+from optdsl.base.tables import Table, Tabular, cell
 from optdsl.builder.composing import compose
 from optdsl.builder.result import Result
 from optdsl.builder.solving import solve_on
 from optdsl.market.book import Book, Listing
-from optdsl.market.numbers import size, tidy
 from optdsl.market.orders import Order
-from optdsl.market.tables import Table, Tabular, cell
 from optdsl.market.terms import TERMS
 from optdsl.solvers.engine import Engine
 

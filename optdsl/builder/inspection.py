@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from optdsl.base.errors import InputError
+from optdsl.base.tables import Table, Tabular, cell
 from optdsl.builder.composing import compile_model, recipe_of
-from optdsl.market.tables import Table, Tabular, cell
 from optdsl.solvers.lp_files import labels
 from optdsl.solvers.names import meaning_of, path_of
 

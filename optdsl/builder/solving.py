@@ -14,6 +14,7 @@ import numpy as np
 from optdsl.audit.common import order_faults
 from optdsl.base.clock import Clock, OutOfTime
 from optdsl.base.errors import AuditError, InfeasibleError, SolverError
+from optdsl.base.numbers import show, tidy
 from optdsl.base.output import PathLike
 from optdsl.blocks.rules import Rule
 from optdsl.builder.composing import building, recipe_of
@@ -22,7 +23,6 @@ from optdsl.builder.recipe import Mechanism, Recipe
 from optdsl.builder.result import Result, Source
 from optdsl.builder.run import Infeasible, Run
 from optdsl.market.clearing import Clearing, StageRecord, Trade
-from optdsl.market.numbers import show, tidy
 from optdsl.solvers import osqp_plugin  # noqa: F401  (registers OSQP with Pyomo)
 from optdsl.solvers.config import ConfigSource, load_config
 from optdsl.solvers.conflict import find_conflict

@@ -23,7 +23,7 @@ def main() -> None:
     try:
         app()
     except OptdslError as error:
-        from optdsl.market.tables import printable
+        from optdsl.base.tables import printable
 
         print("optdsl: " + "\n".join(map(printable, str(error).split("\n"))), file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)

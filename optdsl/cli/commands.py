@@ -102,7 +102,7 @@ def check(
     reading: Reading,
 ) -> None:
     """Check a result against its file, without the model."""
-    from optdsl.market.tables import printable
+    from optdsl.base.tables import printable
     from optdsl.runs.checking import taken_on_trust
 
     markets = list(Inputs([file], reading, terms))
@@ -169,7 +169,7 @@ def compare(
 @app.command()
 def solvers(config: Annotated[Text, flag("The solver configuration.", "FILE")] = None) -> None:
     """Show which solvers are installed, and how to install the rest."""
-    from optdsl.market.tables import Table, printable
+    from optdsl.base.tables import Table, printable
     from optdsl.solvers.config import describe_source
 
     rows = [

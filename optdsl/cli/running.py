@@ -67,7 +67,7 @@ def _bar(inputs: Inputs) -> Iterator[Callable[[Any], None] | None]:
 
 def reporter() -> Callable[[str], None]:
     """Shows a line of progress every two seconds, so a short run shows none."""
-    from optdsl.market.tables import printable
+    from optdsl.base.tables import printable
 
     shown = [time.monotonic()]
 

@@ -11,14 +11,15 @@ from optdsl.base.collector import collector_paused
 from optdsl.base.decoding import decode, read_bytes
 from optdsl.base.documents import is_json, parse_json, parse_yaml, texts
 from optdsl.base.errors import InputError
-from optdsl.formats import grids, recognition, spreadsheets
-from optdsl.formats.chains import read_chain
-from optdsl.formats.choices import Choices, Days, Names, decimal_mark, mechanism_name, order_of_dates, several
-from optdsl.formats.dates import lone_date
-from optdsl.formats.grids import Grid
-from optdsl.formats.json_tables import find_table
-from optdsl.formats.order_sheets import read_orders
-from optdsl.formats.sheets import Sheet, key, words
+from optdsl.formats import recognition
+from optdsl.formats.books.order_sheets import read_orders
+from optdsl.formats.chains.json_tables import find_table
+from optdsl.formats.chains.markets import read_chain
+from optdsl.formats.tables import grids, spreadsheets
+from optdsl.formats.tables.choices import Choices, Days, Names, decimal_mark, mechanism_name, order_of_dates, several
+from optdsl.formats.tables.dates import lone_date
+from optdsl.formats.tables.grids import Grid
+from optdsl.formats.tables.sheets import Sheet, key, words
 from optdsl.market.book import Book
 from optdsl.market.instruments import assets_of
 from optdsl.market.markets import Markets, by_expiry, expiries
@@ -134,7 +135,7 @@ def _json_lines(text: str, path: str) -> list[Any]:
 def _document(document: Any, source: str, file: str | None, choices: Choices) -> Markets:
     keys = {key(name) for name in document if isinstance(name, str)} if isinstance(document, Mapping) else set()
     if keys >= {"tokens", "orders"}:
-        from optdsl.formats.protocols import read_batch
+        from optdsl.protocols.batches import read_batch
 
         batch = read_batch(document, source)
         if choices.reference is not None:
@@ -142,7 +143,7 @@ def _document(document: Any, source: str, file: str | None, choices: Choices) ->
         batch.mechanism = choices.mechanism or batch.mechanism
         return _markets(batch, source, file, choices)
     if keys & {"orders", "instruments", "mechanism"}:
-        from optdsl.formats.book_reading import parse_book
+        from optdsl.formats.books.reading import parse_book
 
         if choices.columns:
             raise InputError(f"{source}: this is a book, which has no columns to name")

@@ -5,10 +5,11 @@ from collections.abc import Mapping
 from typing import Literal
 
 from optdsl.base.errors import InputError
-from optdsl.formats import chain_columns, order_columns
-from optdsl.formats.cells import is_number, trim
-from optdsl.formats.grids import HEADER_ROWS, Grid, Row
-from optdsl.formats.sheets import key, listing
+from optdsl.formats.books import order_columns
+from optdsl.formats.chains import columns as chain_columns
+from optdsl.formats.tables.cells import is_number, trim
+from optdsl.formats.tables.grids import HEADER_ROWS, Grid, Row
+from optdsl.formats.tables.sheets import key, listing
 
 Kind = Literal["chain", "orders"]
 

@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 from fractions import Fraction
 
 from optdsl.base.errors import InputError
+from optdsl.base.numbers import Exact, size
 from optdsl.market.book import Book, Listing
 from optdsl.market.canonical import CASH, Piece, canonical
 from optdsl.market.instruments import Asset, Cash, Instrument
-from optdsl.market.numbers import Exact, size
 from optdsl.market.orders import Order
 from optdsl.market.replication import Replication, Replicator, identity
 

@@ -11,11 +11,11 @@ from itertools import islice
 from typing import Any
 
 from optdsl.base.errors import InputError
+from optdsl.base.numbers import Number, finite, positive, show
+from optdsl.base.tables import Table, Tabular
 from optdsl.market.conditions import Condition
 from optdsl.market.instruments import Asset, Instrument, Legs, Package
-from optdsl.market.numbers import Number, finite, positive, show
 from optdsl.market.orders import Duration, Order, Side
-from optdsl.market.tables import Table, Tabular
 from optdsl.market.terms import TERMS, Terms
 
 Tradable = Instrument | str | Mapping[Any, Number]

@@ -5,9 +5,9 @@ from __future__ import annotations
 from dataclasses import replace
 
 from optdsl.base.errors import InputError
+from optdsl.base.numbers import exact, plain, tidy
 from optdsl.market.book import Book, Origin
 from optdsl.market.clearing import Clearing
-from optdsl.market.numbers import exact, plain, tidy
 
 _DUST = 1e-9
 

@@ -6,13 +6,13 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, astuple, dataclass, field, fields, replace
 from typing import Any, Literal, Self
 
+from optdsl.base.numbers import tidy
+from optdsl.base.tables import Table, Tabular, cell
 from optdsl.market.book import Book, Origin
 from optdsl.market.conditions import Outcome
 from optdsl.market.instruments import Instrument
 from optdsl.market.markets import skipped_lines
-from optdsl.market.numbers import tidy
 from optdsl.market.orders import Order
-from optdsl.market.tables import Table, Tabular, cell
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,8 @@ from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 from optdsl.base.errors import InputError
+from optdsl.base.numbers import Number, finite, positive, show
 from optdsl.market.instruments import Instrument, text
-from optdsl.market.numbers import Number, finite, positive, show
 
 if TYPE_CHECKING:
     from optdsl.market.book import Book

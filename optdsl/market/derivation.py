@@ -12,6 +12,7 @@ import sympy
 from sympy.core.relational import Relational
 
 from optdsl.base.errors import InputError
+from optdsl.base.numbers import Number, show
 from optdsl.market.canonical import canonical
 from optdsl.market.instruments import (
     BinaryCall,
@@ -26,7 +27,6 @@ from optdsl.market.instruments import (
     price_of,
     rational,
 )
-from optdsl.market.numbers import Number, show
 
 Terms = Iterator[tuple[Instrument, Number]]
 

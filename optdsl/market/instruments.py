@@ -10,7 +10,7 @@ from fractions import Fraction
 from typing import Any, ClassVar, Self
 
 from optdsl.base.errors import InputError
-from optdsl.market.numbers import Exact, Number, exact, finite, show
+from optdsl.base.numbers import Exact, Number, exact, finite, show
 
 MAX_DEPTH = 100
 """How deep packages and replication rules may nest."""

@@ -9,9 +9,9 @@ from dataclasses import dataclass, field, replace
 from datetime import date
 
 from optdsl.base.errors import InputError
+from optdsl.base.tables import Table, Tabular
 from optdsl.market.book import Book, Origin
 from optdsl.market.instruments import Contract, Legs
-from optdsl.market.tables import Table, Tabular
 
 
 @dataclass(frozen=True, repr=False)

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from typing import Literal
 
 from optdsl.base.errors import InputError
+from optdsl.base.numbers import Number, finite, show, size
 from optdsl.market.conditions import Condition
 from optdsl.market.instruments import Legs, spell, text
-from optdsl.market.numbers import Number, finite, show, size
 
 Side = Literal["buy", "sell"]
 Duration = Literal["good_till_cancel", "one_auction"]

@@ -10,6 +10,7 @@ from itertools import pairwise
 from typing import Any
 
 from optdsl.base.errors import InputError
+from optdsl.base.numbers import Exact, Number, exact, finite, show
 from optdsl.market.instruments import (
     BinaryCall,
     Call,
@@ -23,7 +24,6 @@ from optdsl.market.instruments import (
     rational,
     text,
 )
-from optdsl.market.numbers import Exact, Number, exact, finite, show
 
 
 @dataclass(frozen=True, init=False)

@@ -13,8 +13,8 @@ from itertools import pairwise
 from typing import Any, ParamSpec
 
 from optdsl.base.errors import InputError
+from optdsl.base.numbers import Number, exact, finite, show
 from optdsl.market.instruments import BinaryCall, BinaryPut, Call, Forward, Package, Put, Underlying, spell, weights_of
-from optdsl.market.numbers import Number, exact, finite, show
 
 __all__ = [
     "bonus_certificate",

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from fractions import Fraction
 
 from optdsl.base.errors import InputError
+from optdsl.base.numbers import Exact, exact, size
 from optdsl.market.instruments import (
     MAX_DEPTH,
     Asset,
@@ -21,7 +22,6 @@ from optdsl.market.instruments import (
     Put,
     net,
 )
-from optdsl.market.numbers import Exact, exact, size
 
 MAX_STEPS = 10_000
 """How many steps users' rules may take in one auction."""

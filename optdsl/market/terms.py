@@ -7,8 +7,8 @@ from datetime import date
 from typing import Any, Literal
 
 from optdsl.base.errors import InputError
+from optdsl.base.numbers import Number, finite, plain, positive
 from optdsl.market.instruments import day
-from optdsl.market.numbers import Number, finite, plain, positive
 
 USED_BY = {
     "options": {"offset", "rate", "years", "quote_date", "lot"},

@@ -8,8 +8,8 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from optdsl.base.tables import printable
 from optdsl.market.book import Book
-from optdsl.market.tables import printable
 
 BLUE, ORANGE, GREEN, GREY, INK = "#1f6fb2", "#d9622b", "#2a9d6f", "#b8bec6", "#30343a"
 

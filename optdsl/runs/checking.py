@@ -6,7 +6,6 @@ from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from optdsl.audit.settlement import solution_faults
 from optdsl.base.documents import read_document
 from optdsl.base.errors import InputError
 from optdsl.base.output import PathLike
@@ -14,10 +13,11 @@ from optdsl.builder.recipe import Mechanism
 from optdsl.builder.result import Result
 from optdsl.builder.solving import faults_of
 from optdsl.formats.results import clearing_of, entries_of
-from optdsl.formats.solutions import is_solution, read_solution
 from optdsl.market.book import Book
 from optdsl.market.clearing import Clearing, Results
 from optdsl.market.terms import TERMS
+from optdsl.protocols.checking import solution_faults
+from optdsl.protocols.solutions import is_solution, read_solution
 from optdsl.runs.single import mechanism_for
 
 

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 from itertools import product
 
 from optdsl.base.errors import OptdslError
+from optdsl.base.tables import Table, Tabular
 from optdsl.builder.recipe import Mechanism
 from optdsl.builder.result import Result
 from optdsl.market.book import Book
 from optdsl.market.clearing import Failure
-from optdsl.market.tables import Table, Tabular
 from optdsl.runs.single import build, clear, mechanism_for
 from optdsl.solvers.config import ConfigSource, load_config
 from optdsl.solvers.engine import require_solver

@@ -7,8 +7,8 @@ import jsonschema
 import pytest
 
 from optdsl.base.errors import InputError
-from optdsl.formats.book_models import BookFile
-from optdsl.formats.books import book_document, book_schema, write_book
+from optdsl.formats.books.models import BookFile
+from optdsl.formats.books.writing import book_document, book_schema, write_book
 from optdsl.formats.reading import read, read_book
 from optdsl.market.book import Book
 from optdsl.market.conditions import AllOrNone, Condition, LeastFill, OneCancelsOther, PositionLimit, WholeLots

@@ -3,9 +3,9 @@ from datetime import date
 import pytest
 
 from optdsl.base.errors import InputError
-from optdsl.formats.cells import number
-from optdsl.formats.dates import find_order, lone_date
-from optdsl.formats.symbols import parse_symbol
+from optdsl.formats.chains.symbols import parse_symbol
+from optdsl.formats.tables.cells import number
+from optdsl.formats.tables.dates import find_order, lone_date
 
 
 @pytest.mark.parametrize(

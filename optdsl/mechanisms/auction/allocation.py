@@ -8,11 +8,11 @@ from fractions import Fraction
 
 import numpy as np
 
+from optdsl.base.numbers import show, tidy
+from optdsl.base.tables import cell
 from optdsl.builder.result import Result
 from optdsl.builder.run import Run
 from optdsl.market.clearing import Trade
-from optdsl.market.numbers import show, tidy
-from optdsl.market.tables import cell
 from optdsl.mechanisms.auction.layout import Layout
 from optdsl.solvers.engine import GRACE
 from optdsl.solvers.program import Goal

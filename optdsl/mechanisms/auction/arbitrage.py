@@ -8,12 +8,12 @@ from typing import Any
 import pyomo.core as pyo
 
 from optdsl.audit.auction import arbitrage_faults
+from optdsl.base.numbers import show
 from optdsl.blocks.expressions import linear
 from optdsl.blocks.rules import Rule
 from optdsl.market.canonical import CASH, canonical, piece_pays
 from optdsl.market.clearing import Clearing
 from optdsl.market.instruments import spell
-from optdsl.market.numbers import show
 
 
 class ArbitrageFree(Rule):

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any
 
+from optdsl.base.numbers import exact
 from optdsl.market.atoms import Atoms
 from optdsl.market.book import Book
 from optdsl.market.instruments import spell
-from optdsl.market.numbers import exact
 from optdsl.market.orders import Order
 from optdsl.market.replication import Replication
 from optdsl.mechanisms.auction.ranges import bounded, default_epsilon, finest_step, price_scales

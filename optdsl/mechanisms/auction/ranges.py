@@ -9,11 +9,11 @@ from dataclasses import replace
 from decimal import Decimal
 from fractions import Fraction
 
+from optdsl.base.numbers import show
 from optdsl.market.atoms import Atoms
 from optdsl.market.book import Book, Listing
 from optdsl.market.canonical import payoff_range
 from optdsl.market.instruments import Asset, Forward
-from optdsl.market.numbers import show
 
 Weights = Sequence[tuple[str, Fraction]]
 

@@ -8,6 +8,7 @@ from typing import Any
 
 from optdsl.audit import batch as audit
 from optdsl.base.errors import InputError
+from optdsl.base.numbers import finite, positive
 from optdsl.blocks.expressions import linear
 from optdsl.blocks.rules import Rule
 from optdsl.builder.recipe import Mechanism, Stage
@@ -16,7 +17,6 @@ from optdsl.builder.run import Run
 from optdsl.market.book import Book
 from optdsl.market.clearing import Clearing
 from optdsl.market.instruments import Asset
-from optdsl.market.numbers import finite, positive
 from optdsl.mechanisms.batch import search, summary
 from optdsl.mechanisms.batch.blocks import asset_blocks, value_order_blocks
 from optdsl.mechanisms.batch.choices import Choices

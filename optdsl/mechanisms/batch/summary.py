@@ -8,11 +8,11 @@ from collections.abc import Iterator
 from itertools import pairwise
 from typing import Any
 
+from optdsl.base.numbers import tidy
+from optdsl.base.tables import Table, cell
 from optdsl.builder.result import Result
 from optdsl.builder.run import Run
 from optdsl.market.clearing import Trade
-from optdsl.market.numbers import tidy
-from optdsl.market.tables import Table, cell
 from optdsl.mechanisms.batch.layout import Layout
 
 
@@ -23,7 +23,7 @@ def conclude(run: Run, result: Result) -> Result:
     proved, bound = result.status == "optimal", result.stages[0].bound if result.measure == "value" else None
     values = _values(result)
     if book.terms.protocol:
-        from optdsl.mechanisms.batch.settling import settle
+        from optdsl.protocols.settling import settle
 
         settlement, before = settle(run), sum(values.values())
         result = result.but(fills=settlement.fills(book), prices=settlement.relative_prices(book, result.prices))

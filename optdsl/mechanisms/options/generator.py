@@ -11,13 +11,13 @@ from dataclasses import replace
 from typing import Any
 
 from optdsl.base.errors import InputError
+from optdsl.base.numbers import show
 from optdsl.builder.composing import compose
 from optdsl.builder.solving import open_engine, solve
 from optdsl.market.black import call_value
 from optdsl.market.book import Book, Origin
 from optdsl.market.instruments import Call, Contract, Put
 from optdsl.market.markets import combine
-from optdsl.market.numbers import show
 from optdsl.mechanisms.options.quoter import quoting
 from optdsl.mechanisms.options.recipe import OptionsMatch
 from optdsl.solvers.config import ConfigSource

@@ -14,9 +14,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pyomo.core as pyo
 
+from optdsl.base.numbers import exact, show
 from optdsl.blocks.expressions import linear
 from optdsl.market.instruments import Asset, BinaryCall, Call, Contract, Forward, Instrument, Put
-from optdsl.market.numbers import exact, show
 
 if TYPE_CHECKING:
     from optdsl.mechanisms.options.no_loss import Exposure

@@ -10,12 +10,12 @@ import numpy as np
 
 from optdsl.base.clock import OutOfTime
 from optdsl.base.errors import InputError
+from optdsl.base.numbers import tidy
 from optdsl.blocks.rules import replacing
 from optdsl.builder.composing import building, recipe_of
 from optdsl.builder.run import Infeasible, Run
 from optdsl.market.instruments import Legs, Package
 from optdsl.market.markets import expiries
-from optdsl.market.numbers import tidy
 from optdsl.market.orders import Order
 from optdsl.mechanisms.options.no_loss import NoLoss
 from optdsl.solvers.engine import Engine

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from optdsl.base.clock import OutOfTime
+from optdsl.base.tables import Table, cell
 from optdsl.builder.result import Result
 from optdsl.builder.solving import Progress
 from optdsl.market.instruments import Contract, Instrument, Package, spell
-from optdsl.market.tables import Table, cell
 from optdsl.mechanisms.options.quoter import Quoter, quoting
 from optdsl.solvers.engine import Engine
 

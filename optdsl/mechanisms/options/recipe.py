@@ -12,6 +12,7 @@ import pyomo.core as pyo
 from optdsl.audit import options as audit
 from optdsl.base.clock import OutOfTime
 from optdsl.base.errors import InputError
+from optdsl.base.numbers import tidy
 from optdsl.blocks.conditions import LotSize
 from optdsl.blocks.expressions import linear
 from optdsl.blocks.rules import Rule
@@ -21,7 +22,6 @@ from optdsl.builder.run import Infeasible, Run
 from optdsl.market.book import Book
 from optdsl.market.clearing import Clearing
 from optdsl.market.markets import discount, expiries
-from optdsl.market.numbers import tidy
 from optdsl.mechanisms.options import summary
 from optdsl.mechanisms.options.no_loss import NoLoss, offset_variable
 from optdsl.mechanisms.options.screening import no_match_prices

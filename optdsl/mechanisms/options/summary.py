@@ -7,15 +7,15 @@ from collections.abc import Iterator
 from typing import Any
 
 from optdsl.base.clock import OutOfTime
+from optdsl.base.numbers import tidy
+from optdsl.base.tables import Table, cell
 from optdsl.builder.composing import rule_blocks
 from optdsl.builder.result import Result
 from optdsl.builder.run import Infeasible, Run
 from optdsl.market.clearing import Trade
 from optdsl.market.instruments import Asset
 from optdsl.market.markets import discount, years_to_expiry
-from optdsl.market.numbers import tidy
 from optdsl.market.positions import Curve, net_position
-from optdsl.market.tables import Table, cell
 from optdsl.mechanisms.options.no_loss import NoLoss
 from optdsl.mechanisms.options.one_stock import ABOVE, BELOW
 

@@ -7,11 +7,11 @@ from itertools import chain
 from typing import Any, NamedTuple
 
 from optdsl.base.errors import InputError
-from optdsl.formats.cells import Cell, is_blank, number, plain_text, trim
-from optdsl.formats.chain_columns import Layout, layouts
-from optdsl.formats.dates import is_epoch, moment, readings
-from optdsl.formats.sheets import Sheet, key, listing
-from optdsl.formats.symbols import KINDS, Symbol, parse_symbol, split_strike
+from optdsl.formats.chains.columns import Layout, layouts
+from optdsl.formats.chains.symbols import KINDS, Symbol, parse_symbol, split_strike
+from optdsl.formats.tables.cells import Cell, is_blank, number, plain_text, trim
+from optdsl.formats.tables.dates import is_epoch, moment, readings
+from optdsl.formats.tables.sheets import Sheet, key, listing
 
 Amount = int | float | None
 _NUMBERS = ("strike", "bid", "ask", "bid_size", "ask_size", "underlying_price")

@@ -16,7 +16,7 @@ from typing import Any
 
 from optdsl.base import limits
 from optdsl.base.errors import InputError
-from optdsl.formats.cells import Cell
+from optdsl.formats.tables.cells import Cell
 
 Row = Sequence[Cell]
 _SEPARATORS = ",;\t|"

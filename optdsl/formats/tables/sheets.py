@@ -9,10 +9,10 @@ from functools import lru_cache
 from itertools import chain, islice, zip_longest
 
 from optdsl.base.errors import InputError
-from optdsl.formats.cells import Cell, find_mark, is_blank, trim
-from optdsl.formats.choices import Choices
-from optdsl.formats.dates import find_order
-from optdsl.formats.grids import Grid, Row
+from optdsl.formats.tables.cells import Cell, find_mark, is_blank, trim
+from optdsl.formats.tables.choices import Choices
+from optdsl.formats.tables.dates import find_order
+from optdsl.formats.tables.grids import Grid, Row
 
 _ASIDE = re.compile(
     r"(?<=[a-z])\.\d$|(?<=\S)\s*[(\[](?!calls?|puts?|[cp]e?\W|size|qty|quantity)[^()\[\]]{1,24}[)\]]$", re.I

@@ -5,8 +5,8 @@ from datetime import date
 from functools import lru_cache
 from typing import NamedTuple
 
-from optdsl.formats.cells import Cell, trim
-from optdsl.formats.dates import readings
+from optdsl.formats.tables.cells import Cell, trim
+from optdsl.formats.tables.dates import readings
 
 KINDS = {
     **dict.fromkeys(("c", "ce", "ca", "call", "calls", "call option"), "call"),

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from datetime import UTC, date, datetime, timedelta
 
 from optdsl.base.errors import InputError
-from optdsl.formats.cells import Cell, Locate, trim
+from optdsl.formats.tables.cells import Cell, Locate, trim
 
 _MONTH_NAMES = (
     "january januar janvier enero ene gennaio janeiro januari",

@@ -11,10 +11,10 @@ from collections.abc import Iterator, Mapping
 from fractions import Fraction
 from typing import Any
 
+from optdsl.base.numbers import exact
 from optdsl.market.book import Book
-from optdsl.market.numbers import exact
 from optdsl.market.orders import Order
-from optdsl.market.settlement import Execution, Settlement, tokens_of
+from optdsl.protocols.settlement import Execution, Settlement, tokens_of
 
 Equation = dict[Any, Fraction]
 """A sum of unknowns that is 0. The unknown `None` stands for the number 1."""

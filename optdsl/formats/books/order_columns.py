@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from difflib import get_close_matches
 
 from optdsl.base.errors import InputError
-from optdsl.formats.grids import Row
-from optdsl.formats.sheets import Sheet, key, ranks
+from optdsl.formats.tables.grids import Row
+from optdsl.formats.tables.sheets import Sheet, key, ranks
 
 # The best spelling comes first.
 VOCABULARY = {

@@ -7,11 +7,11 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from optdsl.base.errors import InputError
-from optdsl.formats.cells import Cell, is_number, trim
-from optdsl.formats.dates import readings
-from optdsl.formats.grids import Row
-from optdsl.formats.sheets import Sheet, key, listing, ranks, words
-from optdsl.formats.symbols import KINDS, parse_symbol
+from optdsl.formats.chains.symbols import KINDS, parse_symbol
+from optdsl.formats.tables.cells import Cell, is_number, trim
+from optdsl.formats.tables.dates import readings
+from optdsl.formats.tables.grids import Row
+from optdsl.formats.tables.sheets import Sheet, key, listing, ranks, words
 
 
 def _prices(*names: str) -> str:

@@ -3,7 +3,7 @@
 import re
 
 from optdsl.base.errors import InputError
-from optdsl.formats.symbols import parse_symbol
+from optdsl.formats.chains.symbols import parse_symbol
 from optdsl.market.instruments import CONTRACTS, Instrument, Package
 
 _LETTERS = {"C": "call", "P": "put", "F": "forward", "BC": "binary_call", "BP": "binary_put"}

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from datetime import date
 
 from optdsl.base.errors import InputError
-from optdsl.formats.cells import plain_text
+from optdsl.formats.tables.cells import plain_text
 from optdsl.market.terms import USED_BY
 
 Names = str | Iterable[str] | None

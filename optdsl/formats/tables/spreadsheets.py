@@ -11,7 +11,7 @@ from xml.parsers import expat
 
 from optdsl.base import limits
 from optdsl.base.errors import InputError
-from optdsl.formats.grids import Grid, check_size, to_cell
+from optdsl.formats.tables.grids import Grid, check_size, to_cell
 
 _ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 _REFERENCE = re.compile(r"([A-Za-z]{1,7})(\d{1,10})")

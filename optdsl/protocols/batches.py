@@ -14,7 +14,7 @@ from optdsl.market.book import Book, Origin
 from optdsl.market.conditions import AllOrNone
 from optdsl.market.instruments import Asset
 from optdsl.market.orders import Order
-from optdsl.market.settlement import whole_number
+from optdsl.protocols.settlement import whole_number
 
 
 @dataclass(frozen=True)

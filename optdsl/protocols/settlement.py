@@ -8,8 +8,8 @@ from fractions import Fraction
 from typing import Any, NamedTuple
 
 from optdsl.base.errors import InputError
+from optdsl.base.numbers import exact
 from optdsl.market.book import Book
-from optdsl.market.numbers import exact
 from optdsl.market.orders import Order
 
 FEE_TOKEN_PRICE = 10**18

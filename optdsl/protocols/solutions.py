@@ -10,10 +10,10 @@ from typing import Any
 
 from optdsl.base.errors import InputError
 from optdsl.base.output import PathLike, write_whole
-from optdsl.formats.protocols import layout_of, rows_of, token_name
 from optdsl.market.book import Book
 from optdsl.market.clearing import Clearing
-from optdsl.market.settlement import Execution, Settlement, tokens_of, whole_number
+from optdsl.protocols.batches import layout_of, rows_of, token_name
+from optdsl.protocols.settlement import Execution, Settlement, tokens_of, whole_number
 
 
 def write_solution(result: Clearing, path: PathLike) -> None:

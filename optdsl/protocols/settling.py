@@ -12,12 +12,12 @@ from contextlib import suppress
 
 import numpy as np
 
-from optdsl.audit.settlement import Breach, breaches
 from optdsl.base.errors import SolverError
 from optdsl.builder.run import Run
-from optdsl.market.settlement import Settlement, tokens_of
-from optdsl.mechanisms.batch import cow_rounding, gnosis_rounding
 from optdsl.mechanisms.batch.choices import Choices
+from optdsl.protocols import cow_rounding, gnosis_rounding
+from optdsl.protocols.checking import Breach, breaches
+from optdsl.protocols.settlement import Settlement, tokens_of
 from optdsl.solvers.engine import GRACE
 from optdsl.solvers.program import Array, Goal, Program
 

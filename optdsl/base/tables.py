@@ -12,8 +12,8 @@ from fractions import Fraction
 from typing import Any
 
 from optdsl.base.errors import InputError
+from optdsl.base.numbers import plain
 from optdsl.base.output import PathLike, write_whole
-from optdsl.market.numbers import plain
 
 SHOWN_ROWS = 60
 """A screen shows this many rows and counts the rest. CSV and DataFrames hold them all."""

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping
 from fractions import Fraction
 
 from optdsl.market.book import Book
-from optdsl.market.settlement import FEE_TOKEN_PRICE, Execution, Settlement, gnosis_sold, tokens_of
+from optdsl.protocols.settlement import FEE_TOKEN_PRICE, Execution, Settlement, gnosis_sold, tokens_of
 
 _SHRINK = 1 - 1e-6
 """Every amount shrinks by this, to leave room for the corrections that make each token balance."""

@@ -6,10 +6,10 @@ from datetime import date
 from typing import Any
 
 from optdsl.base.errors import InputError
-from optdsl.formats.book_faults import checked, suggestion
-from optdsl.formats.book_models import ConditionEntry, Entry, InstrumentEntry, OrderEntry
-from optdsl.formats.choices import Choices, mechanism_name
-from optdsl.formats.dates import find_order, lone_date
+from optdsl.formats.books.faults import checked, suggestion
+from optdsl.formats.books.models import ConditionEntry, Entry, InstrumentEntry, OrderEntry
+from optdsl.formats.tables.choices import Choices, mechanism_name
+from optdsl.formats.tables.dates import find_order, lone_date
 from optdsl.market.book import Book
 from optdsl.market.conditions import AllOrNone, Condition, LeastFill, OneCancelsOther, PositionLimit, WholeLots
 from optdsl.market.instruments import CONTRACTS, MAX_DEPTH, Asset, Cash, Instrument, Package

@@ -8,8 +8,8 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainValidator, WithJsonSchema, model_validator
 
-from optdsl.formats.cells import trim
-from optdsl.market import numbers
+from optdsl.base import numbers
+from optdsl.formats.tables.cells import trim
 
 VERSION = 1
 _FRACTION = r"^-?[0-9]{1,400}/[1-9][0-9]{0,400}$"

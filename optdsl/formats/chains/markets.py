@@ -5,12 +5,12 @@ from collections.abc import Iterable
 from datetime import date
 
 from optdsl.base.errors import InputError
-from optdsl.formats.chain_rows import Market, Quote, quotes, series_names
-from optdsl.formats.sheets import Sheet
+from optdsl.base.numbers import show
+from optdsl.formats.chains.rows import Market, Quote, quotes, series_names
+from optdsl.formats.tables.sheets import Sheet
 from optdsl.market.book import Book, Listing, Origin
 from optdsl.market.instruments import CONTRACTS, Cash
 from optdsl.market.markets import Markets
-from optdsl.market.numbers import show
 from optdsl.market.orders import Order, Side
 
 UNNAMED = "S"

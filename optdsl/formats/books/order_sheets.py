@@ -9,13 +9,13 @@ from datetime import date
 from typing import Any
 
 from optdsl.base.errors import InputError
-from optdsl.formats.cells import Cell, is_blank, number, plain_text, trim
-from optdsl.formats.dates import lone_date
-from optdsl.formats.grids import Row
-from optdsl.formats.labels import parse_label
-from optdsl.formats.order_columns import layout_of
-from optdsl.formats.sheets import Sheet, key
-from optdsl.formats.symbols import KINDS, split_strike
+from optdsl.formats.books.labels import parse_label
+from optdsl.formats.books.order_columns import layout_of
+from optdsl.formats.chains.symbols import KINDS, split_strike
+from optdsl.formats.tables.cells import Cell, is_blank, number, plain_text, trim
+from optdsl.formats.tables.dates import lone_date
+from optdsl.formats.tables.grids import Row
+from optdsl.formats.tables.sheets import Sheet, key
 from optdsl.market.book import Book
 from optdsl.market.conditions import AllOrNone, Condition, LeastFill, WholeLots
 from optdsl.market.instruments import CONTRACTS, Asset, Instrument, Package

@@ -6,11 +6,11 @@ from typing import Any
 
 from optdsl.base import limits
 from optdsl.base.errors import InputError
-from optdsl.formats.chain_columns import fields_in, headings, missing
-from optdsl.formats.dates import readings
-from optdsl.formats.grids import Grid, from_records
-from optdsl.formats.sheets import key
-from optdsl.formats.symbols import KINDS, parse_symbol
+from optdsl.formats.chains.columns import fields_in, headings, missing
+from optdsl.formats.chains.symbols import KINDS, parse_symbol
+from optdsl.formats.tables.dates import readings
+from optdsl.formats.tables.grids import Grid, from_records
+from optdsl.formats.tables.sheets import key
 
 _SIDES = {**KINDS, "callexpdatemap": "call", "putexpdatemap": "put"}
 _INHERITED = {"strike", "expiry", "date", "underlying", "underlying_price", "type", "symbol"}

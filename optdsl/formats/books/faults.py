@@ -7,7 +7,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from optdsl.base.errors import InputError
-from optdsl.formats.book_models import VERSION, BookFile, ConditionEntry, Entry, InstrumentEntry, OrderEntry, fold
+from optdsl.formats.books.models import VERSION, BookFile, ConditionEntry, Entry, InstrumentEntry, OrderEntry, fold
 
 _SECTIONS: Mapping[str, tuple[str, type[Entry]]] = {
     "instruments": ("instrument", InstrumentEntry),

@@ -6,11 +6,11 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from typing import Literal, NamedTuple
 
+from optdsl.base.numbers import exact
 from optdsl.market.book import Book
 from optdsl.market.conditions import LeastFill
-from optdsl.market.numbers import exact
 from optdsl.market.orders import Order
-from optdsl.market.settlement import FEE_TOKEN_PRICE, Execution, Settlement, gnosis_sold, tokens_of
+from optdsl.protocols.settlement import FEE_TOKEN_PRICE, Execution, Settlement, gnosis_sold, tokens_of
 
 
 class Breach(NamedTuple):

@@ -1,0 +1,22 @@
+"""Every tolerance, by what it is for. Each is relative to the size of the terms that it is compared with."""
+
+AUDIT = 1e-6
+"""How far a result may be from a rule before the audit refuses it."""
+AUDIT_FINE = 1e-7
+"""The same, for a figure that follows from others by arithmetic alone."""
+TIE = 1e-6
+"""Two optima this close are the same optimum."""
+FEASIBLE = 1e-7
+"""How far a solver may leave a row that it was given."""
+TIGHT = 1e-8
+"""A limit this close to the price is at the price."""
+DUST = 1e-9
+"""An amount this small beside the others is a solver's leftover."""
+NOISE = 1e-11
+"""What a long sum of floats may be off by."""
+ROUNDING = 1e-12
+"""What a short sum of floats may be off by."""
+EXACT = 1e-13
+"""Terms that cancel to this are taken to cancel exactly."""
+TINY = 1e-300
+"""Stands in for 0 in a divisor."""

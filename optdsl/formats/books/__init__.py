@@ -1,0 +1,1 @@
+"""Book files and order sheets."""

@@ -1,0 +1,1 @@
+"""Option chains, as exchanges and brokers serve them."""

@@ -1,0 +1,1 @@
+"""Grids of cells as people save them: text, spreadsheets, numbers and dates."""

@@ -1,0 +1,1 @@
+"""All that belongs to Gnosis Protocol v1 or CoW Protocol: reading, rounding, checking and writing."""

@@ -16,6 +16,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from optdsl.base.documents import read_document
 from optdsl.base.errors import InputError
 from optdsl.base.output import PathLike
+from optdsl.base.tolerances import TIE
 
 Kind = Literal["LP", "MILP", "QP"]
 ENVIRONMENT = "OPTDSL_SOLVERS"
@@ -50,7 +51,7 @@ class Config(BaseModel):
     use: dict[Kind, str] = Field(default={}, description="The solver for each kind of problem.")
     stages: dict[str, str] = Field(default={}, description="The solver for single stages, by name.")
     time_limit: float | None = Field(default=None, ge=0, description="Seconds for the whole run.")
-    gap: float = Field(default=1e-7, ge=0, lt=1, description="The relative gap at which a MILP counts as solved.")
+    gap: float = Field(default=TIE / 10, ge=0, lt=1, description="The relative gap at which a MILP counts as solved.")
     threads: int = Field(default=1, ge=1)
     solvers: dict[str, Entry] = {}
 

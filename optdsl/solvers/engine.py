@@ -11,6 +11,7 @@ import numpy as np
 
 from optdsl.base.clock import Clock
 from optdsl.base.errors import InputError, SolverError
+from optdsl.base.tolerances import FEASIBLE, TIE
 from optdsl.solvers import highs, quadratic
 from optdsl.solvers.config import Config, Entry, Kind
 from optdsl.solvers.outer import other_patterns, solve_miqp
@@ -25,6 +26,8 @@ GRACE = 5.0
 """Seconds past the deadline for an LP without which there is no answer. It normally needs a few milliseconds."""
 
 _DETOURS = 40
+_INFINITE = 1e19
+"""Solvers write an unknown bound as 1e20 or more."""
 
 _checked: set[str] = set()
 
@@ -174,7 +177,7 @@ class Engine:
             start = np.clip(start[reduced.open] / scaling.column, scaled.lower, scaled.upper)
         solution = _interface(request.entry)(replace(request, program=scaled, goal=goal, start=start))
         if solution.bound is not None:
-            known = program.integer.any() and abs(solution.bound) < 1e19
+            known = program.integer.any() and abs(solution.bound) < _INFINITE
             solution.bound = solution.bound / factor + reduced.goal.constant if known else None
         if solution.duals is not None:
             solution.duals = solution.duals * scaling.row / factor if request.duals else None
@@ -195,7 +198,7 @@ class Engine:
         program, goal = request.program, request.goal
         whole = np.flatnonzero(program.integer)
         near = np.clip(np.round(x[whole]), program.lower[whole], program.upper[whole])
-        if not np.isfinite(x).all() or np.abs(near - x[whole]).max() > 1e-4:
+        if not np.isfinite(x).all() or np.abs(near - x[whole]).max() > 1000 * FEASIBLE:
             if solution.status == "feasible":
                 return _valued(Solution("stopped", bound=solution.bound), request)
             raise SolverError("an integer variable came back fractional, or out of bounds")
@@ -208,7 +211,7 @@ class Engine:
                 return around
             raise SolverError("its point breaks the model once the integers are rounded")
         lost = goal.sign * (goal.value(x) - exact.value)
-        if solution.status == "optimal" and lost > (1e-6 + request.gap) * goal.magnitude(x) + 1e-4 / abs(factor):
+        if solution.status == "optimal" and lost > (TIE + request.gap) * goal.magnitude(x) + 100 * TIE / abs(factor):
             if not request.careful and not self.clock.expired and request.nodes is None:
                 raise SolverError("its optimum does not survive rounding the integers")
             if request.nodes is None and (around := self._around(request, x, exact)):

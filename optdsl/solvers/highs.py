@@ -11,6 +11,7 @@ import highspy
 import numpy as np
 
 from optdsl.base.errors import InputError, SolverError
+from optdsl.base.tolerances import DUST, FEASIBLE, ROUNDING
 from optdsl.solvers.program import Goal, Program, Solution
 from optdsl.solvers.request import Request
 
@@ -20,11 +21,11 @@ LOCK = threading.RLock()
 GUARDS = {
     "output_flag": False,
     "qp_regularization_value": 0.0,
-    "small_matrix_value": 1e-12,
-    "primal_feasibility_tolerance": 1e-9,
-    "dual_feasibility_tolerance": 1e-9,
-    "mip_feasibility_tolerance": 1e-7,
-    "mip_abs_gap": 1e-7,
+    "small_matrix_value": ROUNDING,
+    "primal_feasibility_tolerance": DUST,
+    "dual_feasibility_tolerance": DUST,
+    "mip_feasibility_tolerance": FEASIBLE,
+    "mip_abs_gap": FEASIBLE,
 }
 _JUST_BRANCH = {
     **{f"mip_heuristic_run_{name}": False for name in ("rins", "rens", "root_reduced_cost", "feasibility_jump")},
@@ -91,7 +92,7 @@ def options_for(request: Request) -> dict[str, Any]:
     if request.polished:
         options.update(_JUST_BRANCH)
     if request.careful:
-        options.update(mip_feasibility_tolerance=1e-9, presolve="off")
+        options.update(mip_feasibility_tolerance=DUST, presolve="off")
     return {**options, **request.entry.options}
 
 

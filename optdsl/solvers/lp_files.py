@@ -10,11 +10,14 @@ from typing import Any
 import numpy as np
 
 from optdsl.base.output import PathLike, write_whole
+from optdsl.base.tolerances import EXACT
 from optdsl.solvers.compiling import Compiled
 from optdsl.solvers.names import Labeler
 from optdsl.solvers.program import Program
 
 _WIDTH = 110
+_LAST_BITS = EXACT / 250
+"""A number may lose its last two bits, so that 0.1 + 0.2 is written as 0.3."""
 
 
 def labels(compiled: Compiled) -> tuple[list[str], list[str], Labeler]:
@@ -34,7 +37,7 @@ def write_program(compiled: Compiled, objective: Any, path: PathLike, header: Se
 
 def _number(value: float) -> str:
     short = f"{value + 0.0:.15g}"
-    return short if abs(float(short) - value) <= 4e-16 * abs(value) else repr(value)
+    return short if abs(float(short) - value) <= _LAST_BITS * abs(value) else repr(value)
 
 
 def _wrapped(head: str, parts: Iterable[str]) -> Iterator[str]:

@@ -7,14 +7,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from optdsl.base.tolerances import DUST, ROUNDING, TIE
 from optdsl.solvers.program import Array, Goal, Program, Solution
 from optdsl.solvers.quadratic import hessian
 
 if TYPE_CHECKING:
     from optdsl.solvers.engine import Engine
 
-_TIE = 1e-6
-"""Values this close, relative to the best, count as equal."""
 _GRACE = 3.0
 
 
@@ -72,17 +71,17 @@ def solve_miqp(engine: Engine, program: Program, goal: Goal, start: Array | None
         values, vectors = np.linalg.eigh(curvature)
     else:
         values, vectors = np.diag(curvature), np.eye(len(squared))
-    kept = values > 1e-12 * values.max()
+    kept = values > ROUNDING * values.max()
     factor = (vectors[:, kept] * np.sqrt(values[kept])).T
     shift = factor @ cost[squared] / (2 * values[kept])
     rest = cost.copy()
     rest[squared] -= 2 * shift @ factor
-    rest[np.abs(rest) <= 1e-12 * np.abs(cost)] = 0
+    rest[np.abs(rest) <= ROUNDING * np.abs(cost)] = 0
 
     def level(x: Array) -> float:
         return float(((factor @ x[squared] + shift) ** 2).sum() + rest @ x[: program.width])
 
-    noise = (1e-9 * np.abs(factor * start[squared]).sum()) ** 2
+    noise = (DUST * np.abs(factor * start[squared]).sum()) ** 2
     if not rest.any() and level(best.x) <= noise:
         return best
     master = program.but()
@@ -91,12 +90,12 @@ def solve_miqp(engine: Engine, program: Program, goal: Goal, start: Array | None
 
     def add_tangents(x: Array) -> None:
         at = factor @ x[squared] + shift
-        for k in np.flatnonzero(at**2 > 1e-9 * (at @ at)):
+        for k in np.flatnonzero(at**2 > DUST * (at @ at)):
             master.add_row([above[k], *squared], [1, *(-2 * at[k] * factor[k])], lower=at[k] * (2 * shift[k] - at[k]))
 
     def no_worse(rows: Program) -> Program:
         capped, j = rows.but(), np.flatnonzero(estimate.cost)
-        capped.add_row(j, estimate.cost[j], upper=level(best.x) + _TIE * abs(level(best.x)) + noise)
+        capped.add_row(j, estimate.cost[j], upper=level(best.x) + TIE * abs(level(best.x)) + noise)
         return capped
 
     def visit(x: Array) -> Solution:
@@ -118,7 +117,7 @@ def solve_miqp(engine: Engine, program: Program, goal: Goal, start: Array | None
             if pick.status != "optimal":
                 return replace(best, status="feasible", bound=None)
             found, key = visit(pick.x), pick.x[: program.width][pattern].round().astype(np.int64).tobytes()
-            margin = 2 * _TIE * abs(level(best.x)) + noise
+            margin = 2 * TIE * abs(level(best.x)) + noise
             tied = level(found.x) <= level(best.x) + margin
             if tied and (aim is not estimate or level(found.x) < level(best.x)):
                 best = found

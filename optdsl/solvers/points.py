@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from optdsl.base.errors import SolverError
+from optdsl.base.tolerances import DUST, EXACT, FEASIBLE, ROUNDING, TIE, TIGHT, TINY
 from optdsl.solvers.program import Array, Program
 from optdsl.solvers.scaling import Scaling
 
@@ -16,35 +17,35 @@ def sharpen(program: Program, x: Array) -> Array:
     if not np.isfinite(x).all():
         return x
     for bound in (program.lower, program.upper):
-        x = np.where(np.abs(x - bound) <= 6e-8 * np.abs(x), bound, x)
+        x = np.where(np.abs(x - bound) <= 6 * TIGHT * np.abs(x), bound, x)
     excess, size = program.excess(x)
-    tight, free = np.abs(excess) <= 1e-7 * size, (x > program.lower) & (x < program.upper)
-    if not (excess > 1e-13 * size).any() or not 0 < tight.sum() * free.sum() <= _DENSE:
+    tight, free = np.abs(excess) <= FEASIBLE * size, (x > program.lower) & (x < program.upper)
+    if not (excess > EXACT * size).any() or not 0 < tight.sum() * free.sum() <= _DENSE:
         return x
     activity, part = program.by_row(program.entry * x[program.col]), program.part(tight, free)
     nearer = np.abs(activity - program.row_lower) < np.abs(activity - program.row_upper)
     matrix = np.zeros((part.height, part.width))
     matrix[part.row, part.col] = part.entry
     # Each value is uncertain in proportion to its size.
-    weight, rows = np.abs(x[free]), np.maximum(size[tight], 1e-300)
+    weight, rows = np.abs(x[free]), np.maximum(size[tight], TINY)
     miss = (np.where(nearer, program.row_lower, program.row_upper) - activity)[tight]
     moved = x.copy()
-    moved[free] += weight * np.linalg.lstsq(matrix * weight / rows[:, None], miss / rows, rcond=1e-7)[0]
+    moved[free] += weight * np.linalg.lstsq(matrix * weight / rows[:, None], miss / rows, rcond=FEASIBLE)[0]
     moved = np.clip(moved, program.lower, program.upper)
 
     def worst(point: Array) -> float:
-        return float((program.excess(point)[0] / np.maximum(size, 1e-300)).max())
+        return float((program.excess(point)[0] / np.maximum(size, TINY)).max())
 
     return moved if worst(moved) < worst(x) else x
 
 
 def checked_point(program: Program, x: Array, scaling: Scaling) -> Array:
     """The point with its noise at the bounds removed, if it meets every row."""
-    near = 1e-9 * scaling.column
+    near = DUST * scaling.column
     x = np.where(x < program.lower + near, program.lower, np.where(x > program.upper - near, program.upper, x))
-    x[(np.abs(x) < 1e-3 * near) & (program.lower < 0) & (program.upper > 0)] = 0
+    x[(np.abs(x) < ROUNDING * scaling.column) & (program.lower < 0) & (program.upper > 0)] = 0
     excess, size = program.excess(x)
-    if not (np.isfinite(x).all() and (excess <= 1e-7 * size + 1e-6 / scaling.row).all()):
+    if not (np.isfinite(x).all() and (excess <= FEASIBLE * size + 10 * FEASIBLE / scaling.row).all()):
         raise SolverError(f"its point breaks a row of the model by {np.max(excess, initial=0):.3g}")
     return x
 
@@ -54,14 +55,14 @@ def optimal_face(program: Program, cost: Array, x: Array, duals: Array) -> Progr
     prices = program.entry * np.pad(duals, (0, program.height - len(duals)))[program.row]
     reduced = cost - np.bincount(program.col, prices, program.width)
     size = np.abs(cost) + np.bincount(program.col, np.abs(prices), program.width)
-    noise = 1e-9 * np.abs(cost).max(initial=0)
-    held = (np.abs(reduced) > 1e-6 * size + noise) & ((x == program.lower) | (x == program.upper))
+    noise = DUST * np.abs(cost).max(initial=0)
+    held = (np.abs(reduced) > TIE * size + noise) & ((x == program.lower) | (x == program.upper))
     face = program.fixing(held, x[held]).without([])
-    binding = program.by_row(np.abs(prices) > 1e-6 * size[program.col] + noise) > 0
+    binding = program.by_row(np.abs(prices) > TIE * size[program.col] + noise) > 0
     activity = program.by_row(program.entry * x[program.col])
     side = np.where(
         np.abs(activity - face.row_lower) < np.abs(activity - face.row_upper), face.row_lower, face.row_upper
     )
-    binding &= np.abs(activity - side) <= 1e-9 * program.excess(x)[1]
+    binding &= np.abs(activity - side) <= DUST * program.excess(x)[1]
     face.row_lower[binding] = face.row_upper[binding] = side[binding]
     return face

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from optdsl.base.tolerances import EXACT, FEASIBLE, TIGHT
 from optdsl.solvers.program import Array, Goal, Program
 
-_NOISE = 1e-13
-_SLACK = 2e-8
+_SLACK = 2 * TIGHT
 """Relative to a row's terms. It is wide enough for values that a solver wrote with eight digits."""
 
 
@@ -34,7 +34,7 @@ def reduce(program: Program, goal: Goal) -> Reduced | None:
     give = np.zeros(program.width)
     for last in (*[False] * 8, True):
         whole = program.integer
-        lower[whole], upper[whole] = np.ceil(lower[whole] - 1e-7), np.floor(upper[whole] + 1e-7)
+        lower[whole], upper[whole] = np.ceil(lower[whole] - FEASIBLE), np.floor(upper[whole] + FEASIBLE)
         if (lower > upper + give).any():
             return None
         crossed = lower > upper
@@ -81,4 +81,4 @@ def reduce(program: Program, goal: Goal) -> Reduced | None:
 
 def _less(side: Array, settled: Array, size: Array) -> Array:
     rest = side - settled
-    return np.where(np.abs(rest) <= _NOISE * size, 0, rest)
+    return np.where(np.abs(rest) <= EXACT * size, 0, rest)

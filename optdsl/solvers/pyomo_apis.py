@@ -19,6 +19,7 @@ from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.core.expr.numeric_expr import LinearExpression, MonomialTermExpression
 
 from optdsl.base.errors import InputError, OptdslError, SolverError
+from optdsl.base.tolerances import FEASIBLE, TIGHT
 from optdsl.solvers import highs
 from optdsl.solvers.config import Entry
 from optdsl.solvers.program import Solution, Status
@@ -35,11 +36,11 @@ _NATIVE = {
 }
 _GUARDS: dict[str, dict[str, Any]] = {
     "highs": highs.GUARDS,
-    "scip": {"numerics/feastol": 1e-8},
-    "cbc": {"integerTolerance": 1e-8, "increment": 1e-7},
-    "gurobi": {"IntFeasTol": 1e-8, "FeasibilityTol": 1e-8},
-    "cplex": {"mip_tolerances_integrality": 1e-8},
-    "xpress": {"miptol": 1e-7, "feastol": 1e-7},
+    "scip": {"numerics/feastol": TIGHT},
+    "cbc": {"integerTolerance": TIGHT, "increment": FEASIBLE},
+    "gurobi": {"IntFeasTol": TIGHT, "FeasibilityTol": TIGHT},
+    "cplex": {"mip_tolerances_integrality": TIGHT},
+    "xpress": {"miptol": FEASIBLE, "feastol": FEASIBLE},
 }
 _JUST_BRANCH = {"scip": {"separating/maxrounds": 0, "separating/maxroundsroot": 0, "presolving/maxrestarts": 0}}
 _ENDINGS: dict[str, Status] = {

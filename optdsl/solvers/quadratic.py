@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 
 from optdsl.base.errors import InputError, SolverError
+from optdsl.base.tolerances import DUST, FEASIBLE, NOISE, ROUNDING, TINY
 from optdsl.solvers.highs import LOCK
 from optdsl.solvers.program import Array, Goal, Program, Solution
 from optdsl.solvers.request import Request
 
-_GUARDS = {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iter": 200_000, "polishing": False, "verbose": False}
+_GUARDS = {"eps_abs": DUST, "eps_rel": DUST, "max_iter": 200_000, "polishing": False, "verbose": False}
 _DENSE = 600
 """The most columns for which dense linear algebra is quick."""
 
@@ -44,7 +45,7 @@ def require_convex(goal: Goal) -> None:
     if goal.square:
         i, j, weight = goal.square
         curvature = 2 * weight if (i == j).all() else np.linalg.eigvalsh(hessian(goal, np.union1d(i, j)))
-        if (goal.sign * curvature > 1e-10 * np.abs(curvature).max()).any():
+        if (goal.sign * curvature > 10 * NOISE * np.abs(curvature).max()).any():
             raise InputError("a quadratic objective must be convex to minimise, or concave to maximise")
 
 
@@ -108,18 +109,18 @@ def polish(program: Program, goal: Goal, x: Array) -> Array | None:
     rows = np.vstack([rows, np.eye(n)])
     low, high = np.append(program.row_lower, program.lower), np.append(program.row_upper, program.upper)
     normal, side = np.vstack([rows, -rows]), np.append(high, -low)
-    length = np.maximum(np.linalg.norm(normal, axis=1), 1e-300)
+    length = np.maximum(np.linalg.norm(normal, axis=1), TINY)
     normal, side = normal / length[:, None], side / length
     curvature, size = hessian(goal, np.arange(n)), 1 + np.abs(x).max()
-    for reach in (1e-9, 1e-7, 1e-5):
+    for reach in (DUST, FEASIBLE, 100 * FEASIBLE):
         active = side - normal @ x <= reach * size
         if (k := int(active.sum())) > 2 * _DENSE:
             break
         system = np.block([[curvature, normal[active].T], [normal[active], np.zeros((k, k))]])
         residual = np.append(-goal.cost - curvature @ x, side[active] - normal[active] @ x)
-        point = x + np.linalg.lstsq(system, residual, rcond=1e-12)[0][:n]
+        point = x + np.linalg.lstsq(system, residual, rcond=ROUNDING)[0][:n]
         slack, downhill = side - normal @ point, -(curvature @ point + goal.cost)
-        if slack.min() >= -1e-12 * size and _in_cone(normal[slack <= 1e-11 * size], downhill, 1e-9 * size):
+        if slack.min() >= -ROUNDING * size and _in_cone(normal[slack <= NOISE * size], downhill, DUST * size):
             return point
     return None
 
@@ -132,7 +133,7 @@ def _in_cone(normals: Array, target: Array, tolerance: float) -> bool:
         if np.abs(residual).max() <= tolerance:
             return True
         gain = np.where(weights > 0, 0, normals @ residual)
-        if not len(gain) or gain.max() <= 1e-3 * tolerance:
+        if not len(gain) or gain.max() <= tolerance / 1000:
             return False
         used = weights > 0
         used[gain.argmax()] = True
@@ -142,7 +143,7 @@ def _in_cone(normals: Array, target: Array, tolerance: float) -> bool:
             if not (blocked := np.flatnonzero(used & (trial <= 0))).size:
                 weights = trial
                 break
-            steps = weights[blocked] / np.maximum(weights[blocked] - trial[blocked], 1e-300)
+            steps = weights[blocked] / np.maximum(weights[blocked] - trial[blocked], TINY)
             weights += steps.min() * (trial - weights)
             weights[blocked[steps.argmin()]] = 0
             used &= weights > 0

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from optdsl.base.tolerances import DUST, FEASIBLE
 from optdsl.solvers import highs
 from optdsl.solvers.program import Array, Program, Solution
 from optdsl.solvers.request import Request
@@ -50,9 +51,9 @@ class WarmLP:
             if len(self.loaded) == program.height and program.height < self.first + 2 * program.width:
                 break
             excess = program.excess(solution.x)[0] * self.scaling.row
-            self.idle = np.where(excess[self.loaded] < -1e-6, self.idle + 1, 0)
+            self.idle = np.where(excess[self.loaded] < -10 * FEASIBLE, self.idle + 1, 0)
             excess[self.loaded] = 0
-            if not (broken := np.flatnonzero(excess > 1e-9)).size:
+            if not (broken := np.flatnonzero(excess > DUST)).size:
                 break
             self._load(np.sort(broken[np.argsort(-excess[broken])[: program.width]]))
         if solution.duals is not None:

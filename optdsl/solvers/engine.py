@@ -37,7 +37,7 @@ def _interface(entry: Entry) -> Callable[[Request], Solution]:
         return quadratic.solve
     if entry.pyomo == "highs" and entry.api == "auto":
         return highs.solve
-    from optdsl.solvers import pyomo_apis
+    from optdsl.solvers import pyomo_apis  # slow: it loads all of Pyomo's plugins
 
     return pyomo_apis.solve
 

@@ -3,18 +3,24 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 
+from optdsl.base.clock import Clock
 from optdsl.base.tolerances import DUST, ROUNDING, TIE
 from optdsl.solvers.program import Array, Goal, Program, Solution
 from optdsl.solvers.quadratic import hessian
 
-if TYPE_CHECKING:
-    from optdsl.solvers.engine import Engine
-
 _GRACE = 3.0
+
+
+class Solver(Protocol):
+    """What solves the MILPs and the QPs."""
+
+    clock: Clock
+
+    def solve(self, program: Program, goal: Goal) -> Solution: ...
 
 
 def linked(program: Program, columns: Array) -> tuple[Array, Array]:
@@ -42,7 +48,7 @@ def other_patterns(program: Program, pattern: Array, x: Array) -> Program | None
     return rest
 
 
-def solve_miqp(engine: Engine, program: Program, goal: Goal, start: Array | None) -> Solution:
+def solve_miqp(engine: Solver, program: Program, goal: Goal, start: Array | None) -> Solution:
     """Of equally good points it takes the lowest, so that the answer does not depend on the solver."""
     assert goal.square
     nothing = Goal(np.zeros(program.width))

@@ -36,6 +36,6 @@ def installed_solvers(config: ConfigSource = None) -> list[SolverStatus]:
 def _version(entry: Entry) -> str | None:
     if entry.pyomo == "osqp":
         return metadata.version("osqp")
-    from optdsl.solvers import pyomo_apis
+    from optdsl.solvers import pyomo_apis  # slow: it loads all of Pyomo's plugins
 
     return pyomo_apis.installed_version(entry) if pyomo_apis.is_known(entry) else None

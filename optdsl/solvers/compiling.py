@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Container, Iterable, Iterator
+from collections.abc import Container, Iterable
 from typing import Any
 
 import numpy as np
@@ -14,22 +14,11 @@ from pyomo.repn.standard_repn import generate_standard_repn
 
 from optdsl.base.errors import InputError
 from optdsl.solvers.program import Array, Goal, Program
+from optdsl.solvers.walking import WALK
 
 _PLAIN = (float, int)
 
-
-def active_components(block: Any) -> Iterator[Any]:
-    """The components of a block and of the active blocks within it, in the order declared."""
-    # component_objects() gives the same, but takes ten times as long on a model of many small blocks.
-    for component, _ in block._decl_order:
-        if component is None:
-            continue
-        if component.ctype is pyo.Block:
-            for child in component._data.values():
-                if child.active:
-                    yield from active_components(child)
-        else:
-            yield component
+active_components = WALK.active_components
 
 
 def _has_active(component: Any, covered: Container[int]) -> bool:
@@ -48,10 +37,10 @@ class Compiled:
         self._columns: dict[int, int] = {}
         self._rows: dict[int, int] = {}
         constraints: list[Any] = []
-        for component in active_components(model):
+        for component in WALK.active_components(model):
             kind = component.ctype
             if kind is pyo.Var:
-                for variable in component._data.values():
+                for variable in WALK.members(component):
                     self._column(variable)
             elif kind is pyo.Constraint:
                 constraints += [row for row in component.values() if row.active]

@@ -11,6 +11,7 @@ from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.contrib.solver.common.results import Results, SolutionStatus, TerminationCondition
 from pyomo.contrib.solver.common.solution_loader import SolutionLoader
 from pyomo.contrib.solver.common.util import NoOptimalSolutionError, NoSolutionError
+from pyomo.core import Suffix, TraversalStrategy
 
 from optdsl.base.clock import Clock
 from optdsl.base.errors import InputError
@@ -28,7 +29,7 @@ _ENDINGS = {
 
 class _Loader(SolutionLoader):
     def __init__(self, model: Any, compiled: Compiled, solution: Solution) -> None:
-        self._pyomo_model, self._compiled, self._solution = model, compiled, solution
+        self._model, self._compiled, self._solution = model, compiled, solution
 
     def get_number_of_solutions(self) -> int:
         return int(self._solution.found)
@@ -44,6 +45,15 @@ class _Loader(SolutionLoader):
             raise NoSolutionError()
         duals = dict(zip(self._compiled.constraints, self._solution.duals.tolist()))
         return duals if cons_to_load is None else {row: duals[row] for row in cons_to_load}
+
+    def load_import_suffixes(self) -> None:
+        # The inherited method finds the model through a private attribute.
+        loaders = {"dual": self.get_duals, "rc": self.get_reduced_costs}
+        for suffix in self._model.component_objects(Suffix, active=True, descent_order=TraversalStrategy.BFS):
+            if suffix.import_enabled():
+                suffix.clear()
+                if load := loaders.pop(suffix.local_name, None):
+                    suffix.update(load())
 
 
 @SolverFactory.register("osqp", doc="The OSQP solver for convex quadratic programs")

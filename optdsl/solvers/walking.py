@@ -1,0 +1,60 @@
+"""Walking a model quickly. This is the only file that touches Pyomo's private members.
+
+The public walk is several times slower on a model of many small blocks. It takes over if the quick one stops working.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+
+import pyomo.core as pyo
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.component import Component, ComponentData
+from pyomo.core.base.indexed_component import IndexedComponent
+
+
+class PublicWalk:
+    def components(self, block: BlockData) -> Iterable[Component]:
+        return block.component_objects(descend_into=False)
+
+    def members(self, component: IndexedComponent) -> Iterable[ComponentData]:
+        return component.values()
+
+    def active_components(self, block: BlockData) -> Iterator[Component]:
+        """The components of a block and of the active blocks within it, in the order declared."""
+        for component in self.components(block):
+            if component.ctype is pyo.Block:
+                for child in self.members(component):
+                    if child.active:
+                        yield from self.active_components(child)
+            else:
+                yield component
+
+
+class QuickWalk(PublicWalk):
+    """Finds the same members, but in the order in which they were made rather than that of their index set."""
+
+    def components(self, block: BlockData) -> Iterable[Component]:
+        return [component for component, _ in block._decl_order if component is not None]
+
+    def members(self, component: IndexedComponent) -> Iterable[ComponentData]:
+        return component._data.values()
+
+
+def choose_walk() -> PublicWalk:
+    """The quick walk if, with this Pyomo, it finds in a small model what the public one finds."""
+    model = pyo.ConcreteModel()
+    model.gone, model.single, model.parts = pyo.Var(), pyo.Var(), pyo.Block([1, 2])
+    model.parts[2].several = pyo.Var([1, 2])
+    model.del_component("gone")
+
+    def found(walk: PublicWalk) -> list[int]:
+        return [id(member) for component in walk.active_components(model) for member in walk.members(component)]
+
+    try:
+        return QuickWalk() if found(QuickWalk()) == found(PublicWalk()) else PublicWalk()
+    except (AttributeError, TypeError, ValueError):
+        return PublicWalk()
+
+
+WALK = choose_walk()

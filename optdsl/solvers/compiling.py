@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
-from pyomo.core.base.component import ActiveComponent
+from pyomo.core.base.component import ActiveComponent, Component
 from pyomo.core.expr.numeric_expr import LinearExpression, MonomialTermExpression
 from pyomo.repn.standard_repn import generate_standard_repn
 
@@ -19,6 +19,18 @@ from optdsl.solvers.walking import WALK
 _PLAIN = (float, int)
 
 active_components = WALK.active_components
+
+
+class Unread(InputError):
+    """An active component, such as a disjunction, that no row stands for."""
+
+    def __init__(self, component: Component) -> None:
+        super().__init__(f"{component.name} is an active {component.ctype.__name__}, which a solver would ignore")
+        self.component = component
+
+    def __reduce__(self) -> tuple[type[InputError], tuple[object, ...]]:
+        # The component would take its whole model to another process, and a model may not pickle.
+        return InputError, self.args
 
 
 def _has_active(component: Any, covered: Container[int]) -> bool:
@@ -47,7 +59,7 @@ class Compiled:
             elif kind is pyo.Objective:
                 self.objectives += [objective for objective in component.values() if objective.active]
             elif kind is not pyo.Suffix and isinstance(component, ActiveComponent) and _has_active(component, covered):
-                raise InputError(f"{component.name} is an active {kind.__name__}, which a solver would ignore")
+                raise Unread(component)
         self.add(constraints)
 
     def _column(self, variable: Any) -> int:

@@ -12,6 +12,12 @@ from optdsl.solvers.scaling import Scaling
 _DENSE = 4_000_000
 
 
+def _nearer_sides(program: Program, x: Array) -> tuple[Array, Array]:
+    """Each row's value at x, and whichever of its two sides is nearer to that."""
+    activity, low, high = program.by_row(program.entry * x[program.col]), program.row_lower, program.row_upper
+    return activity, np.where(np.abs(activity - low) < np.abs(activity - high), low, high)
+
+
 def sharpen(program: Program, x: Array) -> Array:
     """CBC reports eight digits. This moves a scaled point onto the rows that bind there, which restores the rest."""
     if not np.isfinite(x).all():
@@ -22,13 +28,11 @@ def sharpen(program: Program, x: Array) -> Array:
     tight, free = np.abs(excess) <= FEASIBLE * size, (x > program.lower) & (x < program.upper)
     if not (excess > EXACT * size).any() or not 0 < tight.sum() * free.sum() <= _DENSE:
         return x
-    activity, part = program.by_row(program.entry * x[program.col]), program.part(tight, free)
-    nearer = np.abs(activity - program.row_lower) < np.abs(activity - program.row_upper)
-    matrix = np.zeros((part.height, part.width))
-    matrix[part.row, part.col] = part.entry
+    activity, side = _nearer_sides(program, x)
+    matrix = program.part(tight, free).dense()
     # Each value is uncertain in proportion to its size.
     weight, rows = np.abs(x[free]), np.maximum(size[tight], TINY)
-    miss = (np.where(nearer, program.row_lower, program.row_upper) - activity)[tight]
+    miss = (side - activity)[tight]
     moved = x.copy()
     moved[free] += weight * np.linalg.lstsq(matrix * weight / rows[:, None], miss / rows, rcond=FEASIBLE)[0]
     moved = np.clip(moved, program.lower, program.upper)
@@ -53,16 +57,13 @@ def checked_point(program: Program, x: Array, scaling: Scaling) -> Array:
 def optimal_face(program: Program, cost: Array, x: Array, duals: Array) -> Program:
     """The program with what the duals price held where it is. Unlike a row on the objective, this has no slack."""
     prices = program.entry * np.pad(duals, (0, program.height - len(duals)))[program.row]
-    reduced = cost - np.bincount(program.col, prices, program.width)
-    size = np.abs(cost) + np.bincount(program.col, np.abs(prices), program.width)
+    reduced = cost - program.by_column(prices)
+    size = np.abs(cost) + program.by_column(np.abs(prices))
     noise = DUST * np.abs(cost).max(initial=0)
     held = (np.abs(reduced) > TIE * size + noise) & ((x == program.lower) | (x == program.upper))
     face = program.fixing(held, x[held]).without([])
     binding = program.by_row(np.abs(prices) > TIE * size[program.col] + noise) > 0
-    activity = program.by_row(program.entry * x[program.col])
-    side = np.where(
-        np.abs(activity - face.row_lower) < np.abs(activity - face.row_upper), face.row_lower, face.row_upper
-    )
+    activity, side = _nearer_sides(program, x)
     binding &= np.abs(activity - side) <= DUST * program.excess(x)[1]
     face.row_lower[binding] = face.row_upper[binding] = side[binding]
     return face

@@ -3,10 +3,16 @@
 from __future__ import annotations
 
 import copy
+import operator
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
+
+from optdsl.solvers.importing import without_pyomo_hook
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 Array = np.ndarray
 Status = Literal["optimal", "feasible", "stopped", "infeasible", "unbounded"]
@@ -71,6 +77,7 @@ class Program:
         self.lower, self.upper, self.integer = np.zeros(0), np.zeros(0), np.zeros(0, bool)
         self.row_lower, self.row_upper = np.zeros(0), np.zeros(0)
         self.row, self.col, self.entry = np.zeros(0, np.intp), np.zeros(0, np.intp), np.zeros(0)
+        self._matrix: tuple[csr_array, tuple[Array, ...]] | None = None
 
     @property
     def width(self) -> int:
@@ -79,6 +86,27 @@ class Program:
     @property
     def height(self) -> int:
         return len(self.row_lower)
+
+    @property
+    def matrix(self) -> csr_array:
+        """A, built on first use. Copies of the program share it, so do not write into it.
+
+        The first use in a process imports scipy.sparse, at 0.15 s and 13 MB, which is why no LP or MILP needs it.
+        """
+        parts, shape = (self.row, self.col, self.entry), (self.height, self.width)
+        if self._matrix:
+            matrix, built_from = self._matrix
+            if matrix.shape == shape and all(map(operator.is_, parts, built_from)):
+                return matrix
+        with without_pyomo_hook():
+            from scipy.sparse import csr_array
+        self._matrix = csr_array((self.entry, self.col, self.starts()), shape, copy=True), parts
+        return self._matrix[0]
+
+    def dense(self) -> Array:
+        matrix = np.zeros((self.height, self.width))
+        matrix[self.row, self.col] = self.entry
+        return matrix
 
     def but(self, **arrays: Array) -> Program:
         """A copy with some arrays replaced. The rest are shared, so replace them rather than write into them."""
@@ -113,6 +141,9 @@ class Program:
 
     def by_row(self, terms: Array) -> Array:
         return np.bincount(self.row, terms, self.height)
+
+    def by_column(self, terms: Array) -> Array:
+        return np.bincount(self.col, terms, self.width)
 
     def starts(self) -> Array:
         """Where each row begins among the entries, and where the last one ends."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import io
 import math
-import sys
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ import numpy as np
 from optdsl.base.errors import InputError, SolverError
 from optdsl.base.tolerances import DUST, FEASIBLE, NOISE, ROUNDING, TINY
 from optdsl.solvers.highs import LOCK
+from optdsl.solvers.importing import without_pyomo_hook
 from optdsl.solvers.program import Array, Goal, Program, Solution
 from optdsl.solvers.request import Request
 
@@ -21,14 +22,9 @@ _DENSE = 600
 """The most columns for which dense linear algebra is quick."""
 
 
-def import_osqp() -> Any:
-    # Pyomo's import hook answers `import scipy` by importing most of SciPy, which takes over a second.
-    hooks = list(sys.meta_path)
-    sys.meta_path[:] = [hook for hook in hooks if type(hook).__name__ != "DeferredImportCallbackFinder"]
-    try:
+def import_osqp() -> ModuleType:
+    with without_pyomo_hook():
         import osqp
-    finally:
-        sys.meta_path[:] = hooks
     return osqp
 
 
@@ -69,12 +65,10 @@ def solve(request: Request) -> Solution:
     centre = np.clip(-goal.cost / np.where(diagonal > 0, diagonal, np.inf), program.lower, program.upper)
     length = np.sqrt(program.by_row(program.entry**2))
     length[length == 0] = 1
-    matrix = sparse.csc_matrix((program.entry / length[program.row], (program.row, program.col)), (program.height, n))
-    matrix = sparse.vstack([matrix, sparse.identity(n)], format="csc")
-    low, high = (
-        np.append(program.row_lower / length, program.lower),
-        np.append(program.row_upper / length, program.upper),
-    )
+    unit_rows = program.but(entry=program.entry / length[program.row]).matrix
+    matrix = sparse.csc_matrix(sparse.vstack([unit_rows, sparse.identity(n)]))
+    low = np.append(program.row_lower / length, program.lower)
+    high = np.append(program.row_upper / length, program.upper)
     options = {**_GUARDS, **request.entry.options}
     if request.clock.left < math.inf:
         options.setdefault("time_limit", max(request.clock.left, 0.01))
@@ -104,9 +98,7 @@ def polish(program: Program, goal: Goal, x: Array) -> Array | None:
     n = program.width
     if n > _DENSE or program.height > 20 * _DENSE or not np.isfinite(x).all():
         return None
-    rows = np.zeros((program.height, n))
-    rows[program.row, program.col] = program.entry
-    rows = np.vstack([rows, np.eye(n)])
+    rows = np.vstack([program.dense(), np.eye(n)])
     low, high = np.append(program.row_lower, program.lower), np.append(program.row_upper, program.upper)
     normal, side = np.vstack([rows, -rows]), np.append(high, -low)
     length = np.maximum(np.linalg.norm(normal, axis=1), TINY)
@@ -127,6 +119,7 @@ def polish(program: Program, goal: Goal, x: Array) -> Array | None:
 
 def _in_cone(normals: Array, target: Array, tolerance: float) -> bool:
     """Whether the target is a sum of normals with weights of 0 or more (Lawson and Hanson's method)."""
+    # scipy.optimize.nnls does this too, but importing it costs 0.2 s and 25 MB.
     weights = np.zeros(len(normals))
     for _ in range(3 * len(normals) + 1):
         residual = target - weights @ normals

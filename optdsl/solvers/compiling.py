@@ -4,15 +4,20 @@ from __future__ import annotations
 
 import math
 from collections.abc import Container, Iterable
-from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
+from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ActiveComponent, Component
+from pyomo.core.base.constraint import ConstraintData
+from pyomo.core.base.objective import ObjectiveData
+from pyomo.core.base.var import VarData
 from pyomo.core.expr.numeric_expr import LinearExpression, MonomialTermExpression
+from pyomo.core.expr.numvalue import NumericValue
 from pyomo.repn.standard_repn import generate_standard_repn
 
 from optdsl.base.errors import InputError
+from optdsl.solvers.names import Named, name_of
 from optdsl.solvers.program import Array, Goal, Program
 from optdsl.solvers.walking import WALK
 
@@ -33,22 +38,22 @@ class Unread(InputError):
         return InputError, self.args
 
 
-def _has_active(component: Any, covered: Container[int]) -> bool:
+def _has_active(component: ActiveComponent, covered: Container[int]) -> bool:
     return component.active and any(member.active and id(member) not in covered for member in component.values())
 
 
 class Compiled:
     """A model as a `Program`, with the Pyomo variable behind each column and the constraint behind each row."""
 
-    def __init__(self, model: Any, covered: Container[int] = ()) -> None:
+    def __init__(self, model: BlockData, covered: Container[int] = ()) -> None:
         """`covered` has the ids of components, such as disjunctions, that other rows stand for."""
         self.program = Program()
-        self.variables: list[Any] = []
-        self.constraints: list[Any] = []
-        self.objectives: list[Any] = []
+        self.variables: list[VarData] = []
+        self.constraints: list[ConstraintData | Named] = []
+        self.objectives: list[ObjectiveData] = []
         self._columns: dict[int, int] = {}
         self._rows: dict[int, int] = {}
-        constraints: list[Any] = []
+        constraints: list[ConstraintData] = []
         for component in WALK.active_components(model):
             kind = component.ctype
             if kind is pyo.Var:
@@ -62,19 +67,19 @@ class Compiled:
                 raise Unread(component)
         self.add(constraints)
 
-    def _column(self, variable: Any) -> int:
+    def _column(self, variable: VarData) -> int:
         column = self._columns.get(id(variable))
         if column is None:
             column = self._columns[id(variable)] = len(self.variables)
             self.variables.append(variable)
         return column
 
-    def columns(self, variables: Iterable[Any]) -> Array:
+    def columns(self, variables: Iterable[VarData]) -> Array:
         found = np.array([self._column(variable) for variable in variables], np.intp)
         self._take_new_columns()
         return found
 
-    def rows(self, constraints: Iterable[Any]) -> Array:
+    def rows(self, constraints: Iterable[ConstraintData]) -> Array:
         """The rows of those of these constraints that are active."""
         return np.array([self._rows[id(row)] for row in constraints if id(row) in self._rows], np.intp)
 
@@ -100,7 +105,7 @@ class Compiled:
         if (broken := np.isnan(self.program.lower) | np.isnan(self.program.upper)).any():
             raise InputError(f"a bound of {self.variables[broken.argmax()].name} is not a number")
 
-    def _terms(self, expression: Any, col: list[int], entry: list[float]) -> float | None:
+    def _terms(self, expression: NumericValue, col: list[int], entry: list[float]) -> float | None:
         """Append a linear expression's terms, and return its constant; `None` if it is not linear."""
         mark, constant, known = len(col), 0.0, self._columns
         try:
@@ -124,7 +129,7 @@ class Compiled:
         entry += form.linear_coefs
         return float(form.constant)
 
-    def add(self, constraints: Iterable[Any]) -> Array:
+    def add(self, constraints: Iterable[ConstraintData]) -> Array:
         """Take in rows that were added to the model."""
         col: list[int] = []
         entry: list[float] = []
@@ -145,16 +150,16 @@ class Compiled:
         low, high = np.array(lower, float), np.array(upper, float)
         broken = np.append(row[~np.isfinite(entries)], np.flatnonzero(~(low < math.inf) | ~(high > -math.inf)))
         if len(broken):
-            name = self.constraints[self.program.height + broken[0]].name
+            name = name_of(self.constraints[self.program.height + broken[0]])
             raise InputError(f"the constraint {name} holds a number that is not finite")
         return self.program.add_rows(row, col, entries, low, high)
 
-    def add_named(self, name: tuple[str, list[Any]], entries: Array) -> int:
+    def add_named(self, name: Named, entries: Array) -> int:
         """Add a free row that is no part of the model. `name` is its family and indices."""
         self.constraints.append(name)
         return self.program.add_row(np.flatnonzero(entries), entries[entries != 0])
 
-    def goal(self, objective: Any) -> Goal:
+    def goal(self, objective: ObjectiveData) -> Goal:
         col: list[int] = []
         entry: list[float] = []
         square = None

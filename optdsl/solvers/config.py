@@ -9,9 +9,10 @@ import re
 import unicodedata
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic_core import ErrorDetails
 
 from optdsl.base.documents import read_document
 from optdsl.base.errors import InputError
@@ -19,6 +20,7 @@ from optdsl.base.output import PathLike
 from optdsl.base.tolerances import TIE
 
 Kind = Literal["LP", "MILP", "QP"]
+Option = bool | int | float | str
 ENVIRONMENT = "OPTDSL_SOLVERS"
 _BUILT_IN = Path(__file__).with_name("default.yaml")
 
@@ -36,7 +38,7 @@ class Entry(BaseModel):
     duals: bool = Field(default=True, description="Whether it gives the duals of an LP.")
     install: str = Field(default="", description="How to install it.")
     executable: str | None = Field(default=None, description="The program to run, if it is not on the PATH.")
-    options: dict[str, bool | int | float | str] = Field(default={}, description="Options, under their native names.")
+    options: dict[str, Option] = Field(default={}, description="Options, under their native names.")
     names: dict[Literal["time_limit", "gap", "threads"], str] = Field(
         default={}, description="The native names of the shared settings, for a solver that optdsl does not know."
     )
@@ -61,7 +63,7 @@ class Config(BaseModel):
         return entry if entry.pyomo else entry.model_copy(update={"pyomo": name})
 
 
-ConfigSource = Config | Mapping[str, Any] | PathLike | None
+ConfigSource = Config | Mapping[str, object] | PathLike | None
 
 
 def find_config(given: PathLike | None = None) -> Path:
@@ -86,7 +88,7 @@ def load_config(source: ConfigSource = None) -> Config:
     return _built_in() if path == _BUILT_IN else _merged(read_document(path), str(path))
 
 
-def config_schema() -> dict[str, Any]:
+def config_schema() -> dict[str, object]:
     return {"$schema": "https://json-schema.org/draft/2020-12/schema", **Config.model_json_schema()}
 
 
@@ -95,7 +97,7 @@ def _built_in() -> Config:
     return Config.model_validate(read_document(_BUILT_IN))
 
 
-def _merged(document: Any, source: str) -> Config:
+def _merged(document: object, source: str) -> Config:
     own = _keys(document, source, "the file")
     merged = _built_in().model_dump()
     entries = merged["solvers"]
@@ -103,22 +105,19 @@ def _merged(document: Any, source: str) -> Config:
         fields = _keys(given, source, f"solvers.{name}")
         pyomo = str(fields.get("pyomo", name)).lower()
         like = next((e for n, e in _built_in().solvers.items() if pyomo in (n, e.pyomo)), None)
-        if isinstance(fields.get("solves"), list | str):
-            kinds = fields["solves"]
-            fields["solves"] = [
-                str(kind).strip().upper() for kind in (kinds.split(",") if type(kinds) is str else kinds)
-            ]
+        if isinstance(kinds := fields.get("solves"), list | str):
+            listed = kinds.split(",") if isinstance(kinds, str) else kinds
+            fields["solves"] = [str(kind).strip().upper() for kind in listed]
         if like:
             fields["pyomo"] = pyomo if "pyomo" in fields and pyomo != "scip" else like.pyomo
         entries[_known(name, entries)] = {**(like.model_dump() if like else {}), **fields}
-    use = own.pop("use", None)
-    for kind, name in _mapping(use, source, "use").items():
-        merged["use"][kind.strip().upper()] = _known(name, entries)
+    for kind, solver in _mapping(own.pop("use", None), source, "use").items():
+        merged["use"][kind.strip().upper()] = _known(solver, entries)
     stages = _mapping(own.pop("stages", None), source, "stages")
     merged["stages"] = {stage: _known(name, entries) for stage, name in stages.items()}
     for name in ("gap", "time_limit"):
-        if isinstance(own.get(name), str) and re.fullmatch(r"\d+,(?!\d{3}$)[\deE+-]+|0,\d+", own[name]):
-            own[name] = own[name].replace(",", ".")
+        if isinstance(text := own.get(name), str) and re.fullmatch(r"\d+,(?!\d{3}$)[\deE+-]+|0,\d+", text):
+            own[name] = text.replace(",", ".")
     try:
         config = Config.model_validate({**merged, **own})
     except ValidationError as error:
@@ -129,13 +128,13 @@ def _merged(document: Any, source: str) -> Config:
     return config
 
 
-def _mapping(value: Any, source: str, what: str) -> dict[str, Any]:
+def _mapping(value: object, source: str, what: str) -> dict[str, object]:
     if value is not None and not isinstance(value, Mapping):
         raise InputError(f"{source}: {what} must hold `key: value` pairs, not {str(value)[:40]!r}")
     return {str(key): item for key, item in (value or {}).items()}
 
 
-def _keys(value: Any, source: str, what: str) -> dict[str, Any]:
+def _keys(value: object, source: str, what: str) -> dict[str, object]:
     pairs = _mapping(value, source, what)
     keys = {re.sub(r"[ -]", "_", key.strip().lower()): item for key, item in pairs.items()}
     if len(keys) < len(pairs):
@@ -143,12 +142,12 @@ def _keys(value: Any, source: str, what: str) -> dict[str, Any]:
     return {key: item for key, item in keys.items() if item is not None and key != "$schema"}
 
 
-def _known(name: Any, entries: Mapping[str, Any]) -> Any:
+def _known(name: object, entries: Mapping[str, object]) -> object:
     typed = unicodedata.normalize("NFKC", str(name)).strip().rstrip(".").lower()
     return next((known for known in entries if known.lower() == typed), name)
 
 
-def _explain(error: Mapping[str, Any]) -> str:
+def _explain(error: ErrorDetails) -> str:
     place = ".".join(str(part) for part in error["loc"][:4] if part != "[key]")
     if place == "version":
         return f"this release reads version 1 of the solver configuration, not {error['input']!r}"

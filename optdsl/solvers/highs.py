@@ -5,20 +5,20 @@ from __future__ import annotations
 import math
 import threading
 from collections.abc import Mapping
-from typing import Any
 
 import highspy
 import numpy as np
 
 from optdsl.base.errors import InputError, SolverError
 from optdsl.base.tolerances import DUST, FEASIBLE, ROUNDING
+from optdsl.solvers.config import Option
 from optdsl.solvers.program import Goal, Program, Solution
 from optdsl.solvers.request import Request
 
 LOCK = threading.RLock()
 """HiGHS shares one scheduler in a process, and Pyomo's capture of output hangs when two threads use it."""
 
-GUARDS = {
+GUARDS: dict[str, Option] = {
     "output_flag": False,
     "qp_regularization_value": 0.0,
     "small_matrix_value": ROUNDING,
@@ -27,7 +27,7 @@ GUARDS = {
     "mip_feasibility_tolerance": FEASIBLE,
     "mip_abs_gap": FEASIBLE,
 }
-_JUST_BRANCH = {
+_JUST_BRANCH: dict[str, Option] = {
     **{f"mip_heuristic_run_{name}": False for name in ("rins", "rens", "root_reduced_cost", "feasibility_jump")},
     "mip_heuristic_effort": 0,
     "mip_pscost_minreliable": 2,
@@ -41,7 +41,7 @@ _LIMITS = (_S.kTimeLimit, _S.kIterationLimit, _S.kSolutionLimit, _S.kInterrupt, 
 _threads = [0]
 
 
-def check_options(name: str, options: Mapping[str, Any]) -> None:
+def check_options(name: str, options: Mapping[str, Option]) -> None:
     """HiGHS ignores a misspelt option, so each is tried first."""
     for option, value in options.items():
         scratch = highspy.Highs()
@@ -57,13 +57,13 @@ def use_threads(threads: int) -> None:
         _threads[0] = threads
 
 
-def _set(highs: Any, option: str, value: Any) -> Any:
+def _set(highs: highspy.Highs, option: str, value: Option) -> highspy.HighsStatus:
     if isinstance(value, bool) and isinstance(highs.getOptionValue(option)[1], str):
         value = "on" if value else "off"
     return highs.setOptionValue(option, value if isinstance(value, bool) else str(value))
 
 
-def load(program: Program, goal: Goal, options: Mapping[str, Any]) -> Any:
+def load(program: Program, goal: Goal, options: Mapping[str, Option]) -> highspy.Highs:
     highs = highspy.Highs()
     for option, value in {**GUARDS, **options}.items():
         _set(highs, option, value)
@@ -85,8 +85,8 @@ def load(program: Program, goal: Goal, options: Mapping[str, Any]) -> Any:
     return highs
 
 
-def options_for(request: Request) -> dict[str, Any]:
-    options: dict[str, Any] = {"mip_rel_gap": request.gap, "threads": request.threads}
+def options_for(request: Request) -> dict[str, Option]:
+    options: dict[str, Option] = {"mip_rel_gap": request.gap, "threads": request.threads}
     if request.nodes is not None:
         options.update(mip_max_nodes=request.nodes)
     if request.polished:
@@ -96,7 +96,7 @@ def options_for(request: Request) -> dict[str, Any]:
     return {**options, **request.entry.options}
 
 
-def run(highs: Any, request: Request, discrete: bool) -> Solution:
+def run(highs: highspy.Highs, request: Request, discrete: bool) -> Solution:
     with LOCK:
         threads = int(request.entry.options.get("threads", request.threads))
         use_threads(threads)

@@ -5,9 +5,9 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from pyomo.core.base.objective import ObjectiveData
 
 from optdsl.base.output import PathLike, write_whole
 from optdsl.base.tolerances import EXACT
@@ -26,7 +26,7 @@ def labels(compiled: Compiled) -> tuple[list[str], list[str], Labeler]:
     return list(map(label, compiled.variables)), list(map(label, compiled.constraints)), label
 
 
-def write_program(compiled: Compiled, objective: Any, path: PathLike, header: Sequence[str]) -> None:
+def write_program(compiled: Compiled, objective: ObjectiveData, path: PathLike, header: Sequence[str]) -> None:
     """Write MPS if the name ends in .mps, and LP otherwise."""
     file = _File(compiled, objective)
     notes = [line[:200].encode("ascii", "backslashreplace").decode() for line in header]
@@ -55,7 +55,7 @@ def _term(weight: float, name: str) -> str:
 
 
 class _File:
-    def __init__(self, compiled: Compiled, objective: Any) -> None:
+    def __init__(self, compiled: Compiled, objective: ObjectiveData) -> None:
         self.goal = compiled.goal(objective)
         self.columns, row_names, label = labels(compiled)
         self.name = label.plain(str(objective.index() or objective.local_name))

@@ -4,7 +4,12 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from typing import Any
+from collections.abc import Sequence
+
+from pyomo.core.base.component import ComponentData
+
+Named = tuple[str, Sequence[object]]
+"""The family and indices of a row that is no part of the model."""
 
 _LONGEST = 80
 _RESERVED = re.compile(
@@ -14,14 +19,14 @@ _RESERVED = re.compile(
 )
 
 
-def path_of(member: Any) -> tuple[str, list[Any]]:
+def path_of(member: ComponentData | Named) -> Named:
     """The family of a variable or row, and its indices from the outermost block inward.
 
     A component called `rows` takes the name of its block, so `no_loss.rows["S_110"]` is `no_loss(S_110)`.
     """
     if isinstance(member, tuple):
         return member
-    family, indices = "", list[Any]()
+    family, indices = "", list[object]()
     while (component := member.parent_component()).parent_block() is not None:
         if not family and (name := component.local_name) not in ("rows", "binary_indicator_var"):
             family = name
@@ -34,16 +39,20 @@ def path_of(member: Any) -> tuple[str, list[Any]]:
     return family or "rows", indices
 
 
-def meaning_of(member: Any) -> str:
+def meaning_of(member: ComponentData | Named) -> str:
     if isinstance(member, tuple):
         return "an earlier stage keeps its optimum"
     indicator = member.parent_component().local_name == "binary_indicator_var"
     return (member.parent_block() if indicator else member).parent_component().doc or ""
 
 
-def owner_of(member: Any) -> str:
+def name_of(member: ComponentData | Named) -> str:
+    return f"{member[0]}[{member[1][0]}]" if isinstance(member, tuple) else member.name
+
+
+def owner_of(member: ComponentData | Named) -> str:
     """A variable or row as a user reaches it in the model, with what it means."""
-    name = f"{member[0]}[{member[1][0]}]" if isinstance(member, tuple) else member.name
+    name = name_of(member)
     return f"{name} ({meaning})" if (meaning := meaning_of(member)) else name
 
 
@@ -60,7 +69,7 @@ class Labeler:
     def __init__(self) -> None:
         self._taken: dict[str, int] = {}
 
-    def plain(self, family: str, indices: list[Any] | None = None) -> str:
+    def plain(self, family: str, indices: Sequence[object] | None = None) -> str:
         name = _ascii(family)[: _LONGEST // 2]
         if indices:
             name += f"({','.join(_ascii(str(index)) for index in indices)[: _LONGEST - len(name) - 2]})"
@@ -69,5 +78,5 @@ class Labeler:
         self._taken[name] = count = self._taken.get(name, 0) + 1
         return name if count == 1 else f"{name}#{count}"
 
-    def __call__(self, member: Any) -> str:
+    def __call__(self, member: ComponentData | Named) -> str:
         return self.plain(*path_of(member))

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from importlib import metadata
-from typing import Any
 
 from pyomo.common.collections import ComponentMap
 from pyomo.contrib.solver.common.base import Availability, SolverBase
@@ -12,6 +12,9 @@ from pyomo.contrib.solver.common.results import Results, SolutionStatus, Termina
 from pyomo.contrib.solver.common.solution_loader import SolutionLoader
 from pyomo.contrib.solver.common.util import NoOptimalSolutionError, NoSolutionError
 from pyomo.core import Suffix, TraversalStrategy
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.constraint import ConstraintData
+from pyomo.core.base.var import VarData
 
 from optdsl.base.clock import Clock
 from optdsl.base.errors import InputError
@@ -28,19 +31,19 @@ _ENDINGS = {
 
 
 class _Loader(SolutionLoader):
-    def __init__(self, model: Any, compiled: Compiled, solution: Solution) -> None:
+    def __init__(self, model: BlockData, compiled: Compiled, solution: Solution) -> None:
         self._model, self._compiled, self._solution = model, compiled, solution
 
     def get_number_of_solutions(self) -> int:
         return int(self._solution.found)
 
-    def get_vars(self, vars_to_load: Any = None) -> Any:
+    def get_vars(self, vars_to_load: Sequence[VarData] | None = None) -> Mapping[VarData, float]:
         if not self._solution.found:
             raise NoSolutionError()
         values = ComponentMap(zip(self._compiled.variables, self._solution.x.tolist()))
         return values if vars_to_load is None else ComponentMap((v, values[v]) for v in vars_to_load)
 
-    def get_duals(self, cons_to_load: Any = None) -> Any:
+    def get_duals(self, cons_to_load: Sequence[ConstraintData] | None = None) -> dict[ConstraintData, float]:
         if self._solution.duals is None:
             raise NoSolutionError()
         duals = dict(zip(self._compiled.constraints, self._solution.duals.tolist()))
@@ -60,13 +63,13 @@ class _Loader(SolutionLoader):
 class OSQP(SolverBase):
     """Solves any continuous Pyomo model with linear rows and a convex quadratic objective."""
 
-    def available(self) -> Any:
+    def available(self) -> Availability:
         return Availability.FullLicense
 
     def version(self) -> tuple[int, ...]:
         return tuple(int(part) for part in metadata.version("osqp").split(".") if part.isdigit())
 
-    def solve(self, model: Any, **settings: Any) -> Any:
+    def solve(self, model: BlockData, **settings: object) -> Results:
         config, compiled = self.config(value=settings, preserve_implicit=True), Compiled(model)
         if len(compiled.objectives) != 1:
             raise InputError(f"OSQP needs one active objective, not {len(compiled.objectives)}")

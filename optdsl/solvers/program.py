@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import copy
 import operator
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from optdsl.solvers.importing import without_pyomo_hook
 
@@ -15,6 +17,8 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 Array = np.ndarray
+Places = Array | Sequence[int] | int
+"""Rows or columns, by number or by a mask."""
 Status = Literal["optimal", "feasible", "stopped", "infeasible", "unbounded"]
 """`feasible` is a point found before a limit was reached, and `stopped` is a limit reached with no point."""
 
@@ -29,7 +33,7 @@ class Goal:
     square: tuple[Array, Array, Array] | None = None
 
     @classmethod
-    def of(cls, width: int, columns: Any, costs: Any = 1.0, *, maximise: bool = False) -> Goal:
+    def of(cls, width: int, columns: Places, costs: ArrayLike = 1.0, *, maximise: bool = False) -> Goal:
         cost = np.zeros(width)
         cost[columns] = costs
         return cls(cost, maximise)
@@ -114,13 +118,13 @@ class Program:
         twin.__dict__.update(arrays)
         return twin
 
-    def add_columns(self, lower: Any, upper: Any, integer: Any = False) -> Array:
+    def add_columns(self, lower: ArrayLike, upper: ArrayLike, integer: ArrayLike = False) -> Array:
         lower, upper, integer = np.broadcast_arrays(np.atleast_1d(lower), upper, integer)
         self.lower, self.upper = np.append(self.lower, lower), np.append(self.upper, upper)
         self.integer = np.append(self.integer, integer.astype(bool))
         return np.arange(self.width - len(lower), self.width)
 
-    def add_rows(self, row: Any, col: Any, entry: Any, lower: Any, upper: Any) -> Array:
+    def add_rows(self, row: ArrayLike, col: ArrayLike, entry: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> Array:
         """Add a row for each of `lower` and `upper`. `row` counts from 0, and repeated entries add up."""
         lower, upper = np.broadcast_arrays(np.atleast_1d(lower), upper)
         width = max(self.width, 1)
@@ -136,7 +140,9 @@ class Program:
         self.row_lower, self.row_upper = np.append(self.row_lower, lower), np.append(self.row_upper, upper)
         return np.arange(self.height - len(lower), self.height)
 
-    def add_row(self, col: Any, entry: Any, lower: float = -np.inf, upper: float = np.inf) -> int:
+    def add_row(
+        self, col: Array | Sequence[int], entry: ArrayLike, lower: float = -np.inf, upper: float = np.inf
+    ) -> int:
         return int(self.add_rows(np.zeros(len(col)), col, entry, lower, upper)[0])
 
     def by_row(self, terms: Array) -> Array:
@@ -169,15 +175,15 @@ class Program:
             entry=self.entry[kept],
         )
 
-    def fixing(self, columns: Array, values: Any) -> Program:
+    def fixing(self, columns: Array, values: ArrayLike) -> Program:
         return self.bounding(columns, values, values)
 
-    def bounding(self, columns: Any, lower: Any, upper: Any) -> Program:
+    def bounding(self, columns: Places, lower: ArrayLike, upper: ArrayLike) -> Program:
         twin = self.but(lower=self.lower.copy(), upper=self.upper.copy())
         twin.lower[columns], twin.upper[columns] = lower, upper
         return twin
 
-    def without(self, rows: Any) -> Program:
+    def without(self, rows: Places) -> Program:
         """The same matrix, with these rows free to take any value."""
         twin = self.but(row_lower=self.row_lower.copy(), row_upper=self.row_upper.copy())
         twin.row_lower[rows], twin.row_upper[rows] = -np.inf, np.inf

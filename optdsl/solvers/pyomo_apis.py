@@ -9,19 +9,21 @@ import logging
 import math
 import re
 import subprocess
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.contrib.solver.common.base import SolverBase
 from pyomo.contrib.solver.common.factory import SolverFactory
+from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.expr.numeric_expr import LinearExpression, MonomialTermExpression
+from pyomo.opt import OptSolver
 
 from optdsl.base.errors import InputError, OptdslError, SolverError
 from optdsl.base.tolerances import FEASIBLE, TIGHT
 from optdsl.solvers import highs
-from optdsl.solvers.config import Entry
+from optdsl.solvers.config import Entry, Option
 from optdsl.solvers.program import Solution, Status
 from optdsl.solvers.request import Request
 
@@ -34,7 +36,7 @@ _NATIVE = {
     "cplex": {"time_limit": "timelimit", "gap": "mip_tolerances_mipgap", "threads": "threads"},
     "xpress": {"time_limit": "timelimit", "gap": "miprelstop", "threads": "threads"},
 }
-_GUARDS: dict[str, dict[str, Any]] = {
+_GUARDS: dict[str, dict[str, Option]] = {
     "highs": highs.GUARDS,
     "scip": {"numerics/feastol": TIGHT},
     "cbc": {"integerTolerance": TIGHT, "increment": FEASIBLE},
@@ -50,6 +52,8 @@ _ENDINGS: dict[str, Status] = {
     **dict.fromkeys(("interrupted", "userInterrupt", "feasible", "intermediateNonInteger", "noSolution"), "stopped"),
     "unbounded": "unbounded",
 }
+_Outcome = tuple[str, bool, float | None, Mapping[ConstraintData, float] | None]
+"""How a solve ended, whether a point was loaded into the model, the bound, and the duals."""
 
 
 def _family(entry: Entry) -> str:
@@ -78,7 +82,7 @@ def _quiet() -> Iterator[io.StringIO]:
             logger.setLevel(level)
 
 
-def _open(entry: Entry) -> Any:
+def _open(entry: Entry) -> SolverBase | OptSolver:
     if _is_new(entry):
         return SolverFactory(entry.pyomo)
     return pyo.SolverFactory(entry.pyomo, **({"executable": entry.executable} if entry.executable else {}))
@@ -116,7 +120,7 @@ def _cbc_knows(program: str, option: str, value: str) -> bool:
     )
 
 
-def _model(request: Request) -> Any:
+def _model(request: Request) -> pyo.ConcreteModel:
     program, goal = request.program, request.goal
     model = pyo.ConcreteModel()
     model.x = pyo.Var(range(program.width))
@@ -142,18 +146,18 @@ def _model(request: Request) -> Any:
     return model
 
 
-def native_options(request: Request) -> dict[str, Any]:
+def native_options(request: Request) -> dict[str, Option]:
     """Every option, by its native name. They are set on every solve, since some would stick from the last one."""
     family = _family(request.entry)
-    names: dict[Any, str] = _NATIVE.get(family, {}) | request.entry.names
+    names = dict([*_NATIVE.get(family, {}).items(), *request.entry.names.items()])
     seconds = max(request.clock.left, 0.01)
-    shared: dict[str, Any] = {"gap": request.gap, "threads": request.threads}
+    shared: dict[str, Option] = {"gap": request.gap, "threads": request.threads}
     if seconds < math.inf:
         shared["time_limit"] = math.ceil(seconds) if family in ("glpk", "xpress") else seconds
     if family == "cbc" and request.threads == 1:
         del shared["threads"]  # to CBC, 1 means a worker beside the main thread
     translated = {names[key]: value for key, value in shared.items() if key in names}
-    careful: dict[str, Any] = {"preprocess": "off"} if family == "cbc" and request.careful else {}
+    careful: dict[str, Option] = {"preprocess": "off"} if family == "cbc" and request.careful else {}
     careful |= _JUST_BRANCH.get(family, {}) if request.polished else {}
     return {**_GUARDS.get(family, {}), **careful, **translated, **request.entry.options}
 
@@ -191,9 +195,9 @@ def solve(request: Request) -> Solution:
     return solution
 
 
-def _new(model: Any, request: Request) -> tuple[str, bool, float | None, Any]:
+def _new(model: pyo.ConcreteModel, request: Request) -> _Outcome:
     solver, seconds = _open(request.entry), request.clock.left
-    settings: dict[str, Any] = {"load_solutions": False, "raise_exception_on_nonoptimal_result": False}
+    settings: dict[str, object] = {"load_solutions": False, "raise_exception_on_nonoptimal_result": False}
     if _family(request.entry) not in _NATIVE:
         shared = {"time_limit": seconds if seconds < math.inf else None, "rel_gap": request.gap}
         settings.update({key: value for key, value in shared.items() if key in solver.config})
@@ -215,11 +219,11 @@ def _new(model: Any, request: Request) -> tuple[str, bool, float | None, Any]:
     return ending, loaded, results.objective_bound, duals
 
 
-def _legacy(model: Any, request: Request) -> tuple[str, bool, float | None, Any]:
+def _legacy(model: pyo.ConcreteModel, request: Request) -> _Outcome:
     solver, family = _open(request.entry), _family(request.entry)
     if request.duals:
         model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
-    settings: dict[str, Any] = {}
+    settings: dict[str, object] = {}
     if family not in _NATIVE and "time_limit" not in request.entry.names and request.clock.left < math.inf:
         settings["timelimit"] = math.ceil(request.clock.left)
     if hasattr(solver, "set_instance") and "persistent" in request.entry.pyomo:

@@ -5,13 +5,14 @@ from __future__ import annotations
 import contextlib
 import io
 import math
+from collections.abc import Mapping
 from types import ModuleType
-from typing import Any
 
 import numpy as np
 
 from optdsl.base.errors import InputError, SolverError
 from optdsl.base.tolerances import DUST, FEASIBLE, NOISE, ROUNDING, TINY
+from optdsl.solvers.config import Option
 from optdsl.solvers.highs import LOCK
 from optdsl.solvers.importing import without_pyomo_hook
 from optdsl.solvers.program import Array, Goal, Program, Solution
@@ -45,7 +46,7 @@ def require_convex(goal: Goal) -> None:
             raise InputError("a quadratic objective must be convex to minimise, or concave to maximise")
 
 
-def check_options(name: str, options: dict[str, Any]) -> None:
+def check_options(name: str, options: Mapping[str, Option]) -> None:
     settings = import_osqp().OSQP().ext.OSQPSettings()
     for option in options:
         if not hasattr(settings, option):

@@ -88,12 +88,13 @@ def _wide(data: bytes) -> str | None:
     if b"\0" not in head or len(head) < 4:
         return None
     zero = tuple(head[n::4].count(0) > len(head[n::4]) / 2 for n in range(4))
-    return {
+    encodings: dict[tuple[bool, ...], str] = {
         (False, True, True, True): "utf-32-le",
         (True, True, True, False): "utf-32-be",
         (False, True, False, True): "utf-16-le",
         (True, False, True, False): "utf-16-be",
-    }.get(zero)  # type: ignore[arg-type]
+    }
+    return encodings.get(zero)
 
 
 def _code_page(data: bytes) -> tuple[str, bool]:

@@ -3,12 +3,11 @@
 import json
 import re
 from collections.abc import Iterator
-from typing import Any
 
 from optdsl.base import limits
 from optdsl.base.decoding import decode, read_bytes
 from optdsl.base.errors import InputError
-from optdsl.base.output import PathLike
+from optdsl.base.output import Json, PathLike
 
 _JSON_START = re.compile(r'\s*(?:/[/*]|(?:\[\s*)*(?:\{\s*["}/]|\[\s*["\]\d]))')
 _JSON_TOKEN = re.compile(r'("[^"\\]*(?:\\.[^"\\]*)*")(\s*:)?|[{}\[\]]')
@@ -21,7 +20,7 @@ def read_text(path: PathLike, encoding: str | None = None) -> str:
     return decoded.text
 
 
-def read_document(path: PathLike, encoding: str | None = None) -> Any:
+def read_document(path: PathLike, encoding: str | None = None) -> Json:
     """A JSON or YAML file, told apart by content. An uncertain code page is no error if only comments have it."""
     decoded = decode(read_bytes(path), str(path), encoding)
     document = (parse_json if is_json(decoded.text) else parse_yaml)(decoded.text, str(path))
@@ -34,7 +33,7 @@ def is_json(text: str) -> bool:
     return _JSON_START.match(text) is not None
 
 
-def parse_json(text: str, source: str) -> Any:
+def parse_json(text: str, source: str) -> Json:
     """JSON, with repeated keys refused."""
     try:
         document = json.loads(text, object_pairs_hook=_mapping)
@@ -61,7 +60,7 @@ def parse_json(text: str, source: str) -> Any:
     return document
 
 
-def parse_yaml(text: str, source: str, *, blank: Any = None) -> Any:
+def parse_yaml(text: str, source: str, *, blank: str | None = None) -> Json:
     """YAML, with repeated keys refused. Keys and dates stay text. A key with nothing after it has the value `blank`."""
     from optdsl.base.yaml_values import load
 
@@ -71,7 +70,7 @@ def parse_yaml(text: str, source: str, *, blank: Any = None) -> Any:
     return load(text, source, blank)
 
 
-def texts(document: Any) -> Iterator[str]:
+def texts(document: object) -> Iterator[str]:
     """Every key and text value in a document."""
     if isinstance(document, str):
         yield document
@@ -80,7 +79,7 @@ def texts(document: Any) -> Iterator[str]:
             yield from texts(child)
 
 
-def _mapping(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+def _mapping(pairs: list[tuple[str, Json]]) -> dict[str, Json]:
     mapping = dict(pairs)
     if len(mapping) < len(pairs):
         raise KeyError

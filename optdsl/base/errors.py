@@ -1,6 +1,7 @@
 """The errors that optdsl raises on purpose."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 
 class OptdslError(Exception):
@@ -29,3 +30,12 @@ class AuditError(OptdslError):
     def __init__(self, message: str, faults: Iterable[str] = ()) -> None:
         super().__init__(message)
         self.faults = tuple(faults)
+
+
+@contextmanager
+def naming(place: str) -> Iterator[None]:
+    """Put the name of a file, or of a thing in it, in front of what is wrong with it."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None

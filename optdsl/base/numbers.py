@@ -1,11 +1,18 @@
 """Numbers as users write them: checked, made exact, and shown."""
 
+from __future__ import annotations
+
 import math
 from decimal import Decimal
 from fractions import Fraction
 from numbers import Integral, Real
+from typing import TYPE_CHECKING
 
 from optdsl.base.errors import InputError
+
+if TYPE_CHECKING:
+    from sympy import Rational
+
 
 Number = int | float | Fraction
 Exact = int | Fraction
@@ -41,6 +48,14 @@ def exact(value: Number) -> Exact:
             written = simple
         value = written
     return value.numerator if value.denominator == 1 else value
+
+
+def rational(value: Number) -> Rational:
+    """`exact`, for sympy."""
+    import sympy
+
+    number = exact(value)
+    return sympy.Rational(number.numerator, number.denominator)
 
 
 def size(value: Exact) -> Exact:

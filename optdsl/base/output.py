@@ -3,11 +3,13 @@
 import os
 import shutil
 import uuid
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from optdsl.base.errors import InputError
 
 PathLike = str | os.PathLike[str]
+Json = Mapping[str, "Json"] | Sequence["Json"] | str | int | float | None
 
 
 def write_whole(path: PathLike, content: str | bytes) -> None:

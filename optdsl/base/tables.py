@@ -9,11 +9,15 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from typing import Any
+from typing import TYPE_CHECKING
 
 from optdsl.base.errors import InputError
 from optdsl.base.numbers import plain
 from optdsl.base.output import PathLike, write_whole
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
 
 SHOWN_ROWS = 60
 """A screen shows this many rows and counts the rest. CSV and DataFrames hold them all."""
@@ -27,7 +31,7 @@ def printable(text: str) -> str:
     return text if text.isprintable() else "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
 
-def cell(value: Any) -> str:
+def cell(value: object) -> str:
     if value is None:
         return "-"
     if isinstance(value, float | Fraction):
@@ -39,7 +43,7 @@ def cell(value: Any) -> str:
 class Table:
     title: str
     columns: Sequence[str]
-    rows: Sequence[Sequence[Any]]
+    rows: Sequence[Sequence[object]]
     shown: int = SHOWN_ROWS
 
     def _shown(self) -> tuple[list[list[str]], list[bool], str]:
@@ -79,12 +83,12 @@ class Table:
         )
         return table + (f"<p>{rest}</p>" if rest else "")
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> DataFrame:
         try:
             import pandas
         except ImportError:
             raise InputError("a DataFrame needs pandas: pip install pandas") from None
-        return pandas.DataFrame([[plain(value) for value in row] for row in self.rows], columns=list(self.columns))
+        return pandas.DataFrame([[_plain(value) for value in row] for row in self.rows], columns=list(self.columns))
 
     def to_csv(self, path: PathLike) -> None:
         """Write every row. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
@@ -93,9 +97,13 @@ class Table:
         write_whole(path, out.getvalue())
 
 
-def _inert(value: Any) -> Any:
+def _plain(value: object) -> object:
+    return plain(value) if isinstance(value, Fraction) else value
+
+
+def _inert(value: object) -> object:
     risky = isinstance(value, str) and (value.lstrip().startswith(("=", "+", "-", "@")) or value[:1] in ("\t", "\r"))
-    return f"'{value}" if risky else plain(value)
+    return f"'{value}" if risky else _plain(value)
 
 
 class Tabular:
@@ -123,7 +131,7 @@ class Tabular:
         line = '<p class="tex2jax_ignore mathjax_ignore">{}</p>'
         return "".join(line.format(html.escape(p)) if isinstance(p, str) else p._repr_html_() for p in self.sections())
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> DataFrame:
         """The main table as a pandas DataFrame."""
         return self.table().to_frame()
 

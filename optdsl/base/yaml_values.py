@@ -5,16 +5,16 @@ Plain scalars follow JSON rather than YAML 1.1: `1e-6` is a number, and `NO`, `0
 
 import re
 from dataclasses import dataclass, field
-from typing import Any
 
 import yaml
 
 from optdsl.base import limits
 from optdsl.base.errors import InputError
+from optdsl.base.output import Json
 
 _INTEGER = re.compile(r"[-+]?(?:0|[1-9][0-9]*)")
 _FLOAT = re.compile(r"[-+]?(?:(?:0|[1-9][0-9]*)(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
-_WORDS: dict[str, Any] = {
+_WORDS: dict[str, Json] = {
     "~": None,
     **dict.fromkeys(("null", "Null", "NULL")),
     **dict.fromkeys(("true", "True", "TRUE"), True),
@@ -32,13 +32,13 @@ class _Fault(Exception):
 
 @dataclass
 class _Node:
-    value: Any
+    value: Json
     spelling: str | None = None
     size: int = 1
     depth: int = 0
     anchor: str | None = None
     key: str | None = None
-    merged: dict[str, Any] = field(default_factory=dict)
+    merged: dict[str, Json] = field(default_factory=dict)
 
     def take(self, child: "_Node") -> None:
         self.size += child.size
@@ -47,10 +47,14 @@ class _Node:
             raise _Fault(f"it nests deeper than the limit of {limits.MAX_NESTING} levels")
         if isinstance(self.value, list):
             self.value.append(child.value)
-        elif self.key is None:
+        elif isinstance(self.value, dict):
+            self._take_key_or_value(self.value, child)
+
+    def _take_key_or_value(self, mapping: dict[str, Json], child: "_Node") -> None:
+        if self.key is None:
             if child.spelling is None:
                 raise _Fault("a key must be text, not a list or a mapping")
-            if child.spelling in self.value:
+            if child.spelling in mapping:
                 raise _Fault(f"the key {child.spelling!r} is repeated")
             self.key = child.spelling
         elif self.key == "<<":
@@ -60,13 +64,13 @@ class _Node:
                 self.merged = other | self.merged
             self.key = None
         else:
-            self.value[self.key], self.key = child.value, None
+            mapping[self.key], self.key = child.value, None
 
 
-def load(text: str, source: str, blank: Any) -> Any:
+def load(text: str, source: str, blank: str | None) -> Json:
     line = 1
-    documents = _Node([], depth=0)
-    stack = [documents]
+    documents: list[Json] = []
+    stack = [_Node(documents)]
     anchors: dict[str, _Node] = {}
     copied = 0
     try:
@@ -83,7 +87,8 @@ def load(text: str, source: str, blank: Any) -> Any:
                 node = _Node(_scalar(event, blank), event.value, anchor=event.anchor)
             elif isinstance(event, yaml.CollectionEndEvent):
                 node = stack.pop()
-                node.value = node.merged | node.value if node.merged else node.value
+                if node.merged and isinstance(node.value, dict):
+                    node.value = node.merged | node.value
             elif isinstance(event, yaml.AliasEvent):
                 if event.anchor not in anchors:
                     raise _Fault(f"the alias *{event.anchor} has no finished anchor before it")
@@ -96,7 +101,7 @@ def load(text: str, source: str, blank: Any) -> Any:
                 anchors[node.anchor] = node
             if len(stack) > 1 or node.spelling != "":
                 stack[-1].take(node)
-            if len(documents.value) > 1:
+            if len(documents) > 1:
                 raise _Fault("a second document ends here; a file holds one")
     except _Fault as fault:
         raise InputError(f"{source}, line {line}: {fault}") from None
@@ -109,10 +114,10 @@ def load(text: str, source: str, blank: Any) -> Any:
         raise InputError(f"{source}, line {line}: not valid YAML: {error.problem}{hint}") from None
     except yaml.YAMLError as error:
         raise InputError(f"{source}, after line {line}: not valid YAML: {str(error).splitlines()[0]}") from None
-    return documents.value[0] if documents.value else None
+    return documents[0] if documents else None
 
 
-def _scalar(event: yaml.ScalarEvent, blank: Any) -> Any:
+def _scalar(event: yaml.ScalarEvent, blank: str | None) -> Json:
     text = event.value
     if event.tag in ("!", _STANDARD + "str") or (event.style and event.tag is None):
         return text
@@ -126,7 +131,7 @@ def _scalar(event: yaml.ScalarEvent, blank: Any) -> Any:
 
 
 class _Dumper(yaml.SafeDumper):
-    def ignore_aliases(self, data: Any) -> bool:
+    def ignore_aliases(self, data: object) -> bool:
         return True
 
 
@@ -134,6 +139,6 @@ class _Dumper(yaml.SafeDumper):
 _Dumper.add_implicit_resolver(_STANDARD + "float", re.compile(_FLOAT.pattern + "$"), list("-+.0123456789"))
 
 
-def dump(value: Any) -> str:
+def dump(value: Json) -> str:
     """YAML that `load` reads back as `value`."""
     return yaml.dump(value, Dumper=_Dumper, sort_keys=False, default_flow_style=None, allow_unicode=True, width=120)

@@ -4,56 +4,44 @@ from __future__ import annotations
 
 import copy
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from datetime import date
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from itertools import islice
-from typing import Any
+from typing import TypedDict, TypeVar, Unpack
 
 from optdsl.base.errors import InputError
 from optdsl.base.numbers import Number, finite, positive, show
 from optdsl.base.tables import Table, Tabular
 from optdsl.market.conditions import Condition
 from optdsl.market.instruments import Asset, Instrument, Legs, Package
+from optdsl.market.listings import Listing, Origin
 from optdsl.market.orders import Duration, Order, Side
 from optdsl.market.terms import TERMS, Terms
 
-Tradable = Instrument | str | Mapping[Any, Number]
+Tradable = Instrument | str | Mapping[str, Number] | Mapping[Instrument, Number] | Mapping[Instrument | str, Number]
 """An instrument, a declared name, or legs as {instrument or name: weight}. A new name is an asset."""
+_Checked = TypeVar("_Checked", Order, Terms)
 
 
-@dataclass(frozen=True)
-class Listing:
-    """An instrument as a book declares it."""
+class Details(TypedDict, total=False):
+    """What an order and a ladder may both say. `Book.place` has the defaults."""
 
-    instrument: Instrument
-    low: float | None = None
-    high: float | None = None
-    previous: float | None = None
+    against: Tradable | None
+    account: str | None
+    conditions: Iterable[Condition]
+    duration: Duration
 
 
-@dataclass(frozen=True)
-class Origin:
-    """Where a book came from, and what its reader wants the user to know."""
-
-    file: str | None = None
-    underlying: str | None = None
-    expiry: date | None = None
-    chain: bool = False
-    """The orders are quotes from an option chain, which may be stale."""
-    style: str | None = None
-    """`american` or `european`, where the file tells."""
-    skipped: Mapping[str, int] = field(default_factory=dict)
-    """How many of the file's rows or orders are not in the book, by reason."""
-    notes: tuple[str, ...] = ()
-    document: Any = field(default=None, repr=False, compare=False)
-    """A token batch as it was read, from which its solution is written."""
+class OrderDetails(Details, total=False):
+    quantity: Number | None
+    value: Number | None
+    id: str | None
 
 
 class Book(Tabular):
     """Instruments and orders, with the name of a mechanism and its terms: `Book("auction", epsilon=0.01)`."""
 
-    def __init__(self, mechanism: str | None = None, **terms: Any) -> None:
+    def __init__(self, mechanism: str | None = None, **terms: object) -> None:
         self.mechanism = mechanism
         self.terms = _terms(Terms(), terms)
         self.listings: dict[str, Listing] = {}
@@ -147,16 +135,22 @@ class Book(Tabular):
         legs, pays = self._legs(instrument), () if against is None else self._legs(against)
         return self.add(Order(id, side, legs, size, limit, pays, value is not None, account, (*conditions,), duration))
 
-    def buy(self, instrument: Tradable, *, limit: Number | None, **details: Any) -> Order:
+    def buy(self, instrument: Tradable, *, limit: Number | None, **details: Unpack[OrderDetails]) -> Order:
         """Add a buy order. The details are those of `place`."""
         return self.place("buy", instrument, limit=limit, **details)
 
-    def sell(self, instrument: Tradable, *, limit: Number | None, **details: Any) -> Order:
+    def sell(self, instrument: Tradable, *, limit: Number | None, **details: Unpack[OrderDetails]) -> Order:
         """Add a sell order. The details are those of `place`."""
         return self.place("sell", instrument, limit=limit, **details)
 
     def ladder(
-        self, side: Side, instrument: Tradable, steps: Mapping[Number, Number], *, id: str | None = None, **details: Any
+        self,
+        side: Side,
+        instrument: Tradable,
+        steps: Mapping[Number, Number],
+        *,
+        id: str | None = None,
+        **details: Unpack[Details],
     ) -> list[Order]:
         """Add an amount that grows as the price improves. `steps` maps each limit to the total wanted at that limit.
 
@@ -178,15 +172,15 @@ class Book(Tabular):
             number += 1
         return f"{side[:1]}{number}"
 
-    def amend(self, id: str, **changes: Any) -> Order:
+    def amend(self, id: str, **changes: object) -> Order:
         """Change an order's `limit`, `quantity`, `conditions`, `account` or `duration`."""
         if fixed := changes.keys() - {"limit", "quantity", "conditions", "account", "duration"}:
             raise InputError(
                 f"order {id!r}: {', '.join(sorted(fixed))} cannot be amended; cancel it and submit another"
             )
-        if "conditions" in changes:
-            changes["conditions"] = tuple(changes["conditions"])
-        self.orders[id] = replace(self.order(id), **changes)
+        if isinstance(conditions := changes.get("conditions"), Iterable):
+            changes["conditions"] = tuple(conditions)
+        self.orders[id] = _changed(self.order(id), changes)
         return self.orders[id]
 
     def cancel(self, *ids: str) -> None:
@@ -216,7 +210,7 @@ class Book(Tabular):
             seen[name] += 1
             yield (name if seen[name] == 1 else f"{name} ({seen[name]})"), condition, orders
 
-    def copy(self, **terms: Any) -> Book:
+    def copy(self, **terms: object) -> Book:
         """An independent copy, with these terms changed."""
         twin = copy.copy(self)
         twin.terms = _terms(self.terms, terms)
@@ -255,10 +249,16 @@ class Book(Tabular):
         return Table("Orders", ("id", "side", "instrument", "quantity", "limit", "account", "conditions"), rows)
 
 
-def _terms(old: Terms, changes: Mapping[str, Any]) -> Terms:
+def _terms(old: Terms, changes: Mapping[str, object]) -> Terms:
     if unknown := sorted(changes.keys() - set(TERMS)):
         raise InputError(f"unknown term {unknown[0]!r}; the terms are {', '.join(TERMS)}")
-    return replace(old, **{name: value for name, value in changes.items() if value is not None})
+    return _changed(old, {name: value for name, value in changes.items() if value is not None})
+
+
+def _changed(old: _Checked, changes: Mapping[str, object]) -> _Checked:
+    """Both classes check their values when they are made."""
+    make: Callable[..., _Checked] = replace
+    return make(old, **changes)
 
 
 def _price(value: Number | None, what: str) -> float | None:

@@ -6,10 +6,9 @@ from dataclasses import replace
 
 from optdsl.base.errors import InputError
 from optdsl.base.numbers import exact, plain, tidy
+from optdsl.base.tolerances import DUST
 from optdsl.market.book import Book, Origin
 from optdsl.market.clearing import Clearing
-
-_DUST = 1e-9
 
 
 def carry_over(clearing: Clearing) -> Book:
@@ -23,7 +22,7 @@ def carry_over(clearing: Clearing) -> Book:
     book.conditions = [condition.carried(condition.select(old.orders), outcome) for condition in old.conditions]
     for id, order in old.orders.items():
         fill = clearing.fills[id]
-        if order.duration == "one_auction" or (fill and order.size - fill <= _DUST * order.size):
+        if order.duration == "one_auction" or (fill and order.size - fill <= DUST * order.size):
             gone.add(id)
         elif fill:
             rest = plain(exact(order.quantity) - exact(fill))

@@ -1,83 +1,25 @@
-"""Conditions on orders: what each means, and how a result is checked against it. Their rows are in `blocks`."""
+"""The built-in conditions: what each means, and how a result is checked against it. Their rows are in `blocks`."""
 
 from __future__ import annotations
 
-import re
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
 
 from optdsl.base.errors import InputError
 from optdsl.base.numbers import Number, finite, positive, show
+from optdsl.base.tolerances import AUDIT, ROUNDING
 from optdsl.market.instruments import Instrument, text
+from optdsl.market.orders import BookView, Condition, Order, Outcome
 
-if TYPE_CHECKING:
-    from optdsl.market.book import Book
-    from optdsl.market.orders import Order
-
-TOLERANCE = 1e-6
-Positions = Mapping[str, Mapping[str, float]]
-
-
-@dataclass(frozen=True)
-class Outcome:
-    """What a clearing did, for a condition to judge."""
-
-    fills: Mapping[str, float]
-    """Units filled, by order id. Every order has an entry."""
-    received: Positions
-    """By order id, the units of each instrument that the order's owner got. What they gave is negative."""
-
-    def traded(self, order: Order) -> bool:
-        return self.fills[order.id] > 0
-
-
-class Condition:
-    """A restriction on one or more orders that every mechanism can use.
-
-    A new one gives `constrain`, which adds its rows, and `faults`, which lets the audit check it without the model.
-    Pass it in an order's `conditions`, or give it `select` and pass it to `Book.require`.
-    """
-
-    @property
-    def kind(self) -> str:
-        return re.sub(r"(?<!^)(?=[A-Z])", "_", type(self).__name__).lower()
-
-    def select(self, orders: Mapping[str, Order]) -> Sequence[Order]:
-        """The orders that a condition on the whole book covers."""
-        return list(orders.values())
-
-    def resolved(self, book: Book) -> Condition:
-        """The condition in the book's own names, once the book is whole. An error if it names what is not there."""
-        return self
-
-    def constrain(self, block: Any, orders: Sequence[Any]) -> None:
-        """Add variables and rows to `block`. `orders` are the order blocks that the condition covers."""
-        raise NotImplementedError(f"{type(self).__name__} must define `constrain`")
-
-    def faults(self, orders: Sequence[Order], outcome: Outcome) -> Iterator[str]:
-        """A sentence for each way in which the outcome breaks the condition."""
-        raise NotImplementedError(f"{type(self).__name__} must define `faults`")
-
-    def cancels(self, orders: Sequence[Order], outcome: Outcome) -> Sequence[Order]:
-        """The orders that leave the book after this outcome."""
-        return ()
-
-    def carried(self, orders: Sequence[Order], outcome: Outcome) -> Condition:
-        """The condition as it stands for the next auction."""
-        return self
-
-    def without(self, ids: set[str]) -> Condition | None:
-        """The condition once these orders have left the book; `None` if it no longer binds."""
-        return self
+TOLERANCE = AUDIT
 
 
 @dataclass(frozen=True)
 class LeastFill(Condition):
     """The order trades at least this fraction of its quantity, or not at all."""
 
-    fraction: float
+    fraction: Number
 
     def __post_init__(self) -> None:
         if not 0 <= finite(self.fraction, "a least fill") <= 1:
@@ -86,7 +28,7 @@ class LeastFill(Condition):
     def faults(self, orders: Sequence[Order], outcome: Outcome) -> Iterator[str]:
         for order in orders:
             least = self.fraction * order.size
-            if outcome.traded(order) and outcome.fills[order.id] < least * (1 - TOLERANCE):
+            if outcome.traded(order) and outcome.fills[order.id] < least * (1 - AUDIT):
                 yield f"order {order.id} is filled {outcome.fills[order.id]:g}, but needs {least:g} or nothing"
 
 
@@ -94,7 +36,7 @@ class LeastFill(Condition):
 class AllOrNone(LeastFill):
     """The order trades in full, or not at all."""
 
-    fraction: float = field(default=1.0, init=False, repr=False)
+    fraction: Number = field(default=1.0, init=False, repr=False)
 
 
 @dataclass(frozen=True)
@@ -109,7 +51,7 @@ class WholeLots(Condition):
     def faults(self, orders: Sequence[Order], outcome: Outcome) -> Iterator[str]:
         for order in orders:
             lots = outcome.fills[order.id] / float(self.size)
-            if abs(lots - round(lots)) > TOLERANCE + 1e-12 * lots:
+            if abs(lots - round(lots)) > AUDIT + ROUNDING * lots:
                 yield f"order {order.id} is filled {outcome.fills[order.id]:g}, not whole lots of {show(self.size)}"
 
 
@@ -154,7 +96,7 @@ class PositionLimit(Condition):
     account: str
     limit: Number
     instrument: str | Instrument | None = None
-    held: Mapping[str, float] = field(default_factory=dict, hash=False)
+    held: Mapping[str, Number] = field(default_factory=dict, hash=False)
 
     def __post_init__(self) -> None:
         text(self.account, "a position limit's account")
@@ -166,8 +108,8 @@ class PositionLimit(Condition):
             object.__setattr__(self, "instrument", self.instrument.label)
         object.__setattr__(self, "held", {str(name): units for name, units in self.held.items()})
 
-    def resolved(self, book: Book) -> Condition:
-        def listed(name: Any) -> str:
+    def resolved(self, book: BookView) -> Condition:
+        def listed(name: str) -> str:
             if name in book.listings:
                 return name
             if twins := [own for own, listing in book.listings.items() if listing.instrument._spelling() == name]:
@@ -176,7 +118,7 @@ class PositionLimit(Condition):
                 return name
             raise InputError(f"the position limit of {self.account} names {name!r}, which is not in the book")
 
-        instrument = None if self.instrument is None else listed(self.instrument)
+        instrument = None if self.instrument is None else listed(str(self.instrument))
         own = replace(self, instrument=instrument, held={listed(name): units for name, units in self.held.items()})
         return self if own == self else own
 
@@ -201,7 +143,7 @@ class PositionLimit(Condition):
 
     def faults(self, orders: Sequence[Order], outcome: Outcome) -> Iterator[str]:
         for name, changes in self._changes(orders, outcome).items():
-            (low, high), slack = self.room(name), TOLERANCE * sum(map(abs, changes))
+            (low, high), slack = self.room(name), AUDIT * sum(map(abs, changes))
             if not low - slack <= sum(changes) <= high + slack:
                 position = self.held.get(name, 0.0) + sum(changes)
                 yield f"account {self.account} ends with {position:g} of {name}, past its limit of {show(self.limit)}"

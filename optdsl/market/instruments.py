@@ -7,10 +7,14 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from datetime import date, datetime
 from fractions import Fraction
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, ClassVar, Self
 
 from optdsl.base.errors import InputError
-from optdsl.base.numbers import Exact, Number, exact, finite, show
+from optdsl.base.numbers import Exact, Number, exact, finite, rational, show
+
+if TYPE_CHECKING:
+    from sympy import Expr
+
 
 MAX_DEPTH = 100
 """How deep packages and replication rules may nest."""
@@ -30,7 +34,7 @@ class Instrument:
     name: str | None = field(default=None, kw_only=True, compare=False, repr=False)
 
     @property
-    def payoff(self) -> Any:
+    def payoff(self) -> Expr:
         """What one unit pays, as a sympy expression."""
         raise NotImplementedError(f"{type(self).__name__} must define `payoff`")
 
@@ -54,9 +58,14 @@ class Instrument:
     def elements(self) -> Legs:
         """The same payoff from cash, assets, forwards, calls, puts and binaries alone."""
         if "_elements" not in self.__dict__:
-            from optdsl.market.derivation import derive
+            from optdsl.market.derivation import NotPiecewiseLinear, exact_payoff
 
-            self.__dict__["_elements"] = derive(self)
+            try:
+                self.__dict__["_elements"] = elements_of(exact_payoff(self.payoff, self))
+            except NotPiecewiseLinear:
+                raise InputError(
+                    f"the payoff of {self} is not piecewise linear in one price, or a sum of calls, puts and binaries"
+                ) from None
         return self.__dict__["_elements"]
 
     def pays(self, prices: Mapping[str, float]) -> float:
@@ -97,7 +106,7 @@ class Cash(Instrument):
     """Pays 1, whatever happens. A plain number in a sum of instruments is so much cash."""
 
     @property
-    def payoff(self) -> Any:
+    def payoff(self) -> Expr:
         return rational(1)
 
     def _spelling(self) -> str:
@@ -120,7 +129,7 @@ class Asset(Instrument):
         text(self.symbol, "an asset's name")
 
     @property
-    def payoff(self) -> Any:
+    def payoff(self) -> Expr:
         return price_of(self.symbol)
 
     def _spelling(self) -> str:
@@ -161,7 +170,7 @@ class Contract(Instrument):
     def elements(self) -> Legs:
         return ((self, 1),)
 
-    def _excess(self) -> Any:
+    def _excess(self) -> Expr:
         level = sum(rational(weight) * price_of(asset, self.expiry) for asset, weight in self.underlying)
         return level - rational(self.strike)
 
@@ -169,8 +178,8 @@ class Contract(Instrument):
         return float(self.pays_on(sum(weight * prices[asset] for asset, weight in self.underlying) - self.strike))
 
     @staticmethod
-    def pays_on(excess: Any) -> Any:
-        """The payoff for a number, or an array, of `underlying − strike`."""
+    def pays_on(excess: float) -> float:
+        """The payoff at this value of `underlying − strike`."""
         raise NotImplementedError
 
 
@@ -180,13 +189,13 @@ class Call(Contract):
     kind, _letter = "call", "C"
 
     @property
-    def payoff(self) -> Any:
+    def payoff(self) -> Expr:
         import sympy
 
         return sympy.Max(self._excess(), 0)
 
     @staticmethod
-    def pays_on(excess: Any) -> Any:
+    def pays_on(excess: float) -> float:
         return (abs(excess) + excess) / 2
 
 
@@ -196,13 +205,13 @@ class Put(Contract):
     kind, _letter = "put", "P"
 
     @property
-    def payoff(self) -> Any:
+    def payoff(self) -> Expr:
         import sympy
 
         return sympy.Max(-self._excess(), 0)
 
     @staticmethod
-    def pays_on(excess: Any) -> Any:
+    def pays_on(excess: float) -> float:
         return (abs(excess) - excess) / 2
 
 
@@ -212,11 +221,11 @@ class Forward(Contract):
     kind, _letter = "forward", "F"
 
     @property
-    def payoff(self) -> Any:
+    def payoff(self) -> Expr:
         return self._excess()
 
     @staticmethod
-    def pays_on(excess: Any) -> Any:
+    def pays_on(excess: float) -> float:
         return excess
 
 
@@ -226,13 +235,13 @@ class BinaryCall(Contract):
     kind, _letter = "binary_call", "BC"
 
     @property
-    def payoff(self) -> Any:
+    def payoff(self) -> Expr:
         import sympy
 
         return sympy.Piecewise((1, self._excess() > 0), (0, True))
 
     @staticmethod
-    def pays_on(excess: Any) -> Any:
+    def pays_on(excess: float) -> float:
         return (excess > 0) * 1.0
 
 
@@ -242,13 +251,13 @@ class BinaryPut(Contract):
     kind, _letter = "binary_put", "BP"
 
     @property
-    def payoff(self) -> Any:
+    def payoff(self) -> Expr:
         import sympy
 
         return sympy.Piecewise((1, self._excess() <= 0), (0, True))
 
     @staticmethod
-    def pays_on(excess: Any) -> Any:
+    def pays_on(excess: float) -> float:
         return (excess <= 0) * 1.0
 
 
@@ -282,7 +291,7 @@ class Package(Instrument):
         return f"Package({self._spelling()})"
 
     @property
-    def payoff(self) -> Any:
+    def payoff(self) -> Expr:
         return sum((rational(weight) * part.payoff for part, weight in _shallow(self)), rational(0))
 
     def _spelling(self) -> str:
@@ -370,7 +379,7 @@ def day(value: date | str | None) -> date | None:
         raise InputError(f"{value!r} is not a date: write it as YYYY-MM-DD") from None
 
 
-def price_of(asset: str, expiry: date | str | None = None) -> Any:
+def price_of(asset: str, expiry: date | str | None = None) -> Expr:
     """The sympy symbol for an asset's price at an expiry. The name is never parsed."""
     import sympy
 
@@ -378,14 +387,8 @@ def price_of(asset: str, expiry: date | str | None = None) -> Any:
     return sympy.Symbol(f"{escaped} @ {day(expiry)}" if expiry else escaped, nonnegative=True)
 
 
-def asset_and_expiry(symbol: Any) -> tuple[str, date | None]:
-    """The inverse of `price_of`."""
-    asset, _, expiry = symbol.name.partition(" @ ")
-    return asset.replace("@@", "@"), day(expiry or None)
+def elements_of(payoff: Expr) -> Legs:
+    """An exact sympy payoff as cash, forwards, calls and binaries."""
+    from optdsl.market.derivation import terms_of
 
-
-def rational(value: Number) -> Any:
-    import sympy
-
-    number = exact(value)
-    return sympy.Rational(number.numerator, number.denominator)
+    return net((CONTRACTS[term[0]](*term[1:]) if term else Cash(), weight) for term, weight in terms_of(payoff))

@@ -1,14 +1,20 @@
-"""An order: so many units of some legs, at a limit."""
+"""An order: so many units of some legs, at a limit, on conditions."""
 
 from __future__ import annotations
 
+import re
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import TYPE_CHECKING, Literal, Protocol
 
 from optdsl.base.errors import InputError
 from optdsl.base.numbers import Number, finite, show, size
-from optdsl.market.conditions import Condition
 from optdsl.market.instruments import Legs, spell, text
+from optdsl.market.listings import Listing, Origin
+
+if TYPE_CHECKING:
+    from pyomo.core.base.block import BlockData
+
 
 Side = Literal["buy", "sell"]
 Duration = Literal["good_till_cancel", "one_auction"]
@@ -83,3 +89,64 @@ class Order:
         """The legs, and what pays for them, as text."""
         legs = spell((leg.label, weight) for leg, weight in self.legs)
         return f"{legs} for {spell((a.label, w) for a, w in self.against)}" if self.against else legs
+
+
+class BookView(Protocol):
+    """What a condition may read of its book."""
+
+    listings: dict[str, Listing]
+    orders: dict[str, Order]
+    origin: Origin
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What a clearing did, for a condition to judge."""
+
+    fills: Mapping[str, float]
+    """Units filled, by order id. Every order has an entry."""
+    received: Mapping[str, Mapping[str, float]]
+    """By order id, the units of each instrument that the order's owner got. What they gave is negative."""
+
+    def traded(self, order: Order) -> bool:
+        return self.fills[order.id] > 0
+
+
+class Condition:
+    """A restriction on one or more orders that every mechanism can use.
+
+    A new one gives `constrain`, which adds its rows, and `faults`, which lets the audit check it without the model.
+    Pass it in an order's `conditions`, or give it `select` and pass it to `Book.require`.
+    """
+
+    @property
+    def kind(self) -> str:
+        return re.sub(r"(?<!^)(?=[A-Z])", "_", type(self).__name__).lower()
+
+    def select(self, orders: Mapping[str, Order]) -> Sequence[Order]:
+        """The orders that a condition on the whole book covers."""
+        return list(orders.values())
+
+    def resolved(self, book: BookView) -> Condition:
+        """The condition in the book's own names, once the book is whole. An error if it names what is not there."""
+        return self
+
+    def constrain(self, block: BlockData, orders: Sequence[BlockData]) -> None:
+        """Add variables and rows to `block`. `orders` are the order blocks that the condition covers."""
+        raise NotImplementedError(f"{type(self).__name__} must define `constrain`")
+
+    def faults(self, orders: Sequence[Order], outcome: Outcome) -> Iterator[str]:
+        """A sentence for each way in which the outcome breaks the condition."""
+        raise NotImplementedError(f"{type(self).__name__} must define `faults`")
+
+    def cancels(self, orders: Sequence[Order], outcome: Outcome) -> Sequence[Order]:
+        """The orders that leave the book after this outcome."""
+        return ()
+
+    def carried(self, orders: Sequence[Order], outcome: Outcome) -> Condition:
+        """The condition as it stands for the next auction."""
+        return self
+
+    def without(self, ids: set[str]) -> Condition | None:
+        """The condition once these orders have left the book; `None` if it no longer binds."""
+        return self

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from datetime import date
 from fractions import Fraction
 from itertools import pairwise
-from typing import Any
+from typing import TYPE_CHECKING
 
 from optdsl.base.errors import InputError
-from optdsl.base.numbers import Exact, Number, exact, finite, show
+from optdsl.base.numbers import Exact, Number, exact, finite, rational, show
 from optdsl.market.instruments import (
     BinaryCall,
     Call,
@@ -21,9 +21,11 @@ from optdsl.market.instruments import (
     day,
     net,
     price_of,
-    rational,
     text,
 )
+
+if TYPE_CHECKING:
+    from sympy import Expr
 
 
 @dataclass(frozen=True, init=False)
@@ -65,7 +67,7 @@ class PiecewiseLinear(Instrument):
         return f"PL({self.underlying},{graph},{show(self.slope)}{f',{self.expiry}' if self.expiry else ''})"
 
     @property
-    def payoff(self) -> Any:
+    def payoff(self) -> Expr:
         import sympy
 
         s = price_of(self.underlying, self.expiry)

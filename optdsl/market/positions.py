@@ -12,11 +12,12 @@ from optdsl.market.clearing import Clearing
 
 Position = Mapping[Piece, list[float]]
 """For each piece of payoff, how much of it each trade makes the exchange owe."""
+_CANCELLED_SHARE = 0.001
 
 
 def size_of(parts: list[float]) -> float:
     """What a piece's rounding is judged against. Trades that cancel count for little, or they could hide a loss."""
-    return abs(math.fsum(parts)) + 1e-3 * sum(map(abs, parts))
+    return abs(math.fsum(parts)) + _CANCELLED_SHARE * sum(map(abs, parts))
 
 
 def net_position(clearing: Clearing, *, dated: bool = False, side: str | None = None) -> Position:

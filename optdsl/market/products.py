@@ -10,9 +10,9 @@ import inspect
 from collections.abc import Callable
 from datetime import date
 from itertools import pairwise
-from typing import Any, ParamSpec
+from typing import ParamSpec
 
-from optdsl.base.errors import InputError
+from optdsl.base.errors import InputError, naming
 from optdsl.base.numbers import Number, exact, finite, show
 from optdsl.market.instruments import BinaryCall, BinaryPut, Call, Forward, Package, Put, Underlying, spell, weights_of
 
@@ -47,14 +47,12 @@ def _product(legs: Callable[_P, Package]) -> Callable[_P, Package]:
 
     @functools.wraps(legs)
     def named(*args: _P.args, **kwargs: _P.kwargs) -> Package:
-        terms: dict[str, Any] = dict(inspect.signature(legs).bind(*args, **kwargs).arguments)
+        terms = dict(inspect.signature(legs).bind(*args, **kwargs).arguments)
         underlying, expiry = spell(weights_of(terms.pop("underlying"))), terms.pop("expiry", None)
         strikes = [show(finite(strike, f"the {what} of a {legs.__name__}")) for what, strike in terms.items()]
         name = f"{legs.__name__}({','.join([underlying, *strikes, *([str(expiry)] if expiry else [])])})"
-        try:
+        with naming(name):
             return Package(legs(*args, **kwargs).legs, name=name)
-        except InputError as error:
-            raise InputError(f"{name}: {error}") from None
 
     return named
 

@@ -1,0 +1,35 @@
+"""What a book says of its instruments, and of itself."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from datetime import date
+
+from optdsl.market.instruments import Instrument
+
+
+@dataclass(frozen=True)
+class Listing:
+    """An instrument as a book declares it."""
+
+    instrument: Instrument
+    low: float | None = None
+    high: float | None = None
+    previous: float | None = None
+
+
+@dataclass(frozen=True)
+class Origin:
+    """Where a book came from, and what its reader wants the user to know."""
+
+    file: str | None = None
+    underlying: str | None = None
+    expiry: date | None = None
+    chain: bool = False
+    """The orders are quotes from an option chain, which may be stale."""
+    style: str | None = None
+    """`american` or `european`, where the file tells."""
+    skipped: Mapping[str, int] = field(default_factory=dict)
+    """How many of the file's rows or orders are not in the book, by reason."""
+    notes: tuple[str, ...] = ()
+    document: Mapping[str, object] | None = field(default=None, repr=False, compare=False)
+    """A token batch as it was read, from which its solution is written."""

@@ -7,6 +7,7 @@ import os
 import sys
 
 from optdsl.base.errors import InputError, OptdslError
+from optdsl.base.tables import printable
 
 
 def main() -> None:
@@ -23,8 +24,6 @@ def main() -> None:
     try:
         app()
     except OptdslError as error:
-        from optdsl.base.tables import printable
-
         print("optdsl: " + "\n".join(map(printable, str(error).split("\n"))), file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)
     finally:

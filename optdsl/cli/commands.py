@@ -6,9 +6,10 @@ import typer
 from typer import Argument
 
 import optdsl as od
-from optdsl.base.errors import InputError, OptdslError
+from optdsl.base.errors import InputError, OptdslError, naming
+from optdsl.base.tables import Table, printable
 from optdsl.cli.flags import Reading, Real, Solving, Spreading, Terms, Text, Texts, Writing, flag, with_groups
-from optdsl.cli.inputs import Inputs, naming
+from optdsl.cli.inputs import Inputs
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
 
@@ -102,7 +103,6 @@ def check(
     reading: Reading,
 ) -> None:
     """Check a result against its file, without the model."""
-    from optdsl.base.tables import printable
     from optdsl.runs.checking import taken_on_trust
 
     markets = list(Inputs([file], reading, terms))
@@ -122,8 +122,9 @@ def explain(
     """Say why an order filled or did not, and the limit at which it would trade."""
     book, settings = Inputs([file], reading, terms).only(order), solving.settings()
     seconds = 60 if settings["time_limit"] is None else settings["time_limit"]
+    settings["time_limit"] = seconds / 3
     with naming(file):
-        result = od.clear(book, **{**settings, "time_limit": seconds / 3})
+        result = od.clear(book, **settings)
     print(result.explain(order, time_limit=max(seconds - sum(result.seconds.values()), 0)))
 
 
@@ -169,7 +170,6 @@ def compare(
 @app.command()
 def solvers(config: Annotated[Text, flag("The solver configuration.", "FILE")] = None) -> None:
     """Show which solvers are installed, and how to install the rest."""
-    from optdsl.base.tables import Table, printable
     from optdsl.solvers.config import describe_source
 
     rows = [

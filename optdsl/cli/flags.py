@@ -4,32 +4,40 @@ import functools
 import inspect
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field, is_dataclass
-from typing import Annotated, Any
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Annotated, TypedDict
 
 from typer import Option
+from typer.models import OptionInfo
 
+import optdsl as od
 from optdsl.base.clock import Clock
 from optdsl.base.errors import InputError
+
+if TYPE_CHECKING:
+    from optdsl.market.markets import Markets
+
 
 Text = str | None
 Texts = list[str] | None
 Real = float | None
 
 
-def flag(words: str, metavar: str | None = None, *names: str) -> Any:
+def flag(words: str, metavar: str | None = None, *names: str) -> OptionInfo:
     return Option(*names, help=words, metavar=metavar, show_default=False)
 
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
     """Let a command take a dataclass of flags as one parameter."""
     own = inspect.signature(command).parameters
-    groups: dict[str, Any] = {name: p.annotation for name, p in own.items() if is_dataclass(p.annotation)}
+    groups: dict[str, type] = {
+        name: p.annotation for name, p in own.items() if hasattr(p.annotation, "__dataclass_fields__")
+    }
     members = {name: inspect.signature(group).parameters for name, group in groups.items()}
     flat = [p for name, given in own.items() for p in (members[name].values() if name in groups else [given])]
 
     @functools.wraps(command)
-    def wrapper(**values: Any) -> None:
+    def wrapper(**values: object) -> None:
         grouped = {name: groups[name](**{key: values.pop(key) for key in keys}) for name, keys in members.items()}
         command(**values, **grouped)
 
@@ -51,12 +59,12 @@ class Reading:
     mechanism: Annotated[Text, flag("The mechanism, in place of the file's.", "options|auction|batch")] = None
     reference: Annotated[Text, flag("Batch: the asset whose price is 1.", "ASSET")] = None
 
-    def choices(self) -> dict[str, Any]:
+    def reader(self) -> Callable[[str], "Markets"]:
         choices = dict(vars(self))
         pairs = [entry.partition("=") for entry in choices.pop("column") or ()]
         if bad := next((name for name, equals, _ in pairs if not equals), None):
             raise InputError(f"--column takes FIELD=HEADER, not {bad!r}")
-        return {**choices, "columns": {name: header for name, _, header in pairs} or None}
+        return functools.partial(od.read, **choices, columns={name: header for name, _, header in pairs} or None)
 
 
 @dataclass
@@ -75,6 +83,13 @@ class Terms:
     min_amount: Annotated[int | None, flag("Batch: the fewest units that an order may trade.", "UNITS")] = None
 
 
+class Settings(TypedDict):
+    solver: Text
+    config: Text
+    time_limit: Real
+    formulation: Text
+
+
 @dataclass
 class Solving:
     solver: Annotated[Text, flag("An entry of solvers.yaml, or any name that Pyomo knows.", "NAME")] = None
@@ -90,13 +105,8 @@ class Solving:
         seconds = load_config(self.config).time_limit if self.time_limit is None else self.time_limit
         return None if seconds is None else max(Clock(seconds).left - (time.monotonic() - self.started), 0)
 
-    def settings(self) -> dict[str, Any]:
-        return {
-            "solver": self.solver,
-            "config": self.config,
-            "time_limit": self.left(),
-            "formulation": self.formulation,
-        }
+    def settings(self) -> Settings:
+        return Settings(solver=self.solver, config=self.config, time_limit=self.left(), formulation=self.formulation)
 
 
 @dataclass

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -39,7 +38,7 @@ class Inputs:
             self.notes += [f"Not read: {p}" for p in inside if p not in data]
         if not self.files:
             raise InputError(f"{paths[0]}: the folder has no books or chains")
-        self._unread, self._choices = self.files[::-1], reading.choices()
+        self._unread, self._reader = self.files[::-1], reading.reader()
         self._terms = {name: value for name, value in vars(terms).items() if value is not None}
 
     def __iter__(self) -> Iterator[Book]:
@@ -50,7 +49,7 @@ class Inputs:
 
     def _read(self, file: Path) -> list[Book]:
         try:
-            markets = od.read(str(file), **self._choices)
+            markets = self._reader(str(file))
         except InputError as error:
             if len(self.files) == 1:
                 raise
@@ -72,12 +71,3 @@ class Inputs:
             found = f"{len(books)} such markets ({', '.join(book.title for book in books[:4])}, ...)"
             raise InputError(f"{self.files[0]} has {found}: pick one with --underlying and --expiry")
         return books[0]
-
-
-@contextlib.contextmanager
-def naming(file: str) -> Iterator[None]:
-    """Put the file's name in front of what is wrong with its content."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{file}: {error}") from None

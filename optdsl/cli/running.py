@@ -8,12 +8,14 @@ import sys
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Executor
+from datetime import date
 from pathlib import Path
-from typing import Any
 
 import optdsl as od
 from optdsl.base.errors import InputError, OptdslError
 from optdsl.base.output import write_whole
+from optdsl.base.tables import printable
 from optdsl.cli.flags import Solving, Spreading, Writing
 from optdsl.cli.inputs import Inputs
 from optdsl.formats.results import result_text, write_csv
@@ -22,7 +24,7 @@ from optdsl.market.clearing import Results
 from optdsl.market.instruments import CONTRACTS, Contract, assets_of
 
 
-def parse_option(text: str, expiry: Any) -> Any:
+def parse_option(text: str, expiry: date | None) -> Contract:
     """`call AAPL+2*MSFT 300` as an instrument."""
     kind, *middle, strike = text.split() if len(text.split()) > 2 else ["", ""]
     terms = [re.fullmatch(r"([+-]?)(?:([\d.]+)\*)?([^*+-]+)", t) for t in re.findall(r"[+-]?[^+-]+", "".join(middle))]
@@ -36,7 +38,7 @@ def parse_option(text: str, expiry: Any) -> Any:
 
 
 @contextlib.contextmanager
-def _executor(address: str | None) -> Iterator[Any]:
+def _executor(address: str | None) -> Iterator[Executor | None]:
     if address is None:
         yield None
         return
@@ -53,7 +55,7 @@ def _executor(address: str | None) -> Iterator[Any]:
 
 
 @contextlib.contextmanager
-def _bar(inputs: Inputs) -> Iterator[Callable[[Any], None] | None]:
+def _bar(inputs: Inputs) -> Iterator[Callable[[object], None] | None]:
     if not sys.stderr.isatty():
         yield None
         return
@@ -67,8 +69,6 @@ def _bar(inputs: Inputs) -> Iterator[Callable[[Any], None] | None]:
 
 def reporter() -> Callable[[str], None]:
     """Shows a line of progress every two seconds, so a short run shows none."""
-    from optdsl.base.tables import printable
-
     shown = [time.monotonic()]
 
     def report(line: str) -> None:
@@ -79,22 +79,37 @@ def reporter() -> Callable[[str], None]:
     return report
 
 
-def run_all(inputs: Inputs, solving: Solving, spreading: Spreading, writing: Writing, **options: Any) -> Results:
+def run_all(
+    inputs: Inputs,
+    solving: Solving,
+    spreading: Spreading,
+    writing: Writing,
+    mechanism: od.Mechanism | None = None,
+    quote: bool = False,
+) -> Results:
     overlapped = len(inputs.files) > 1 and (spreading.jobs > 1 or spreading.scheduler) and solving.left() is None
     markets = inputs if overlapped else list(inputs)
     one = not overlapped and len(list(markets)) == 1
-    if one and not spreading.scheduler:
-        options["progress"] = reporter()
+    progress = reporter() if one and not spreading.scheduler else None
     with _executor(spreading.scheduler) as executor, contextlib.nullcontext() if one else _bar(inputs) as advance:
-        settings = {**solving.settings(), **options}
-        results = od.clear_all(markets, jobs=spreading.jobs, executor=executor, lp=writing.lp, done=advance, **settings)
+        results = od.clear_all(
+            markets,
+            mechanism,
+            quote=quote,
+            progress=progress,
+            jobs=spreading.jobs,
+            executor=executor,
+            lp=writing.lp,
+            done=advance,
+            **solving.settings(),
+        )
     return Results([*results, *inputs.failures], inputs.skipped, inputs.notes)
 
 
 def quote_together(inputs: Inputs, options: Sequence[str], solving: Solving, writing: Writing) -> Results:
     """Quote these options in each expiry that has all their stocks, from those stocks' books together."""
     stocks = {stock for text in options for stock in assets_of(parse_option(text, None))}
-    days: dict[Any, list[tuple[Book, set[str]]]] = defaultdict(list)
+    days: dict[date | None, list[tuple[Book, set[str]]]] = defaultdict(list)
     for book in inputs:
         parts = [part for listing in book.listings.values() for part, _ in listing.instrument.elements()]
         if own := stocks & {stock for part in parts for stock in assets_of(part)}:

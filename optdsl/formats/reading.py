@@ -5,31 +5,42 @@ import re
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Unpack
 
 from optdsl.base.collector import collector_paused
 from optdsl.base.decoding import decode, read_bytes
 from optdsl.base.documents import is_json, parse_json, parse_yaml, texts
-from optdsl.base.errors import InputError
+from optdsl.base.errors import InputError, naming
+from optdsl.base.output import Json
 from optdsl.formats import recognition
 from optdsl.formats.books.order_sheets import read_orders
 from optdsl.formats.chains.json_tables import find_table
 from optdsl.formats.chains.markets import read_chain
 from optdsl.formats.tables import grids, spreadsheets
-from optdsl.formats.tables.choices import Choices, Days, Names, decimal_mark, mechanism_name, order_of_dates, several
+from optdsl.formats.tables.choices import (
+    Choices,
+    Days,
+    GivenChoices,
+    Names,
+    decimal_mark,
+    mechanism_name,
+    order_of_dates,
+    several,
+)
 from optdsl.formats.tables.dates import lone_date
 from optdsl.formats.tables.grids import Grid
 from optdsl.formats.tables.sheets import Sheet, key, words
 from optdsl.market.book import Book
 from optdsl.market.instruments import assets_of
 from optdsl.market.markets import Markets, by_expiry, expiries
+from optdsl.protocols.batches import read_batch
 
 _YAML_KEY = re.compile(r"""^[ \t{"'-]*(?:orders|instruments|mechanism|side|bid)["']? *:""", re.I | re.M)
 _JSON_LINES = re.compile(r"\s*\{.*\}[ \t]*\n\s*\{")
 
 
 def read(
-    source: Any,
+    source: object,
     *,
     underlying: Names = None,
     expiry: Days = None,
@@ -66,7 +77,7 @@ def read(
         return _source(source, choices)
 
 
-def _source(source: Any, choices: Choices) -> Markets:
+def _source(source: object, choices: Choices) -> Markets:
     if isinstance(source, str | os.PathLike):
         return _file(os.fspath(source), choices)
     if isinstance(source, Mapping):
@@ -78,7 +89,7 @@ def _source(source: Any, choices: Choices) -> Markets:
     raise InputError(f"cannot read a {type(source).__name__}: give a path, a DataFrame, rows or a mapping")
 
 
-def read_book(source: Any, **choices: Any) -> Book:
+def read_book(source: object, **choices: Unpack[GivenChoices]) -> Book:
     """The one market in `source`. The choices are those of `read`."""
     markets = read(source, **choices)
     if len(markets) != 1:
@@ -127,17 +138,16 @@ def _is_yaml(text: str, name: str, choices: Choices) -> bool:
     return not any(recognition.kind_of(row, choices.columns) for row in rows)
 
 
-def _json_lines(text: str, path: str) -> list[Any]:
+def _json_lines(text: str, path: str) -> list[Json]:
     lines = enumerate(text.split("\n"), 1)
     return [parse_json(line, f"{path}, record {n}") for n, line in lines if line.strip()]
 
 
-def _document(document: Any, source: str, file: str | None, choices: Choices) -> Markets:
-    keys = {key(name) for name in document if isinstance(name, str)} if isinstance(document, Mapping) else set()
+def _document(document: object, source: str, file: str | None, choices: Choices) -> Markets:
+    mapping = document if isinstance(document, Mapping) else {}
+    keys = {key(name) for name in mapping if isinstance(name, str)}
     if keys >= {"tokens", "orders"}:
-        from optdsl.protocols.batches import read_batch
-
-        batch = read_batch(document, source)
+        batch = read_batch(mapping, source)
         if choices.reference is not None:
             batch = batch.copy(reference=choices.reference)
         batch.mechanism = choices.mechanism or batch.mechanism
@@ -147,9 +157,9 @@ def _document(document: Any, source: str, file: str | None, choices: Choices) ->
 
         if choices.columns:
             raise InputError(f"{source}: this is a book, which has no columns to name")
-        return _markets(parse_book(document, source, choices), source, file, choices)
+        return _markets(parse_book(mapping, source, choices), source, file, choices)
     if (grid := find_table(document, source, choices.columns)) is None:
-        has = f"its keys are {', '.join(f'{name!r:.40}' for name in list(document)[:12])}" if keys else "it has no keys"
+        has = f"its keys are {', '.join(f'{name!r:.40}' for name in list(mapping)[:12])}" if keys else "it has no keys"
         raise InputError(
             f"{source}: this is not a book, a token batch or an option chain. A book has 'instruments' and 'orders', "
             f"and a chain has options with a strike, a bid and an ask; {has}"
@@ -175,10 +185,8 @@ def _table(found: list[Grid], file: str | None, choices: Choices) -> Markets:
 def _markets(book: Book, source: str, file: str | None, choices: Choices) -> Markets:
     """A book as its independent markets. Orders are never filtered out of a market, as that would change it."""
     book.origin = replace(book.origin, file=file)
-    try:
+    with naming(source):
         books = by_expiry(book) if book.mechanism == "options" else [book]
-    except InputError as error:
-        raise InputError(f"{source}: {error}") from None
     if choices.underlyings:
         parts = (part for listed in book.listings.values() for part, _ in listed.instrument.elements())
         assets = {asset for part in parts for asset in assets_of(part)}

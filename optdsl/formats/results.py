@@ -6,7 +6,7 @@ import json
 from collections.abc import Mapping
 from dataclasses import fields
 from pathlib import Path
-from typing import Any
+from typing import Literal, TypedDict
 
 from optdsl.base.errors import InputError
 from optdsl.base.output import PathLike, write_whole
@@ -16,6 +16,21 @@ from optdsl.market.clearing import Clearing, Results, Trade
 VERSION = 1
 _OWN = {"mechanism", "formulation", "file", "underlying", "expiry", "terms", "status", "objective", "bound", "fills"}
 _OWN |= {"prices", "trades", "stages", "skipped", "notes", "warnings", "seconds"}
+
+
+class MarketEntry(TypedDict, total=False):
+    """What a result file claims of one market. Other keys are its mechanism's details."""
+
+    mechanism: str
+    terms: Mapping[str, object] | None
+    status: Literal["optimal", "feasible"]
+    objective: float
+    volume: float
+    bound: float | None
+    fills: Mapping[str, float] | None
+    prices: Mapping[str, float] | None
+    trades: list[object] | None
+    relaxed: list[str] | None
 
 
 def result_text(result: Clearing | Results) -> str:
@@ -37,7 +52,7 @@ def write_csv(result: Clearing | Results, path: PathLike) -> None:
     (result.stacked() if isinstance(result, Results) else result.table()).to_csv(path)
 
 
-def entries_of(document: Any, source: str) -> list[Mapping[str, Any]]:
+def entries_of(document: object, source: str) -> list[MarketEntry]:
     """The markets of a result file, or the one market that it is."""
     if not isinstance(document, Mapping) or not ("markets" in document or "fills" in document):
         raise InputError(f"{source}: this is not a result: it has no 'markets'")
@@ -55,7 +70,7 @@ def entries_of(document: Any, source: str) -> list[Mapping[str, Any]]:
     return entries
 
 
-def clearing_of(entry: Mapping[str, Any], book: Book, mechanism: str) -> Clearing:
+def clearing_of(entry: MarketEntry, book: Book, mechanism: str) -> Clearing:
     """What an entry claims about this book. Only the audit can say whether it is true."""
     names = [f.name for f in fields(Trade)]
     rows = [row if isinstance(row, Mapping) else {} for row in entry.get("trades") or ()]
@@ -63,7 +78,7 @@ def clearing_of(entry: Mapping[str, Any], book: Book, mechanism: str) -> Clearin
         book,
         mechanism,
         entry.get("status", "feasible"),
-        entry.get("objective", entry.get("volume")),
+        entry.get("objective", entry.get("volume")),  # type: ignore[arg-type]  # the audit reports a missing one
         entry.get("bound"),
         {**dict.fromkeys(book.orders, 0.0), **(entry.get("fills") or {})},
         entry.get("prices") or {},

@@ -4,16 +4,16 @@ from __future__ import annotations
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sized
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
-from typing import Any
+from typing import SupportsFloat
 
-from optdsl.base.errors import InputError
+from optdsl.base.errors import InputError, naming
 from optdsl.market.book import Book, Origin
 from optdsl.market.conditions import AllOrNone
 from optdsl.market.instruments import Asset
-from optdsl.market.orders import Order
+from optdsl.market.orders import Order, Side
 from optdsl.protocols.settlement import whole_number
 
 
@@ -29,9 +29,10 @@ class Row:
     buy_amount: int
     caps_sale: bool
     partial: bool
+    entry: Mapping[str, object] = field(compare=False)
 
 
-def layout_of(document: Mapping[str, Any]) -> str:
+def layout_of(document: Mapping[str, object]) -> str:
     """`gnosis`, `cow`, or `cow-legacy`."""
     orders = document.get("orders")
     if isinstance(orders, Mapping):
@@ -40,14 +41,14 @@ def layout_of(document: Mapping[str, Any]) -> str:
     return "gnosis" if "accounts" in document or "accountID" in first else "cow"
 
 
-def token_name(token: Any) -> str:
+def token_name(token: object) -> str:
     """Addresses compare without case."""
     if isinstance(token, bool) or not isinstance(token, str | int) or token == "":
         raise InputError(f"{token!r} is not a token")
     return str(token).lower() if str(token)[:2].lower() == "0x" else str(token)
 
 
-def rows_of(document: Mapping[str, Any]) -> Iterator[Row]:
+def rows_of(document: Mapping[str, object]) -> Iterator[Row]:
     layout, orders, seen = layout_of(document), document["orders"], Counter[str]()
     if not isinstance(orders, list | Mapping):
         raise InputError("'orders' must be a list")
@@ -62,14 +63,16 @@ def rows_of(document: Mapping[str, Any]) -> Iterator[Row]:
         seen[row.id] += 1
         if seen[row.id] > 1 and layout != "gnosis":
             raise InputError(f"order number {number}: its uid {row.id} is repeated")
-        yield row if seen[row.id] == 1 else Row(**{**vars(row), "id": f"{row.id}#{seen[row.id]}"})
+        yield row if seen[row.id] == 1 else replace(row, id=f"{row.id}#{seen[row.id]}")
 
 
-def _row(layout: str, key: Any, entry: Mapping[str, Any]) -> Row:
+def _row(layout: str, key: object, entry: Mapping[str, object]) -> Row:
     keys = ("sellToken", "buyToken", "sellAmount", "buyAmount")
     if layout == "cow-legacy":
         keys = ("sell_token", "buy_token", "sell_amount", "buy_amount")
-    trade = (*(token_name(entry[k]) for k in keys[:2]), *(whole_number(entry[k], k) for k in keys[2:]))
+    sells, buys = (token_name(entry[k]) for k in keys[:2])
+    sell_amount, buy_amount = (whole_number(entry[k], k) for k in keys[2:])
+    trade = sells, buys, sell_amount, buy_amount
 
     def flag(name: str, default: bool | None = None) -> bool:
         if not isinstance(value := entry[name] if default is None else entry.get(name, default), bool):
@@ -78,22 +81,20 @@ def _row(layout: str, key: Any, entry: Mapping[str, Any]) -> Row:
 
     if layout == "gnosis":
         account = token_name(entry["accountID"])
-        return Row(f"{account}:{entry.get('orderID', entry.get('ID', key))}", account, *trade, True, True)  # type: ignore[arg-type, call-arg]
+        return Row(f"{account}:{entry.get('orderID', entry.get('ID', key))}", account, *trade, True, True, entry)
     if layout == "cow-legacy":
-        return Row(str(key), None, *trade, flag("is_sell_order"), flag("allow_partial_fill", False))  # type: ignore[arg-type, call-arg]
+        return Row(str(key), None, *trade, flag("is_sell_order"), flag("allow_partial_fill", False), entry)
     if (kind := str(entry["kind"]).lower()) not in ("sell", "buy"):
         raise InputError(f"its kind must be sell or buy, not {entry['kind']!r}")
-    return Row(str(entry.get("uid", key)), None, *trade, kind == "sell", flag("partiallyFillable", False))  # type: ignore[arg-type, call-arg]
+    return Row(str(entry.get("uid", key)), None, *trade, kind == "sell", flag("partiallyFillable", False), entry)
 
 
-def read_batch(document: Mapping[str, Any], source: str) -> Book:
-    try:
+def read_batch(document: Mapping[str, object], source: str) -> Book:
+    with naming(source):
         return _book(document)
-    except InputError as error:
-        raise InputError(f"{source}: {error}") from None
 
 
-def _book(document: Mapping[str, Any]) -> Book:
+def _book(document: Mapping[str, object]) -> Book:
     gnosis, skipped, notes = layout_of(document) == "gnosis", Counter[str](), []
     rows = []
     for row in rows_of(document):
@@ -119,8 +120,8 @@ def _book(document: Mapping[str, Any]) -> Book:
         counts = Counter(token for row in rows for token in (row.sells, row.buys))
         reference = max(sorted(counts), key=lambda token: (token in hints, counts[token]), default="none")
         book = Book("batch", protocol="cow", reference=reference)
-        if pools := len(document.get("liquidity") or document.get("amms") or ()):
-            notes.append(f"{pools} liquidity pools are outside this mechanism, and were ignored.")
+        if isinstance(pools := document.get("liquidity") or document.get("amms"), Sized) and pools:
+            notes.append(f"{len(pools)} liquidity pools are outside this mechanism, and were ignored.")
     assets = {token: Asset(token) for token in (reference, *sorted({t for row in rows for t in (row.sells, row.buys)}))}
     for token, asset in assets.items():
         known = token in hints and reference in hints and token != reference
@@ -128,7 +129,7 @@ def _book(document: Mapping[str, Any]) -> Book:
     for row in rows:
         mine, other = (row.sells, row.buys) if row.caps_sale else (row.buys, row.sells)
         size, price = (row.sell_amount, row.buy_amount) if row.caps_sale else (row.buy_amount, row.sell_amount)
-        side: Any = "sell" if row.caps_sale else "buy"
+        side: Side = "sell" if row.caps_sale else "buy"
         conditions = () if row.partial else (AllOrNone(),)
         legs, against = ((assets[mine], 1),), ((assets[other], 1),)
         book.add(Order(row.id, side, legs, size, Fraction(price, size), against, False, row.account, conditions))
@@ -141,22 +142,24 @@ def _book(document: Mapping[str, Any]) -> Book:
     return book
 
 
-def _object(document: Mapping[str, Any], key: str) -> Mapping[str, Any]:
+def _object(document: Mapping[str, object], key: str) -> Mapping[str, object]:
     if not isinstance(value := document.get(key) or {}, Mapping):
         raise InputError(f"{key!r} must be an object")
     return value
 
 
-def _hint(value: Any) -> float | None:
+def _hint(value: object) -> float | None:
+    if not isinstance(value, str | SupportsFloat):
+        return None
     try:
         return number if 0 < (number := float(value)) < math.inf else None
     except (TypeError, ValueError, OverflowError):
         return None
 
 
-def _hints(document: Mapping[str, Any]) -> dict[str, float]:
+def _hints(document: Mapping[str, object]) -> dict[str, float]:
     """Prices for a unit of each token, on any one scale."""
-    tokens = document["tokens"] if isinstance(document["tokens"], Mapping) else {}
+    tokens = listed if isinstance(listed := document["tokens"], Mapping) else {}
     keys = ("externalPrice", "referencePrice", "external_price")
     own = {
         t: next(filter(None, map(entry.get, keys)), None) for t, entry in tokens.items() if isinstance(entry, Mapping)
@@ -172,7 +175,7 @@ def _hints(document: Mapping[str, Any]) -> dict[str, float]:
     return {**scaled[1], **scaled[0], reference: 1.0}
 
 
-def _balances(document: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+def _balances(document: Mapping[str, object]) -> dict[str, dict[str, int]]:
     accounts = _object(document, "accounts")
     return {
         token_name(account): {
@@ -188,7 +191,7 @@ def _funded(rows: list[Row], balances: Mapping[str, Mapping[str, int]]) -> list[
     leads_to = defaultdict(set)
     for row in rows:
         leads_to[row.account, row.sells].add((row.account, row.buys))
-    queue: list[Any] = [
+    queue: list[tuple[str | None, str]] = [
         (account, token) for account, held in balances.items() for token, units in held.items() if units
     ]
     reached = set(queue)

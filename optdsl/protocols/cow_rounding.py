@@ -9,17 +9,18 @@ import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from fractions import Fraction
-from typing import Any
 
-from optdsl.base.numbers import exact
+from optdsl.base.numbers import Exact, exact
+from optdsl.base.tolerances import FEASIBLE
 from optdsl.market.book import Book
 from optdsl.market.orders import Order
 from optdsl.protocols.settlement import Execution, Settlement, tokens_of
 
-Equation = dict[Any, Fraction]
+Unknown = str | tuple[str, str | None] | None
+"""An order's id for the value that it trades, or ("price", token)."""
+Equation = dict[Unknown, Fraction]
 """A sum of unknowns that is 0. The unknown `None` stands for the number 1."""
 
-_TIGHT = 1e-7
 _LARGEST_PRODUCT = 2**240
 """An amount times a price must fit the contract's 256 bits."""
 
@@ -27,8 +28,8 @@ _LARGEST_PRODUCT = 2**240
 class _System:
     """Linear equations, kept solved. One that adds nothing, or that contradicts the earlier ones, is ignored."""
 
-    def __init__(self, guess: Mapping[Any, Fraction]) -> None:
-        self.guess, self.solved = {**guess, None: Fraction(1)}, dict[Any, Equation]()
+    def __init__(self, guess: Mapping[Unknown, Fraction]) -> None:
+        self.guess, self.solved = {**guess, None: Fraction(1)}, dict[Unknown, Equation]()
 
     def _reduced(self, equation: Equation) -> Equation:
         total: Equation = defaultdict(Fraction)
@@ -47,7 +48,7 @@ class _System:
             self.solved[pivot] = {u: -weight / rest[pivot] for u, weight in rest.items() if u != pivot}
             self.solved = {u: self._reduced(own) if pivot in own else own for u, own in self.solved.items()}
 
-    def __getitem__(self, unknown: Any) -> Fraction:
+    def __getitem__(self, unknown: Unknown) -> Fraction:
         return sum((w * self.guess[u] for u, w in self._reduced({unknown: Fraction(1)}).items()), Fraction(0))
 
 
@@ -69,20 +70,20 @@ def _settlement(book: Book, prices: Mapping[str, float], values: Mapping[str, fl
     def amount(order: Order) -> Fraction:
         return system[order.id] / system[price(order)]
 
-    def fix(order: Order, units: Any) -> None:
+    def fix(order: Order, units: Exact) -> None:
         system.add({order.id: Fraction(1), price(order): -Fraction(units)})
 
     for token in tokens:
         system.add({o.id: Fraction(1 if tokens_of(o)[0] == token else -1) for o in orders if token in o.instruments})
     if ("price", book.terms.reference) in guess:
         system.add({("price", book.terms.reference): Fraction(1), None: Fraction(-1)})
-    full = [order for order in orders if amount(order) >= order.quantity * (1 - _TIGHT)]
+    full = [order for order in orders if amount(order) >= order.quantity * (1 - FEASIBLE)]
     # Fill-or-kill orders first, then the smaller of two caps that a float cannot tell apart.
     for order in sorted(full, key=lambda order: (not order.conditions, exact(order.quantity) * guess[price(order)])):
         fix(order, exact(order.quantity))
     for order in orders:
         limit, rate = Fraction(exact(order.limit or 0)), system[price(order)] / system[price(order, 1)]
-        if (order.conditions or not whole_first) and abs(rate - limit) < rate * Fraction(_TIGHT / 2):
+        if (order.conditions or not whole_first) and abs(rate - limit) < rate * Fraction(FEASIBLE / 2):
             system.add({price(order): Fraction(1), price(order, 1): -limit})
     for order in orders:
         fix(order, max(min(math.floor(amount(order)), exact(order.quantity)), 1))
@@ -96,7 +97,7 @@ def _settlement(book: Book, prices: Mapping[str, float], values: Mapping[str, fl
         spare = sum(map(units.__getitem__, sellers)) - sum(map(units.__getitem__, buyers))
         for key in sorted(buyers if spare > 0 else sellers, key=lambda key: units[key] - flows[key])[: abs(spare)]:
             units[key] += 1
-    factor: Any = math.lcm(*(price.denominator for price in exact_prices.values()))
+    factor: Exact = math.lcm(*(price.denominator for price in exact_prices.values()))
     if orders and factor * (largest := max(system[order.id] for order in orders)) > _LARGEST_PRODUCT:
         factor = _LARGEST_PRODUCT / largest
     executions = {o.id: Execution(*(units[o.id, token] for token in tokens_of(o))) for o in orders}

@@ -7,10 +7,11 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from fractions import Fraction
 
+from optdsl.base.tolerances import AUDIT
 from optdsl.market.book import Book
 from optdsl.protocols.settlement import FEE_TOKEN_PRICE, Execution, Settlement, gnosis_sold, tokens_of
 
-_SHRINK = 1 - 1e-6
+_SHRINK = 1 - AUDIT
 """Every amount shrinks by this, to leave room for the corrections that make each token balance."""
 
 

@@ -5,10 +5,11 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from optdsl.base.errors import InputError
 from optdsl.base.numbers import exact
+from optdsl.base.output import Json
 from optdsl.market.book import Book
 from optdsl.market.orders import Order
 
@@ -32,7 +33,7 @@ def gnosis_sold(book: Book, bought: int, buy_price: int, sell_price: int) -> int
     return bought * buy_price // kept.numerator * kept.denominator // sell_price
 
 
-def whole_number(value: Any, what: str) -> int:
+def whole_number(value: object, what: str) -> int:
     """An amount as the protocols write it: an integer, or its digits as text."""
     if isinstance(value, str) and value.strip().isascii() and value.strip().isdigit() and len(value) < 100:
         return int(value)
@@ -60,17 +61,18 @@ class Settlement:
             **{name: others[anchor] * (price / self.prices[anchor]) for name, price in self.prices.items()},
         }
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> dict[str, Json]:
         orders = {id: {"sold": str(done.sold), "bought": str(done.bought)} for id, done in self.executions.items()}
         return {"prices": {name: str(price) for name, price in self.prices.items()}, "orders": orders}
 
     @classmethod
-    def from_dict(cls, document: Any) -> Settlement:
+    def from_dict(cls, document: object) -> Settlement:
+        stated = document if isinstance(document, Mapping) else {}
         try:
-            prices = {name: whole_number(price, f"the price of {name}") for name, price in document["prices"].items()}
+            prices = {name: whole_number(price, f"the price of {name}") for name, price in stated["prices"].items()}
             executions = {
                 id: Execution(*(whole_number(done[key], f"what order {id} {key}") for key in Execution._fields))
-                for id, done in document["orders"].items()
+                for id, done in stated["orders"].items()
             }
         except (KeyError, TypeError, AttributeError):
             raise InputError("a settlement needs `prices`, and `sold` and `bought` for each of its `orders`") from None

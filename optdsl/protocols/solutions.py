@@ -6,7 +6,7 @@ import json
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import TypedDict, TypeGuard
 
 from optdsl.base.errors import InputError
 from optdsl.base.output import PathLike, write_whole
@@ -14,6 +14,15 @@ from optdsl.market.book import Book
 from optdsl.market.clearing import Clearing
 from optdsl.protocols.batches import layout_of, rows_of, token_name
 from optdsl.protocols.settlement import Execution, Settlement, tokens_of, whole_number
+
+
+class Solution(TypedDict, total=False):
+    """What a solution should hold, in any of the layouts. `read_solution` refuses one that does not."""
+
+    solutions: list[Solution]
+    prices: Mapping[str, object]
+    trades: list[Mapping[str, object]]
+    interactions: object
 
 
 def write_solution(result: Clearing, path: PathLike) -> None:
@@ -24,14 +33,14 @@ def write_solution(result: Clearing, path: PathLike) -> None:
     settlement, layout = Settlement.from_dict(result.settlement), layout_of(batch)
     prices = {token: str(price) for token, price in settlement.prices.items()}
     done = [(row, settlement.executions.get(row.id, Execution(0, 0))) for row in rows_of(batch)]
-    document: dict[str, Any]
+    document: dict[str, object]
     if layout == "gnosis":
-        amounts = [{"execSellAmount": str(sold), "execBuyAmount": str(bought)} for _, (sold, bought) in done]
-        document = {**batch, "prices": prices, "orders": [{**o, **own} for o, own in zip(batch["orders"], amounts)]}
+        entries = [{**row.entry, "execSellAmount": str(e.sold), "execBuyAmount": str(e.bought)} for row, e in done]
+        document = {**batch, "prices": prices, "orders": entries}
     elif layout == "cow-legacy":
         orders = {
-            row.id: {**entry, "exec_sell_amount": str(sold), "exec_buy_amount": str(bought)}
-            for entry, (row, (sold, bought)) in zip(batch["orders"].values(), done)
+            row.id: {**row.entry, "exec_sell_amount": str(sold), "exec_buy_amount": str(bought)}
+            for row, (sold, bought) in done
             if sold
         }
         document = {"prices": prices, "orders": orders, "amms": {}}
@@ -51,11 +60,11 @@ def write_solution(result: Clearing, path: PathLike) -> None:
     write_whole(path, json.dumps(document, indent=1) + "\n")
 
 
-def is_solution(document: Any) -> bool:
+def is_solution(document: object) -> TypeGuard[Solution]:
     return isinstance(document, Mapping) and ("solutions" in document or {"prices", "orders"} <= document.keys())
 
 
-def read_solution(document: Mapping[str, Any], book: Book, source: str) -> Settlement:
+def read_solution(document: Solution, book: Book, source: str) -> Settlement:
     try:
         if "solutions" not in document:
             return Settlement(_prices(document), _executions(document, book))
@@ -68,11 +77,11 @@ def read_solution(document: Mapping[str, Any], book: Book, source: str) -> Settl
         raise InputError(f"{source}: this is not a whole solution ({type(error).__name__}: {error})") from None
 
 
-def _prices(solution: Mapping[str, Any]) -> dict[str, int]:
+def _prices(solution: Solution) -> dict[str, int]:
     return {token_name(t): whole_number(p, f"the price of {t}") for t, p in solution["prices"].items() if p is not None}
 
 
-def _executions(document: Mapping[str, Any], book: Book) -> dict[str, Execution]:
+def _executions(document: Solution, book: Book) -> dict[str, Execution]:
     """A Gnosis order may have no id, so each is found in the batch by its content. One that is not keeps a label."""
     legacy = layout_of(document) == "cow-legacy"
     keys = ("exec_sell_amount", "exec_buy_amount") if legacy else ("execSellAmount", "execBuyAmount")
@@ -80,14 +89,14 @@ def _executions(document: Mapping[str, Any], book: Book) -> dict[str, Execution]
     for row in rows_of(book.origin.document or document):
         twins[row if legacy else replace(row, id="")].append(row.id)
     executions = {}
-    for row, entry in zip(rows_of(document), document["orders"].values() if legacy else document["orders"]):
+    for row in rows_of(document):
         ids = twins[row if legacy else replace(row, id="")]
         id = ids.pop(ids.index(row.id) if row.id in ids else 0) if ids else f"{row.id} (as the solution states it)"
-        executions[id] = Execution(*(whole_number(entry.get(key, 0), f"{key} of order {id}") for key in keys))
+        executions[id] = Execution(*(whole_number(row.entry.get(key, 0), f"{key} of order {id}") for key in keys))
     return executions
 
 
-def _engine(solution: Mapping[str, Any], book: Book) -> Settlement:
+def _engine(solution: Solution, book: Book) -> Settlement:
     if solution.get("interactions"):
         raise InputError("it trades with liquidity pools, which are outside this mechanism")
     prices, executions = _prices(solution), {}

@@ -4,16 +4,27 @@ from __future__ import annotations
 
 import io
 import re
-from typing import Any
+from typing import TypedDict
 
+import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from numpy.typing import NDArray
 
 from optdsl.base.tables import printable
 from optdsl.market.book import Book
 
+Array = NDArray[np.floating]
+
 BLUE, ORANGE, GREEN, GREY, INK = "#1f6fb2", "#d9622b", "#2a9d6f", "#b8bec6", "#30343a"
 
-PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
+
+class _Plain(TypedDict):
+    parse_math: bool
+    usetex: bool
+
+
+PLAIN: _Plain = {"parse_math": False, "usetex": False}
 """For any text that holds a user's words, in which $ and \\ mean only themselves."""
 
 _ADDRESS = re.compile(r"\b((?:0x)?[0-9a-fA-F]{4})[0-9a-fA-F]{30,}([0-9a-fA-F]{4})\b")
@@ -38,7 +49,7 @@ class Picture(Figure):
             words = f"{short(book.title, 36)}: {finding}"
         self.suptitle(words, x=0.01, ha="left", fontsize=11, fontweight="bold", color=INK, **PLAIN)
 
-    def panel(self, position: int = 111, *, x: str = "", y: str = "", title: str = "") -> Any:
+    def panel(self, position: int = 111, *, x: str = "", y: str = "", title: str = "") -> Axes:
         axes = self.add_subplot(position)
         axes.spines[["top", "right"]].set_visible(False)
         axes.grid(color="#eceef1")

@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from optdsl.base.errors import InputError
+from optdsl.base.tolerances import FEASIBLE
 from optdsl.market.clearing import Clearing
 from optdsl.market.instruments import Instrument, Package
 from optdsl.market.orders import Order
-from optdsl.report.canvas import BLUE, INK, ORANGE, Picture, number, short
+from optdsl.report.canvas import BLUE, INK, ORANGE, Array, Picture, number, short
 
 Wanted = Instrument | str | tuple[str, str] | None
 
@@ -57,10 +58,10 @@ def draw(figure: Picture, result: Clearing, wanted: Wanted) -> None:
     figure.key()
 
 
-def _steps(offers: list[Offer], buys: bool, low: float, high: float) -> tuple[Any, Any]:
+def _steps(offers: list[Offer], buys: bool, low: float, high: float) -> tuple[Array, Array]:
     limits = np.clip([offer.limit for offer in offers], low, high)
     edges = np.unique([low, *limits, high])
-    at_edge = np.bincount(np.searchsorted(edges, limits), [offer.size for offer in offers], len(edges))
+    at_edge = np.bincount(np.searchsorted(edges, limits), [offer.size for offer in offers], len(edges)).astype(float)
     return edges, np.cumsum(at_edge[::-1])[::-1][1:] if buys else np.cumsum(at_edge)[:-1]
 
 
@@ -71,7 +72,7 @@ def _window(depth: Depth) -> tuple[float, float]:
     reach = depth.price if depth.currency else max(6 * typical, 0.5 * abs(depth.price))
     near = [depth.price, *(limit for limit in limits if abs(limit - depth.price) <= reach)]
     margin = 0.1 * (max(near) - min(near))
-    if margin <= 1e-7 * abs(depth.price):
+    if margin <= FEASIBLE * abs(depth.price):
         margin = 0.05 * abs(depth.price) or 1.0
     return max(min(near) - margin, 0 if depth.currency else -math.inf), max(near) + margin
 

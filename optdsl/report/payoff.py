@@ -4,14 +4,16 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
+from optdsl.base.tolerances import AUDIT, DUST
 from optdsl.market.canonical import Piece
 from optdsl.market.clearing import Clearing
 from optdsl.market.positions import Position, net_position
-from optdsl.report.canvas import BLUE, GREEN, INK, ORANGE, Picture, number, short
+from optdsl.report.canvas import BLUE, GREEN, INK, ORANGE, Array, Picture, number, short
+
+Prices = Mapping[str, float | Array]
 
 
 def draw(figure: Picture, result: Clearing) -> None:
@@ -29,7 +31,7 @@ def draw(figure: Picture, result: Clearing) -> None:
         centre, reach = _region(net, stocks)
         first, second = stocks[:2]
         others = f"{short(second, 12)} at {number(centre[second])}" if len(stocks) == 2 else "the others fixed"
-        line = {**centre, first: np.linspace(0, reach[first], 600)}
+        line: Prices = {**centre, first: np.linspace(0, reach[first], 600)}
         _before(figure, result, line, first, f"Before netting, with {others}")
         _heat_map(figure, net, offset, centre, {stock: reach[stock] for stock in (first, second)})
     figure.key()
@@ -44,25 +46,25 @@ def _finding(result: Clearing, offset: float | None) -> str:
     return f"{finding} ({today}, {later} at expiry)"
 
 
-def owed(position: Position, prices: Mapping[str, Any]) -> Any:
+def owed(position: Position, prices: Prices) -> Array:
     """What the exchange owes at these prices, each a number or an array."""
     total = np.zeros(np.broadcast_shapes(*map(np.shape, prices.values())))
     size = total.copy()
     for piece, parts in position.items():
         pays = _pays(piece, prices)
         total += sum(parts) * pays
-        size += sum(map(abs, parts)) * abs(pays)
-    return np.where(abs(total) > 1e-9 * size, total, 0.0)
+        size += sum(map(abs, parts)) * np.abs(pays)
+    return np.where(abs(total) > DUST * size, total, 0.0)
 
 
-def _pays(piece: Piece, prices: Mapping[str, Any]) -> Any:
+def _pays(piece: Piece, prices: Prices) -> float | Array:
     y = sum(float(weight) * prices[stock] for stock, weight in piece.weights) - float(piece.strike)
     if piece.kind in ("above", "from"):
         return 1.0 * (y > 0 if piece.kind == "above" else y >= 0)
     return 1.0 if piece.kind == "cash" else np.maximum(y, 0) if piece.kind == "call" else y
 
 
-def _through_strikes(net: Position) -> Any:
+def _through_strikes(net: Position) -> Array:
     """Each strike and both its sides, so that kinks and jumps are exact, with a margin at either end."""
     strikes = np.array(sorted({float(piece.strike) for piece in net if piece.strike}) or [1.0])
     margin = 0.6 * (strikes[-1] - strikes[0]) or 0.5 * strikes[0]
@@ -70,20 +72,20 @@ def _through_strikes(net: Position) -> Any:
     return np.sort(np.concatenate([ends, strikes, np.nextafter(strikes, 0), np.nextafter(strikes, np.inf)]))
 
 
-def _before(figure: Picture, result: Clearing, prices: Mapping[str, Any], stock: str, title: str) -> None:
+def _before(figure: Picture, result: Clearing, prices: Prices, stock: str, title: str) -> None:
     axes = figure.panel(121, x=f"{short(stock)} at expiry", y="payoff", title=title)
     axes.plot(prices[stock], owed(net_position(result, side="buy"), prices), color=ORANGE, lw=3, label="sold")
     axes.plot(prices[stock], -owed(net_position(result, side="sell"), prices), color=BLUE, lw=1.8, label="bought")
     axes.margins(x=0)
 
 
-def _after(figure: Picture, net: Position, offset: float | None, prices: Mapping[str, Any], stock: str) -> None:
+def _after(figure: Picture, net: Position, offset: float | None, prices: Prices, stock: str) -> None:
     axes = figure.panel(122, x=f"{short(stock)} at expiry", y="owed by the exchange", title="After netting")
     x, y = prices[stock], owed(net, prices)
     axes.plot(x, y, color=GREEN, lw=3, label="sold − bought")
     if offset is not None:
         axes.axhline(offset, color=INK, ls="--", lw=1, label=f"L = {number(offset)}")
-        if (offset - y > 1e-6 * abs(y).max()).any():
+        if (offset - y > AUDIT * abs(y).max()).any():
             axes.fill_between(x, y, offset, color=GREEN, alpha=0.15, lw=0, label="surplus at expiry")
     # With 0 in view, a flat line is not magnified into its rounding errors.
     axes.axhline(0, color=INK, lw=0.5)
@@ -114,7 +116,7 @@ def _heat_map(
     )
     x, y = np.meshgrid(np.linspace(0, width, 160), np.linspace(0, height, 160))
     surplus = (offset or 0) - owed(net, {**centre, first: x, second: y})
-    low, high = min(surplus.min(), 0), max(surplus.max(), 1e-3 * abs(offset or 0)) or 1
+    low, high = min(surplus.min(), 0), max(surplus.max(), 0.001 * abs(offset or 0)) or 1
     image = axes.imshow(
         surplus, origin="lower", extent=(0, width, 0, height), aspect="auto", cmap="Greens", vmin=low, vmax=high
     )

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections import defaultdict
 from itertools import pairwise
-from typing import Any
 
 from matplotlib.patches import FancyArrowPatch
 
@@ -54,15 +53,13 @@ def draw(figure: Picture, result: Clearing) -> None:
     axes.scatter(
         [x for x, _ in places.values()], [y for _, y in places.values()], s=90 if few else 25, color=INK, zorder=3
     )
-    style: dict[str, Any]
     for asset, (x, y) in places.items():
-        if few:
-            style = {"ha": "center" if abs(x) < 0.1 else "left" if x > 0 else "right", "fontsize": 10}
-        else:  # along the radius, where fifty names have room
-            turn = math.degrees(angles[asset]) + (0 if x > 0 else 180)
-            style = {"ha": "left" if x > 0 else "right", "fontsize": 8, "rotation": turn, "rotation_mode": "anchor"}
-        radius = 1.13 if few else 1.04
-        axes.text(radius * x, radius * y, short(asset, 14), va="center", color=INK, **style, **PLAIN)
+        radius, side = 1.13 if few else 1.04, "center" if few and abs(x) < 0.1 else "left" if x > 0 else "right"
+        name = axes.text(
+            radius * x, radius * y, short(asset, 14), ha=side, va="center", color=INK, fontsize=10, **PLAIN
+        )
+        if not few:  # along the radius, where fifty names have room
+            name.set(fontsize=8, rotation=math.degrees(angles[asset]) + (0 if x > 0 else 180), rotation_mode="anchor")
     for long, colour, label in ((True, BLUE, "ring (sold → bought)"), (False, GREY, "direct swap")):
         if any(key[0] == long for key in flows):
             axes.plot([], [], color=colour, lw=3, label=label)

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 
+from optdsl.base.tolerances import DUST
 from optdsl.market.clearing import Clearing
-from optdsl.report.canvas import BLUE, GREY, INK, ORANGE, PLAIN, Picture, number, short
+from optdsl.report.canvas import BLUE, GREY, INK, ORANGE, PLAIN, Array, Picture, number, short
 
 _LABELS = 40
 
@@ -35,7 +35,7 @@ def draw(figure: Picture, result: Clearing) -> None:
         axes.plot(x[lone], np.fmax(bid, ask)[lone], "_", color=INK, ms=width, label="listed on one side")
     if (uncovered := np.isnan(best_ask)).any():
         axes.plot(x[uncovered], best_bid[uncovered], "^", color=ORANGE, ms=size, label="no best ask")
-    if (closed := abs(best_ask - best_bid) <= 1e-9 * abs(middles)).any():
+    if (closed := abs(best_ask - best_bid) <= DUST * abs(middles)).any():
         axes.plot(x[closed], best_bid[closed], "D", color=BLUE, ms=0.6 * size, label="no spread left")
 
     shown, few = x[:: math.ceil(len(x) / _LABELS)], len(x) <= 4
@@ -49,13 +49,13 @@ def draw(figure: Picture, result: Clearing) -> None:
     figure.key()
 
 
-def _middle(row: Any) -> float:
+def _middle(row: Array) -> float:
     """Of the listed quotes if there are two, and otherwise of the best."""
     known = row[:2] if np.isfinite(row[:2]).all() else row[2:][np.isfinite(row[2:])]
     return float(known.mean()) if len(known) else 0.0
 
 
-def _finding(listed: Any, best: Any) -> str:
+def _finding(listed: Array, best: Array) -> str:
     if not (both := np.isfinite(listed + best)).any():
         return "the best bids and asks"
     return f"mean spread {listed[both].mean():.3g} as listed, {best[both].mean():.3g} at best"

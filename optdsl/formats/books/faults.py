@@ -2,14 +2,14 @@
 
 from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
-from typing import Any
 
 from pydantic import ValidationError
+from pydantic_core import ErrorDetails
 
 from optdsl.base.errors import InputError
 from optdsl.formats.books.models import VERSION, BookFile, ConditionEntry, Entry, InstrumentEntry, OrderEntry, fold
 
-_SECTIONS: Mapping[str, tuple[str, type[Entry]]] = {
+_SECTIONS: Mapping[str | int, tuple[str, type[Entry]]] = {
     "instruments": ("instrument", InstrumentEntry),
     "orders": ("order", OrderEntry),
     "conditions": ("condition", ConditionEntry),
@@ -19,7 +19,7 @@ _SHAPES |= {"tuple_type": "a pair", "too_long": "a pair", "int_type": "a whole n
 _SHAPES |= dict.fromkeys(("bool_type", "bool_parsing"), "true or false")
 
 
-def checked(document: Mapping[Any, Any]) -> BookFile:
+def checked(document: Mapping[str, object]) -> BookFile:
     # The version comes first: a later format's new keys are not misspellings.
     version = _get(document, "version")
     if version not in (None, "") and str(version) not in (f"{VERSION}", f"{VERSION}.0"):
@@ -42,19 +42,19 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     return f"; did you mean {spellings[close[0]]!r}?" if close else ""
 
 
-def _get(node: Any, step: str | int) -> Any:
+def _get(node: object, step: str | int) -> object:
     if isinstance(node, Mapping):
         return node.get(step) or next((value for key, value in node.items() if fold(key) == step), None)
     return node[step] if isinstance(node, list | tuple) and isinstance(step, int) else None
 
 
-def _describe(fault: Mapping[str, Any], document: Any) -> str:
+def _describe(fault: ErrorDetails, document: object) -> str:
     path, node, owner = list(fault["loc"]), document, ""
     model: type[Entry] = BookFile
     while len(path) > 1 and path[0] in _SECTIONS and _SECTIONS[path[0]][1] is not model:
         (word, model), node = _SECTIONS[path[0]], _get(_get(node, path[0]), path[1])
         name = path[1] if word == "instrument" else _get(node, "id")
-        owner += f"{word} number {path[1] + 1}: " if name in (None, "") else f"{word} {name!r:.80}: "
+        owner += f"{word} number {int(path[1]) + 1}: " if name in (None, "") else f"{word} {name!r:.80}: "
         path = path[2:]
     subject = " ".join(f"item {step + 1}" if isinstance(step, int) else repr(step) for step in path) or "it"
     kind, given = fault["type"], f"{fault['input']!r:.60}"

@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping
 from datetime import date
 from fractions import Fraction
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainValidator, WithJsonSchema, model_validator
 
@@ -17,7 +17,7 @@ _NUMERAL = re.compile(r"[-+]?(?:\d{1,400}(\.\d*)?|(\.\d+))([eE][-+]?\d+)?")
 _NUMBER_SCHEMA = {"anyOf": [{"type": "number"}, {"type": "string", "pattern": _FRACTION}]}
 
 
-def _number(value: Any) -> numbers.Number:
+def _number(value: object) -> numbers.Number:
     if isinstance(value, str):
         if numeral := _NUMERAL.fullmatch(text := trim(value)):
             value = float(text) if any(numeral.groups()) else int(text)
@@ -28,7 +28,7 @@ def _number(value: Any) -> numbers.Number:
     return numbers.finite(value, "")
 
 
-def _name(value: Any) -> str:
+def _name(value: object) -> str:
     if isinstance(value, bool) or not isinstance(value, str | int) or not trim(value):
         raise ValueError(f"must be text that is not empty, not {value!r:.60}")
     if isinstance(value, str) and not value.isascii() and re.search("[\\ud800-\\udfff]", value):
@@ -36,26 +36,26 @@ def _name(value: Any) -> str:
     return str(value)
 
 
-def _day(value: Any) -> str | date:
+def _day(value: object) -> str | date:
     if isinstance(value, bool) or not isinstance(value, str | int | date):
         raise ValueError(f"must be a date, written YYYY-MM-DD, not {value!r:.60}")
     return value if isinstance(value, date) else str(value)
 
 
-def fold(value: Any) -> Any:
+def fold(value: object) -> object:
     """A key or keyword in its usual spelling: `Min Fill`, `minFill` and `MIN_FILL` are `min_fill`."""
     if not isinstance(value, str) or (value.isidentifier() and value.islower()):
         return value
     return re.sub(r"[ -]|(?<=[a-z])(?=[A-Z])", "_", trim(value)).lower()
 
 
-def _name_or_weights(value: Any) -> str | dict[str, numbers.Number]:
+def _name_or_weights(value: object) -> str | dict[str, numbers.Number]:
     if not isinstance(value, Mapping):
         return _name(value)
     return {_name(name): _number(weight) for name, weight in value.items()}
 
 
-def _steps(value: Any) -> Any:
+def _steps(value: object) -> object:
     return list(value.items()) if isinstance(value, Mapping) else value
 
 
@@ -71,16 +71,12 @@ Keyword = BeforeValidator(fold)
 Pairs = list[tuple[Number, Number]]
 
 
-def _about(description: str, default: Any = None) -> Any:
-    return Field(default, description=description)
-
-
 class Entry(BaseModel):
     model_config = ConfigDict(extra="forbid", defer_build=True)
 
     @model_validator(mode="before")
     @classmethod
-    def _tidy(cls, given: Any) -> Any:
+    def _tidy(cls, given: object) -> object:
         if not isinstance(given, Mapping):
             return given
         if len(tidy := {fold(key): value for key, value in given.items()}) < len(given):
@@ -99,30 +95,30 @@ class InstrumentEntry(Entry):
         Literal["asset", "cash", "call", "put", "forward", "binary_call", "binary_put", "piecewise_linear", "product"],
         Keyword,
     ]
-    underlying: NameOrWeights | None = _about("A name, or {name: weight} for a basket.")
-    strike: Number | None = _about("A forward's is 0 unless given.")
+    underlying: NameOrWeights | None = Field(None, description="A name, or {name: weight} for a basket.")
+    strike: Number | None = Field(None, description="A forward's is 0 unless given.")
     expiry: Day | None = None
-    legs: dict[Name, Number] | None = _about("A product's instruments and their weights.")
-    points: Pairs | None = _about("The [price, payoff] corners of a piecewise linear payoff.")
-    slope: Number | None = _about("The slope of a piecewise linear payoff after its last point.")
-    bounds: tuple[Number | None, Number | None] | None = _about(
-        "The least and the most price. null leaves a side open."
+    legs: dict[Name, Number] | None = Field(None, description="A product's instruments and their weights.")
+    points: Pairs | None = Field(None, description="The [price, payoff] corners of a piecewise linear payoff.")
+    slope: Number | None = Field(None, description="The slope of a piecewise linear payoff after its last point.")
+    bounds: tuple[Number | None, Number | None] | None = Field(
+        None, description="The least and the most price. null leaves a side open."
     )
-    previous: Number | None = _about("The last price.")
-    listed: bool = _about("false for an instrument that is only a leg of products.", True)
+    previous: Number | None = Field(None, description="The last price.")
+    listed: bool = Field(True, description="false for an instrument that is only a leg of products.")
 
 
 class ConditionEntry(Entry):
     """A restriction on how orders fill."""
 
     type: Annotated[Literal["one_cancels_other", "position_limit", "all_or_none", "least_fill", "whole_lots"], Keyword]
-    orders: list[Name] | None = _about("one_cancels_other: the ids, of which at most one trades.")
-    account: Name | None = _about("position_limit: whose position is limited.")
-    limit: Number | None = _about("position_limit: the most units, long or short.")
-    instrument: Name | None = _about("position_limit: the instrument. Without it, each one.")
-    held: dict[Name, Number] | None = _about("position_limit: the positions beforehand.")
-    fraction: Number | None = _about("least_fill: the least share of the quantity.")
-    size: Number | None = _about("whole_lots: the size of a lot.")
+    orders: list[Name] | None = Field(None, description="one_cancels_other: the ids, of which at most one trades.")
+    account: Name | None = Field(None, description="position_limit: whose position is limited.")
+    limit: Number | None = Field(None, description="position_limit: the most units, long or short.")
+    instrument: Name | None = Field(None, description="position_limit: the instrument. Without it, each one.")
+    held: dict[Name, Number] | None = Field(None, description="position_limit: the positions beforehand.")
+    fraction: Number | None = Field(None, description="least_fill: the least share of the quantity.")
+    size: Number | None = Field(None, description="whole_lots: the size of a lot.")
 
 
 class OrderEntry(Entry):
@@ -140,16 +136,22 @@ class OrderEntry(Entry):
     id: Name
     side: Annotated[Literal["buy", "sell"], Keyword]
     instrument: Name | None = None
-    legs: dict[Name, Number] | None = _about("The instruments and weights in one unit of the order.")
-    quantity: Number | None = _about("The most units. The default is 1.")
-    limit: Number | None = _about("The net price of one unit. null is a market order.")
-    ladder: Annotated[Pairs, BeforeValidator(_steps)] | None = _about("[limit, total quantity at that limit] steps.")
-    against: NameOrWeights | None = _about("Batch: the asset that pays, or a basket order's assets and shares.")
-    value: Number | None = _about("Batch: a basket order's size, in the reference asset.")
+    legs: dict[Name, Number] | None = Field(None, description="The instruments and weights in one unit of the order.")
+    quantity: Number | None = Field(None, description="The most units. The default is 1.")
+    limit: Number | None = Field(None, description="The net price of one unit. null is a market order.")
+    ladder: Annotated[Pairs, BeforeValidator(_steps)] | None = Field(
+        None, description="[limit, total quantity at that limit] steps."
+    )
+    against: NameOrWeights | None = Field(
+        None, description="Batch: the asset that pays, or a basket order's assets and shares."
+    )
+    value: Number | None = Field(None, description="Batch: a basket order's size, in the reference asset.")
     account: Name | None = None
     all_or_none: bool | None = None
-    min_fill: Number | None = _about("The order trades at least this fraction of its quantity, or nothing.")
-    lot: Number | None = _about("The order trades whole multiples of this.")
+    min_fill: Number | None = Field(
+        None, description="The order trades at least this fraction of its quantity, or nothing."
+    )
+    lot: Number | None = Field(None, description="The order trades whole multiples of this.")
     conditions: list[ConditionEntry] | None = None
     duration: Annotated[Literal["good_till_cancel", "one_auction"], Keyword] | None = None
 
@@ -161,22 +163,30 @@ class BookFile(Entry):
 
     schema_address: str | None = Field(None, alias="$schema")
     version: Literal[1] = 1
-    mechanism: Name | None = _about("options, batch, auction, or the name of your own.")
-    offset: Annotated[Literal["free", "zero"], Keyword] | None = _about("Whether the exchange may owe L at expiry.")
-    rate: Number | None = _about("Continuous yearly interest, at which L is discounted.")
-    years: Number | None = _about("Time to expiry.")
+    mechanism: Name | None = Field(None, description="options, batch, auction, or the name of your own.")
+    offset: Annotated[Literal["free", "zero"], Keyword] | None = Field(
+        None, description="Whether the exchange may owe L at expiry."
+    )
+    rate: Number | None = Field(None, description="Continuous yearly interest, at which L is discounted.")
+    years: Number | None = Field(None, description="Time to expiry.")
     quote_date: Day | None = None
-    lot: Number | None = _about("Every fill is a whole multiple of this.")
-    epsilon: Number | None = _about("How far out of the money an excluded order must be.")
-    tick: Number | None = _about("Every atom's price is a whole multiple of this.")
-    arbitrage_free: bool | None = _about("Keep prices free of arbitrage across strikes.")
-    reference: Name | None = _about("The asset whose price is 1.")
-    min_fill: Number | None = _about("The least filled fraction of an order that is in the money.")
-    fee: Number | None = _about("The share of the value sold that a trader does not get back.")
+    lot: Number | None = Field(None, description="Every fill is a whole multiple of this.")
+    epsilon: Number | None = Field(None, description="How far out of the money an excluded order must be.")
+    tick: Number | None = Field(None, description="Every atom's price is a whole multiple of this.")
+    arbitrage_free: bool | None = Field(None, description="Keep prices free of arbitrage across strikes.")
+    reference: Name | None = Field(None, description="The asset whose price is 1.")
+    min_fill: Number | None = Field(None, description="The least filled fraction of an order that is in the money.")
+    fee: Number | None = Field(None, description="The share of the value sold that a trader does not get back.")
     max_orders: int | None = Field(None, strict=True, description="The most orders that may trade.")
-    min_amount: Number | None = _about("The fewest units that an order which trades may buy, and sell.")
-    protocol: Annotated[Literal["gnosis", "cow"], Keyword] | None = _about("Settle by this protocol's arithmetic.")
+    min_amount: Number | None = Field(
+        None, description="The fewest units that an order which trades may buy, and sell."
+    )
+    protocol: Annotated[Literal["gnosis", "cow"], Keyword] | None = Field(
+        None, description="Settle by this protocol's arithmetic."
+    )
     instruments: dict[Name, InstrumentEntry] | None = None
     orders: list[OrderEntry] | None = None
     conditions: list[ConditionEntry] | None = None
-    balances: dict[Name, dict[Name, Number]] | None = _about("Batch: what each account holds of each asset.")
+    balances: dict[Name, dict[Name, Number]] | None = Field(
+        None, description="Batch: what each account holds of each asset."
+    )

@@ -6,9 +6,10 @@ from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
 from datetime import date
-from typing import Any
+from typing import TypeVar
 
 from optdsl.base.errors import InputError
+from optdsl.base.numbers import Number
 from optdsl.formats.books.labels import parse_label
 from optdsl.formats.books.order_columns import layout_of
 from optdsl.formats.chains.symbols import KINDS, split_strike
@@ -19,15 +20,16 @@ from optdsl.formats.tables.sheets import Sheet, key
 from optdsl.market.book import Book
 from optdsl.market.conditions import AllOrNone, Condition, LeastFill, WholeLots
 from optdsl.market.instruments import CONTRACTS, Asset, Instrument, Package
+from optdsl.market.orders import Duration, Side
 
 _NUMBERS = ("strike", "quantity", "limit", "value", "min_fill", "lot")
-_SIDES = dict.fromkeys(("buy", "b", "bid", "buyer"), "buy") | dict.fromkeys(
-    ("sell", "s", "ask", "offer", "seller"), "sell"
-)
+_Choice = TypeVar("_Choice")
+_SIDES: dict[str, Side] = dict.fromkeys(("buy", "b", "bid", "buyer"), "buy")
+_SIDES |= dict.fromkeys(("sell", "s", "ask", "offer", "seller"), "sell")
 _TYPES = KINDS | {key(kind): kind for kind in CONTRACTS} | dict.fromkeys(("asset", "stock", "token"), "asset")
 _TRUTH = dict.fromkeys(("true", "yes", "y", "t", "1", "x"), True) | dict.fromkeys(("false", "no", "n", "f", "0"), False)
-_DURATIONS = {"goodtillcancel": "good_till_cancel", "gtc": "good_till_cancel", "oneauction": "one_auction"}
-_DURATIONS |= {"ioc": "one_auction", "day": "good_till_cancel"}
+_DURATIONS: dict[str, Duration] = {"goodtillcancel": "good_till_cancel", "gtc": "good_till_cancel"}
+_DURATIONS |= {"oneauction": "one_auction", "ioc": "one_auction", "day": "good_till_cancel"}
 
 
 def read_orders(sheet: Sheet) -> Book:
@@ -83,7 +85,7 @@ class _Row:
             raise InputError(f"the {field} must be a finite number, not {cell!r:.60}")
         return value
 
-    def choice(self, field: str, spellings: Mapping[str, Any]) -> Any:
+    def choice(self, field: str, spellings: Mapping[str, _Choice]) -> _Choice | None:
         if not (text := self.text(field)):
             return None
         if key(text) not in spellings:
@@ -166,11 +168,11 @@ def _instrument(book: Book, row: _Row, name: str, sheet: Sheet) -> Instrument:
     return _listed(book, CONTRACTS[kind](_basket(underlying or "S"), strike or 0, row.day("expiry"), name=label))
 
 
-def _basket(text: str) -> Any:
+def _basket(text: str) -> str | dict[str, Number]:
     return _weights(text) if text.startswith("{") else text
 
 
-def _weights(text: str) -> dict[str, Any]:
+def _weights(text: str) -> dict[str, Number]:
     try:
         return dict(json.loads(text))
     except (ValueError, RecursionError):

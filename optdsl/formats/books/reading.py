@@ -3,14 +3,14 @@
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from datetime import date
-from typing import Any
 
 from optdsl.base.errors import InputError
+from optdsl.base.numbers import Number
 from optdsl.formats.books.faults import checked, suggestion
 from optdsl.formats.books.models import ConditionEntry, Entry, InstrumentEntry, OrderEntry
 from optdsl.formats.tables.choices import Choices, mechanism_name
 from optdsl.formats.tables.dates import find_order, lone_date
-from optdsl.market.book import Book
+from optdsl.market.book import Book, Details
 from optdsl.market.conditions import AllOrNone, Condition, LeastFill, OneCancelsOther, PositionLimit, WholeLots
 from optdsl.market.instruments import CONTRACTS, MAX_DEPTH, Asset, Cash, Instrument, Package
 from optdsl.market.piecewise import PiecewiseLinear
@@ -41,7 +41,7 @@ def blame(place: str) -> Iterator[None]:
         raise InputError(str(error) if str(error).startswith(place) else f"{place}: {error}") from None
 
 
-def parse_book(document: Mapping[Any, Any], source: str, choices: Choices) -> Book:
+def parse_book(document: Mapping[str, object], source: str, choices: Choices) -> Book:
     with blame(source):
         file = checked(document)
         entries = file.instruments or {}
@@ -142,7 +142,7 @@ def _listed(book: Book, name: str) -> Instrument:
     return book.listings[name].instrument
 
 
-def _tradable(book: Book, what: str | Mapping[str, Any]) -> Instrument:
+def _tradable(book: Book, what: str | Mapping[str, Number]) -> Instrument:
     if isinstance(what, str):
         return _listed(book, what)
     return Package((_listed(book, name), weight) for name, weight in what.items())
@@ -156,8 +156,7 @@ def _place(book: Book, entry: OrderEntry) -> None:
     if against is not None and not against.as_legs():
         raise InputError("'against' has no assets, or they cancel out")
     conditions = own_conditions(entry.all_or_none, entry.min_fill, entry.lot)
-    details: dict[str, Any] = {
-        "id": entry.id,
+    details: Details = {
         "against": against,
         "account": entry.account,
         "conditions": conditions + [_condition(book, stated) for stated in entry.conditions or ()],
@@ -168,16 +167,18 @@ def _place(book: Book, entry: OrderEntry) -> None:
             raise InputError(f"a ladder has its own limits and quantities, so leave out {clash[0]!r}")
         if len(steps := dict(entry.ladder)) < len(entry.ladder):
             raise InputError("a limit is repeated in the ladder")
-        book.ladder(entry.side, what, steps, **details)
+        book.ladder(entry.side, what, steps, id=entry.id, **details)
     elif "limit" not in entry.model_fields_set:
         raise InputError("'limit' is missing or empty. For a market order, write null")
     elif entry.quantity is None and "quantity" in entry.model_fields_set and entry.value is None:
         raise InputError("'quantity' is null. Give a number, or leave it out for 1")
     else:
-        book.place(entry.side, what, limit=entry.limit, quantity=entry.quantity, value=entry.value, **details)
+        book.place(
+            entry.side, what, limit=entry.limit, quantity=entry.quantity, value=entry.value, id=entry.id, **details
+        )
 
 
-def own_conditions(all_or_none: bool | None, min_fill: Any, lot: Any) -> list[Condition]:
+def own_conditions(all_or_none: bool | None, min_fill: Number | None, lot: Number | None) -> list[Condition]:
     """The conditions that have keys of their own on an order."""
     found = (AllOrNone() if all_or_none else None, None if min_fill is None else LeastFill(min_fill))
     return [condition for condition in (*found, None if lot is None else WholeLots(lot)) if condition]
@@ -191,5 +192,4 @@ def _condition(book: Book, entry: ConditionEntry) -> Condition:
         return own_conditions(entry.type == "all_or_none", entry.fraction, entry.size)[0]
     if entry.instrument is not None:
         _listed(book, entry.instrument)
-    held: dict[str, Any] = entry.held or {}
-    return PositionLimit(entry.account or "", entry.limit or 0, entry.instrument, held)
+    return PositionLimit(entry.account or "", entry.limit or 0, entry.instrument, entry.held or {})

@@ -4,11 +4,10 @@ import json
 from collections.abc import Iterator
 from fractions import Fraction
 from pathlib import Path
-from typing import Any
 
 from optdsl.base.errors import InputError
 from optdsl.base.numbers import Number, exact, finite, plain
-from optdsl.base.output import PathLike, write_whole
+from optdsl.base.output import Json, PathLike, write_whole
 from optdsl.formats.books.models import VERSION, BookFile
 from optdsl.formats.books.reading import own_conditions
 from optdsl.market.book import Book
@@ -31,7 +30,7 @@ def write_book(book: Book, path: PathLike) -> None:
         raise InputError(f"{path}: a book's file name ends in .json, .yaml or .yml")
 
 
-def book_document(book: Book) -> dict[str, Any]:
+def book_document(book: Book) -> dict[str, Json]:
     """A book as the plain values of its file."""
     terms = book.terms.given()
     terms |= {name: _number(value) for name, value in vars(book.terms).items() if isinstance(value, Fraction)}
@@ -50,18 +49,18 @@ def book_document(book: Book) -> dict[str, Any]:
     )
 
 
-def book_schema() -> dict[str, Any]:
+def book_schema() -> dict[str, Json]:
     """The JSON Schema of a book file."""
     return {"$schema": "https://json-schema.org/draft/2020-12/schema", **BookFile.model_json_schema()}
 
 
-def _json(document: dict[str, Any]) -> str:
+def _json(document: dict[str, Json]) -> str:
     """One instrument or order a line."""
 
-    def flat(value: Any) -> str:
+    def flat(value: Json) -> str:
         return json.dumps(value, ensure_ascii=False)
 
-    def section(value: Any) -> str:
+    def section(value: Json) -> str:
         if not value or not isinstance(value, dict | list):
             return flat(value)
         if isinstance(value, list):
@@ -71,7 +70,7 @@ def _json(document: dict[str, Any]) -> str:
     return "{\n" + ",\n".join(f" {flat(key)}: {section(value)}" for key, value in document.items()) + "\n}\n"
 
 
-def _present(**values: Any) -> dict[str, Any]:
+def _present(**values: Json) -> dict[str, Json]:
     return {key: value for key, value in values.items() if value is not None}
 
 
@@ -86,11 +85,11 @@ def _weight(value: Number) -> int | float | str:
     return plain(value) if exact(plain(value)) == value else str(value)
 
 
-def _weights(legs: Legs) -> dict[str, Any]:
+def _weights(legs: Legs) -> dict[str, Json]:
     return {leg.label: _weight(weight) for leg, weight in legs}
 
 
-def _instruments(book: Book) -> Iterator[tuple[str, dict[str, Any]]]:
+def _instruments(book: Book) -> Iterator[tuple[str, dict[str, Json]]]:
     named = {name: listing.instrument for name, listing in book.listings.items()}
     queue = list(named.items())
     for name, instrument in queue:
@@ -107,7 +106,7 @@ def _instruments(book: Book) -> Iterator[tuple[str, dict[str, Any]]]:
             yield name, _instrument(instrument) | {"listed": False}
 
 
-def _instrument(instrument: Instrument) -> dict[str, Any]:
+def _instrument(instrument: Instrument) -> dict[str, Json]:
     if type(instrument) is Asset:
         return _present(type="asset", underlying=None if instrument.symbol == instrument.label else instrument.symbol)
     if type(instrument) is Cash:
@@ -120,7 +119,7 @@ def _instrument(instrument: Instrument) -> dict[str, Any]:
             type=instrument.kind,
             underlying=dict(instrument.underlying) if others or weight != 1 else asset,
             strike=int(instrument.strike) if instrument.strike.is_integer() else instrument.strike,
-            expiry=instrument.expiry and str(instrument.expiry),
+            expiry=str(instrument.expiry) if instrument.expiry else None,
         )
     if type(instrument) is PiecewiseLinear:
         return _present(
@@ -128,7 +127,7 @@ def _instrument(instrument: Instrument) -> dict[str, Any]:
             underlying=instrument.underlying,
             points=[[_weight(price), _weight(payoff)] for price, payoff in instrument.points],
             slope=_weight(instrument.slope),
-            expiry=instrument.expiry and str(instrument.expiry),
+            expiry=str(instrument.expiry) if instrument.expiry else None,
         )
     raise InputError(
         f"a book file cannot hold {instrument.label}, whose type {type(instrument).__name__} is defined in Python. "
@@ -140,7 +139,7 @@ def _single(legs: Legs) -> str | None:
     return legs[0][0].label if len(legs) == 1 and legs[0][1] == 1 else None
 
 
-def _order(order: Order) -> dict[str, Any]:
+def _order(order: Order) -> dict[str, Json]:
     single = _single(order.legs)
     entry = _present(id=order.id, side=order.side, instrument=single, legs=None if single else _weights(order.legs))
     if order.against:
@@ -148,14 +147,14 @@ def _order(order: Order) -> dict[str, Any]:
     entry["value" if order.by_value else "quantity"] = _number(order.quantity)
     entry["limit"] = None if order.limit is None else _number(order.limit)
     stated = [_condition(condition) for condition in order.conditions]
-    own: dict[type, Any] = {type(condition): condition for condition in order.conditions}
-    least, lot = (
-        own[LeastFill].fraction if LeastFill in own else None,
-        own[WholeLots].size if WholeLots in own else None,
-    )
-    if tuple(own_conditions(AllOrNone in own, least, lot)) == order.conditions:
+    whole = any(type(condition) is AllOrNone for condition in order.conditions)
+    least = next((condition.fraction for condition in order.conditions if type(condition) is LeastFill), None)
+    lot = next((condition.size for condition in order.conditions if type(condition) is WholeLots), None)
+    if tuple(own_conditions(whole, least, lot)) == order.conditions:
         entry |= _present(
-            all_or_none=AllOrNone in own or None, min_fill=least and _number(least), lot=lot and _number(lot)
+            all_or_none=whole or None,
+            min_fill=None if least is None else _number(least),
+            lot=_number(lot) if lot else None,
         )
     else:
         entry["conditions"] = stated
@@ -164,8 +163,8 @@ def _order(order: Order) -> dict[str, Any]:
     )
 
 
-def _condition(condition: Condition) -> dict[str, Any]:
-    entry: dict[str, Any] = {"type": condition.kind}
+def _condition(condition: Condition) -> dict[str, Json]:
+    entry: dict[str, Json] = {"type": condition.kind}
     if type(condition) is AllOrNone:
         return entry
     if type(condition) is LeastFill:
@@ -176,6 +175,6 @@ def _condition(condition: Condition) -> dict[str, Any]:
         return entry | {"orders": list(condition.ids)}
     if type(condition) is PositionLimit:
         held = {name: _number(units) for name, units in condition.held.items()} or None
-        limit = _number(condition.limit)
-        return entry | _present(account=condition.account, limit=limit, instrument=condition.instrument, held=held)
+        limit, name = _number(condition.limit), None if condition.instrument is None else str(condition.instrument)
+        return entry | _present(account=condition.account, limit=limit, instrument=name, held=held)
     raise InputError(f"a book file cannot hold the condition {type(condition).__name__}, which is defined in Python")

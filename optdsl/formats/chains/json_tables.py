@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 from optdsl.base import limits
 from optdsl.base.errors import InputError
@@ -16,14 +15,14 @@ _SIDES = {**KINDS, "callexpdatemap": "call", "putexpdatemap": "put"}
 _INHERITED = {"strike", "expiry", "date", "underlying", "underlying_price", "type", "symbol"}
 
 
-def find_table(document: Any, source: str, mapped: Mapping[str, str]) -> Grid | None:
+def find_table(document: object, source: str, mapped: Mapping[str, str]) -> Grid | None:
     if isinstance(document, Mapping):
         if isinstance(document.get("columns"), list) and isinstance(document.get("data"), list):
             return from_records([document["columns"], *document["data"]], source)
         if (rows := _by_columns(document)) is not None:
             return from_records(rows, source)
-    repeats = isinstance(document, Mapping) and "records" in document and "filtered" in document
-    options = list(_options(document["records"] if repeats else document, {}, mapped, source, 0))
+    root = document["records"] if isinstance(document, Mapping) and {"records", "filtered"} <= {*document} else document
+    options = list(_options(root, {}, mapped, source, 0))
     if not options or (isinstance(document, list) and _is_flat(document, options)):
         return from_records(document, source) if isinstance(document, list) else None
     # Schwab stamps each option with its own last update, but the file is one snapshot.
@@ -33,12 +32,12 @@ def find_table(document: Any, source: str, mapped: Mapping[str, str]) -> Grid | 
     return from_records(options, source)
 
 
-def _is_flat(rows: list[Any], options: list[dict[str, Any]]) -> bool:
+def _is_flat(rows: list[object], options: list[dict[str, object]]) -> bool:
     """Whether the rows are themselves the options, so that those which are not can be counted."""
     return any(isinstance(row, Mapping) and row.keys() == options[0].keys() for row in rows)
 
 
-def _by_columns(document: Mapping[Any, Any]) -> list[dict[str, Any]] | None:
+def _by_columns(document: Mapping[object, object]) -> list[dict[object, object]] | None:
     """Rows from `{column: [values]}` or `{column: {row: value}}`."""
     columns = {
         name: values if isinstance(values, Mapping) else dict(enumerate(values))
@@ -54,8 +53,8 @@ def _by_columns(document: Mapping[Any, Any]) -> list[dict[str, Any]] | None:
 
 
 def _options(
-    node: Any, above: Mapping[str, Any], mapped: Mapping[str, str], source: str, depth: int
-) -> Iterator[dict[str, Any]]:
+    node: object, above: Mapping[str, object], mapped: Mapping[str, str], source: str, depth: int
+) -> Iterator[dict[str, object]]:
     """The innermost mappings that quote an option, each with what the levels above it say."""
     if depth > limits.MAX_NESTING:
         raise InputError(f"{source}: it nests deeper than the limit of {limits.MAX_NESTING} levels")
@@ -77,7 +76,8 @@ def _options(
             return
     row = {**above, **own}
     stated, fields = fields_in(list(own), mapped), fields_in(list(row), mapped)
-    if stated & {"bid", "ask", "strike"} and ("strike" in fields or any(map(parse_symbol, row.values()))):
+    symbols = (parse_symbol(value) for value in row.values() if isinstance(value, str))
+    if stated & {"bid", "ask", "strike"} and ("strike" in fields or any(symbols)):
         yield row
 
 

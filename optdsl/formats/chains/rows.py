@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from datetime import date
 from itertools import chain
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 from optdsl.base.errors import InputError
 from optdsl.formats.chains.columns import Layout, layouts
@@ -14,6 +14,8 @@ from optdsl.formats.tables.dates import is_epoch, moment, readings
 from optdsl.formats.tables.sheets import Sheet, key, listing
 
 Amount = int | float | None
+_Parsed = TypeVar("_Parsed")
+_Absent = TypeVar("_Absent")
 _NUMBERS = ("strike", "bid", "ask", "bid_size", "ask_size", "underlying_price")
 _STYLES = {"a": "american", "american": "american", "e": "european", "european": "european"}
 _SERIES = {"contract_size": "size", "settlement": "AM", "deliverable": "non-standard"}
@@ -51,14 +53,14 @@ class _Half:
     def __init__(self, sheet: Sheet, kind: str | None, layout: Layout) -> None:
         self.sheet, self.kind, self.layout = sheet, kind, layout
         self.cells: dict[str, Sequence[Cell]] = {field: sheet.columns[n] for field, n in layout.items()}
-        self.symbols: list[Symbol | None] = self.column("symbol", parse_symbol)
+        self.symbols: list[Symbol | None] = self.column("symbol", parse_symbol, None)
         strikes = self.column("strike", split_strike, (None, None))
         self.cells["strike"], self.suffixes = [s for s, _ in strikes], [suffix for _, suffix in strikes]
         if "sizes" in layout and "bid_size" not in layout:
-            pairs = self.column("sizes", lambda cell: [*re.split(r"[xX*]", trim(cell)), ""])
+            pairs = self.column("sizes", lambda cell: [*re.split(r"[xX*]", trim(cell)), ""], ("", ""))
             self.cells["bid_size"], self.cells["ask_size"] = [p[0] for p in pairs], [p[1] for p in pairs]
 
-    def column(self, field: str, parse: Callable[[Cell], Any], absent: Any = None) -> list[Any]:
+    def column(self, field: str, parse: Callable[[Cell], _Parsed], absent: _Absent) -> list[_Parsed | _Absent]:
         """A column parsed, each different cell once."""
         if field not in self.cells:
             return [absent] * len(self.sheet.rows)
@@ -96,7 +98,7 @@ def _read(half: _Half, mark: str, order: str) -> Iterator[Quote]:
     def day(cell: Cell) -> date | _Unreadable | None:
         return readings(cell).get(order) or (None if is_blank(cell) else _Unreadable(trim(cell)))
 
-    strikes, bids, asks, bid_sizes, ask_sizes, spots = (half.column(field, amount) for field in _NUMBERS)
+    strikes, bids, asks, bid_sizes, ask_sizes, spots = (half.column(field, amount, None) for field in _NUMBERS)
     kinds = _kinds(half)
     scale = _strike_scale(half, strikes, kinds, bids)
     in_coin = _in_coin(half)
@@ -105,7 +107,7 @@ def _read(half: _Half, mark: str, order: str) -> Iterator[Quote]:
     # An instant falls on different days in different time zones, so a symbol's date is the better one.
     instants = half.column("expiry", is_epoch, True)
     needs = {field for field in ("symbol", "expiry") if field in half.layout}
-    names = (half.column(field, _name) for field in ("root", "underlying"))
+    names = (half.column(field, _name, None) for field in ("root", "underlying"))
     has_names = any(field in half.layout for field in ("root", "underlying", "symbol"))
     rows = zip(
         sheet.lines,
@@ -159,7 +161,7 @@ def _name(cell: Cell) -> str | None:
 
 def _kinds(half: _Half) -> list[str | None]:
     sheet = half.sheet
-    stated = half.column("type", lambda cell: KINDS.get(plain_text(cell).lower().rstrip(".")))
+    stated = half.column("type", lambda cell: KINDS.get(plain_text(cell).lower().rstrip(".")), None)
     kinds = [
         kind or suffix or (symbol.kind if symbol else half.kind)
         for kind, suffix, symbol in zip(stated, half.suffixes, half.symbols)
@@ -176,7 +178,7 @@ def _kinds(half: _Half) -> list[str | None]:
     )
 
 
-def _strike_scale(half: _Half, strikes: list[Any], kinds: list[str | None], bids: list[Any]) -> int:
+def _strike_scale(half: _Half, strikes: Sequence[object], kinds: list[str | None], bids: Sequence[object]) -> int:
     """OptionMetrics writes strikes times 1000, but its users often divide them and keep the header."""
     labelled = half.header("strike").endswith("times1000")
     vendor = half.header("type") in ("cpflag", "ccallpput") or half.header("expiry") == "exdate"
@@ -230,7 +232,7 @@ def _title_date(sheet: Sheet) -> date | None:
 
 def series_names(markets: Sequence[Market]) -> Mapping[Market, str | None]:
     """Each market's underlying, with what sets it apart where a root has several series on one day."""
-    groups: dict[tuple[Any, ...], list[Market]] = {}
+    groups: dict[tuple[object, ...], list[Market]] = {}
     for market in markets:
         groups.setdefault(market[:3], []).append(market)
     names = {}

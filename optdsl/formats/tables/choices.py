@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from datetime import date
+from typing import TypedDict
 
 from optdsl.base.errors import InputError
 from optdsl.formats.tables.cells import plain_text
@@ -13,6 +14,21 @@ Days = str | date | Iterable[str | date] | None
 
 _DECIMALS = {".": ".", "point": ".", "dot": ".", ",": ",", "comma": ","}
 _DATE_ORDERS = {"dmy": "dmy", "day-first": "dmy", "mdy": "mdy", "month-first": "mdy", "ymd": "ymd"}
+
+
+class GivenChoices(TypedDict, total=False):
+    """The arguments of `read`, as a user gives them."""
+
+    underlying: Names
+    expiry: Days
+    columns: Mapping[str, str] | None
+    encoding: str | None
+    decimal: str | None
+    date_order: str | None
+    sheet: str | int | None
+    snapshot: str | None
+    mechanism: str | None
+    reference: str | None
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,7 @@
 """A table of raw cells, from delimited text, rows or a DataFrame."""
 
+from __future__ import annotations
+
 import csv
 import io
 import json
@@ -12,11 +14,15 @@ from datetime import date
 from decimal import Decimal
 from itertools import islice, zip_longest
 from numbers import Integral, Real
-from typing import Any
+from typing import TYPE_CHECKING
 
 from optdsl.base import limits
 from optdsl.base.errors import InputError
 from optdsl.formats.tables.cells import Cell
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
 
 Row = Sequence[Cell]
 _SEPARATORS = ",;\t|"
@@ -85,22 +91,24 @@ def _separator(text: str, score: Callable[[Row], float]) -> str:
     return chosen
 
 
-def from_records(records: Iterable[Any], source: str) -> Grid:
+def from_records(records: Iterable[object], source: str) -> Grid:
     """Rows given as mappings. A key that a row lacks is an empty cell, which is not the same as `None`."""
     rows = [record._asdict() if hasattr(record, "_asdict") else record for record in records]
-    if rows and all(isinstance(row, list | tuple) for row in rows):
-        check_size(len(rows), max(map(len, rows)), source)
-        return Grid(source, [[to_cell(value) for value in row] for row in rows], range(1, len(rows) + 1))
+    if rows and len(lists := [row for row in rows if isinstance(row, list | tuple)]) == len(rows):
+        check_size(len(rows), max(map(len, lists)), source)
+        return Grid(source, [[to_cell(value) for value in row] for row in lists], range(1, len(rows) + 1))
+    mappings = []
     for n, row in enumerate(rows, 1):
         if not isinstance(row, Mapping):
             raise InputError(f"{source}, row {n}: a row is a mapping from column names to values, not {row!r:.60}")
-    keys = list(dict.fromkeys(key for row in rows for key in row))
+        mappings.append(row)
+    keys = list(dict.fromkeys(key for row in mappings for key in row))
     check_size(len(rows), len(keys), source)
-    body = [[to_cell(row.get(key, "")) for key in keys] for row in rows]
+    body = [[to_cell(row.get(key, "")) for key in keys] for row in mappings]
     return Grid(source, [[str(key) for key in keys], *body], range(len(rows) + 1))
 
 
-def from_frame(frame: Any, source: str) -> Grid:
+def from_frame(frame: DataFrame, source: str) -> Grid:
     """A pandas or polars DataFrame, or an Arrow table. A named index counts as columns."""
     if not hasattr(frame, "itertuples"):
         return from_records(frame.to_dicts() if hasattr(frame, "to_dicts") else frame.to_pylist(), source)
@@ -112,8 +120,8 @@ def from_frame(frame: Any, source: str) -> Grid:
     return Grid(source, [header, *body], range(len(body) + 1))
 
 
-def to_cell(value: Any) -> Cell:
-    if value is None or type(value) in (str, float):
+def to_cell(value: object) -> Cell:
+    if value is None or type(value) is str or type(value) is float:
         return value
     if isinstance(value, bool):
         return str(value).lower()

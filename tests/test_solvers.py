@@ -120,6 +120,17 @@ def test_osqp_serves_any_pyomo_model(capfd):
         od.OSQP().solve(plain(lambda x, y: x * y))
 
 
+def test_osqp_refills_the_outermost_duals_and_clears_other_imports():
+    model = plain(lambda x, y: (x - 3) ** 2 + y**2, lambda x, y: x + y <= 2)
+    model.inner = pyo.Block()
+    model.inner.dual, model.dual = (pyo.Suffix(direction=pyo.Suffix.IMPORT) for _ in range(2))
+    model.note = pyo.Suffix()
+    model.inner.dual[model.x] = model.dual[model.x] = model.note[model.x] = 7
+    od.OSQP().solve(model)
+    assert list(model.dual.values()) == near([-2])
+    assert (len(model.inner.dual), model.note[model.x]) == (0, 7)
+
+
 def test_threads_can_change_and_two_solves_can_overlap():
     def clear(threads):
         return od.clear(

@@ -151,3 +151,9 @@ class PositionLimit(Condition):
     def carried(self, orders: Sequence[Order], outcome: Outcome) -> Condition:
         changes = self._changes(orders, outcome)
         return replace(self, held={**self.held, **{n: self.held.get(n, 0.0) + sum(c) for n, c in changes.items()}})
+
+
+def own_conditions(all_or_none: bool | None, min_fill: Number | None, lot: Number | None) -> list[Condition]:
+    """The conditions that have keys of their own on an order."""
+    found = (AllOrNone() if all_or_none else None, None if min_fill is None else LeastFill(min_fill))
+    return [condition for condition in (*found, None if lot is None else WholeLots(lot)) if condition]

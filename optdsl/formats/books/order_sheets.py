@@ -18,7 +18,7 @@ from optdsl.formats.tables.dates import lone_date
 from optdsl.formats.tables.grids import Row
 from optdsl.formats.tables.sheets import Sheet, key
 from optdsl.market.book import Book
-from optdsl.market.conditions import AllOrNone, Condition, LeastFill, WholeLots
+from optdsl.market.conditions import own_conditions
 from optdsl.market.instruments import CONTRACTS, Asset, Instrument, Package
 from optdsl.market.orders import Duration, Side
 
@@ -117,12 +117,8 @@ def _place(book: Book, row: _Row, sheet: Sheet) -> None:
     quantity, value = row.number("quantity"), row.number("value")
     if quantity is None and value is None and row.cells.keys() & {"quantity", "value"}:
         raise InputError("the quantity is empty")
-    conditions: list[Condition] = [AllOrNone()] if row.choice("all_or_none", _TRUTH) else []
-    if row.choice("conditions", {"allornone": "all_or_none"}) and not conditions:
-        conditions.append(AllOrNone())
-    for field, kind in (("min_fill", LeastFill), ("lot", WholeLots)):
-        if (size := row.number(field)) is not None:
-            conditions.append(kind(size))
+    whole = [row.choice("all_or_none", _TRUTH), row.choice("conditions", {"allornone": "all_or_none"})]
+    conditions = own_conditions(any(whole), row.number("min_fill"), row.number("lot"))
     name, _, against = (row.text("legs") or row.text("instrument")).partition(" for ")
     against = row.text("against") or against
     book.place(

@@ -11,7 +11,12 @@ from optdsl.formats.books.models import ConditionEntry, Entry, InstrumentEntry, 
 from optdsl.formats.tables.choices import Choices, mechanism_name
 from optdsl.formats.tables.dates import find_order, lone_date
 from optdsl.market.book import Book, Details
-from optdsl.market.conditions import AllOrNone, Condition, LeastFill, OneCancelsOther, PositionLimit, WholeLots
+from optdsl.market.conditions import (
+    Condition,
+    OneCancelsOther,
+    PositionLimit,
+    own_conditions,
+)
 from optdsl.market.instruments import CONTRACTS, MAX_DEPTH, Asset, Cash, Instrument, Package
 from optdsl.market.piecewise import PiecewiseLinear
 from optdsl.market.terms import TERMS
@@ -176,12 +181,6 @@ def _place(book: Book, entry: OrderEntry) -> None:
         book.place(
             entry.side, what, limit=entry.limit, quantity=entry.quantity, value=entry.value, id=entry.id, **details
         )
-
-
-def own_conditions(all_or_none: bool | None, min_fill: Number | None, lot: Number | None) -> list[Condition]:
-    """The conditions that have keys of their own on an order."""
-    found = (AllOrNone() if all_or_none else None, None if min_fill is None else LeastFill(min_fill))
-    return [condition for condition in (*found, None if lot is None else WholeLots(lot)) if condition]
 
 
 def _condition(book: Book, entry: ConditionEntry) -> Condition:

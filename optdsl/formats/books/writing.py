@@ -9,9 +9,16 @@ from optdsl.base.errors import InputError
 from optdsl.base.numbers import Number, exact, finite, plain
 from optdsl.base.output import Json, PathLike, write_whole
 from optdsl.formats.books.models import VERSION, BookFile
-from optdsl.formats.books.reading import own_conditions
 from optdsl.market.book import Book
-from optdsl.market.conditions import AllOrNone, Condition, LeastFill, OneCancelsOther, PositionLimit, WholeLots
+from optdsl.market.conditions import (
+    AllOrNone,
+    Condition,
+    LeastFill,
+    OneCancelsOther,
+    PositionLimit,
+    WholeLots,
+    own_conditions,
+)
 from optdsl.market.instruments import CONTRACTS, Asset, Cash, Contract, Instrument, Legs, Package
 from optdsl.market.orders import Order
 from optdsl.market.piecewise import PiecewiseLinear

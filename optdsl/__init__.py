@@ -2,12 +2,36 @@
 
 import importlib
 import sys
-from typing import Any
 
 __version__ = "0.1.0"
 
 # Each name is imported when it is first used, so that `optdsl --help` does not wait for Pyomo.
 # Type checkers and editors read the same names from __init__.pyi.
+_WORDS = {
+    "rules.balance": "Balance Fee",
+    "rules.limit_price.rule": "LimitPrice",
+    "rules.priority": "Priority",
+    "rules.pro_rata": "ProRata",
+    "rules.grids": "Ticks Lots",
+    "rules.arbitrage_free": "ArbitrageFree",
+    "rules.no_loss.rule": "NoLoss",
+    "rules.funds": "Funds",
+    "rules.caps": "MaxOrders MinAmount",
+    "rules.held_prices": "HeldPrices",
+    "protocols.whole_units": "WholeUnits",
+    "objectives.volume": "MostVolume MostValue",
+    "objectives.surplus": "LeastSurplus",
+    "objectives.premium": "MostPremium",
+    "objectives.nearest_prices": "NearestPrices",
+    "objectives.profit": "MostProfit",
+    "pricing.own_limit": "OwnLimit",
+    "pricing.uniform": "Uniform",
+    "speedups.auction_cuts": "ValueCut NoClash",
+    "speedups.ladder": "Ladder",
+    "speedups.boxes": "Boxes Equilibrium",
+    "speedups.batch_search": "Annealing FirstClearing",
+    "speedups.screening": "Screening FewSellers",
+}
 _HOMES = {
     "base.errors": "OptdslError InputError InfeasibleError SolverError AuditError",
     "market.instruments": "Instrument Asset Cash Call Put Forward BinaryCall BinaryPut Basket Package price_of",
@@ -22,17 +46,21 @@ _HOMES = {
     "blocks.instruments": "instrument_blocks",
     "blocks.conditions": "condition_blocks",
     "blocks.replications": "replication_blocks",
-    "blocks.rules": "Rule Balance LimitPrice rule_block",
-    "builder.recipe": "Mechanism Stage",
-    "builder.result": "Result",
-    "builder.solving": "solve",
+    "blocks.model": "Model IncompleteModelWarning",
+    "blocks.rules": "RuleBlock",
+    "words.mechanism": "Mechanism",
+    "words.rule": "Rule Cut rule_block",
+    "words.objective": "Objective Stage",
+    "words.pricing": "Pricing",
+    "words.search": "Search",
+    "words.run": "Run",
+    **_WORDS,
+    "mechanisms.options": "OptionsMatch",
+    "mechanisms.auction": "StagedAuction",
+    "mechanisms.batch": "BatchAuction",
+    "runs.result": "Result",
     "builder.export": "write_lp",
     "builder.inspection": "inspect",
-    "mechanisms.options.recipe": "OptionsMatch",
-    "mechanisms.options.no_loss": "NoLoss",
-    "mechanisms.auction.recipe": "StagedAuction",
-    "mechanisms.auction.arbitrage": "ArbitrageFree",
-    "mechanisms.batch.recipe": "BatchAuction",
     "formats.reading": "read read_book",
     "formats.books.writing": "write_book",
     "formats.results": "write_result",
@@ -40,18 +68,19 @@ _HOMES = {
     "solvers.status": "installed_solvers",
     "solvers.osqp_plugin": "OSQP",
     "report.plots": "plot",
-    "runs.single": "build clear quote",
+    "runs.single": "build solve clear quote",
     "runs.checking": "check",
     "runs.many": "clear_all",
     "runs.comparing": "compare",
 }
+_VOCABULARY = " ".join(_WORDS.values()).split()
 _HOME_OF = {name: f"optdsl.{module}" for module, names in _HOMES.items() for name in names.split()}
-_MODULES = {"products": "optdsl.market.products", "generate": "optdsl.runs.generate"}
+_MODULES = {"products": "optdsl.market.products", "generate": "optdsl.generators"}
 
 __all__ = sorted([*_HOME_OF, *_MODULES])
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     if name in _MODULES:
         value = importlib.import_module(_MODULES[name])
     elif name in _HOME_OF:

@@ -8,7 +8,8 @@ from books import OTHER, near, needs_other, parity, rebuilt
 from oracles import auction_optimum
 
 import optdsl as od
-from optdsl.mechanisms.auction import boxes, search
+from optdsl.speedups import boxes as search
+from optdsl.speedups import price_space as boxes
 
 
 def single(*orders, bounds=(0, 1000), previous=None, **terms):

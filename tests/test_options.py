@@ -9,7 +9,7 @@ from books import INSTALLED, example_1, near, random_options
 from oracles import one_stock_profit, options_profit
 
 import optdsl as od
-from optdsl.mechanisms.options.screening import no_match_prices
+from optdsl.speedups.screening import no_match_prices
 
 both = pytest.mark.parametrize("formulation", ["default", "paper"])
 

@@ -10,9 +10,9 @@ from typing import Any
 import highspy
 import numpy as np
 
-from optdsl.audit.options import LOSS_TOLERANCE
 from optdsl.base.clock import Clock
 from optdsl.base.errors import SolverError
+from optdsl.base.tolerances import AUDIT_FINE
 from optdsl.market.canonical import Piece
 
 _MOST_VERTICES = 300_000
@@ -43,7 +43,7 @@ def find_loss(pieces: Mapping[Piece, tuple[float, float]], allowed: float) -> tu
         if (struck := rows[(rows[:, k] != 0) & (rows[:, -1] != 0)]).size:
             scale[k] = np.exp(np.log(np.abs(struck[:, -1] / struck[:, k])).mean())
     rows *= scale
-    line = -LOSS_TOLERANCE * gross @ np.abs(rows)
+    line = -AUDIT_FINE * gross @ np.abs(rows)
     line[-1] -= allowed
 
     def beyond(points: np.ndarray) -> np.ndarray:

@@ -4,42 +4,44 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import TypeGuard
 
+from optdsl.base.tolerances import AUDIT, AUDIT_FINE
 from optdsl.market.clearing import Clearing, Trade
-from optdsl.market.conditions import TOLERANCE, WholeLots
 
 
-def is_number(value: Any) -> bool:
+def is_number(value: object) -> TypeGuard[float]:
     return isinstance(value, int | float) and not isinstance(value, bool) and math.isfinite(value)
 
 
-def differs(stated: Any, terms: Iterable[float]) -> bool:
+def differs(stated: object, terms: Iterable[float]) -> bool:
     """Whether a stated total is not the sum of these terms."""
     parts = list(terms)
-    return not is_number(stated) or abs(stated - math.fsum(parts)) > 0.1 * TOLERANCE * math.fsum(map(abs, parts))
+    return not is_number(stated) or abs(stated - math.fsum(parts)) > AUDIT_FINE * math.fsum(map(abs, parts))
 
 
-def order_faults(result: Clearing) -> Iterator[str]:
-    """Sizes, conditions and the bound. The other checks assume that these pass."""
+def order_faults(result: Clearing, priced: bool) -> Iterator[str]:
+    """Sizes, conditions, and that prices are there. The other checks assume that these pass."""
     book, sound = result.book, True
     for id, fill in result.fills.items():
         order = book.orders.get(id)
-        if order is None or not is_number(fill) or not 0 <= fill <= order.size * (1 + 0.1 * TOLERANCE):
+        if order is None or not is_number(fill) or not 0 <= fill <= order.size * (1 + AUDIT_FINE):
             sound = False
             yield f"order {id} is filled {fill} of {order.size:g}" if order else f"there is no order {id} in the book"
-    if any(order.against for order in book.orders.values()) or result.prices:
+    if (by_value := result.by_value) or priced or result.prices:
         for name in book.listings:
-            if not is_number(price := result.prices.get(name)) or (result.mechanism == "batch" and price <= 0):  # type: ignore[operator]
+            if not is_number(price := result.prices.get(name)) or (by_value and price <= 0):
                 sound = False
                 yield f"{name} has no valid price"
+    relaxed = result.details.get("relaxed") or []
+    if not isinstance(relaxed, list) or not all(isinstance(name, str) for name in relaxed):
+        sound = False
+        yield f"what gave way must be a list of names, not {relaxed!r}"
     if not sound:
         return
     outcome = result.outcome()
     for _, condition, orders in book.all_conditions():
         yield from condition.faults(orders, outcome)
-    if book.terms.lot:
-        yield from WholeLots(book.terms.lot).faults(list(book.orders.values()), outcome)
     if result.trades and sorted(str(t.id) for t in result.trades) != sorted(id for id, f in result.fills.items() if f):
         yield "the trades are not one for each order that fills"
         return
@@ -62,16 +64,12 @@ def order_faults(result: Clearing) -> Iterator[str]:
             yield f"the cash of order {trade.id}, {trade.cash}, is not its fill times its price"
 
 
-def bound_faults(result: Clearing) -> Iterator[str]:
-    if result.bound is not None and result.bound < result.objective - TOLERANCE * abs(result.objective):
-        yield f"the bound {result.bound:g} is below the {result.measure} {result.objective:g}"
-
-
-def price_faults(result: Clearing) -> Iterator[str]:
-    for name, listing in result.book.listings.items():
-        price = result.prices[name]
-        slack = 0.1 * TOLERANCE * max(abs(price), abs(listing.low or 0), 0.01 * abs(listing.high or 0))
-        if price < (price if listing.low is None else listing.low - slack) or price > (
-            price if listing.high is None else listing.high + slack
-        ):
-            yield f"{name} at {price:g} is outside its bounds"
+def total_faults(result: Clearing, terms: Iterable[float] | None, sign: float) -> Iterator[str]:
+    """The objective against terms that add up to it, and the bound against the objective."""
+    if terms is not None and differs(result.objective, terms := list(terms)):
+        yield f"the fills give a {result.measure} of {math.fsum(terms):.9g}, not {result.objective}"
+    elif not is_number(result.objective) or not (result.bound is None or is_number(result.bound)):
+        yield f"the {result.measure} and its bound must be numbers"
+    elif result.bound is not None and sign * (result.objective - result.bound) > AUDIT * abs(result.objective):
+        side = "below" if sign > 0 else "above"
+        yield f"the bound {result.bound:g} is {side} the {result.measure} {result.objective:g}"

@@ -32,6 +32,10 @@ class AuditError(OptdslError):
         self.faults = tuple(faults)
 
 
+class EditError(InputError, AuditError):
+    """A result breaks a rule whose rows were edited in the model."""
+
+
 @contextmanager
 def naming(place: str) -> Iterator[None]:
     """Put the name of a file, or of a thing in it, in front of what is wrong with it."""

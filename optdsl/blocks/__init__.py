@@ -1,1 +1,1 @@
-"""Pyomo blocks for instruments, orders, conditions and rules."""
+"""Pyomo blocks for instruments, orders, conditions and rules, and the typed model."""

@@ -1,25 +1,28 @@
-"""Users' disjunctions as big-M rows. A solver would otherwise ignore them, and still say "optimal"."""
+"""Rows that hold only while a binary is 1, and users' disjunctions as such rows."""
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Iterator
 
 import pyomo.core as pyo
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.constraint import ConstraintData
 
 from optdsl.base.errors import InputError
-from optdsl.blocks.expressions import span
+from optdsl.blocks.bounds import big_m, span
+from optdsl.blocks.expressions import Expression, Relation
 
 
-def add_big_m(rows: Any, index: tuple[Any, ...], row: Any, on: Any) -> None:
-    """Make a row hold only while the binary `on` is 1."""
-    low, high = span(row.body, row.name)
+def conditional(on: Expression, row: ConstraintData, what: str) -> Iterator[tuple[str, Relation]]:
+    """Each side of a row, by name, as it is while `on` is 1, and out of the way otherwise."""
+    low, high = span(row.body, what)
     if row.has_ub():
-        rows[(*index, "high")] = row.body <= row.ub + max(high - row.ub, 0) * (1 - on)
+        yield "high", row.body <= row.ub + big_m(high - row.ub, what) * (1 - on)
     if row.has_lb():
-        rows[(*index, "low")] = row.body >= row.lb - max(row.lb - low, 0) * (1 - on)
+        yield "low", row.body >= row.lb - big_m(row.lb - low, what) * (1 - on)
 
 
-def write_disjunctions(model: Any) -> set[int]:
+def write_disjunctions(model: BlockData) -> set[int]:
     """Put the rows in `model.disjunctions`, and give the ids of the components that they stand for.
 
     The disjunctions stay as they are, so that each solve takes its big-Ms from the bounds of the day.
@@ -39,5 +42,6 @@ def write_disjunctions(model: Any) -> set[int]:
             if (inner := next(side.component_data_objects(kinds, active=True), None)) is not None:
                 raise InputError(f"{inner.name} is inside a disjunct: apply one of Pyomo's GDP transformations first")
             for n, row in enumerate(side.component_data_objects(pyo.Constraint, active=True)):
-                add_big_m(block.rows, (disjunction.name, k, n), row, side.binary_indicator_var)
+                for end, relation in conditional(side.binary_indicator_var, row, row.name):
+                    block.rows[disjunction.name, k, n, end] = relation
     return covered

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import Any
+from functools import partial
 
 import pyomo.core as pyo
 from pyomo.core.base.block import BlockData, declare_custom_block
@@ -14,18 +14,19 @@ from optdsl.market.atoms import Atoms, Step
 from optdsl.market.book import Book
 from optdsl.market.replication import Replication
 
-ReplicationBlock: Any = None
+ReplicationBlocks: type[pyo.Block]
 """Pyomo's decorator puts the component class here."""
 
 
-@declare_custom_block(name="ReplicationBlock")
-class ReplicationBlockData(BlockData):
+@declare_custom_block(name="ReplicationBlocks")
+class ReplicationBlock(BlockData):
     """Owns the row that ties an instrument's price to those of its next step."""
 
     step: Step
 
-    def build(self, name: str, step: Step) -> None:
-        self.step, instruments = step, self.parent_block().instruments
+    def build(self, name: str, *, steps: dict[str, Step]) -> None:
+        self.step = step = steps[name]
+        instruments = self.parent_block().instruments
         for leg, _ in step.legs:
             if leg not in instruments:
                 raise InputError(f"{name} is replicated with {leg}, which has no block: declare it in the book")
@@ -36,7 +37,7 @@ class ReplicationBlockData(BlockData):
         )
 
 
-def replication_blocks(book: Book | Atoms, rules: Iterable[Replication] = ()) -> Any:
+def replication_blocks(book: Book | Atoms, rules: Iterable[Replication] = ()) -> pyo.Block:
     """A block for each instrument that is not an atom. Attach it as `model.replications`, after `model.instruments`."""
     steps = (book if isinstance(book, Atoms) else Atoms(book, rules)).steps
-    return ReplicationBlock(list(steps), rule=lambda block, name: block.build(name, steps[name]))
+    return ReplicationBlocks(list(steps), rule=partial(ReplicationBlock.build, steps=steps))  # noqa: F821

@@ -1,142 +1,156 @@
-"""A rule as a Pyomo block, and the two rules that most mechanisms with uniform prices need."""
+"""The block of a rule, a cut or a condition. It remembers what was written in it, and so knows of any edit."""
 
 from __future__ import annotations
 
-import contextlib
-import re
-from collections import defaultdict
-from collections.abc import Iterable, Iterator
-from typing import Any
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Protocol
 
 import pyomo.core as pyo
 from pyomo.core.base.block import BlockData, declare_custom_block
+from pyomo.core.base.constraint import ConstraintData
+from pyomo.core.base.var import VarData
+from pyomo.core.expr.relational_expr import RelationalExpression
+from pyomo.core.expr.visitor import identify_variables
 
 from optdsl.base.errors import InputError
-from optdsl.blocks.expressions import span
-from optdsl.blocks.instruments import flows_by_instrument
-from optdsl.market.clearing import Clearing
-from optdsl.market.conditions import TOLERANCE
-
-Rows = Iterable[tuple[Any, Any]]
-"""Pairs of an index and a Pyomo relation."""
+from optdsl.blocks.bounds import Reading, Seen, noting, range_of, span, widened
+from optdsl.blocks.disjunctions import conditional
+from optdsl.blocks.expressions import Expression, Relation
 
 
-def snake_case(cls: type) -> str:
-    return re.sub(r"(?<=[a-z0-9])(?=[A-Z])", "_", cls.__name__.lstrip("_")).lower()
-
-
-class Rule:
-    """Something that must hold of a clearing. Its block is `model.<name>`, and comes with an empty `block.rows`.
-
-    Give it `build` to state its rows at once. If they are too many to list, give it `search` as well.
-    The first line of its docstring is what `inspect` says that its rows mean.
-    """
+class Source(Protocol):
+    """What writes a block's rows."""
 
     @property
-    def name(self) -> str:
-        return snake_case(type(self))
+    def name(self) -> str: ...
 
-    def build(self, block: Any, model: Any) -> None:
-        """Add variables and rows to `block`."""
-
-    def search(self, block: Any, run: Any) -> Rows:
-        """The rows that the solution loaded in `run.model` breaks. Finding none must prove that there are none."""
-        return ()
-
-    def propose(self, block: Any, run: Any) -> Rows:
-        """Like `search`, but quick, and free to miss some. `search` runs only when this finds nothing."""
-        return ()
-
-    def refresh(self, block: Any, model: Any) -> None:
-        """Catch up with what a user has changed in the model. It runs before each solve or export."""
-
-    def faults(self, result: Clearing) -> Iterable[str]:
-        """A sentence for each way in which a result breaks the rule, found without the model."""
-        return ()
-
-    def generates(self, block: Any) -> bool:
-        return type(self).search is not Rule.search or type(self).propose is not Rule.propose
+    def write(self, block: RuleBlock, model: BlockData) -> None: ...
 
 
-RuleBlock: Any = None
+class Premise(Protocol):
+    @property
+    def stands(self) -> bool: ...
+
+
+@dataclass
+class Record:
+    """A block as its source left it."""
+
+    reading: Reading = field(default_factory=Reading)
+    rows: list[tuple[ConstraintData, Relation]] = field(default_factory=list)
+    variables: list[Seen] = field(default_factory=list)
+    integers: list[VarData] = field(default_factory=list)
+    own: set[str] = field(default_factory=set)
+    premises: Sequence[Premise] | None = None
+    """For a cut, what its rows follow from."""
+    aside: bool = False
+    """The cut has stepped aside by itself, and comes back when its premises do."""
+
+
+RuleBlocks: type[pyo.Block]
 """Pyomo's decorator puts the component class here."""
 
 
-@declare_custom_block(name="RuleBlock")
-class RuleBlockData(BlockData):
-    """Owns the variables and rows of `source`, a `Rule`."""
+@declare_custom_block(name="RuleBlocks")
+class RuleBlock(BlockData):
+    """Owns the variables and rows of `source`. `rows` is an indexed constraint that starts empty."""
 
-    source: Rule
+    source: Source
+    record: Record
+    rows: pyo.Constraint
 
-    def build(self, rule: Rule) -> None:
-        self.source = rule
-        meaning = (type(rule).__dict__.get("__doc__") or rule.name).strip().splitlines()[0].rstrip(".")
-        self.rows = pyo.Constraint(pyo.Any, doc=meaning[:1].lower() + meaning[1:])
-        rule.build(self, self.parent_block())
-        self.own = set(self.component_map())
+    def start(self, source: Source) -> None:
+        self.__dict__.update(source=source, record=Record())
+        self._write()
+
+    def _write(self) -> None:
+        record = self.record
+        with noting(record.reading):
+            self.source.write(self, self.parent_block())
+        record.own = set(self.component_map())
+        self.adopt(self._rows())
+        own = list(self.component_data_objects(pyo.Var))
+        record.variables = [(variable, *range_of(variable)) for variable in own]
+        record.integers += [variable for variable in own if variable.is_integer()]
+
+    def _rows(self) -> list[ConstraintData]:
+        return list(self.component_data_objects(pyo.Constraint, active=True))
+
+    def adopt(self, rows: Iterable[ConstraintData]) -> None:
+        """Count these rows as the source's own."""
+        self.record.rows += [(row, row.expr) for row in rows]
+
+    def family(self, name: str, meaning: str) -> pyo.Constraint:
+        """An indexed constraint of this name, beside `rows`. LP files and `inspect` give its meaning."""
+        if self.component(name) is None:
+            self.add_component(name, pyo.Constraint(pyo.Any, doc=meaning))
+        return self.component(name)
+
+    def when(self, on: Expression, then: Relation | Sequence[Relation], name: Hashable = None) -> None:
+        """Make a relation, or a list of them, hold whenever the binary `on` is 1. For "is 0", pass `1 - binary`.
+
+        Each big-M comes from the bounds, and is found again if they are widened.
+        """
+        what = f"{self.name}: `when`" + ("" if name is None else f" for {name!r}")
+        plain = isinstance(on, RelationalExpression | bool) or not hasattr(on, "is_expression_type")
+        if plain or not all(v.is_integer() for v in identify_variables(on)) or not set(span(on, what)) <= {0, 1}:
+            raise InputError(f"{what} takes a binary, such as an order's `trades`, and then a relation")
+        rows = self.family("rows", "a row holds when its binary is 1")
+        index = name if isinstance(name, tuple) else (len(rows) if name is None else name,)
+        for relation in then if isinstance(then, list) else [then]:
+            sides = [] if relation is True else [("", on <= 0)]
+            if not isinstance(relation, bool):  # a comparison of two numbers is already decided
+                (row := pyo.Constraint(expr=relation)).construct()
+                sides = list(conditional(on, row, what))
+            for end, side in sides:
+                key = (*index, end) if len(sides) > 1 else index
+                rows[key if key not in rows else (*key, len(rows))] = side
+
+    @property
+    def stands(self) -> bool:
+        """Whether all that the source wrote still binds. Rows that were added since do not matter."""
+        record = self.record
+        if not self.active or self.parent_block() is None or widened(record.variables) is not None:
+            return False
+        kept = all(row.active and row.expr is was and _is_in(row) for row, was in record.rows)
+        return kept and all(variable.is_integer() for variable in record.integers)
+
+    def excuse(self, rows: pyo.Constraint, aside: bool) -> None:
+        """Let the source set some of its own rows aside, which is no edit."""
+        if aside and len(rows):
+            gone = set(map(id, rows.values()))
+            self.record.rows = [(row, was) for row, was in self.record.rows if id(row) not in gone]
+            rows.clear()
+
+    def added_rows(self) -> list[ConstraintData]:
+        own = {id(row) for row, _ in self.record.rows}
+        return [row for row in self._rows() if id(row) not in own]
+
+    def rewrite(self, cause: str) -> None:
+        """Have the source write its rows again, from the bounds as they are now."""
+        record = self.record
+        same = all(range_of(variable) == (low, high) for variable, low, high in record.variables)
+        if not (self.stands and same) or self.added_rows() or set(self.component_map()) != record.own:
+            raise InputError(
+                f"{cause}, so the rows of {self.name} must be written again, and that would undo your edits to them. "
+                "Declare the bounds in the book instead"
+            )
+        for name in record.own:
+            self.del_component(name)
+        self.__dict__["record"] = Record(premises=record.premises)
+        self._write()
 
 
-def rule_block(rule: Rule) -> Any:
-    """The block of a rule. Attach it to a model that has `orders`, and `instruments` if the rule needs prices."""
-    if not isinstance(rule, Rule):
-        raise InputError(f"{rule!r} is not a Rule")
-    return RuleBlock(rule=lambda block: block.build(rule))
+def _is_in(row: ConstraintData) -> bool:
+    return (family := row.parent_component()) is not None and family.parent_block() is not None
 
 
-@contextlib.contextmanager
-def replacing(model: Any, name: str, rule: Rule | None) -> Iterator[Any]:
-    """Set the rule of this name aside for a while, with another in its place. What a user added to it stays."""
-    original, stand_in = model.component(name), f"{name}_instead"
-    if original is None or not original.active:
-        yield None
-        return
-    rows = original.component_data_objects(pyo.Constraint, active=True)
-    added = [
-        row
-        for row in rows
-        if row.parent_block() is not original or row.parent_component().local_name not in original.own
-    ]
-    original.deactivate()
-    try:
-        model.add_component(stand_in, pyo.Block() if rule is None else rule_block(rule))
-        model.component(stand_in).added = pyo.Constraint(range(len(added)), rule=lambda _, k: added[k].expr)
-        yield model.component(stand_in)
-    finally:
-        model.del_component(stand_in)
-        original.activate()
+def rule_blocks(model: BlockData) -> list[RuleBlock]:
+    """The blocks of a model's rules and cuts, those that are deactivated too."""
+    return [block for block in model.component_map(pyo.Block).values() if isinstance(block, RuleBlock)]
 
 
-class Balance(Rule):
-    """As much of each instrument is bought as is sold."""
-
-    def build(self, block: Any, model: Any) -> None:
-        for name, flows in flows_by_instrument(model).items():
-            block.rows[name] = pyo.quicksum(flows) == 0
-
-    def faults(self, result: Clearing) -> Iterator[str]:
-        flows = defaultdict(list)
-        for received in result.outcome().received.values():
-            for name, units in received.items():
-                flows[name].append(units)
-        for name, parts in flows.items():
-            if abs(sum(parts)) > TOLERANCE * sum(map(abs, parts)):
-                yield f"{name} is out of balance by {sum(parts):g}"
-
-
-class LimitPrice(Rule):
-    """An order trades only at prices that meet its limit."""
-
-    def build(self, block: Any, model: Any) -> None:
-        for id, own in model.orders.items():
-            order = own.order
-            if order.limit is not None:
-                price = sum(float(weight) * model.instruments[leg.label].price for leg, weight in order.legs)
-                excess = order.sign * (price - float(order.limit))
-                block.rows[id] = excess <= max(span(excess, f"the limit of order {id!r}")[1], 0) * (1 - own.switch())
-
-    def faults(self, result: Clearing) -> Iterator[str]:
-        for id, order in result.book.orders.items():
-            terms = [float(weight) * result.prices[leg.label] for leg, weight in order.legs]
-            slack = TOLERANCE * sum(map(abs, terms))
-            if result.fills[id] and order.limit is not None and order.sign * (sum(terms) - order.limit) > slack:
-                yield f"order {id} trades at {sum(terms):g}, past its limit of {float(order.limit):g}"
+def block_of(source: Source) -> RuleBlock:
+    return RuleBlocks(rule=partial(RuleBlock.start, source=source))  # noqa: F821

@@ -1,1 +1,1 @@
-"""Composing blocks into a model, and solving it in stages. Nothing here knows a mechanism by name."""
+"""Book and mechanism in, model out. Nothing here knows a mechanism by name."""

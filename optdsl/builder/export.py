@@ -2,19 +2,24 @@
 
 from __future__ import annotations
 
+import copy
 import os
 import re
+import textwrap
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 from optdsl.base.errors import InputError
 from optdsl.base.output import PathLike
-from optdsl.builder.composing import compile_model, recipe_of
-from optdsl.builder.recipe import Recipe
+from optdsl.blocks.model import Model, incompleteness
+from optdsl.blocks.rules import rule_blocks
+from optdsl.builder.compiling import compile_model
+from optdsl.builder.recipe import recipe_of
 from optdsl.solvers.compiling import Compiled
 from optdsl.solvers.lp_files import write_program
 from optdsl.solvers.names import meaning_of, path_of
+from optdsl.solvers.program import Program
+from optdsl.words.run import Step
 
 
 def is_folder(path: PathLike) -> bool:
@@ -25,20 +30,25 @@ def file_name(text: str) -> str:
     return re.sub(r"[^A-Za-z0-9_-]+", "_", text).strip("_")[:80] or "_"
 
 
-def write_lp(model: Any, path: PathLike) -> None:
+def write_lp(model: Model, path: PathLike) -> None:
     """Write the model with its first objective: as MPS if the name ends in .mps, and otherwise as LP.
 
     A later stage holds the optima before it, so it exists only in a run: use `solve(model, lp=folder)`.
     """
-    compiled, stages = compile_model(model)
-    write_program(compiled, stages[0][1], path, [*_header(recipe_of(model), compiled, f"stage 1, {stages[0][0].name}")])
+    compiled, (step, *_) = compile_model(model)
+    write_program(compiled, step.objective, path, [*_header(model, compiled, f"stage 1, {step.name}")])
 
 
-def _header(recipe: Recipe, compiled: Compiled, what: str) -> Iterator[str]:
-    mechanism, book = recipe.mechanism, recipe.book
+def _header(model: Model, compiled: Compiled, what: str, own: bool = True) -> Iterator[str]:
+    mechanism, book = (recipe := recipe_of(model)).mechanism, recipe.book
     yield f"optdsl: {mechanism.name}, {mechanism.formulation} formulation; {what}"
     where = " ".join(str(part) for part in (book.origin.underlying, book.origin.expiry) if part)
     yield f"{where}{': ' if where else ''}{len(book.orders)} orders on {len(book.listings)} instruments"
+    if own and (caveat := incompleteness(model)):
+        yield from textwrap.wrap(caveat, 100)
+    for title, cuts in (("Rules", False), ("Cuts", True)) if own else ():
+        if blocks := [b for b in rule_blocks(model) if b.active and (b.record.premises is not None) == cuts]:
+            yield from ("", title, *(f"  {block.local_name}: {block.source.meaning}" for block in blocks))
     for title, members in (("Columns", compiled.variables), ("Rows", compiled.constraints)):
         meanings = {path_of(member)[0]: meaning_of(member) for member in members}
         yield from ("", title)
@@ -48,8 +58,8 @@ def _header(recipe: Recipe, compiled: Compiled, what: str) -> Iterator[str]:
 class Export:
     """A file gets the first stage. A folder gets each stage, and each round's master and search."""
 
-    def __init__(self, target: PathLike | None, recipe: Recipe) -> None:
-        self.recipe, self.file, self.folder = recipe, None, None
+    def __init__(self, target: PathLike | None, model: Model) -> None:
+        self.model, self.file, self.folder = model, None, None
         if target is not None and is_folder(target):
             self.folder = Path(target)
             try:
@@ -59,20 +69,24 @@ class Export:
         elif target is not None:
             self.file = Path(target)
 
-    def _write(self, path: Path, compiled: Compiled, objective: Any, what: str) -> None:
-        write_program(compiled, objective, path, [*_header(self.recipe, compiled, what)])
+    def _write(self, path: Path, compiled: Compiled, step: Step, what: str, own: bool = True) -> None:
+        write_program(compiled, step.objective, path, [*_header(self.model, compiled, what, own)])
 
-    def stage(self, compiled: Compiled, objective: Any, position: int, round_: int | None = None) -> None:
-        name = str(objective.index() or objective.local_name)
-        what = f"stage {position + 1}, {name}"
+    def stage(
+        self, compiled: Compiled, step: Step, position: int, round_: int | None = None, program: Program | None = None
+    ) -> None:
+        """`program` has the rows that keep the earlier optima."""
+        what = f"stage {position + 1}, {step.name}"
+        if program is not None:
+            (compiled := copy.copy(compiled)).program = program
         if self.folder and round_:
-            self._write(self.folder / f"round-{round_:03}-master.lp", compiled, objective, f"round {round_}, {name}")
+            self._write(self.folder / f"round-{round_:03}-master.lp", compiled, step, f"round {round_}, {step.name}")
         elif self.folder:
-            self._write(self.folder / f"{position + 1}-{file_name(name)}.lp", compiled, objective, what)
+            self._write(self.folder / f"{position + 1}-{file_name(step.name)}.lp", compiled, step, what)
         elif self.file and position == 0 and (round_ or 1) == 1:
-            self._write(self.file, compiled, objective, what)
+            self._write(self.file, compiled, step, what)
 
-    def search(self, compiled: Compiled, objective: Any, name: str, round_: int) -> None:
+    def search(self, compiled: Compiled, step: Step, name: str, round_: int) -> None:
         if self.folder:
             path = self.folder / f"round-{round_:03}-{file_name(name)}.lp"
-            self._write(path, compiled, objective, f"round {round_}, {name}")
+            self._write(path, compiled, step, f"round {round_}, {name}", own=False)

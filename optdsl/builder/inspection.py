@@ -13,14 +13,17 @@ import numpy as np
 
 from optdsl.base.errors import InputError
 from optdsl.base.tables import Table, Tabular, cell
-from optdsl.builder.composing import compile_model, recipe_of
+from optdsl.blocks.model import Model, incompleteness
+from optdsl.blocks.rules import rule_blocks
+from optdsl.builder.compiling import compile_model
+from optdsl.builder.recipe import recipe_of
 from optdsl.solvers.lp_files import labels
 from optdsl.solvers.names import meaning_of, path_of
 
 _TERMS = 5
 
 
-def inspect(model: Any) -> Inspection:
+def inspect(model: Model) -> Inspection:
     """What a model is made of. Print it, or ask it for `latex()` or to `trace(name)`."""
     return Inspection(model)
 
@@ -33,10 +36,11 @@ def _top(member: Any) -> Any:
 
 
 class Inspection(Tabular):
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: Model) -> None:
         self._recipe = recipe_of(model)
-        self._compiled, stages = compile_model(model)
-        self._goals = [(stage.name, self._compiled.goal(objective)) for stage, objective in stages]
+        self._compiled, steps = compile_model(model)
+        self._goals = [(step.name, step.goal) for step in steps]
+        self._blocks, self._caveat = rule_blocks(model), incompleteness(model)
         self._columns, self._rows, _ = labels(self._compiled)
         self._families: dict[tuple[str, str, str], list[int]] = defaultdict(list)
         for kind, members in (("column", self._compiled.variables), ("row", self._compiled.constraints)):
@@ -70,7 +74,12 @@ class Inspection(Tabular):
         program, mechanism = self._compiled.program, self._recipe.mechanism
         size = f"{program.height} rows, {program.width} columns ({program.integer.sum()} integer)"
         stages = ", then ".join(f"{'most' if goal.maximise else 'least'} {name}" for name, goal in self._goals)
-        return [f"{mechanism.name}, {mechanism.formulation} formulation: {size}", f"Stages: {stages}", self.table()]
+        lines = [f"{mechanism.name}, {mechanism.formulation} formulation: {size}", f"Stages: {stages}"]
+        for title, cuts in (("Rules", False), ("Cuts", True)):
+            blocks = (block for block in self._blocks if (block.record.premises is not None) == cuts)
+            names = [block.local_name + ("" if block.active else " (set aside)") for block in blocks]
+            lines += [f"{title}: {', '.join(names)}"] * bool(names)
+        return [*lines, *filter(None, [self._caveat]), self.table()]
 
     def _repr_html_(self) -> str:
         return f"{super()._repr_html_()}<div>$${html.escape(self.latex())}$$</div>"

@@ -1,111 +1,206 @@
-"""What a mechanism is: which blocks, which rules, and which objectives in which order."""
+"""The parts that one book is cleared by, once they are known to fit it and each other."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Literal
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TypeVar
+
+from pyomo.core.base.block import BlockData
 
 from optdsl.base.errors import InputError
 from optdsl.blocks.instruments import instrument_blocks
-from optdsl.blocks.orders import order_blocks
-from optdsl.blocks.rules import Rule, snake_case
+from optdsl.blocks.intervals import interval_block
+from optdsl.blocks.model import Model
+from optdsl.blocks.orders import Market, order_blocks
+from optdsl.blocks.replications import replication_blocks
+from optdsl.blocks.rules import rule_blocks
+from optdsl.blocks.value_orders import choice_block, value_order_blocks
+from optdsl.builder.fitting import require_batch, require_honoured
+from optdsl.market.arcs import Layout
 from optdsl.market.book import Book
-from optdsl.market.clearing import Clearing
-from optdsl.market.instruments import text
-from optdsl.solvers.program import Goal, Solution
+from optdsl.market.groups import Basis
+from optdsl.market.ranges import Ranges
+from optdsl.market.replication import Replication
+from optdsl.pricing.own_limit import OwnLimit
+from optdsl.pricing.uniform import Uniform
+from optdsl.rules.limit_price.rule import LimitPrice
+from optdsl.words.mechanism import Mechanism, checked, of_kind
+from optdsl.words.objective import Figure, Objective
+from optdsl.words.part import Part
+from optdsl.words.pricing import Pricing
+from optdsl.words.rule import Cut, Rule
+from optdsl.words.search import Search
 
-if TYPE_CHECKING:
-    from optdsl.builder.result import Result
-    from optdsl.builder.run import Run
-
-
-@dataclass(frozen=True)
-class Stage:
-    """One objective. Each stage keeps the optima of those before it."""
-
-    name: str
-    objective: Callable[[Any], Any]
-    """Takes the model, and gives a linear or convex quadratic expression."""
-    sense: Literal["max", "min"] = "max"
-    solver: str | None = None
-    method: Callable[[Run, Goal], Solution] | None = field(default=None, repr=False, kw_only=True)
-    """In place of the mechanism's `optimise`, for this stage."""
-
-    def __post_init__(self) -> None:
-        text(self.name, "a stage's name")
-        if self.sense not in ("max", "min"):
-            raise InputError(f"stage {self.name}: the sense must be 'max' or 'min', not {self.sense!r}")
-        if not callable(self.objective) or hasattr(self.objective, "is_expression_type"):
-            raise InputError(f"stage {self.name}: the objective must be a function that takes the model")
-
-
-class Mechanism:
-    """A recipe. A new one needs only `rules` and `stages`."""
-
-    formulation = "default"
-    formulations: tuple[str, ...] = ("default",)
-    uniform_prices = False
-    """Whether each instrument has one price. Otherwise each order trades at its own limit."""
-
-    @property
-    def name(self) -> str:
-        return snake_case(type(self))
-
-    def prepare(self, book: Book) -> Book:
-        """Refuse what the mechanism cannot honour, and give the book to clear."""
-        return book
-
-    def idle(self, book: Book) -> Mapping[str, Any] | None:
-        """Details for the result, if a quick proof shows that no order can trade. Not asked if a user adds rules."""
-        return None
-
-    def blocks(self, model: Any, book: Book) -> None:
-        """Attach `model.instruments` and `model.orders`."""
-        model.instruments = instrument_blocks(book, priced=self.uniform_prices)
-        model.orders = order_blocks(book)
-
-    def rules(self, book: Book) -> Sequence[Rule]:
-        raise NotImplementedError(f"{type(self).__name__} must define `rules`")
-
-    def stages(self, book: Book) -> Sequence[Stage]:
-        raise NotImplementedError(f"{type(self).__name__} must define `stages`")
-
-    def optimise(self, run: Run, goal: Goal) -> Solution:
-        """Solve one stage. Override it only for a quicker way to the same optimum of the same model."""
-        return run.engine.solve(run.program, goal, start=run.x, duals=run.x is None)
-
-    def relaxations(self, model: Any) -> Generator[str, None, None]:
-        """When no clearing exists: loosen a rule, and yield its name. Once closed, it has undone every change."""
-        yield from ()
-
-    def fallback(self, run: Run) -> Iterable[Any]:
-        """At a time limit with no valid answer: narrower programs that are quick to solve. The best is kept."""
-        yield run.program.fixing(run.columns(block.traded for block in run.model.orders.values()), 0.0)
-
-    def allocate(self, run: Run) -> None:
-        """Move `run.x` to another solution that is as good, where the mechanism prefers one."""
-
-    def conclude(self, run: Run, result: Result) -> Result:
-        """Add what is the mechanism's own to the result. The solution is loaded in `run.model`."""
-        return result
-
-    def faults(self, result: Clearing) -> Iterable[str]:
-        """A sentence for each way in which a result breaks the mechanism, beyond what its rules report."""
-        return ()
+Stages = Sequence[Objective | str] | None
+_P = TypeVar("_P", bound=Part)
 
 
 @dataclass(frozen=True)
 class Recipe:
-    """What a model was built from. It is kept as `model.recipe`."""
+    """It is kept as `model.recipe`."""
 
     book: Book
     mechanism: Mechanism
     rules: tuple[Rule, ...]
-    stages: tuple[Stage, ...]
-    added_rules: tuple[Rule, ...] = ()
-    asked_stages: tuple[Stage | str, ...] | None = None
-    seconds: float = 0.0
+    stages: tuple[Objective, ...]
+    pricing: Pricing
+    speedups: tuple[Cut | Search, ...] = ()
+    figures: tuple[Objective, ...] = ()
+    """The mechanism's own objectives, which a result reports even if they are not the stages."""
+    headline: Objective | None = None
+    """The objective whose value is the result's, whatever the stages. Without one it is the first stage's."""
+    added_rules: tuple[Part, ...] = ()
+    asked_stages: Stages = None
 
-    def __deepcopy__(self, memo: Any) -> Recipe:
+    def __deepcopy__(self, memo: object) -> Recipe:
         return self
+
+    @property
+    def parts(self) -> list[Part]:
+        """Those that can change the answer, in the order in which they conclude a result."""
+        others = [figure for figure in self.figures if all(figure.name != stage.name for stage in self.stages)]
+        return [*self.rules, self.pricing, *others, *self.stages]
+
+    @cached_property
+    def needs(self) -> set[str]:
+        return {need for part in self.parts for need in part.needs}
+
+    @cached_property
+    def by_value(self) -> bool:
+        swaps = any(order.against or order.by_value for order in self.book.orders.values())
+        return "values" in self.needs or (swaps and "units" not in self.needs)
+
+    @property
+    def priced(self) -> bool:
+        return "prices" in self.pricing.needs
+
+    @property
+    def replications(self) -> tuple[Replication, ...] | None:
+        own = self.mechanism.replications
+        return tuple(own or ()) if own is not None or "atoms" in self.needs else None
+
+    def suits(self, part: Part) -> bool:
+        """Whether a cut or a search is for this kind of order."""
+        return ("units" if self.by_value else "values") not in part.needs
+
+    def attach(self, model: Model, book: Book) -> None:
+        """Give the model its instruments and orders, in the form that the parts need."""
+        limits = next((rule for rule in self.rules if isinstance(rule, LimitPrice)), LimitPrice())
+        if self.by_value:
+            layout = Layout(book, {rule.implied for rule in self.rules}, limits.merge)
+            listings = {
+                n: replace(x, low=layout.bounds[n][0], high=layout.bounds[n][1]) for n, x in book.listings.items()
+            }
+            model.instruments = instrument_blocks(listings, scales=layout.units)
+            model.orders = value_order_blocks(layout)
+            if limits.formulation in ("default", "paper"):
+                model.choices = choice_block(book.orders)
+            return
+        basis, limited = Basis(book, self.replications), any(rule is limits for rule in self.rules)
+        ranges = Ranges(basis) if "ranges" in self.needs or (limited and "epsilon" in self.needs) else None
+        bounded = ranges if "ranges" in self.needs else None
+        model.instruments = instrument_blocks((bounded or basis).listings, priced=self.priced)
+        model.instruments.ranges = bounded
+        if basis.atoms and self.priced:
+            model.replications = replication_blocks(basis.atoms)
+        model.orders = order_blocks(book, basis)
+        if limited:
+            epsilons = ranges.epsilons if ranges and "epsilon" in self.needs and not book.terms.epsilon else {}
+            given = {group.name: float(book.terms.epsilon or 0) for group in basis.groups if group.weights}
+            model.intervals = interval_block(epsilons or given, limits.formulation == "paper")
+
+
+def plan(book: Book, mechanism: Mechanism, rules: Iterable[Part] = (), stages: Stages = None) -> Recipe:
+    """`rules` join the mechanism's own parts, and `stages` replace its objectives."""
+    if mechanism.formulation not in mechanism.formulations:
+        choices = ", ".join(mechanism.formulations)
+        raise InputError(f"{mechanism.name} has no formulation {mechanism.formulation!r}; it has {choices}")
+    added, asked = tuple(rules), None if stages is None else tuple(stages)
+    checked((part for part in added if not isinstance(part, Cut | Search)), Rule)
+    book = mechanism.prepare(book.copy())
+    own = mechanism.parts(book)
+    for part in (*own, *added, *(stage for stage in asked or () if isinstance(stage, Part))):
+        book = part.prepared(book) if part.applies_to(book) else book
+    parts = [*mechanism.parts(book), *added]
+    chosen = _chosen(of_kind(parts, Objective, book), asked)
+    figures = of_kind(mechanism.declared(), Objective, book) or of_kind(parts, Objective, book)
+    recipe = Recipe(
+        book,
+        mechanism,
+        tuple(named_apart(sorted(of_kind(parts, Rule, book), key=lambda rule: not rule.essential))),
+        chosen,
+        pricing_of(mechanism, [*(part for part in parts if part.applies_to(book)), *chosen]),
+        (*named_apart(of_kind(parts, Cut, book)), *of_kind(parts, Search, book)),
+        tuple(figure for figure in figures if isinstance(figure, Figure)),
+        next((figure for figure in figures[:1] if isinstance(figure, Figure)), None),
+        added,
+        asked,
+    )
+    _require_fit(recipe)
+    return recipe
+
+
+def named_apart(parts: Iterable[_P]) -> list[_P]:
+    """Two instances of one rule get the names `cap` and `cap_2`."""
+    named: dict[str, _P] = {}
+    for part in parts:
+        name, count = part.name, 1
+        while name in named:
+            name = f"{part.name}_{(count := count + 1)}"
+        named[name] = part if count == 1 else part.named(name)
+    return list(named.values())
+
+
+def _chosen(own: Sequence[Objective], wanted: Stages) -> tuple[Objective, ...]:
+    by_name = {stage.name: stage for stage in own}
+    for stage in wanted or ():
+        if not isinstance(stage, Objective) and stage not in by_name:
+            checked([stage] if isinstance(stage, type) else [], Objective)
+            raise InputError(f"there is no stage {stage!r}; the stages are {', '.join(by_name)}")
+    stages = tuple(own if wanted is None else (by_name[s] if isinstance(s, str) else s for s in wanted))
+    if (not stages and (own or wanted is not None)) or len({stage.name for stage in stages}) < len(stages):
+        raise InputError("a model needs at least one stage, and each with a name of its own")
+    return stages
+
+
+def pricing_of(mechanism: Mechanism, parts: Sequence[Part]) -> Pricing:
+    if own := [part for part in parts if isinstance(part, Pricing)]:
+        return own[-1]
+    if mechanism.uniform_prices:
+        return Uniform(assume_bounds=False)
+    others = (part for part in parts if isinstance(part, Rule | Objective))
+    return Uniform() if any({"prices", "limits", "values"} & set(part.needs) for part in others) else OwnLimit()
+
+
+def _require_fit(recipe: Recipe) -> None:
+    book, name = recipe.book, recipe.mechanism.name
+    lacking = {
+        "units": recipe.by_value and "orders in units, and those of a batch are in value",
+        "prices": not recipe.priced and f"uniform prices, which {recipe.pricing.name} does not give",
+        "limits": not any(isinstance(rule, LimitPrice) or rule.name == "in_the_money" for rule in recipe.rules)
+        and "the rule LimitPrice",
+    }
+    for part in recipe.parts:
+        if what := next((lacking[need] for need in part.needs if lacking.get(need)), None):
+            raise InputError(f"{name}: {part.name} needs {what}")
+    require_honoured(book, recipe.mechanism, recipe.parts, {"reference"} if recipe.by_value else set())
+    if recipe.by_value:
+        require_batch(book)
+    elif order := next((order for order in book.orders.values() if order.against or order.by_value), None):
+        raise InputError(f"order {order.id!r}: `against` and `value` are only for a batch auction")
+
+
+def recipe_of(model: BlockData) -> Recipe:
+    """The model's recipe. A model that a user composed by hand gets one from the blocks that it has."""
+    if not isinstance(model, BlockData):
+        raise InputError(f"this takes a model, not a {type(model).__name__}: use build(book) first, or clear(book)")
+    if isinstance(recipe := getattr(model, "recipe", None), Recipe):
+        return recipe
+    orders, priced = model.component("orders"), getattr(model.component("instruments"), "priced", False)
+    book = orders.book if isinstance(orders, Market) else Book()
+    rules = tuple(block.source for block in rule_blocks(model) if isinstance(block.source, Rule) and block.active)
+    recipe = Recipe(book, Mechanism("custom"), rules, (), Uniform(assume_bounds=False) if priced else OwnLimit())
+    require_honoured(book, recipe.mechanism, rules, set())
+    return recipe

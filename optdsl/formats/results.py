@@ -15,7 +15,9 @@ from optdsl.market.clearing import Clearing, Results, Trade
 
 VERSION = 1
 _OWN = {"mechanism", "formulation", "file", "underlying", "expiry", "terms", "status", "objective", "bound", "fills"}
-_OWN |= {"prices", "trades", "stages", "skipped", "notes", "warnings", "seconds"}
+_OWN |= {"prices", "trades", "stages", "skipped", "notes", "warnings", "seconds", "rules", "pricing", "custom"}
+_KINDS: dict[str, type] = dict.fromkeys(("fills", "prices", "terms"), Mapping)
+_KINDS |= dict.fromkeys(("trades", "stages", "rules", "custom"), list)
 
 
 class MarketEntry(TypedDict, total=False):
@@ -31,6 +33,10 @@ class MarketEntry(TypedDict, total=False):
     prices: Mapping[str, float] | None
     trades: list[object] | None
     relaxed: list[str] | None
+    rules: list[str] | None
+    pricing: str | None
+    custom: list[str] | None
+    stages: list[object] | None
 
 
 def result_text(result: Clearing | Results) -> str:
@@ -62,7 +68,7 @@ def entries_of(document: object, source: str) -> list[MarketEntry]:
     if not isinstance(entries, list) or not all(isinstance(entry, Mapping) for entry in entries):
         raise InputError(f"{source}: 'markets' must be a list with an object for each market")
     for number, entry in enumerate(entries, 1):
-        for key, kind in (("fills", Mapping), ("prices", Mapping), ("terms", Mapping), ("trades", list)):
+        for key, kind in _KINDS.items():
             if entry.get(key) is not None and not isinstance(entry[key], kind):
                 raise InputError(
                     f"{source}: market {number}: {key!r} must be {'a list' if kind is list else 'an object'}"

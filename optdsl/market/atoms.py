@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from fractions import Fraction
+from functools import cached_property
 
 from optdsl.base.errors import InputError
 from optdsl.base.numbers import Exact, size
@@ -31,6 +32,11 @@ class Reduced:
     weights: tuple[tuple[str, Fraction], ...]
     scale: Fraction
     cash: Exact
+
+    @cached_property
+    def amounts(self) -> list[tuple[str, float]]:
+        """The units of each atom in one unit of the order."""
+        return [(name, float(weight * self.scale)) for name, weight in self.weights]
 
     def limit(self, order: Order, limit: Exact) -> Fraction:
         """The l of `w·p ≤ l`."""

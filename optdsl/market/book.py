@@ -220,15 +220,6 @@ class Book(Tabular):
             twin.balances = {account: dict(funds) for account, funds in self.balances.items()}
         return twin
 
-    def refuse_unused(self, mechanism: str) -> None:
-        """Whatever a built-in mechanism would have to ignore is an error."""
-        self.terms.refuse_unused(mechanism)
-        if mechanism != "batch":
-            if self.balances is not None:
-                raise InputError(f"the {mechanism} mechanism has no use for balances")
-            if order := next((order for order in self.orders.values() if order.against or order.by_value), None):
-                raise InputError(f"order {order.id!r}: `against` and `value` are only for a batch auction")
-
     @property
     def title(self) -> str:
         """What tells this market from the others in a run."""

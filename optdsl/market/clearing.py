@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections import ChainMap
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import asdict, astuple, dataclass, field, fields, replace
 from typing import Any, Literal, Self
 
@@ -10,9 +12,12 @@ from optdsl.base.numbers import tidy
 from optdsl.base.tables import Table, Tabular, cell
 from optdsl.market.book import Book, Origin
 from optdsl.market.conditions import Outcome
+from optdsl.market.groups import Basis
 from optdsl.market.instruments import Instrument
+from optdsl.market.listings import Listing, name_in
 from optdsl.market.markets import skipped_lines
 from optdsl.market.orders import Order
+from optdsl.market.replication import Replication
 
 
 @dataclass(frozen=True)
@@ -23,6 +28,29 @@ class StageRecord:
     proved: bool
     solver: str
     seconds: float
+    sense: Literal["max", "min"] = "max"
+
+
+class Prices(dict[str, float]):
+    """Prices by name. An instrument can stand for its name."""
+
+    listings: Mapping[str, Listing]
+
+    def _name(self, key: object) -> object:
+        with suppress(KeyError):
+            return name_in(self.listings, key) if isinstance(key, Instrument) else key
+        return key
+
+    def __missing__(self, key: object) -> float:
+        if isinstance(name := self._name(key), str) and name in self:
+            return self[name]
+        raise KeyError(key)
+
+    def __contains__(self, key: object) -> bool:
+        return super().__contains__(self._name(key))
+
+    def get(self, key: str | Instrument, default: float | None = None) -> float | None:  # type: ignore[override]
+        return self[key] if key in self else default  # type: ignore[index]  # noqa: SIM401
 
 
 @dataclass(frozen=True)
@@ -72,6 +100,40 @@ class Clearing(Tabular):
     created: Mapping[str, Instrument] = field(default_factory=dict)
     """Instruments that have a price, though the book does not declare them."""
     seconds: Mapping[str, float] = field(default_factory=dict, compare=False)
+    rules: Sequence[str] = ()
+    """The names of the rules that it was cleared under."""
+    pricing: str | None = None
+    custom: Sequence[str] = ()
+    """Those of its rules and its pricing that are a user's own."""
+    replications: Sequence[Replication] | None = field(default=None, compare=False)
+    """The mechanism's own replication rules, if it rewrites instruments into atoms."""
+    known: dict[str, Basis] = field(default_factory=dict, compare=False)
+
+    def __post_init__(self) -> None:
+        prices = self.__dict__["prices"] = Prices(self.prices)
+        created = {name: Listing(instrument) for name, instrument in self.created.items()}
+        prices.listings = ChainMap(self.book.listings, created)
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**self.__dict__, "known": {}, "replications": self.replications and ()}
+
+    @property
+    def basis(self) -> Basis:
+        """What its orders are weights on, and their groups."""
+        basis = self.known.get("basis")
+        if basis is None or basis.book is not self.book or basis.replications != self.replications:
+            basis = self.known["basis"] = Basis(self.book, self.replications)
+        return basis
+
+    @property
+    def by_value(self) -> bool:
+        """Whether its orders swap one asset for another, as in a batch."""
+        return any(order.against for order in self.book.orders.values())
+
+    def adding(self, *, notes: Iterable[str] = (), warnings: Iterable[str] = (), **details: object) -> Self:
+        """A copy with more details, notes and warnings."""
+        more = {"notes": [*self.notes, *notes], "warnings": [*self.warnings, *warnings]}
+        return self.but(details={**self.details, **details}, **more)
 
     def __getattr__(self, name: str) -> Any:
         try:
@@ -104,6 +166,9 @@ class Clearing(Tabular):
         return {
             "mechanism": self.mechanism,
             "formulation": self.formulation,
+            "rules": list(self.rules),
+            "pricing": self.pricing,
+            **({"custom": list(self.custom)} if self.custom else {}),
             **_whence(self.book),
             "terms": self.book.terms.given(),
             "status": self.status,

@@ -33,3 +33,13 @@ class Origin:
     notes: tuple[str, ...] = ()
     document: Mapping[str, object] | None = field(default=None, repr=False, compare=False)
     """A token batch as it was read, from which its solution is written."""
+
+
+def name_in(listings: Mapping[str, Listing], instrument: Instrument) -> str:
+    """The name under which an instrument is listed: its own label, or else that of its equal."""
+    if (own := listings.get(instrument.label)) is not None and own.instrument == instrument:
+        return instrument.label
+    for name, listing in listings.items():
+        if listing.instrument == instrument:
+            return name
+    raise KeyError(f"{instrument} is not listed")

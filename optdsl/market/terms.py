@@ -4,18 +4,12 @@ from __future__ import annotations
 
 from dataclasses import dataclass, fields
 from datetime import date
-from typing import Any, Literal
+from typing import Literal
 
 from optdsl.base.errors import InputError
 from optdsl.base.numbers import Number, finite, plain, positive
+from optdsl.base.output import Json
 from optdsl.market.instruments import day
-
-USED_BY = {
-    "options": {"offset", "rate", "years", "quote_date", "lot"},
-    "auction": {"epsilon", "lot", "tick", "arbitrage_free"},
-    "batch": {"reference", "min_fill", "fee", "max_orders", "min_amount", "protocol"},
-}
-"""The terms that each built-in mechanism honours. Any other is refused rather than ignored."""
 
 
 @dataclass(frozen=True)
@@ -69,14 +63,10 @@ class Terms:
             if (value := getattr(self, name)) is not None and not low <= finite(value, name) <= high:
                 raise InputError(f"{name} must be from {low} to {high}, not {value}")
 
-    def given(self) -> dict[str, Any]:
+    def given(self) -> dict[str, Json]:
         """The terms that are set, as JSON holds them."""
         values = {f.name: value for f in fields(self) if (value := getattr(self, f.name)) is not None}
         return {name: str(value) if isinstance(value, date) else plain(value) for name, value in values.items()}
-
-    def refuse_unused(self, mechanism: str) -> None:
-        if mechanism in USED_BY and (unused := sorted(self.given().keys() - USED_BY[mechanism])):
-            raise InputError(f"the {mechanism} mechanism has no use for {', '.join(unused)}")
 
 
 TERMS = tuple(f.name for f in fields(Terms))

@@ -1,1 +1,1 @@
-"""The built-in mechanisms, each a recipe of shared blocks."""
+"""The built-in mechanisms, a page each, in the public vocabulary."""

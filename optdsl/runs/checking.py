@@ -9,16 +9,22 @@ from typing import Any
 from optdsl.base.documents import read_document
 from optdsl.base.errors import InputError
 from optdsl.base.output import PathLike
-from optdsl.builder.recipe import Mechanism
-from optdsl.builder.result import Result
-from optdsl.builder.solving import faults_of
-from optdsl.formats.results import clearing_of, entries_of
+from optdsl.builder.recipe import Recipe, named_apart, plan, pricing_of
+from optdsl.formats.results import MarketEntry, clearing_of, entries_of
 from optdsl.market.book import Book
 from optdsl.market.clearing import Clearing, Results
 from optdsl.market.terms import TERMS
 from optdsl.protocols.checking import solution_faults
 from optdsl.protocols.solutions import is_solution, read_solution
-from optdsl.runs.single import mechanism_for
+from optdsl.rules.balance import Balance
+from optdsl.runs.names import is_known, mechanism_for, part_named
+from optdsl.runs.result import Result
+from optdsl.solving.auditing import faults_of
+from optdsl.words.mechanism import Mechanism
+from optdsl.words.objective import Objective, Stage
+from optdsl.words.part import Part
+from optdsl.words.pricing import Pricing
+from optdsl.words.rule import Rule
 
 
 def check(
@@ -33,10 +39,13 @@ def check(
     """
     books = [markets] if isinstance(markets, Book) else list(markets)
     if isinstance(result, Result) and len(books) == 1 and result.source:
-        chosen = mechanism_for(books[0], mechanism or result.source.mechanism)
-        claim = result.but(book=chosen.prepare(_under(books[0], result.book.terms.given())))
-        claim = claim.but(fills={**dict.fromkeys(claim.book.orders, 0.0), **claim.fills})
-        return faults_of(claim, chosen, (*chosen.rules(claim.book), *result.source.rules))
+        own, book = result.source, _under(books[0], result.book.terms.given())
+        recipe = plan(
+            book, mechanism_for(book, mechanism or own.mechanism), own.rules, None if mechanism else own.stages
+        )
+        return faults_of(
+            result.but(book=recipe.book, fills={**dict.fromkeys(book.orders, 0.0), **result.fills}), recipe
+        )
     source = "the result"
     document: Any = result
     if isinstance(result, Clearing | Results):
@@ -73,13 +82,52 @@ def _entry_faults(books: list[Book], entries: list[Mapping[str, Any]], mechanism
         if entry.get("status") == "error":
             yield f"{title}it was not cleared: {entry.get('error')}"
             continue
-        chosen = mechanism_for(book, mechanism or book.mechanism or entry.get("mechanism"))
-        book = chosen.prepare(_under(book, entry.get("terms") or {}))
-        claim = clearing_of(entry, book, chosen.name)
-        yield from (title + fault for fault in faults_of(claim, chosen, chosen.rules(book)))
+        recipe = _recipe(_under(book, entry.get("terms") or {}), entry, mechanism or book.mechanism)
+        claim = clearing_of(entry, recipe.book, recipe.mechanism.name)
+        yield from (title + fault for fault in faults_of(claim, recipe))
     if entries and unmatched:
         missing = f"{len(unmatched)} of the file's markets, such as {unmatched[0].title}"
         yield f"the result leaves out {missing}; if its run used --underlying or --expiry, give them here too"
+
+
+def _recipe(book: Book, entry: MarketEntry, stated: Mechanism | str | None) -> Recipe:
+    """The mechanism that the caller or the book states, and any other rules that the result names.
+
+    If neither states one, the result's own word is taken for which rules there are.
+    """
+    names, custom = entry.get("rules"), entry.get("custom") or []
+    if stated is None and names is not None and not is_known(entry.get("mechanism")):
+        stated = _spelt_out(entry)
+    chosen = mechanism_for(book, stated or entry.get("mechanism"))
+    if stated is None and names is not None:
+        chosen = chosen.without(
+            *(rule.name for rule in chosen.rules(book) if rule.name not in names and not rule.essential)
+        )
+    parts = _parts_by_name(chosen, book)
+    more = []
+    for name in (*(names or ()), *filter(None, [entry.get("pricing")])):
+        if name in parts and not (name in custom and type(parts[name]).__module__.startswith("optdsl.")):
+            continue
+        if name in custom or not isinstance(part := part_named(str(name)), Rule | Pricing):
+            raise InputError(f"the result was cleared under {name!r}, which is not loaded: give `check` its mechanism")
+        more.append(part)
+    return plan(book, chosen.plus(*more))
+
+
+def _parts_by_name(mechanism: Mechanism, book: Book) -> dict[str, Part]:
+    parts = mechanism.parts(book)
+    return {part.name: part for part in (*named_apart(parts), pricing_of(mechanism, parts))}
+
+
+def _spelt_out(entry: MarketEntry) -> Mechanism:
+    """A user's mechanism, as far as its result shows it. `_recipe` adds the other rules."""
+    names = ((str(s.get("name")), s.get("sense", "max")) for s in entry.get("stages") or () if isinstance(s, Mapping))
+    stages = [
+        part if isinstance(part := part_named(name), Objective) and name in entry else Stage(name, float, sense)
+        for name, sense in names
+    ]
+    atoms = [Balance(of="atoms")] if "atoms" in entry and "balance" in (entry.get("rules") or ()) else []
+    return Mechanism(str(entry.get("mechanism")), rules=atoms, stages=stages)
 
 
 def _is_about(entry: Mapping[str, Any], book: Book, books: list[Book]) -> bool:

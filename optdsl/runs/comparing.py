@@ -9,14 +9,16 @@ from itertools import product
 
 from optdsl.base.errors import OptdslError
 from optdsl.base.tables import Table, Tabular
-from optdsl.builder.recipe import Mechanism
-from optdsl.builder.result import Result
+from optdsl.base.tolerances import FEASIBLE, TIE
 from optdsl.market.book import Book
 from optdsl.market.clearing import Failure
-from optdsl.runs.single import build, clear, mechanism_for
+from optdsl.runs.names import mechanism_for
+from optdsl.runs.result import Result
+from optdsl.runs.single import build, clear
 from optdsl.solvers.config import ConfigSource, load_config
 from optdsl.solvers.engine import require_solver
 from optdsl.solvers.status import installed_solvers
+from optdsl.words.mechanism import Mechanism
 
 
 @dataclass(frozen=True, repr=False)
@@ -31,10 +33,11 @@ class Comparison(Tabular):
         proved = [result for result in results if result.status == "optimal"]
 
         def slack(value: float) -> float:
-            return 1e-5 * abs(value) + 1e-7
+            return 10 * TIE * abs(value) + FEASIBLE
 
         same = all(abs(a.value - b.value) <= slack(a.value) for r in proved for a, b in zip(proved[0].stages, r.stages))
-        return same and all(r.objective <= p.objective + slack(p.objective) for r in results for p in proved[:1])
+        firsts = [(r.stages[0], p.stages[0]) for r in results for p in proved[:1]]
+        return same and all((a.value - b.value) * (1 if b.sense == "max" else -1) <= slack(b.value) for a, b in firsts)
 
     def table(self) -> Table:
         stages = next(([s.name for s in r.stages] for _, _, r, _ in self.runs if isinstance(r, Result)), [])

@@ -16,15 +16,16 @@ from optdsl.base.clock import Clock
 from optdsl.base.errors import InputError, OptdslError
 from optdsl.base.output import PathLike
 from optdsl.builder.export import file_name, is_folder
-from optdsl.builder.recipe import Mechanism
-from optdsl.builder.result import Result, Source
-from optdsl.builder.solving import open_engine
 from optdsl.market.book import Book
 from optdsl.market.clearing import Failure, Results
 from optdsl.market.markets import Markets, by_expiry
 from optdsl.runs import single
+from optdsl.runs.names import mechanism_for
+from optdsl.runs.result import Result
 from optdsl.runs.spreading import INTERRUPTED, Lost, spread
+from optdsl.runs.trials import Source
 from optdsl.solvers.config import ConfigSource
+from optdsl.words.mechanism import Mechanism
 
 
 @dataclass(frozen=True)
@@ -64,7 +65,7 @@ def _reunited(job: _Job, outcome: Result | Failure) -> Result | Failure:
     if isinstance(outcome, Failure):
         return outcome
     options, chosen = job.options, job.arguments[0] if job.function is single.clear else "options"
-    mechanism = single.mechanism_for(job.book, chosen, options.get("formulation"))
+    mechanism = mechanism_for(job.book, chosen, options.get("formulation"))
     rules, stages = tuple(options.get("rules", ())), options.get("stages")
     return outcome.but(source=Source(mechanism, rules, stages, options["config"], options["solver"]))
 
@@ -88,9 +89,9 @@ def clear_all(
     `jobs` is a number of local processes, and `executor` any `concurrent.futures.Executor`. The time limit covers
     them all, and `done` is called as each ends. Other options are those of `clear`.
     """
-    engine = open_engine(config, solver, time_limit)
+    engine = single.open_engine(config, solver, time_limit)
     if isinstance(markets, Book):
-        markets = by_expiry(markets) if single.mechanism_for(markets, mechanism).name == "options" else [markets]
+        markets = by_expiry(markets) if _is_by_expiry(markets, mechanism) else [markets]
     if isinstance(markets, str | os.PathLike):
         raise InputError("clear_all takes books: for a file, use clear_all(read(path))")
     if jobs < 1:
@@ -112,6 +113,10 @@ def clear_all(
     if isinstance(markets, Markets):
         return Results(results, markets.skipped, markets.notes)
     return Results(results, sum((Counter(result.book.origin.skipped) for result in results), Counter[str]()))
+
+
+def _is_by_expiry(book: Book, mechanism: Mechanism | str | None) -> bool:
+    return any("one_expiry" in part.needs for part in mechanism_for(book, mechanism).parts(book))
 
 
 def _book(book: Any) -> Book:

@@ -2,44 +2,36 @@
 
 from __future__ import annotations
 
-import copy
-import importlib
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
 
+from optdsl.base.clock import Clock
 from optdsl.base.errors import InputError
 from optdsl.base.output import PathLike
-from optdsl.blocks.rules import Rule
-from optdsl.builder.composing import Model, compose, recipe_of
-from optdsl.builder.recipe import Mechanism, Stage
-from optdsl.builder.result import Result
-from optdsl.builder.solving import Progress, open_engine, solve_on
+from optdsl.blocks.model import Model
+from optdsl.builder.composing import compose
+from optdsl.builder.recipe import Recipe, Stages, plan, recipe_of
 from optdsl.market.book import Book
+from optdsl.market.clearing import Clearing
 from optdsl.market.instruments import Instrument
-from optdsl.mechanisms.options.quotes import Quotes, quote_model
-from optdsl.solvers.config import ConfigSource
+from optdsl.runs.names import mechanism_for
+from optdsl.runs.quotes import Quotes, quote_model
+from optdsl.runs.result import Result
+from optdsl.runs.trials import Source
+from optdsl.solvers.config import ConfigSource, load_config
+from optdsl.solvers.engine import Engine
+from optdsl.solving.auditing import as_edited
+from optdsl.solving.clearing import solve_on
+from optdsl.solving.session import Progress
+from optdsl.words.mechanism import Mechanism, root_of
+from optdsl.words.part import Part
+from optdsl.words.search import Search
 
-_MECHANISMS = {"options": "OptionsMatch", "auction": "StagedAuction", "batch": "BatchAuction"}
 
-
-def mechanism_for(book: Book, mechanism: Mechanism | str | None = None, formulation: str | None = None) -> Mechanism:
-    if not isinstance(book, Book):
-        hint = "; for a file use read_book(path), and for several markets clear_all"
-        raise InputError(f"this takes a Book, not a {type(book).__name__}{hint}")
-    chosen: Any = book.mechanism if mechanism is None else mechanism
-    if isinstance(chosen, str) and chosen in _MECHANISMS:
-        chosen = getattr(importlib.import_module(f"optdsl.mechanisms.{chosen}.recipe"), _MECHANISMS[chosen])
-    if isinstance(chosen, type) and issubclass(chosen, Mechanism):
-        chosen = chosen()
-    if not isinstance(chosen, Mechanism):
-        problem = "the book names no mechanism" if chosen is None else f"{chosen!r} is not a mechanism"
-        raise InputError(f"{problem}; choose {', '.join(_MECHANISMS)}")
-    if formulation is not None:
-        chosen = copy.copy(chosen)
-        object.__setattr__(chosen, "formulation", formulation)
-    return chosen
+def open_engine(config: ConfigSource, solver: str | None, time_limit: float | None) -> Engine:
+    settings = load_config(config)
+    return Engine(settings, Clock(settings.time_limit if time_limit is None else time_limit), solver)
 
 
 def build(
@@ -47,14 +39,14 @@ def build(
     mechanism: Mechanism | str | None = None,
     *,
     formulation: str | None = None,
-    rules: Iterable[Rule] = (),
-    stages: Sequence[Stage | str] | None = None,
+    rules: Iterable[Part] = (),
+    stages: Stages = None,
 ) -> Model:
     """Compose a Pyomo model from the book, by the mechanism that it names or by this one.
 
     `rules` join the mechanism's own. `stages` replaces its objectives: name those to keep, and add your own.
     """
-    return compose(book, mechanism_for(book, mechanism, formulation), rules, stages)
+    return compose(plan(book, mechanism_for(book, mechanism, formulation), rules, stages), book)
 
 
 def clear(
@@ -62,8 +54,8 @@ def clear(
     mechanism: Mechanism | str | None = None,
     *,
     formulation: str | None = None,
-    rules: Iterable[Rule] = (),
-    stages: Sequence[Stage | str] | None = None,
+    rules: Iterable[Part] = (),
+    stages: Stages = None,
     solver: str | None = None,
     config: ConfigSource = None,
     time_limit: float | None = None,
@@ -72,18 +64,70 @@ def clear(
 ) -> Result:
     """`build` and `solve` in one step. The time limit covers both."""
     engine = open_engine(config, solver, time_limit)
-    chosen, rules, started = mechanism_for(book, mechanism, formulation), tuple(rules), time.perf_counter()
-    if not rules and stages is None and lp is None and (proof := chosen.idle(book := chosen.prepare(book))):
-        nothing = book.copy()
-        nothing.orders, nothing.listings = {}, {}
-        result, seconds = solve_on(engine, compose(nothing, chosen)), time.perf_counter() - started
-        result = result.but(book=book, fills=dict.fromkeys(book.orders, 0.0), details={**result.details, **proof})
-        return _without_model(result.but(seconds={"build": 0.0, "solve": seconds, "check": 0.0}))
-    return _without_model(solve_on(engine, compose(book, chosen, rules, stages), lp, progress))
+    recipe, started = plan(book, mechanism_for(book, mechanism, formulation), rules, stages), time.perf_counter()
+    if lp is None and (short := _shortlisted(recipe, engine)):
+        return _remembering(
+            short.but(seconds={**short.seconds, "solve": time.perf_counter() - started}), recipe, engine
+        )
+    return _remembering(solve_on(engine, compose(recipe), lp, progress), recipe, engine)
+
+
+def _shortlisted(recipe: Recipe, engine: Engine) -> Clearing | None:
+    """The clearing of only the orders that can trade, if a search can prove which they are."""
+    book, searches = recipe.book, (part for part in recipe.speedups if isinstance(part, Search))
+    if type(root_of(recipe.mechanism)).blocks is not Mechanism.blocks:
+        return None
+    if not (
+        short := next(
+            filter(None, (s.shortlist(book, [*recipe.rules, recipe.pricing, *recipe.stages]) for s in searches)), None
+        )
+    ):
+        return None
+    few = book.copy()
+    few.orders, few.listings = {}, {}
+    for id in short.ids:
+        few.add(book.orders[id])
+    result = solve_on(engine, compose(replace(recipe, book=few)))
+    return result.but(book=book, fills={**dict.fromkeys(book.orders, 0.0), **result.fills}).adding(**short.details)
+
+
+def _remembering(result: Clearing, recipe: Recipe, engine: Engine, model: Model | None = None) -> Result:
+    source = Source(recipe.mechanism, recipe.added_rules, recipe.asked_stages, engine.config, engine.wishes[-1], model)
+    return Result(**{**vars(result), "known": {}}, source=source)
+
+
+def solve(
+    model: Model,
+    *,
+    solver: str | None = None,
+    config: ConfigSource = None,
+    time_limit: float | None = None,
+    lp: PathLike | None = None,
+    progress: Progress = None,
+) -> Result:
+    """Solve each stage in turn, load the solution into the model, and audit it.
+
+    `solver` names an entry of solvers.yaml, and `config` is another such file or a mapping. At the `time_limit`, or on
+    Ctrl-C, the result is the best valid one so far. `lp` is a file for the first stage, or a folder for all.
+    """
+    return _solved(open_engine(config, solver, time_limit), model, lp, progress)
+
+
+def _solved(engine: Engine, model: Model, lp: PathLike | None, progress: Progress) -> Result:
+    result, (recipe, off) = solve_on(engine, model, lp, progress), as_edited(model)
+    kept = [rule for rule in recipe.added_rules if rule.name not in off]
+    if gone := set(off) - {rule.name for rule in recipe.added_rules}:
+        recipe = replace(recipe, mechanism=recipe.mechanism.without(*gone))
+    if not hasattr(model, "recipe"):
+        kept, recipe = (
+            list(recipe.rules),
+            replace(recipe, mechanism=Mechanism("custom", stages=[], pricing=recipe.pricing)),
+        )
+    return _remembering(result, replace(recipe, added_rules=tuple(kept)), engine, model)
 
 
 def quote(
-    market: Book | Any,
+    market: Book | Model,
     *instruments: Instrument | str,
     formulation: str | None = None,
     solver: str | None = None,
@@ -105,9 +149,5 @@ def quote(
         if not isinstance(wanted, Instrument) and (not isinstance(wanted, str) or wanted not in book.listings):
             raise InputError(f"cannot quote {wanted!r}: each argument is an instrument, or a name in the book")
     payoffs = [book.instrument(wanted) if isinstance(wanted, str) else wanted for wanted in instruments]
-    quotes = quote_model(model, engine, solve_on(engine, model, lp, progress), payoffs or None, progress)
-    return _without_model(quotes) if isinstance(market, Book) else quotes
-
-
-def _without_model(result: Any) -> Any:
-    return result.but(source=replace(result.source, model=None))
+    quotes = quote_model(model, engine, _solved(engine, model, lp, progress), payoffs or None, progress)
+    return quotes.but(source=replace(quotes.source, model=None)) if quotes.source and model is not market else quotes

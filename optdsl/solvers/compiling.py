@@ -23,8 +23,6 @@ from optdsl.solvers.walking import WALK
 
 _PLAIN = (float, int)
 
-active_components = WALK.active_components
-
 
 class Unread(InputError):
     """An active component, such as a disjunction, that no row stands for."""
@@ -53,6 +51,7 @@ class Compiled:
         self.objectives: list[ObjectiveData] = []
         self._columns: dict[int, int] = {}
         self._rows: dict[int, int] = {}
+        self._named: dict[tuple[Named, bytes], int] = {}
         constraints: list[ConstraintData] = []
         for component in WALK.active_components(model):
             kind = component.ctype
@@ -65,6 +64,8 @@ class Compiled:
                 self.objectives += [objective for objective in component.values() if objective.active]
             elif kind is not pyo.Suffix and isinstance(component, ActiveComponent) and _has_active(component, covered):
                 raise Unread(component)
+        self.walked = len(self.variables)
+        """Columns past this many were found only through a row or an objective."""
         self.add(constraints)
 
     def _column(self, variable: VarData) -> int:
@@ -154,10 +155,12 @@ class Compiled:
             raise InputError(f"the constraint {name} holds a number that is not finite")
         return self.program.add_rows(row, col, entries, low, high)
 
-    def add_named(self, name: Named, entries: Array) -> int:
-        """Add a free row that is no part of the model. `name` is its family and indices."""
-        self.constraints.append(name)
-        return self.program.add_row(np.flatnonzero(entries), entries[entries != 0])
+    def named(self, name: Named, entries: Array) -> int:
+        """A free row that is no part of the model, added on first use. `name` is its family and indices."""
+        if (key := (name, entries[entries != 0].tobytes())) not in self._named:
+            self.constraints.append(name)
+            self._named[key] = self.program.add_row(np.flatnonzero(entries), entries[entries != 0])
+        return self._named[key]
 
     def goal(self, objective: ObjectiveData) -> Goal:
         col: list[int] = []

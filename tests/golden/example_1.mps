@@ -1,11 +1,14 @@
 * optdsl: options, default formulation; stage 1, profit
 * 4 orders on 4 instruments
 *
+* Rules
+*   no_loss: in this state, what the exchange owes less what it holds is at most L
+*
 * Columns
 *   fill: units of the order that trade
-*   offset: L, the most that the exchange may owe at expiry
 *   owed: the net payoff that the exchange owes at this price
 *   slope: the slope of that payoff just above this price
+*   offset: L, the most that the exchange may owe at expiry
 *
 * Rows
 *   no_loss: in this state, what the exchange owes less what it holds is at most L
@@ -38,10 +41,6 @@ COLUMNS
  fill(s2) carry_owed(S_0) -110
  fill(s2) carry_slope(S_0) 1
  fill(s2) carry_slope(S_110) -1
- offset profit 1
- offset no_loss(S_0) -1
- offset no_loss(S_110) -1
- offset no_loss(S_150) -1
  owed(S_0) no_loss(S_0) 1
  owed(S_0) carry_owed(S_0) -1
  owed(S_0) carry_owed(S_110) 1
@@ -58,6 +57,10 @@ COLUMNS
  slope(S_110) carry_slope(S_150) 1
  slope(S_150) no_loss(S_infinity) 1
  slope(S_150) carry_slope(S_150) -1
+ offset profit 1
+ offset no_loss(S_0) -1
+ offset no_loss(S_110) -1
+ offset no_loss(S_150) -1
 RHS
 BOUNDS
  LO BND fill(b1) 0
@@ -68,11 +71,11 @@ BOUNDS
  UP BND fill(s1) 1
  LO BND fill(s2) 0
  UP BND fill(s2) 1
- FR BND offset
  FR BND owed(S_0)
  FR BND owed(S_110)
  FR BND owed(S_150)
  FR BND slope(S_0)
  FR BND slope(S_110)
  FR BND slope(S_150)
+ FR BND offset
 ENDATA

@@ -1,6 +1,9 @@
 \ optdsl: options, paper formulation; stage 1, profit
 \ 4 orders on 4 instruments
 \
+\ Rules
+\   no_loss: in this state, what the exchange owes less what it holds is at most L
+\
 \ Columns
 \   fill: units of the order that trade
 \   offset: L, the most that the exchange may owe at expiry

@@ -1,5 +1,10 @@
 \ optdsl: options, default formulation; stage 1, profit
 \ 4 orders on 4 instruments
+\ This model is incomplete: the rows of no_loss are generated while it solves, and it has only those
+\ found so far. Its own optimum may break the missing ones.
+\
+\ Rules
+\   no_loss: in this state, what the exchange owes less what it holds is at most L
 \
 \ Columns
 \   fill: units of the order that trade

@@ -1,6 +1,16 @@
 \ optdsl: auction, default formulation; stage 1, volume
 \ 3 orders on 3 instruments
 \
+\ Rules
+\   balance: as much of each instrument, or atom, is bought as is sold
+\   in_the_money: an order trades only at prices that meet its limit
+\   priority: an interval is filled in full if the next one is in the money
+\   pro_rata: the orders of an interval fill in proportion to their size; with lots, to within less than one lot
+\
+\ Cuts
+\   value_cut: payments net to zero, so what traders would pay at the last limit in the money is at least zero
+\   no_clash: no prices put these two or three intervals in and out of the money in this way
+\
 \ Columns
 \   price: the instrument's uniform price
 \   fill: units of the order that trade
@@ -8,7 +18,7 @@
 \
 \ Rows
 \   replica: an instrument costs what its replica does
-\   balance: each atom nets to zero
+\   balance: as much of each instrument, or atom, is bought as is sold
 \   limit_met: w.p is at most the limit of each interval in the money
 \   limit_missed: w.p is epsilon or more past the limit of each that is not
 \   only_in_money: only an interval in the money trades

@@ -1,15 +1,22 @@
 \ optdsl: batch, default formulation; stage 1, value
 \ 3 orders on 3 instruments
 \
+\ Rules
+\   balance: as much of each instrument, or atom, is bought as is sold
+\   limit_or_rest: an order trades only at prices that meet its limit
+\
+\ Cuts
+\   ladder: on one pair, an order trades only if those with more generous limits may
+\
 \ Columns
-\   price: the asset's price in the reference asset
+\   price: the instrument's uniform price
 \   value: the value that the order trades
 \   trading: 1 if the order's limit is met, and it may trade
 \   resting: 1 if the order does not trade
 \
 \ Rows
-\   balance: for each asset, the value bought equals the value sold
-\   limit_or_rest: an order either trades within its limit, or rests
+\   balance: as much of each instrument, or atom, is bought as is sold
+\   limit_or_rest: an order either trades or rests
 \   limit_met: a trading order's limit is met
 \   no_trade: a resting order does not trade
 \   within_size: an order trades at most what it offers
@@ -19,8 +26,8 @@ Maximize
  value: + value(a) + value(b) + value(c)
 Subject To
  balance(A): + value(a) - value(b) = 0
- balance(USD): - value(a) + value(c) = 0
  balance(B): + value(b) - value(c) = 0
+ balance(USD): - value(a) + value(c) = 0
  limit_or_rest(a): + trading(a) + resting(a) = 1
  limit_or_rest(b): + trading(b) + resting(b) = 1
  limit_or_rest(c): + trading(c) + resting(c) = 1
@@ -45,11 +52,11 @@ Bounds
  0 <= value(b) <= 200
  0 <= value(c) <= 200
  0 <= trading(a) <= 1
- 0 <= resting(a) <= 1
  0 <= trading(b) <= 1
- 0 <= resting(b) <= 1
  0 <= trading(c) <= 1
+ 0 <= resting(a) <= 1
+ 0 <= resting(b) <= 1
  0 <= resting(c) <= 1
 General
- trading(a) resting(a) trading(b) resting(b) trading(c) resting(c)
+ trading(a) trading(b) trading(c) resting(a) resting(b) resting(c)
 End

@@ -7,7 +7,6 @@ from typing import TypedDict
 
 from optdsl.base.errors import InputError
 from optdsl.formats.tables.cells import plain_text
-from optdsl.market.terms import USED_BY
 
 Names = str | Iterable[str] | None
 Days = str | date | Iterable[str | date] | None
@@ -62,7 +61,7 @@ def order_of_dates(given: str | None) -> str | None:
 def mechanism_name(given: str | None) -> str | None:
     """A built-in mechanism's name in its usual spelling, and any other as it is."""
     usual = plain_text(given).lower().rstrip(".")
-    return usual if usual in USED_BY else given
+    return usual if usual in ("options", "auction", "batch", "welfare") else given
 
 
 def several(given: object) -> list[object]:

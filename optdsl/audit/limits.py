@@ -1,0 +1,97 @@
+"""Limits, and who fills first."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+
+from optdsl.audit.common import is_number
+from optdsl.audit.prices import price_terms
+from optdsl.base.tolerances import AUDIT, AUDIT_FINE, ROUNDING
+from optdsl.market.clearing import Clearing
+from optdsl.market.groups import Interval
+from optdsl.market.orders import Order
+from optdsl.market.swaps import swap_of
+
+
+def gave_way(result: Clearing, name: str) -> bool:
+    return name in (result.details.get("relaxed") or ())
+
+
+def _epsilon(result: Clearing) -> float:
+    own = result.book.terms.epsilon
+    epsilon = own if own and not gave_way(result, "epsilon") else result.details.get("epsilon")
+    return float(epsilon) if is_number(epsilon) else 0.0
+
+
+def margins(result: Clearing) -> Callable[[Order], tuple[float, float]]:
+    """A function that gives how far an order is in the money, and how much of that may be rounding."""
+    epsilon, basis = _epsilon(result), result.basis
+    floor = ROUNDING * max(map(abs, result.prices.values()), default=0)
+
+    def margin(order: Order) -> tuple[float, float]:
+        if order.limit is None:
+            return math.inf, 0.0
+        terms, reduced = price_terms(order, result), basis.reduce(order)
+        scale = float(reduced.scale)
+        noise = AUDIT_FINE * (sum(map(abs, terms)) + abs(float(reduced.cash))) / scale + floor
+        return order.sign * (float(order.limit) - sum(terms)) / scale, min(noise, epsilon / 2) if epsilon else noise
+
+    return margin
+
+
+def in_the_money(result: Clearing) -> Iterator[Interval]:
+    margin = margins(result)
+    return (interval for interval in result.basis.intervals if sum(margin(interval.members[0].order)) >= 0)
+
+
+def limit_faults(result: Clearing) -> Iterator[str]:
+    margin, epsilon, least = margins(result), _epsilon(result), result.book.terms.min_fill or 0
+    for id, order in result.book.orders.items():
+        (inside, noise), fill = margin(order), result.fills[id]
+        if fill and inside < -noise:
+            price = sum(price_terms(order, result))
+            yield f"order {id} trades at {price:.9g}, past its limit of {float(order.limit or 0):.9g}"
+        elif noise - epsilon < inside < -noise and order.quantity and result.basis.reduce(order).weights:
+            yield f"order {id} is out of the money by less than epsilon"
+        elif inside > noise and fill < (least - AUDIT) * order.size:
+            yield f"order {id} is in the money, but below the least fill"
+
+
+def swap_faults(result: Clearing) -> Iterator[str]:
+    book, prices, fine = result.book, result.prices, 3 * AUDIT_FINE
+    for id, order in book.orders.items():
+        swap, fill = swap_of(order, book), result.fills[id]
+        dear, cheap = (sum(w * prices[name] for name, w in side) for side in (swap.bought_index, swap.sold_index))
+        if fill and dear > swap.rate * cheap * (1 + fine):
+            yield f"order {id} trades past its limit of {float(order.limit or 0):.9g}"
+        if dear < swap.rate * cheap * (1 - fine) and fill < ((book.terms.min_fill or 0) - AUDIT) * order.size:
+            yield f"order {id} is in the money, but below the least fill"
+
+
+def _share(interval: Interval, result: Clearing) -> float:
+    filled = sum(member.scale * result.fills[member.order.id] for member in interval.members)
+    return filled / interval.size if interval.size else 1.0
+
+
+def priority_faults(result: Clearing, in_full: bool) -> Iterator[str]:
+    in_full = in_full and bool(result.prices) and not result.by_value and not gave_way(result, "filled_in_full")
+    margin, sure = margins(result), -1 if _epsilon(result) else 1
+    for group in result.basis.groups:
+        short = None
+        for interval in group.intervals:
+            order, trades = interval.members[0].order, any(result.fills[m.order.id] for m in interval.members)
+            if short and (trades or (in_full and (found := margin(order))[0] >= sure * found[1])):
+                state = "trades" if trades else "is in the money"
+                yield f"order {short} is not filled in full, though {order.id} has a worse limit and {state}"
+                break
+            short = short or (order.id if _share(interval, result) < 1 - AUDIT else None)
+
+
+def pro_rata_faults(result: Clearing) -> Iterator[str]:
+    lot = float(result.book.terms.lot or 0)
+    for interval in result.basis.intervals:
+        share = _share(interval, result)
+        for order, _, cap in interval.members:
+            if abs(result.fills[order.id] - share * cap) > (lot * (1 - AUDIT_FINE) if lot else AUDIT * cap):
+                yield f"order {order.id} shares its limit with others, but is not filled pro rata"

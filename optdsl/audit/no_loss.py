@@ -1,0 +1,78 @@
+"""The exchange loses at no prices."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+from optdsl.audit.common import differs, is_number
+from optdsl.base.errors import InputError
+from optdsl.base.tolerances import AUDIT_FINE, NOISE
+from optdsl.market.clearing import Clearing
+from optdsl.market.markets import discount
+from optdsl.market.positions import Curve, Position, net_position, size_of
+
+
+def takings(result: Clearing) -> list[float]:
+    """What the exchange gets from each order that trades, at its limit."""
+    traded = ((result.book.orders[id], fill) for id, fill in result.fills.items() if fill)
+    return [order.sign * fill * float(order.limit or 0) for order, fill in traded]
+
+
+def certain_surplus(result: Clearing, position: Position) -> list[float]:
+    """Terms that add up to what the exchange keeps whatever the prices."""
+    most = max(curve.values) if (curve := Curve.of(position)) else result.details.get("offset") or 0.0
+    return [*takings(result), -discount(result.book) * most]
+
+
+def faults(result: Clearing) -> Iterator[str]:
+    offset, position, cash = result.details.get("offset"), net_position(result), takings(result)
+    if not is_number(offset):
+        yield f"the offset must be a number, not {offset!r}"
+        return
+    if result.book.terms.offset == "zero" and offset:
+        yield f"the offset is {offset:g}, but the book fixes it at zero"
+    for key, terms in (("cash", cash), ("certain_surplus", certain_surplus(result, position))):
+        if key in result.details and differs(result.details[key], terms):
+            yield f"the fills give a {key} of {sum(terms):.9g}, not {result.details[key]}"
+    yield from losses(position, offset, sum(map(abs, cash)))
+
+
+def losses(position: Position, offset: float, cash: float) -> Iterator[str]:
+    linked: dict[str, frozenset[str]] = {}
+    for piece in position:
+        joined = frozenset().union(*(linked.get(stock, {stock}) for stock, _ in piece.weights))
+        linked.update(dict.fromkeys(joined, joined))
+    # Stocks that no basket links move freely of each other, so their worst cases add up.
+    worst: dict[str, float] = {}
+    owed = size = 0.0
+    baskets = {}
+    for group in (frozenset(), *sorted(set(linked.values()), key=sorted)):
+        part = {p: v for p, v in position.items() if (p.weights[0][0] in group if p.weights else not group)}
+        if (curve := Curve.of(part)) is None:
+            baskets.update(part)
+        elif curve.slope > AUDIT_FINE * curve.slope_size:
+            at = curve.prices[-1] + (max(offset - owed - curve.values[-1], 0) / curve.slope + 1) * 2
+            loss = owed + curve.values[-1] + curve.slope * (at - curve.prices[-1]) - offset
+            yield f"the exchange's loss grows without end with {curve.stock}: {loss:.6g} at {curve.stock} = {at:.10g}"
+            return
+        else:
+            k = max(range(len(curve.values)), key=lambda k: curve.values[k] - AUDIT_FINE * curve.sizes[k])
+            owed, size = owed + curve.values[k], size + curve.sizes[k]
+            if curve.stock is not None:
+                worst[curve.stock] = curve.prices[k]
+    slack = AUDIT_FINE * (size + abs(offset)) + NOISE * cash
+    if baskets:
+        from optdsl.audit.basket_search import find_loss  # slow: it loads scipy
+
+        if binary := next((piece for piece in baskets if piece.kind not in ("call", "asset")), None):
+            raise InputError(f"a binary on {binary.weights[0][0]} cannot be checked together with basket options")
+        if found := find_loss({p: (math.fsum(v), size_of(v)) for p, v in baskets.items()}, offset + slack - owed):
+            yield _sentence(found[0] + slack, {**worst, **found[1]})
+    elif owed - offset > slack:
+        yield _sentence(owed - offset, worst)
+
+
+def _sentence(loss: float, prices: dict[str, float]) -> str:
+    where = ", ".join(f"{stock} = {price:.10g}" for stock, price in sorted(prices.items()))
+    return f"the exchange loses {loss:.6g} beyond its offset" + (f" at {where}" if where else "")

@@ -1,0 +1,7 @@
+"""Seeded books for experiments, tests and benchmarks. The same arguments always give the same book."""
+
+from optdsl.generators.auctions import auction_book
+from optdsl.generators.batches import batch_book
+from optdsl.generators.options import basket_book, option_chain
+
+__all__ = ["auction_book", "basket_book", "batch_book", "option_chain"]

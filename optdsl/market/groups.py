@@ -1,0 +1,122 @@
+"""A book's orders by what they are made of: groups of one direction, and in each the intervals of one limit."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import cached_property
+from typing import NamedTuple
+
+from optdsl.base.numbers import Number, exact, size
+from optdsl.market.atoms import Atoms, Reduced
+from optdsl.market.book import Book
+from optdsl.market.instruments import spell
+from optdsl.market.orders import Order
+from optdsl.market.replication import Replication
+
+_Weights = tuple[tuple[str, Fraction], ...]
+_Ladder = dict[Fraction | None, list["Member"]]
+
+
+class Member(NamedTuple):
+    order: Order
+    scale: float
+    """Units of the group in one unit of the order."""
+    cap: float
+    """The order's quantity, less any part of a lot."""
+
+
+@dataclass(frozen=True)
+class Interval:
+    """The orders of one group that share a limit."""
+
+    key: tuple[str, str]
+    limit: float
+    """The l of `w·p ≤ l`. For market orders it is infinite."""
+    members: tuple[Member, ...]
+
+    @property
+    def market(self) -> bool:
+        return self.limit == math.inf
+
+    @cached_property
+    def size(self) -> float:
+        return sum(member.scale * member.cap for member in self.members)
+
+    @cached_property
+    def volume(self) -> float:
+        return sum(member.order.volume * member.order.size for member in self.members)
+
+
+@dataclass(frozen=True)
+class Group:
+    """Orders with the same weights w, from the highest limit down. An order with a condition is a group of its own."""
+
+    name: str
+    weights: tuple[tuple[str, float], ...]
+    intervals: tuple[Interval, ...]
+
+
+class Basis:
+    """What the orders are weights on: atoms if there are `replications`, and otherwise the instruments themselves."""
+
+    def __init__(self, book: Book, replications: Iterable[Replication] | None = None) -> None:
+        self.book, self.replications = book, None if replications is None else tuple(replications)
+        self.atoms = None if self.replications is None else Atoms(book, self.replications)
+        self.listings = self.atoms.listings if self.atoms else book.listings
+        self.names = self.atoms.names if self.atoms else list(book.listings)
+        self._reduced: dict[object, Reduced] = {}
+
+    def __deepcopy__(self, memo: object) -> Basis:
+        return self
+
+    def reduce(self, order: Order) -> Reduced:
+        if self.atoms:
+            return self.atoms.reduce(order)
+        if (key := (order.sign, order.legs, order.against, order.by_value)) not in self._reduced:
+            legs = [(leg.label, weight) for leg, weight in order.legs]
+            if order.against:  # its price is a ratio, so it is like only the orders on the same pair
+                legs = [(order.what + " by value" * order.by_value, 1)]
+            scale = Fraction(sum(size(weight) for _, weight in legs))
+            self._reduced[key] = Reduced(tuple((name, order.sign * w / scale) for name, w in sorted(legs)), scale, 0)
+        return self._reduced[key]
+
+    @cached_property
+    def groups(self) -> list[Group]:
+        book, lot = self.book, self.book.terms.lot and exact(self.book.terms.lot)
+        alone = {order.id for _, _, orders in book.all_conditions() for order in orders}
+        # Exact arithmetic is slow, so orders that are alike as written are gathered first.
+        alike: dict[tuple[int, str], tuple[Reduced, dict[Number | None, list[Order]]]] = {}
+        for order in book.orders.values():
+            if order.quantity:
+                key = id(reduced := self.reduce(order)), order.id if order.id in alone else ""
+                alike.setdefault(key, (reduced, defaultdict(list)))[1][order.limit].append(order)
+        ladders: dict[tuple[_Weights, str], _Ladder] = defaultdict(lambda: defaultdict(list))
+        for (_, own), (reduced, by_limit) in alike.items():
+            ladder, scale = ladders[reduced.weights, own], float(reduced.scale)
+            for limit, orders in by_limit.items():
+                ladder[None if limit is None else reduced.limit(orders[0], exact(limit))] += (
+                    Member(o, scale, float(exact(o.quantity) // lot * lot) if lot else o.size) for o in orders
+                )
+        return [_group(weights, own, ladders[weights, own]) for weights, own in sorted(ladders)]
+
+    @property
+    def intervals(self) -> list[Interval]:
+        return [interval for group in self.groups for interval in group.intervals]
+
+
+def _group(weights: _Weights, own: str, ladder: _Ladder) -> Group:
+    lead = min((abs(w) for _, w in weights), default=1)
+    flipped = bool(weights) and weights[0][1] < 0
+    legs = spell((atom, (-w if flipped else w) / lead) for atom, w in weights).replace("-", " less ") or "cash"
+    name, intervals = f"order {own}" if own else f"{'sell' if flipped else 'buy'} {legs}", []
+    for limit, members in ladder.items():
+        members.sort(key=lambda member: member.order.id)
+        intervals.append(
+            Interval((name, members[0].order.id), math.inf if limit is None else float(limit), (*members,))
+        )
+    intervals.sort(key=lambda interval: -interval.limit)
+    return Group(name, tuple((atom, float(w)) for atom, w in weights), tuple(intervals))

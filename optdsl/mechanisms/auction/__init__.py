@@ -1,1 +1,0 @@
-"""The staged auction: multi-leg orders and replication, cleared at uniform prices."""

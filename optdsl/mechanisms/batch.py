@@ -1,0 +1,57 @@
+"""The batch auction."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+
+import optdsl as od
+
+
+@dataclass(frozen=True)
+class BatchAuction(od.Mechanism):
+    """Orders between any two assets clear together, so rings trade that no single pair could.
+
+    `reference`, `min_fill`, `max_orders` and `min_amount` replace the book's terms. `merge` gives limits within that
+    fraction of each other the strictest among them. With `free`, only those assets' prices move, and the others stay
+    at `prices`, or else at their previous prices.
+    """
+
+    formulation: str = "default"
+    reference: str | None = None
+    min_fill: float | None = None
+    max_orders: int | None = None
+    min_amount: int | None = None
+    merge: float | None = None
+    free: Collection[str] | None = None
+    prices: Mapping[str, float] | None = None
+
+    name = "batch"
+    formulations = ("default", "paper", "hull", "bigm")
+    uniform_prices = True
+
+    def definition(self) -> od.Mechanism:
+        quick = self.formulation == "default"
+        return od.Mechanism(
+            rules=[
+                od.Balance(),
+                od.LimitPrice(self.formulation, self.merge).named("limit_or_rest"),
+                od.WholeUnits(),
+                od.Fee(),
+                od.Funds(),
+                od.MaxOrders(),
+                od.MinAmount(),
+                *([] if self.free is None else [od.HeldPrices(self.free, self.prices)]),
+            ],
+            stages=[od.MostValue()],
+            pricing=od.Uniform(),
+            cuts=[od.Ladder()] if quick else [],
+            searches=[od.Annealing(), od.FirstClearing()] if quick else [od.FirstClearing()],
+        )
+
+    def prepare(self, book: od.Book) -> od.Book:
+        if self.free is None and self.prices is not None:
+            raise od.InputError("`prices` holds the assets that are not `free`, so give `free` too")
+        return book.copy(
+            reference=self.reference, min_fill=self.min_fill, max_orders=self.max_orders, min_amount=self.min_amount
+        )

@@ -1,1 +1,0 @@
-"""The multi-asset batch auction, with one price for each asset."""

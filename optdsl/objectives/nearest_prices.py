@@ -1,0 +1,163 @@
+"""The prices nearest to the previous ones, over every pattern that ties on the stages before."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pyomo.core as pyo
+
+from optdsl.base.errors import InputError
+from optdsl.base.tables import cell
+from optdsl.base.tolerances import DUST, TIE
+from optdsl.blocks.expressions import Expression
+from optdsl.blocks.model import Model
+from optdsl.market.clearing import Clearing
+from optdsl.solvers.engine import GRACE
+from optdsl.solvers.outer import linked, other_patterns
+from optdsl.solvers.program import Array, Goal, Program, Solution
+from optdsl.words.objective import Objective
+from optdsl.words.run import Attempt, Found, Run
+
+
+@dataclass(frozen=True)
+class NearestPrices(Objective):
+    """The least squared distance of the atoms' prices from their previous prices.
+
+    The previous prices of replicated instruments come next. A price that is still free aims at the middle of the range
+    that is left to it, or at one end if orders or declared bounds set only that end.
+    """
+
+    solver: str | None = field(default=None, kw_only=True, repr=False)
+
+    formula = r"\min \sum_{a \in A} (p_a - \bar p_a)^2"
+    name = "prices"
+    sense = "min"
+    needs = ("prices",)
+
+    def objective(self, model: Model) -> Expression:
+        atoms, listings = model.orders.basis.names, model.instruments.listings
+        if model.component("target") is None:
+            middle = {atom: ((listings[atom].low or 0) + (listings[atom].high or 0)) / 2 for atom in atoms}
+            start = {a: middle[a] if listings[a].previous is None else listings[a].previous for a in atoms}
+            model.target = pyo.Param(atoms, mutable=True, initialize=start, within=pyo.Reals)
+        return sum((model.instruments[atom].price - model.target[atom]) ** 2 for atom in atoms)
+
+    def solve(self, attempt: Attempt) -> Solution:
+        run, engine, program, start = attempt.run, attempt.engine, attempt.narrowed, attempt.start
+        model, engine.polished = run.model, "bounds" in attempt.memo
+        if start is None:
+            if not (any_point := engine.solve(program, Goal(np.zeros(program.width)))).found:
+                return any_point
+            start = any_point.x
+        atoms, listings, proved = model.orders.basis.names, model.instruments.listings, True
+        model.target.unset = []
+        if unknown := [atom for atom in atoms if listings[atom].previous is None]:
+            program = _on_only_pattern(attempt, program, start)
+            known = {atom: pyo.value(model.target[atom]) for atom in atoms if atom not in unknown}
+            replicated = {
+                name: x.previous for name, x in listings.items() if x.previous is not None and name not in atoms
+            }
+            for aims in filter(None, (known, replicated)):
+                columns, goal = _distance(run, aims)
+                with run.clock.grace(0.2):
+                    found = engine.solve(program, goal, start=start)
+                start, proved = found.x if found.found else start, proved and found.status == "optimal"
+                program = program.fixing(columns, start[columns])
+            for atom in unknown:
+                model.target[atom], exact = _aim(attempt, program, start, atom)
+                proved = proved and exact
+        with run.clock.grace(0.2):
+            found = engine.solve(program, run.compiled.goal(attempt.step.objective), start=start)
+        return found if proved or not found.found else replace(found, status="feasible", bound=None)
+
+    def conclude(self, run: Run, found: Found, result: Clearing) -> Clearing:
+        return result.adding(warnings=_assumptions(run.model, result))
+
+
+def _assumptions(model: Model, result: Clearing) -> Iterator[str]:
+    ranges, unset = model.instruments.ranges, getattr(model.component("target"), "unset", ())
+    for atom in ranges.basis.names if ranges else ():
+        assert ranges
+        listing, assumed = ranges.listings[atom], ranges.assumed(atom)
+        at_end = any(own and result.prices[atom] == end for own, end in zip(assumed, (listing.low, listing.high)))
+        if at_end or (atom in unset and any(assumed)):
+            yield f"The price of {atom} rests on assumed bounds, {cell(listing.low)} to {cell(listing.high)}."
+
+
+def _distance(run: Run, aims: Mapping[str, float]) -> tuple[Array, Goal]:
+    blocks = [run.model.instruments[name] for name in aims]
+    columns, scales = run.columns(own.level for own in blocks), np.array([own.scale for own in blocks])
+    cost, targets = np.zeros(run.program.width), np.array(list(aims.values()))
+    cost[columns] = -2 * scales * targets
+    return columns, Goal(cost, False, float(targets @ targets), (columns, columns, scales**2))
+
+
+def _on_only_pattern(attempt: Attempt, program: Program, start: Array) -> Program:
+    """If no other choice of the binaries that touch prices ties, the rest is LPs."""
+    prices = attempt.run.columns(own.level for own in attempt.run.model.instruments.values())
+    pattern = linked(program, prices)[1]
+    others = other_patterns(program, pattern, start) if pattern.any() else None
+    if others is not None and attempt.engine.solve(others, Goal(np.zeros(program.width))).status == "infeasible":
+        return program.fixing(np.flatnonzero(pattern), start[pattern])
+    return program
+
+
+def _aim(attempt: Attempt, program: Program, start: Array, atom: str) -> tuple[float, bool]:
+    """Where a free price aims, and whether its range is that of all the tied patterns rather than of one."""
+    run, own = attempt.run, attempt.run.model.instruments[atom]
+    column, ends, set_, exact = run.columns([own.level])[0], [], [], True
+    for up in (False, True):
+        goal = Goal.of(program.width, [column], maximise=up)
+        if (found := attempt.engine.solve(program, goal, start=start)).status == "unbounded":
+            continue
+        if found.status != "optimal":
+            with run.clock.grace(GRACE):
+                found, exact = (
+                    attempt.engine.solve(program.fixing(program.integer, start[program.integer]), goal),
+                    False,
+                )
+        x = found.x if found.found else start
+        ends.append(float(x[column]))
+        if run.model.orders.by_value or _is_set(attempt, program, x, goal):
+            set_.append(ends[-1])
+    if not ends:
+        raise InputError(f"nothing sets the price of {atom}: give it bounds, or a previous price")
+    if not set_:
+        run.model.target.unset.append(atom)
+    return own.scale * float(np.mean(set_ or ends)), exact
+
+
+def _is_set(attempt: Attempt, program: Program, x: Array, goal: Goal) -> bool:
+    """Whether the end at x would stay there without the bounds that the book does not declare."""
+    run, model = attempt.run, attempt.run.model
+    blocks, declared = list(model.instruments.values()), model.orders.basis.listings
+    prices, wide = run.columns(own.level for own in blocks), attempt.program
+    low, high = wide.lower[prices].copy(), wide.upper[prices].copy()
+    for k, own in enumerate(blocks):
+        listing, stated = own.listing, declared[own.index()]
+        low[k] = -np.inf if low[k] == listing.low != stated.low else low[k]
+        high[k] = np.inf if high[k] == listing.high != stated.high else high[k]
+    held = (program.lower == program.upper)[prices]
+    low[held] = high[held] = x[prices][held]
+    lp = wide.fixing(wide.integer, x[wide.integer])
+    # A row that the bounds already imply is only their shadow, such as a big-M row that is switched off.
+    with np.errstate(invalid="ignore"):
+        reach = np.sort([lp.entry * lp.lower[lp.col], lp.entry * lp.upper[lp.col]], axis=0)
+        least, most = lp.by_row(reach[0]), lp.by_row(reach[1])
+        noise = DUST * lp.excess(x)[1]
+    lp = lp.but(
+        row_lower=np.where(least >= lp.row_lower - noise, -np.inf, lp.row_lower),
+        row_upper=np.where(most <= lp.row_upper + noise, np.inf, lp.row_upper),
+    ).bounding(prices, low, high)
+    # A limit that is exactly at such a bound does set the end.
+    shared = model.component("intervals")
+    for group in shared.groups if shared is not None and shared.limits is not None else ():
+        met = x[run.columns(shared.in_money[interval.key] for interval in group.intervals)] > 0.5
+        if group.weights and met.any() and not (last := group.intervals[met.sum() - 1]).market:
+            weights, variables = zip(*shared.cost(group))
+            lp.add_row(run.columns(variables), weights, upper=last.limit)
+    with run.clock.grace(GRACE):
+        found = attempt.engine.apart().solve(lp, goal, warm=False)
+    return found.found and abs(found.value - goal.value(x)) <= TIE * np.abs(x[prices]).max()

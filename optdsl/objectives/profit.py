@@ -1,0 +1,113 @@
+"""The exchange's profit, and how far to believe it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+
+from optdsl.audit.common import is_number
+from optdsl.audit.no_loss import takings
+from optdsl.base.clock import OutOfTime
+from optdsl.base.errors import InputError
+from optdsl.base.numbers import tidy
+from optdsl.base.tables import cell
+from optdsl.blocks.expressions import Expression, linear
+from optdsl.blocks.model import Model
+from optdsl.market.book import Book
+from optdsl.market.clearing import Clearing
+from optdsl.market.instruments import Asset
+from optdsl.market.markets import discount, years_to_expiry
+from optdsl.words.objective import Figure
+from optdsl.words.run import Found, Infeasible, Run
+
+
+class MostProfit(Figure):
+    """The most that the exchange takes in at the orders' limits, less the offset L at today's value."""
+
+    formula = r"\max \sum_{o \in O} \sigma_o\, \ell_o\, x_o - e^{-\rho T} L"
+    name = "profit"
+    honours = ("rate", "years")
+    needs = ("units",)
+
+    def prepared(self, book: Book) -> Book:
+        if order := next((order for order in book.orders.values() if order.limit is None), None):
+            raise InputError(f"order {order.id!r} needs a limit: in an options match, orders trade at their limits")
+        discount(book)
+        return book
+
+    def objective(self, model: Model) -> Expression:
+        cash = [(own.order.sign * float(own.order.limit or 0), own.fill) for own in model.orders.values()]
+        offset = model.component("offset")
+        return linear(cash if offset is None else [*cash, (-discount(model.orders.book), offset)])
+
+    def terms(self, result: Clearing) -> Iterable[float]:
+        offset = result.details.get("offset")
+        return [*takings(result), -discount(result.book) * (offset if is_number(offset) else 0.0)]
+
+    def allocate(self, run: Run, found: Found) -> Found:
+        """A MILP's tie stage can spend its tolerance on dust. With the integers fixed, the stages are exact LPs."""
+        if not run.program.is_discrete or run.generating:
+            return found
+        try:
+            with run.clock.grace(1.0):
+                exact = run.optimise(run.program.fixing(run.program.integer, found.x[run.program.integer]))
+        except (Infeasible, OutOfTime):
+            return found
+        return replace(found, x=exact.x)
+
+    def conclude(self, run: Run, found: Found, result: Clearing) -> Clearing:
+        result = super().conclude(run, found, result)
+        if "offset" not in result.details:
+            return result
+        offset, cash, years = result.offset, result.cash, years_to_expiry(result.book)
+        result = result.adding(
+            implied_rate=math.log(offset / cash) / years if years and offset * cash > 0 else None,
+            profit_without_offset=self._without_offset(run) if offset else result.details[self.name],
+        )
+        profit = result.details[self.name]
+        return result.adding(notes=_notes(result, profit), warnings=_warnings(result, profit) if profit > 0 else ())
+
+    def _without_offset(self, run: Run) -> float | None:
+        """On baskets this would double the run, so there it is left to a run with the offset at zero."""
+        if run.generating or run.steps[0].source is not self:
+            return None
+        try:
+            first = run.optimise(run.program.fixing(run.columns([run.model.offset]), 0.0), 1).first
+        except (Infeasible, OutOfTime):
+            return None
+        return tidy(first.value, run.steps[0].goal.magnitude(first.x)) if first and first.status == "optimal" else None
+
+
+def _notes(result: Clearing, profit: float) -> Iterator[str]:
+    if not result.trades:
+        return
+    cash, offset = result.cash, result.offset
+    today = f"{'takes in' if cash >= 0 else 'pays out'} {cell(abs(cash))} today"
+    later = f"owes at most L = {cell(offset)}" if offset >= 0 else f"gets at least {cell(-offset)} (L = {cell(offset)})"
+    yield f"The exchange {today}, and {later} at expiry."
+    if "returned" in result.details:
+        yield f"The certain surplus of {cell(result.returned)} goes back to the traders, in the prices below."
+    elif result.certain_surplus != profit:
+        yield f"The certain surplus is {cell(result.certain_surplus)}."
+    if result.implied_rate is not None:
+        role = "from" if cash > 0 else "to"
+        yield f"Seen as a loan {role} the traders, the implied rate is {result.implied_rate:.2%} a year."
+    if offset and result.profit_without_offset is not None:
+        yield f"With L = 0, the profit would be {cell(result.profit_without_offset)}."
+    if "binding_states" in result.details:
+        rounds, states = len(result.rounds), len(result.binding_states)
+        yield f"Proved safe at all prices. Rounds: {rounds}. States that bind: {states}."
+
+
+def _warnings(result: Clearing, profit: float) -> Iterator[str]:
+    book = result.book
+    if result.offset < 0 and book.terms.rate is None and (result.profit_without_offset or 0) < profit:
+        yield "With L below 0, the profit beyond that at L = 0 may be only interest. Give a rate to net it out."
+    if book.origin.chain:
+        yield "Quotes in a downloaded chain may be stale, and fees and margin are not counted."
+        if book.origin.style != "european":
+            known = "These options are American:" if book.origin.style else "If these options are American,"
+            yield f"{known} one that is sold can be exercised early."
+    if any(isinstance(leg, Asset) for trade in result.trades for leg, _ in book.orders[trade.id].legs):
+        yield "The match holds a stock itself to expiry; dividends and the cost of borrowing it are not counted."

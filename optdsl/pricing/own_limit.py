@@ -1,0 +1,61 @@
+"""Each order trades at its own limit."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from optdsl.audit.common import differs
+from optdsl.audit.no_loss import certain_surplus, takings
+from optdsl.base.errors import InputError
+from optdsl.base.numbers import tidy
+from optdsl.base.tolerances import AUDIT_FINE, DUST
+from optdsl.market.clearing import Clearing, Trade
+from optdsl.market.orders import Order
+from optdsl.market.positions import net_position
+from optdsl.words.pricing import Pricing
+from optdsl.words.run import Found, Run
+
+
+@dataclass(frozen=True)
+class OwnLimit(Pricing):
+    """Each order trades at its own limit.
+
+    With `return_surplus`, what the exchange would keep for certain goes back to the traders as better prices, in
+    proportion to the premium that each trades.
+    """
+
+    return_surplus: bool = False
+
+    formula = r"\text{price}_o = \ell_o & \forall o \in O"
+    needs = ("units",)
+
+    def price(self, order: Order, result: Clearing) -> float | None:
+        return None if order.limit is None else float(order.limit)
+
+    def conclude(self, run: Run, found: Found, result: Clearing) -> Clearing:
+        result = super().conclude(run, found, result)
+        if not self.return_surplus:
+            return result
+        if "certain_surplus" not in result.details:
+            raise InputError("only a mechanism with NoLoss knows its certain surplus, and so can return it")
+        surplus, premiums = max(result.certain_surplus, 0.0), [abs(trade.cash or 0.0) for trade in result.trades]
+        shares = premiums if any(premiums) else [trade.fill for trade in result.trades]
+        trades, total = [], sum(shares)
+        for trade, share in zip(result.trades, shares):
+            order, gain = result.book.orders[trade.id], surplus * share / total / trade.fill
+            trades.append(Trade.at(order, trade.fill, tidy((trade.price or 0.0) - order.sign * gain)))
+        return result.but(trades=trades).adding(returned=surplus)
+
+    def faults(self, result: Clearing) -> Iterator[str]:
+        for trade in result.trades:
+            order, price = result.book.orders[trade.id], trade.price
+            if order.limit is not None and (price is None or order.sign * (price - order.limit) > DUST * abs(price)):
+                yield f"order {trade.id} trades at {price}, past its limit"
+        returned, cash = result.details.get("returned", 0.0), takings(result)
+        if result.trades and differs(returned, [*cash, *(trade.cash or 0.0 for trade in result.trades)]):
+            yield f"the trades' prices do not return {returned} to the traders"
+        elif returned and returned > sum(certain_surplus(result, net_position(result))) + AUDIT_FINE * sum(
+            map(abs, cash)
+        ):
+            yield f"{returned:g} is returned to the traders, which is more than the certain surplus"

@@ -1,0 +1,83 @@
+"""One price for each instrument."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+
+from optdsl.audit.flows import is_settled, values
+from optdsl.audit.prices import bound_faults, price_terms, replica_faults, trade_faults
+from optdsl.base.numbers import tidy
+from optdsl.base.tables import Table, cell
+from optdsl.blocks.value_orders import ValueOrders
+from optdsl.market.arcs import Layout
+from optdsl.market.clearing import Clearing
+from optdsl.market.orders import Order
+from optdsl.market.rings import rings
+from optdsl.words.part import Need
+from optdsl.words.pricing import Pricing
+from optdsl.words.run import Found, Run
+
+
+@dataclass(frozen=True)
+class Uniform(Pricing):
+    """Each instrument has one price, and an order trades at the price of its legs.
+
+    Where a book gives no bounds, they come from the payoff and the orders. Without `assume_bounds` there are then none.
+    """
+
+    assume_bounds: bool = True
+
+    formula = r"\text{price}_o = \sum_{a \in A} w_{oa}\, p_a & \forall o \in O"
+
+    @property
+    def needs(self) -> Collection[Need]:  # type: ignore[override]
+        return ("prices", "ranges") if self.assume_bounds else ("prices",)
+
+    def price(self, order: Order, result: Clearing) -> float | None:
+        return None if order.by_value else tidy(sum(price_terms(order, result)))
+
+    def conclude(self, run: Run, found: Found, result: Clearing) -> Clearing:
+        result, orders = super().conclude(run, found, result), run.model.orders
+        if isinstance(orders, ValueOrders):
+            return _with_rings(result, orders.laid_out)
+        atoms = result.basis.names if result.basis.atoms else None
+        return result.adding(notes=_cash_notes(result), atoms=list(atoms)) if atoms is not None else result
+
+    def faults(self, result: Clearing) -> Iterator[str]:
+        if not is_settled(result):
+            yield from bound_faults(result)
+        if result.basis.atoms:
+            yield from replica_faults(result, result.basis.atoms)
+        yield from trade_faults(result)
+
+
+def _cash_notes(result: Clearing) -> Iterator[str]:
+    if any(trade.cash_leg for trade in result.trades):
+        yield "Cash is the price times the fill, plus the cash leg: any strike inside the instrument, at face value."
+    if any(not result.basis.reduce(result.book.orders[trade.id]).weights for trade in result.trades):
+        yield "An order that pays only cash, such as a box, fills at its face value without a counterparty."
+
+
+def _with_rings(result: Clearing, layout: Layout) -> Clearing:
+    reference, notes = result.book.terms.reference, []
+    found = rings((layout.arcs[id].swap, value) for id, value in values(result).items())
+    if layout.derived:
+        spans = [f"{name} {cell(layout.bounds[name][0])} to {cell(layout.bounds[name][1])}" for name in layout.derived]
+        notes.append(f"These bounds were derived from the limits: {_some(spans)}.")
+    if layout.unlinked:
+        notes.append(f"No order links {_some(layout.unlinked)} to {reference}, so only their bounds set their scale.")
+    rows = [(" -> ".join([*ring["assets"], ring["assets"][0]]), ring["value"]) for ring in found]
+    table = Table("Rings (each asset is sold for the next)", ("ring", "value"), rows)
+    return result.but(tables=[*result.tables, *[table] * bool(rows)]).adding(
+        reference=reference,
+        rings=found,
+        bounds={name: list(bounds) for name, bounds in layout.bounds.items()},
+        derived_bounds=layout.derived,
+        unlinked=layout.unlinked,
+        notes=notes,
+    )
+
+
+def _some(parts: list[str]) -> str:
+    return ", ".join(parts[:8]) + (f" and {len(parts) - 8} more" if len(parts) > 8 else "")

@@ -1,0 +1,1 @@
+"""What a clearing must satisfy: a rule in each file."""

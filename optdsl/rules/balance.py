@@ -1,0 +1,90 @@
+"""Balance, and the fee that is its one exception."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass
+
+import pyomo.core as pyo
+
+from optdsl.audit.flows import balance_faults, is_settled, values
+from optdsl.base.errors import InputError
+from optdsl.base.numbers import tidy
+from optdsl.blocks.expressions import Terms, linear
+from optdsl.blocks.model import Model
+from optdsl.blocks.orders import Of
+from optdsl.blocks.rules import RuleBlock
+from optdsl.market.book import Book
+from optdsl.market.clearing import Clearing
+from optdsl.words.part import Need
+from optdsl.words.rule import Rule
+from optdsl.words.run import Found, Run
+
+
+def net_flows(model: Model, of: Of = "instruments") -> dict[str, Terms]:
+    """What traders get of each instrument or atom, less what they give."""
+    flows, intervals = defaultdict[str, Terms](list), model.component("intervals")
+    if of == "atoms" and intervals is not None and intervals.component("x") is not None:
+        for group in intervals.groups:
+            for name, weight in group.weights:
+                flows[name].append((weight, intervals.x[group.name]))
+    else:
+        for own in model.orders.values():
+            for name, weight in own.weights(of):
+                flows[name].append((weight, own.traded))
+    return dict(sorted(flows.items()))
+
+
+@dataclass(frozen=True)
+class Balance(Rule):
+    """As much of each instrument, or atom, is bought as is sold.
+
+    With `of="atoms"` each order is first rewritten into atoms, so that a put can meet a call and a forward.
+    """
+
+    of: Of = "instruments"
+
+    formula = r"\sum_{o \in O} w_{oa}\, x_o = 0 & \forall a \in A"
+    implies = "balance"
+    essential = True
+
+    def __post_init__(self) -> None:
+        if self.of not in ("instruments", "atoms"):
+            raise InputError(f"a balance is of 'instruments' or of 'atoms', not {self.of!r}")
+
+    @property
+    def needs(self) -> Collection[Need]:  # type: ignore[override]
+        return ("atoms", "units") if self.of == "atoms" else ()
+
+    def build(self, block: RuleBlock, model: Model) -> None:
+        terms = model.orders.book.terms
+        for name, flows in net_flows(model, self.of).items():
+            if not (terms.fee and name == terms.reference):
+                block.rows[name] = linear(flows) == 0
+
+    def faults(self, result: Clearing) -> Iterable[str]:
+        return () if is_settled(result) else balance_faults(result, self.of == "atoms")
+
+
+@dataclass(frozen=True)
+class Fee(Rule):
+    """What is sold of the reference asset, and not bought, is the fee."""
+
+    formula = r"\sum_{o \in O} w_{o\rho}\, x_o \le 0"
+    honours = ("fee",)
+    needs = ("values",)
+    essential = True
+
+    def applies_to(self, book: Book) -> bool:
+        return book.terms.fee is not None
+
+    def build(self, block: RuleBlock, model: Model) -> None:
+        block.collected = pyo.Var(bounds=(0, None), doc="the fee, in the model's unit of value")
+        reference = model.orders.book.terms.reference or ""
+        block.rows[reference] = linear([*net_flows(model).get(reference, ()), (1.0, block.collected)]) == 0
+
+    def conclude(self, run: Run, found: Found, result: Clearing) -> Clearing:
+        orders, fee = result.book.orders, result.book.terms.fee or 0
+        sold = sum(value / (1 - fee) ** (orders[id].sign > 0) for id, value in values(result).items())
+        return result.adding(fee=tidy(sold * fee)) if fee else result

@@ -1,0 +1,37 @@
+"""A batch in which only some prices move."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
+
+from optdsl.base.errors import InputError
+from optdsl.base.numbers import positive
+from optdsl.base.tolerances import DUST
+from optdsl.market.book import Book
+from optdsl.words.rule import Rule
+
+
+@dataclass(frozen=True)
+class HeldPrices(Rule):
+    """Only the prices that are `free` move. The others stay at `prices`, or else at their previous prices."""
+
+    free: Collection[str] = ()
+    prices: Mapping[str, float] | None = None
+
+    formula = r"p_a = \bar p_a & \forall a \in A \text{ not free}"
+    needs = ("prices",)
+    essential = True
+
+    def prepared(self, book: Book) -> Book:
+        if unknown := sorted(set(self.free) - set(book.listings)):
+            raise InputError(f"there is no asset {unknown[0]!r} in the book to set free")
+        book = book.copy()
+        for name, listing in book.listings.items():
+            if name not in self.free and name != book.terms.reference:
+                wanted = (self.prices or {}).get(name, listing.previous)
+                price = float(positive(wanted, f"the price at which to hold {name}"))
+                if not (listing.low or 0) * (1 - DUST) <= price <= (listing.high or price) * (1 + DUST):
+                    raise InputError(f"{name} cannot be held at {price:g}, which is outside its bounds")
+                book.listings[name] = replace(listing, low=price, high=price)
+        return book

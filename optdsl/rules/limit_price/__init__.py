@@ -1,0 +1,1 @@
+"""The limit rule, and its rows for each kind of order block."""

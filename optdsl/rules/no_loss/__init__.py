@@ -1,0 +1,1 @@
+"""The no-loss rule, and its rows on one stock and on baskets."""

@@ -1,0 +1,42 @@
+"""Finding losing states by LP. It proposes rows, and proves nothing.
+
+Once it is decided which of the sold kinks pay, the loss is concave, and an LP finds its peak.
+"""
+
+from __future__ import annotations
+
+import heapq
+from collections.abc import Iterator
+
+import numpy as np
+
+from optdsl.rules.no_loss.vertices import Loss
+from optdsl.solvers.engine import Engine
+from optdsl.solvers.program import Array, Goal, Program
+
+
+def peaks(engine: Engine, loss: Loss, starts: Array) -> Iterator[Array]:
+    """The peak for the pattern of each start, and of each peak found. Then for patterns one flip from the highest."""
+    held, sold, size = loss.weights < 0, loss.weights > 0, len(loss.line)
+    lp = Program()
+    x, payoffs = lp.add_columns(np.zeros(size), 1.0), lp.add_columns(np.zeros(held.sum()), np.inf)
+    lp.add_row(x, np.ones(size), 1, 1)
+    e, k = np.nonzero(loss.hinges[held])
+    each, entries = np.arange(len(payoffs)), np.append(-loss.hinges[held][e, k], np.ones(len(payoffs)))
+    lp.add_rows(np.append(e, each), np.append(k, payoffs), entries, np.zeros(len(payoffs)), np.inf)
+    engine, hinges, gains = engine.apart(), loss.hinges[sold], loss.weights[sold, None] * loss.hinges[sold]
+    queue = [(-np.inf, n, pattern) for n, pattern in enumerate(starts @ hinges.T > 0)]
+    seen, count = set(), len(queue)
+    while queue:
+        if (key := (pattern := heapq.heappop(queue)[2]).tobytes()) in seen:
+            continue
+        seen.add(key)
+        if not (peak := engine.solve(lp, Goal(np.append(loss.line + pattern @ gains, loss.weights[held]), True))).found:
+            return
+        yield (state := peak.x[:size])
+        levels = gains @ state
+        heapq.heappush(queue, (-np.inf, -(count := count + 1), levels > 0))
+        for flip, cost in enumerate(np.abs(levels).tolist()):
+            other = pattern.copy()
+            other[flip] ^= True
+            heapq.heappush(queue, (cost - peak.value, count := count + 1, other))

@@ -1,0 +1,131 @@
+"""The rule that the exchange cannot lose."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+
+import pyomo.core as pyo
+
+from optdsl.audit import no_loss as audit
+from optdsl.base.errors import InputError
+from optdsl.base.numbers import tidy
+from optdsl.base.output import Json
+from optdsl.base.tables import Table
+from optdsl.base.tolerances import ROUNDING
+from optdsl.blocks.expressions import Rows, linear
+from optdsl.blocks.model import Model
+from optdsl.blocks.rules import RuleBlock
+from optdsl.market.book import Book
+from optdsl.market.clearing import Clearing
+from optdsl.market.instruments import Legs
+from optdsl.market.markets import discount, expiries
+from optdsl.market.positions import Curve, net_position
+from optdsl.rules.no_loss import one_stock
+from optdsl.rules.no_loss.baskets import Baskets
+from optdsl.rules.no_loss.exposures import by_stocks, exposures_of
+from optdsl.solvers.program import Array
+from optdsl.words.rule import Rule
+from optdsl.words.run import Found, Run
+
+_SIDES = {one_stock.BELOW: "just below", one_stock.ABOVE: "just above"}
+
+
+class NoLoss(Rule):
+    """In this state, what the exchange owes less what it holds is at most L.
+
+    Stocks that no option links are independent, so each group gets its own share of L. A group of one stock has its
+    rows stated at once. A group with baskets has them generated.
+
+    `owing` lists payoffs that the exchange owes besides, each as many times as `block.owing[k]`, which starts at 0.
+    """
+
+    formula = r"\sum_{o \in O} \sigma_o\, f_o(s)\, x_o \le L & \forall s \in S"
+    honours = ("offset",)
+    needs = ("units", "one_expiry")
+    essential = True
+
+    def __init__(self, formulation: str = "default", owing: Sequence[Legs] = ()) -> None:
+        self.formulation, self.owing = formulation, owing
+
+    def prepared(self, book: Book) -> Book:
+        alike = len({getattr(listing.instrument, "expiry", name) for name, listing in book.listings.items()}) == 1
+        if not alike and len({day for order in book.orders.values() for day in expiries(order.legs)}) > 1:
+            raise InputError("the book has several expiries, each a market of its own: use clear_all(book)")
+        return book
+
+    def build(self, block: RuleBlock, model: Model) -> None:
+        if model.component("offset") is None:
+            bounds = (0, 0) if model.orders.book.terms.offset == "zero" else (None, None)
+            model.offset = pyo.Var(bounds=bounds, doc="L, the most that the exchange may owe at expiry")
+        positions = [(own.fill, own.order.sign, own.order.legs) for own in model.orders.values()]
+        if self.owing:
+            block.owing = pyo.Var(range(len(self.owing)), bounds=(0, 0), doc="units owed of a payoff being quoted")
+            positions += [(block.owing[k], 1, legs) for k, legs in enumerate(self.owing)]
+        groups = by_stocks(list(exposures_of(positions)))
+        caps = dict.fromkeys(groups, model.offset)
+        if len(groups) > 1:
+            block.share = pyo.Var([group[0] for group in groups], doc="the part of L that one group of stocks may use")
+            caps = {group: block.share[group[0]] for group in groups}
+            total = linear([*((1.0, share) for share in caps.values()), (-1.0, model.offset)])
+            block.shares = pyo.Constraint(expr=total <= 0, doc="the parts of L add up to at most L")
+        block.baskets, block.states = [], {}
+        for group, exposures in groups.items():
+            if len(group) > 1:
+                block.baskets.append(baskets := Baskets(group, exposures, caps[group], self.formulation == "paper"))
+                for index, row in baskets.first_rows():
+                    block.rows[index] = row
+            else:
+                write = one_stock.paper_rows if self.formulation == "paper" else one_stock.sparse_rows
+                write(block, group[0] if len(groups) > 1 else "S", exposures, caps[group])
+
+    def generates(self, block: RuleBlock) -> bool:
+        return bool(block.baskets)
+
+    def propose(self, block: RuleBlock, run: Run) -> Rows:
+        return [row for baskets in block.baskets for row in baskets.propose(run)]
+
+    def search(self, block: RuleBlock, run: Run) -> Rows:
+        return [row for baskets in block.baskets for row in baskets.search(run)]
+
+    def conclude(self, run: Run, found: Found, result: Clearing) -> Clearing:
+        cash = audit.takings(result)
+        gross, block = sum(map(abs, cash)), run.model.component(self.name)
+        result = result.adding(offset=tidy(run.model.offset.value, gross or 1.0), cash=tidy(math.fsum(cash), gross))
+        if block is not None and block.baskets:
+            binding = (pair for baskets in block.baskets for pair in baskets.binding())
+            states = [{"direction" if far else "prices": {s: tidy(p) for s, p in at.items()}} for at, far in binding]
+            result = result.adding(binding_states=states)
+        elif block is not None:
+            duals = found.first.duals if found.first and run.steps[0].name == "profit" else None
+            result = result.adding(state_prices=None if duals is None else [*_state_prices(run, block, duals)])
+        return _with_surplus(result, gross)
+
+    def faults(self, result: Clearing) -> Iterable[str]:
+        return audit.faults(result)
+
+
+def _state_prices(run: Run, block: RuleBlock, duals: Array) -> Iterator[Json]:
+    """The duals of the no-loss rows: what the match would pay for 1 in each state."""
+    indices = [index for index in block.states if index in block.rows and block.rows[index].active]
+    several = block.component("share") is not None
+    for index, dual in zip(indices, duals[run.compiled.rows(block.rows[index] for index in indices)].tolist()):
+        if dual > ROUNDING:
+            stock, price, side = block.states[index]
+            where = {"stock": stock if several else None, "side": _SIDES.get(side)}
+            state = {"state": price if price < math.inf else "slope", **{k: v for k, v in where.items() if v}}
+            yield {**state, "price": tidy(dual)}
+
+
+def _with_surplus(result: Clearing, gross: float) -> Clearing:
+    factor, cash, offset = discount(result.book), result.cash, result.offset
+    if (curve := Curve.of(net_position(result))) is None:
+        return result.adding(state_surplus=None, certain_surplus=tidy(cash - factor * offset, gross + abs(offset)))
+    most, size = max(curve.values), max(map(abs, curve.values)) + gross
+    rows = [(price, tidy(most - owed, size)) for price, owed in zip(curve.prices, curve.values)]
+    if any(result.fills.values()) and any(surplus for _, surplus in rows):
+        table = Table("Surplus at expiry, beyond the certain part", ("price", "surplus"), rows)
+        result = result.but(tables=[*result.tables, table])
+    points = [{"price": price, "surplus": surplus} for price, surplus in rows]
+    surplus = {"points": points, "slope": tidy(-curve.slope, sum(result.fills.values()))}
+    return result.adding(state_surplus=surplus, certain_surplus=tidy(cash - factor * most, size))

@@ -1,0 +1,74 @@
+"""Sharing among orders with one limit."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from fractions import Fraction
+
+import numpy as np
+import pyomo.core as pyo
+
+from optdsl.audit.limits import pro_rata_faults
+from optdsl.blocks.expressions import linear
+from optdsl.blocks.intervals import filled
+from optdsl.blocks.model import Model
+from optdsl.blocks.rules import RuleBlock
+from optdsl.market.clearing import Clearing
+from optdsl.words.rule import Rule
+from optdsl.words.run import Found, Run
+
+
+@dataclass(frozen=True)
+class ProRata(Rule):
+    """The orders of an interval fill in proportion to their size; with lots, to within less than one lot.
+
+    Whole lots go by largest remainder, where the other rules allow it.
+    """
+
+    formula = r"x_o / q_o = y_i / Q_i & \forall i \in I,\ o \in i"
+
+    def build(self, block: RuleBlock, model: Model) -> None:
+        lot, orders = float(model.orders.book.terms.lot or 0), model.orders
+        for interval in orders.basis.intervals:
+            if len(members := [member for member in interval.members if member.cap]) < 2:
+                continue
+            if not lot:
+                first = max(members, key=lambda member: member.cap)
+                lead = orders[first.order.id].traded
+                for order, _, cap in members:
+                    if order is not first.order:
+                        block.rows[order.id] = linear([(1.0, orders[order.id].traded), (-cap / first.cap, lead)]) == 0
+                continue
+            if block.component("share") is None:
+                block.share = pyo.Var(pyo.Any, dense=False, bounds=(0, 1), doc="the part of an interval that trades")
+            share, leeway = block.share[interval.key], lot * (1 - 0.5 / len(members))
+            share_of = block.family("share_of", "an interval's share is what it trades, over its size")
+            share_of[interval.key] = linear([*filled(model, interval), (-interval.size, share)]) == 0
+            for order, _, cap in members:
+                block.rows[order.id] = (-leeway, linear([(1.0, orders[order.id].fill), (-cap, share)]), leeway)
+
+    def allocate(self, run: Run, found: Found) -> Found:
+        model, lot, wanted = run.model, float(run.model.orders.book.terms.lot or 0), found.x.copy()
+        for interval in model.orders.basis.intervals if lot else ():
+            for kind in {(member.scale, member.order.volume) for member in interval.members}:
+                alike = [m for m in interval.members if (m.scale, m.order.volume) == kind and m.cap]
+                columns = run.columns(model.orders[member.order.id].fill for member in alike)
+                lots = largest_remainder(round(found.x[columns].sum() / lot), [round(m.cap / lot) for m in alike])
+                wanted[columns] = np.array(lots) * lot
+        if np.abs(wanted - found.x).max(initial=0) <= lot / 2:
+            return found
+        return run.moved(found, run.columns(own.fill for own in model.orders.values()), wanted)
+
+    def faults(self, result: Clearing) -> Iterable[str]:
+        return pro_rata_faults(result)
+
+
+def largest_remainder(lots: int, sizes: list[int]) -> list[int]:
+    """Share whole lots in proportion to sizes. Equal remainders go to the larger order, then to the earlier."""
+    quotas = [Fraction(lots * size, sum(sizes)) for size in sizes]
+    shares = [math.floor(quota) for quota in quotas]
+    for k in sorted(range(len(sizes)), key=lambda k: (shares[k] - quotas[k], -sizes[k]))[: lots - sum(shares)]:
+        shares[k] += 1
+    return shares

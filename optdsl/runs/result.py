@@ -1,0 +1,29 @@
+"""A clearing that remembers how it was reached, so that it can be questioned."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+from optdsl.market.book import Book
+from optdsl.market.carrying import carry_over
+from optdsl.market.clearing import Clearing
+from optdsl.runs.explaining import Explanation, explain
+from optdsl.runs.trials import Source
+
+
+@dataclass(frozen=True, repr=False)
+class Result(Clearing):
+    """The checked outcome of one market. Print it for a report."""
+
+    source: Source | None = field(default=None, compare=False)
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**super().__getstate__(), "source": None}  # a user's rules and stages may not pickle
+
+    def explain(self, id: str, *, time_limit: float | None = 60) -> Explanation:
+        """Why this order filled or did not, and the limit at which it would trade. It clears again to see."""
+        return explain(self, self.source, id, time_limit)
+
+    def next_book(self) -> Book:
+        """The book for the next auction: what is left of the orders that stay, with these prices as the previous."""
+        return carry_over(self)

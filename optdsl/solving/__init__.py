@@ -1,0 +1,1 @@
+"""From a model to a checked clearing. Each step takes what it needs and returns what it found."""

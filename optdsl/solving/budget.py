@@ -1,0 +1,52 @@
+"""The optimum, or at a time limit the best valid answer so far."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+
+from optdsl.base.clock import OutOfTime
+from optdsl.base.errors import SolverError
+from optdsl.solvers.engine import GRACE
+from optdsl.solvers.program import Program
+from optdsl.solving.stages import Solving, attempt_of, searches_for
+from optdsl.words.run import Found, Infeasible
+
+_AFTER_CTRL_C = 3.0
+
+
+def best_in_time(run: Solving) -> Found:
+    clock, safe = run.clock, None
+    if run.generating and clock.left < math.inf:
+        # No round before the last is safe. So pause to secure an answer, and then go on with the rows so far.
+        with suppress(OutOfTime), clock.within(clock.left / 3):
+            return run.optimise()
+        if not clock.interrupted:
+            with suppress(OutOfTime), clock.within(0.7 * clock.left):
+                safe = _fall_back(run)
+    with suppress(OutOfTime):
+        return run.optimise()
+    with clock.grace(_AFTER_CTRL_C if clock.interrupted and run.generating else 0):
+        return replace(safe or _fall_back(run), first=None)
+
+
+def _fallbacks(run: Solving) -> Iterator[Program]:
+    for search in searches_for(run, run.steps[0]):
+        yield from search.fallbacks(attempt_of(run, run.steps[0], run.program))
+    yield run.program.fixing(run.columns(own.traded for own in getattr(run.model, "orders", {}).values()), 0.0)
+
+
+def _fall_back(run: Solving) -> Found:
+    best, sign = None, run.steps[0].goal.sign
+    for program in _fallbacks(run):
+        with suppress(Infeasible, OutOfTime, *([SolverError] if best else [])), run.clock.grace(0 if best else GRACE):
+            found = run.optimise(program)
+            if best is None or sign * (found.records[0].value - best.records[0].value) > 0:
+                best = found
+        if best and run.clock.expired:
+            break
+    if best is None:
+        raise OutOfTime
+    return best

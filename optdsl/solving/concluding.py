@@ -1,0 +1,119 @@
+"""From a solution to a clearing."""
+
+from __future__ import annotations
+
+import difflib
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from optdsl.base.numbers import tidy
+from optdsl.base.tolerances import DUST, ROUNDING
+from optdsl.blocks.bounds import range_of
+from optdsl.builder.recipe import Recipe
+from optdsl.market.book import Book
+from optdsl.market.clearing import Clearing, StageRecord
+from optdsl.solving.session import Session
+from optdsl.words.objective import Objective
+from optdsl.words.run import Found
+
+
+def conclude(run: Session, recipe: Recipe, found: Found) -> Clearing:
+    """Each part adds what is its own. The solution is left in the model."""
+    for part in recipe.parts:
+        found = part.allocate(run, found)
+    run.compiled.load(found.x)
+    result = _read(run, recipe, found)
+    for part in recipe.parts:
+        result = part.conclude(run, found, result)
+        if run.generating:  # a side solve loads its own points, to search them
+            run.compiled.load(found.x)
+    if recipe.headline and (terms := recipe.headline.terms(result)) is not None:
+        gross, sign = sum(map(abs, terms := list(terms))), 1 if recipe.headline.sense == "max" else -1
+        value, bound = tidy(math.fsum(terms), gross), result.bound if run.steps[0].source == recipe.headline else None
+        bound = value if bound is not None and sign * (bound - value) <= DUST * abs(value) + ROUNDING * gross else bound
+        result = result.but(objective=value, bound=bound, measure=recipe.headline.name)
+    return result.adding(warnings=[*found.warnings, *_oversights(run, recipe.book)])
+
+
+def _read(run: Session, recipe: Recipe, found: Found) -> Clearing:
+    model, book, fills, prices = run.model, recipe.book, {}, {}
+    for id, order in book.orders.items():
+        fill = model.orders[id].filled()
+        fills[id] = fill and (order.size if fill >= order.size * (1 - ROUNDING) else tidy(max(fill, 0.0)))
+    if recipe.priced:
+        prices, book = {name: tidy(own.priced()) for name, own in model.instruments.items()}, _as_widened(run, book)
+    listings = model.instruments.listings if recipe.priced else {}
+    stages, own = _records(run, found), [*recipe.rules, recipe.pricing]
+    details = {"rounds": run.log.rounds} if run.generating else {}
+    return Clearing(
+        book,
+        recipe.mechanism.name,
+        "optimal" if all(stage.proved for stage in stages) else "feasible",
+        stages[0].value,
+        stages[0].bound,
+        fills,
+        prices,
+        {**details, "relaxed": list(found.relaxed)} if found.relaxed else details,
+        stages=stages,
+        formulation=recipe.mechanism.formulation,
+        measure=stages[0].name,
+        created={name: listing.instrument for name, listing in listings.items() if name not in book.listings},
+        rules=[rule.name for rule in recipe.rules],
+        pricing=recipe.pricing.name,
+        custom=[part.name for part in own if not type(part).__module__.startswith("optdsl.")],
+        replications=recipe.replications,
+        known={"basis": model.orders.known_basis} if book.orders and model.orders.known_basis else {},
+    )
+
+
+def _as_widened(run: Session, book: Book) -> Book:
+    """The book with any bounds that the user has widened in the model, since the result is judged by it."""
+    wider = {}
+    for name, own in run.model.instruments.items():
+        (low, high), was = (own.scale * end for end in range_of(own.level)), own.listing
+        below = was.low is not None and low < was.low - ROUNDING * abs(was.low)
+        above = was.high is not None and high > was.high + ROUNDING * abs(was.high)
+        if name in book.listings and (below or above):
+            ends = {"low": low if below else was.low, "high": high if above else was.high}
+            wider[name] = replace(
+                was, **{k: None if end is None or math.isinf(end) else end for k, end in ends.items()}
+            )
+    if wider:
+        book = book.copy()
+        book.listings.update(wider)
+    return book
+
+
+def _records(run: Session, found: Found) -> list[StageRecord]:
+    sign, records = run.steps[0].goal.sign, list(found.records)
+    if (bound := _from_bounds_alone(run) if run.log.bound is None else run.log.bound) is not None:
+        bound = sign * max(sign * bound, sign * records[0].value)
+    records[0] = replace(records[0], bound=bound)
+    for k, (record, step) in enumerate(zip(records, run.steps)):
+        unit = step.source.unit(run.model) if isinstance(step.source, Objective) else 1.0
+        size = unit * (abs(step.goal.constant) + step.goal.magnitude(found.x))
+        bound = None if record.bound is None else tidy(unit * record.bound, size)
+        records[k] = replace(record, value=tidy(unit * record.value, size), bound=bound)
+    return records
+
+
+def _from_bounds_alone(run: Session) -> float | None:
+    """A weak bound on the first stage, for when there was no time for a better one."""
+    goal, program = run.steps[0].goal, run.program
+    used = np.flatnonzero(goal.cost)
+    best = np.where(goal.sign * goal.cost[used] > 0, program.upper[used], program.lower[used])
+    return float(goal.constant + goal.cost[used] @ best) if np.isfinite(best).all() and not goal.square else None
+
+
+def _oversights(run: Session, book: Book) -> Iterator[str]:
+    """What has no effect, and so may be a slip."""
+    for _, condition, orders in book.all_conditions():
+        if not orders:
+            yield f"A {condition.kind} condition covers no order: {condition}."
+    names = [step.name for step in run.steps]
+    for name in run.engine.config.stages:
+        if name not in names and (close := difflib.get_close_matches(name, names, 1, 0.75)):
+            yield f"The solver configuration names the stage {name!r}; did you mean {close[0]!r}?"

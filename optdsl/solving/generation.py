@@ -1,0 +1,46 @@
+"""Rows that rules generate while a model is solved."""
+
+from __future__ import annotations
+
+from optdsl.base.errors import InputError
+from optdsl.base.tolerances import NOISE
+from optdsl.solvers.program import Array, Program
+from optdsl.solving.stages import Solving, each_stage
+from optdsl.words.run import Found, Run
+
+_REPEATS = 20
+
+
+def optimise(run: Solving, within: Program | None, count: int | None) -> Found:
+    """Solve the first `count` stages, until no rule finds a row that the solution breaks."""
+    while True:
+        found = each_stage(run, within, count, lambda x: _generate(run, "propose", x, within is None))
+        if found and not _generate(run, "search", found.x, within is None):
+            return found
+
+
+def _generate(run: Run, how: str, x: Array, logged: bool) -> bool:
+    if not run.generating:
+        return False
+    run.compiled.load(x)
+    added, log = [], run.log
+    for block in run.generating:
+        for index, relation in getattr(block.source, how)(block, run) or ():
+            unused, copies = index, 1
+            while unused in block.rows:
+                copies += 1
+                unused = (*index, copies) if isinstance(index, tuple) else (index, copies)
+            block.rows[unused] = relation
+            added.append(block.rows[unused])
+            block.adopt(added[-1:])
+    rows = run.compiled.add(added)
+    if log.rounds and logged:
+        log.rounds[-1].update({"rows": len(added), "exact": how == "search", "seconds": round(run.clock.elapsed, 3)})
+        if added or how == "search":
+            run.say(f"round {len(log.rounds)}: bound {log.bound or 0:.8g}, {len(added)} rows added")
+    if added and run.program.width == len(x):
+        excess, size = run.program.excess(x)
+        log.repeats = 0 if (excess[rows] > NOISE * size[rows]).any() else log.repeats + 1
+        if log.repeats > _REPEATS:
+            raise InputError(f"the search of {added[0].parent_block().name} keeps giving rows that already hold")
+    return bool(added)

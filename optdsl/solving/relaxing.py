@@ -1,0 +1,68 @@
+"""When no clearing exists: rules give way in turn, and if that is not enough, the conflict is named."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Generator, Iterator
+from contextlib import ExitStack, closing, suppress
+from dataclasses import replace
+
+from optdsl.base.clock import OutOfTime
+from optdsl.base.errors import InfeasibleError, SolverError
+from optdsl.base.numbers import show
+from optdsl.blocks.model import Model
+from optdsl.blocks.rules import rule_blocks
+from optdsl.solvers.conflict import find_conflict
+from optdsl.solvers.names import owner_of
+from optdsl.solving.budget import best_in_time
+from optdsl.solving.session import Session
+from optdsl.words.rule import Rule
+from optdsl.words.run import Found, Infeasible
+
+_SHOWN = 30
+
+
+def relaxations(model: Model) -> Generator[str, None, None]:
+    """Each rule stays as far as it gave way while the next one does. The essential ones go last."""
+    rules = [block for block in rule_blocks(model) if isinstance(block.source, Rule) and block.active]
+    with ExitStack() as undo:
+        for block in sorted(rules, key=lambda block: block.source.essential):
+            count = 0
+            with closing(block.source.give_way(block, model)) as steps:
+                for count, name in enumerate(steps, 1):  # noqa: B007
+                    yield name
+            held = undo.enter_context(closing(block.source.give_way(block, model)))
+            for _ in range(count):
+                next(held)
+
+
+def first_that_clears(start: Callable[[], Session], looser: Iterator[str]) -> tuple[Session, Found]:
+    relaxed: tuple[str, ...] = ()
+    timed_out = False
+    while True:
+        run = start()
+        try:
+            with suppress(Infeasible):
+                found = best_in_time(run)
+                # A rule that gave way for lack of time might have held, so nothing is then proved.
+                records = [replace(record, proved=record.proved and not timed_out) for record in found.records]
+                return run, replace(found, records=records, relaxed=relaxed)
+        except OutOfTime:
+            timed_out = True
+        if (name := next(looser, None)) is None:
+            if timed_out:
+                raise SolverError("time ran out before any valid clearing was found, and trading nothing is not one")
+            raise _conflict(start())
+        relaxed = tuple(dict.fromkeys([*relaxed, name]))
+
+
+def _conflict(run: Session) -> Exception:
+    rows, columns = find_conflict(run.engine, run.program)
+    if not len(rows) and not len(columns):
+        return SolverError("the solver calls the model infeasible, but no conflict can be found in it")
+    conflict = [owner_of(run.compiled.constraints[i]) for i in rows]
+    for j in columns:
+        low, high = (show(float(side[j])) for side in (run.program.lower, run.program.upper))
+        conflict.append(f"{owner_of(run.compiled.variables[j])}, from {low} to {high}")
+    lines = "".join(f"\n  {member}" for member in conflict[:_SHOWN])
+    more = f"\n  ... and {len(conflict) - _SHOWN} more" if len(conflict) > _SHOWN else ""
+    return InfeasibleError(f"no clearing exists. These cannot all hold:{lines}{more}", conflict)

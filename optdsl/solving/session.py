@@ -1,0 +1,81 @@
+"""One solve of one model: what the steps, and the parts, are given."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+
+import numpy as np
+from pyomo.core.base.var import VarData
+
+from optdsl.base.clock import OutOfTime
+from optdsl.base.tolerances import DUST
+from optdsl.blocks.model import Model
+from optdsl.blocks.rules import rule_blocks
+from optdsl.builder.compiling import compile_model
+from optdsl.builder.export import Export
+from optdsl.builder.recipe import recipe_of
+from optdsl.solvers.engine import GRACE, Engine
+from optdsl.solvers.program import Array, Goal, Program, Solution
+from optdsl.solving.generation import optimise
+from optdsl.solving.keeping import keeping
+from optdsl.words.objective import Objective
+from optdsl.words.rule import Rule, standing
+from optdsl.words.run import Found, Log
+from optdsl.words.search import Search
+
+Progress = Callable[[str], None] | None
+
+
+class Session:
+    def __init__(self, model: Model, engine: Engine, export: Export | None = None, progress: Progress = None) -> None:
+        self.model, recipe = model, recipe_of(model)
+        self.compiled, self.steps = compile_model(model)
+        self.engine, self.clock, self.export = engine.apart(), engine.clock, export or Export(None, model)
+        self.say, self.log = progress or (lambda line: None), Log()
+        rules = (block for block in rule_blocks(model) if block.active and isinstance(block.source, Rule))
+        self.generating = [block for block in rules if block.source.generates(block)]
+        searches = (part for part in recipe.speedups if isinstance(part, Search) and recipe.suits(part))
+        self.searches = [
+            search
+            for search in searches
+            if all(issubclass(kind, Objective) or standing(model, kind) for kind in search.premises)
+        ]
+
+    @property
+    def program(self) -> Program:
+        return self.compiled.program
+
+    def columns(self, variables: Iterable[VarData]) -> Array:
+        return self.compiled.columns(variables)
+
+    def optimise(self, within: Program | None = None, count: int | None = None) -> Found:
+        return optimise(self, within, count)
+
+    def solve(self, model: Model, name: str = "search", *, start: bool = False) -> Solution:
+        """It is exported like a stage. With `start`, the integer variables' values are those of a good solution."""
+        compiled, (step, *_) = compile_model(model)
+        self.export.search(compiled, step, name, len(self.log.rounds))
+        engine, program, known = self.engine.apart().for_stage("search"), compiled.program, None
+        if start and program.is_discrete:
+            whole = np.flatnonzero(program.integer)
+            first = engine.solve(program.fixing(whole, [compiled.variables[j].value or 0 for j in whole]), step.goal)
+            known = first.x if first.found else None
+        solution = engine.solve(program, step.goal, start=known, polished=True)
+        if solution.found:
+            compiled.load(solution.x)
+        elif solution.status == "stopped":
+            raise OutOfTime
+        return solution
+
+    def moved(self, found: Found, columns: Array, wanted: Array) -> Found:
+        model = self.model
+        prices = [own.level for own in model.instruments.values()] if model.instruments.priced else []
+        held = np.append(columns, self.columns(prices)).astype(int)
+        program = keeping(self, self.steps, found.x, DUST, lambda: self.program)
+        outside = (wanted < program.lower - DUST * abs(wanted)) | (wanted > program.upper + DUST * abs(wanted))
+        if outside[held].any() or self.generating:
+            return found
+        with self.clock.grace(GRACE):
+            other = self.engine.apart().solve(program.fixing(held, wanted[held]), Goal(np.zeros(program.width)))
+        return replace(found, x=other.x) if other.found else found

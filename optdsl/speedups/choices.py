@@ -1,0 +1,117 @@
+"""The batch as a choice of orders: once each is set to trade or rest, the model is a small LP in prices and values."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from optdsl.base.errors import SolverError
+from optdsl.base.tolerances import TIGHT, TINY
+from optdsl.blocks.rules import rule_blocks
+from optdsl.rules.limit_price.rule import LimitPrice
+from optdsl.solvers.engine import Engine
+from optdsl.solvers.program import Array, Goal, Program, Solution
+from optdsl.words.rule import standing
+from optdsl.words.run import Run
+
+
+@dataclass(frozen=True)
+class Point:
+    value: float
+    admitted: Array
+    prices: Array
+    values: Array
+
+
+class Choices:
+    """The orders' limits as half-spaces of the prices."""
+
+    def __init__(self, run: Run, program: Program, goal: Goal, engine: Engine) -> None:
+        model, self.run, self.program, self.goal = run.model, run, program, goal
+        rank = {name: k for k, name in enumerate(model.instruments)}
+        orders = list(model.orders.values())
+        self.prices = run.columns(own.level for own in model.instruments.values())
+        self.values = run.columns(own.traded for own in orders)
+        self.binaries = run.columns(own.met for own in orders)
+        self.excess = np.zeros((len(orders), len(rank)))
+        for o, own in enumerate(orders):
+            for name, weight in own.arc.excess:
+                self.excess[o, rank[name]] = weight
+        self.size = np.abs(self.excess)
+        self.low, self.high = program.lower[self.prices], program.upper[self.prices]
+        self.strict = bool(model.orders.book.terms.min_fill)
+        self.never = np.array([own.arc.least_excess > 0 for own in orders], bool)
+        self.idle = np.array([not own.arc.possible for own in orders], bool)
+        self.open = np.array([own.arc.possible and own.arc.most_excess >= 0 for own in orders], bool)
+        self.arcs = [own.arc for own in orders]
+        self.movable = np.flatnonzero((self.low < self.high) & self.size[self.open].any(axis=0))
+        # Rows that only shorten a proof would slow the LP, and a resting order's value is held by its bound.
+        cuts = (block for block in rule_blocks(model) if block.record.premises is not None)
+        spare = [row for block in cuts for row, _ in block.record.rows]
+        for limits in standing(model, LimitPrice):
+            if limits.component("no_trade") is not None:
+                spare += [*limits.no_trade.values(), *(() if self.strict else limits.limit_unbeaten.values())]
+                if (
+                    np.bincount(program.col, minlength=program.width)[run.columns(model.choices.resting.values())] <= 1
+                ).all():
+                    spare += (limits.rows[id] for id in model.orders)
+        rows = np.isfinite(program.row_lower) | np.isfinite(program.row_upper)
+        rows[run.compiled.rows(spare)] = False
+        self.lp = program.part(rows, np.ones(program.width, bool)).relaxed()
+        self.engine = engine.apart()
+
+    def margins(self, prices: Array) -> Array:
+        """By what fraction the prices miss each limit."""
+        return self.excess @ prices / np.maximum(self.size @ prices, TINY) * 2
+
+    def admitted(self, prices: Array) -> Array:
+        return (self.margins(prices) <= TIGHT) & ~self.never
+
+    def fixing(self, program: Program, admitted: Array, which: Array | slice = slice(None)) -> Program:
+        """The program with these choices. An order that cannot trade is left to follow the prices."""
+        which = np.arange(len(admitted))[which]
+        columns = self.binaries[which := which[~self.idle[which]]]
+        return program.fixing(columns, np.clip(admitted[which], program.lower[columns], program.upper[columns]))
+
+    def evaluate(self, admitted: Array) -> Point | None:
+        lp = self.fixing(self.lp, admitted)
+        lp.upper[self.values[~admitted]] = 0
+        try:
+            found = self.engine.solve(lp, self.goal)
+        except SolverError:  # a candidate that is too ill-conditioned to solve is no loss
+            return None
+        if found.status != "optimal":
+            return None
+        return Point(self.goal.sign * found.value, admitted, found.x[self.prices], found.x[self.values])
+
+    def equilibrium(self, prices: Array) -> Array:
+        """Prices at which the orders in the money can all be filled, were they worth what they are at `prices`."""
+        layout, rank = self.run.model.orders.laid_out, {name: k for k, name in enumerate(self.run.model.instruments)}
+        arcs = [arc for arc in self.arcs if arc.swap.pair and arc.possible]
+        lp = Program()
+        lp.add_columns(np.log(self.low), np.log(self.high))
+        gains, each = lp.add_columns(np.zeros(len(arcs)), np.inf), np.arange(len(arcs))
+        bought, sold = (np.array([rank[arc.swap.pair[side]] for arc in arcs], int) for side in (0, 1))
+        rates = np.log([layout.scaled_rate(arc) for arc in arcs])
+        lp.add_rows(
+            np.tile(each, 3), np.concatenate([bought, sold, gains]), np.repeat([1, -1, 1], len(arcs)), rates, np.inf
+        )
+        sizes = [min(arc.size * (prices[rank[arc.instrument]] if arc.instrument else 1), arc.most) for arc in arcs]
+        found = self.engine.apart().solve(lp, Goal.of(lp.width, gains, sizes))
+        return np.exp(found.x[: len(prices)]) if found.found else prices
+
+    def settle(self, admitted: Array, nodes: int | None = 200) -> Solution:
+        """The composed model with these choices, and with its other integers enforced."""
+        return self.engine.apart().solve(self.fixing(self.program, admitted), self.goal, nodes=nodes)
+
+    def near(self, prices: Array, count: int) -> Program:
+        """The model with all but the `count` orders nearest to their limits decided as at these prices."""
+        far = np.argsort(np.where(self.open, np.abs(self.margins(prices)), np.inf), kind="stable")[count:]
+        return self.fixing(self.program, self.admitted(prices), far)
+
+    def starts(self) -> list[Array]:
+        prices = [np.sqrt(self.low * self.high)]
+        for _ in range(3 if self.strict else 1):
+            prices.append(self.equilibrium(prices[-1]))
+        return prices[::-1]

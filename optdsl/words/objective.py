@@ -1,0 +1,80 @@
+"""Objectives."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import Literal
+
+import pyomo.core as pyo
+
+from optdsl.audit.common import differs
+from optdsl.base.errors import InputError
+from optdsl.base.numbers import tidy
+from optdsl.blocks.expressions import Expression
+from optdsl.blocks.model import Model
+from optdsl.market.clearing import Clearing
+from optdsl.market.instruments import text
+from optdsl.solvers.program import Solution
+from optdsl.words.part import Part
+from optdsl.words.run import Attempt, Found, Run
+
+
+class Objective(Part):
+    """What is best. Each is a stage, which keeps the optima of those before it."""
+
+    sense: Literal["max", "min"] = "max"
+    solver: str | None = None
+    """An entry of solvers.yaml for this stage."""
+
+    def objective(self, model: Model) -> Expression:
+        """The expression to optimise."""
+        raise NotImplementedError(f"{type(self).__name__} must define `objective`")
+
+    def terms(self, result: Clearing) -> Iterable[float] | None:
+        """Numbers that add up to its value in a result, found without the model. The audit checks the value by them."""
+        return None
+
+    def unit(self, model: Model) -> float:
+        """What 1 of the expression is in the book's own units."""
+        return 1.0
+
+    def solve(self, attempt: Attempt) -> Solution | None:
+        """The stage's solution, if the expression alone does not settle it."""
+        return None
+
+
+@dataclass(frozen=True)
+class Stage(Objective):
+    """An objective from a function that takes the model."""
+
+    name: str = field()
+    objective: Callable[[Model], Expression] = field()
+    sense: Literal["max", "min"] = "max"
+    solver: str | None = None
+
+    def __post_init__(self) -> None:
+        text(self.name, "a stage's name")
+        if self.sense not in ("max", "min"):
+            raise InputError(f"stage {self.name}: the sense must be 'max' or 'min', not {self.sense!r}")
+        if not callable(self.objective) or hasattr(self.objective, "is_expression_type"):
+            raise InputError(f"stage {self.name}: the objective must be a function that takes the model")
+
+
+@dataclass(frozen=True)
+class Figure(Objective):
+    """An objective whose value is a detail of every result, under its name, even if it is not among the stages."""
+
+    solver: str | None = field(default=None, kw_only=True, repr=False, compare=False)
+
+    def conclude(self, run: Run, found: Found, result: Clearing) -> Clearing:
+        terms = self.terms(result)
+        parts = [pyo.value(self.objective(run.model))] if terms is None else list(terms)
+        return result.adding(**{self.name: tidy(math.fsum(parts), sum(map(abs, parts)))})
+
+    def faults(self, result: Clearing) -> Iterator[str]:
+        if self.name in result.details and (terms := self.terms(result)) is not None:
+            stated, parts = result.details[self.name], list(terms)
+            if differs(stated, parts):
+                yield f"the {self.name} at these fills and prices is {math.fsum(parts):.9g}, not {stated}"

@@ -1,0 +1,74 @@
+"""What all five kinds of part have in common."""
+
+from __future__ import annotations
+
+import copy
+import re
+from collections.abc import Collection, Iterable
+from functools import cached_property
+from typing import Literal, Self
+
+from optdsl.market.book import Book
+from optdsl.market.clearing import Clearing
+from optdsl.market.instruments import text
+from optdsl.words.run import Found, Run
+
+Need = Literal["prices", "ranges", "limits", "epsilon", "atoms", "units", "values", "one_expiry"]
+
+
+def snake_case(cls: type) -> str:
+    return re.sub(r"(?<=[a-z0-9])(?=[A-Z])", "_", cls.__name__.lstrip("_")).lower()
+
+
+class Part:
+    """One word of a mechanism: a rule, an objective, a pricing, a cut or a search."""
+
+    formula = ""
+    """LaTeX, with its index sets. A double backslash starts another line."""
+    honours: Collection[str] = ()
+    """The terms of a book that this part gives effect to. A term that no part honours is refused."""
+    needs: Collection[Need] = ()
+    """What the model must have for this part."""
+
+    @cached_property
+    def name(self) -> str:
+        return snake_case(type(self))
+
+    @property
+    def meaning(self) -> str:
+        """The first line of the docstring, which `inspect` and LP files show."""
+        kinds = (
+            cls for cls in type(self).__mro__ if not cls.__module__.startswith("optdsl.words") and cls is not object
+        )
+        own = (doc for cls in kinds if (doc := vars(cls).get("__doc__")) and not doc.startswith(f"{cls.__name__}("))
+        line = next(own, self.name).strip().splitlines()[0].rstrip(".")
+        return line[:1].lower() + line[1:]
+
+    def named(self, name: str) -> Self:
+        """The same part under another name."""
+        twin = copy.copy(self)
+        twin.__dict__["name"] = text(name, "a part's name")
+        return twin
+
+    def applies_to(self, book: Book) -> bool:
+        """Whether it has anything to say of this book. If not, it is left out."""
+        return True
+
+    def honoured_in(self, book: Book) -> Collection[str]:
+        return self.honours
+
+    def prepared(self, book: Book) -> Book:
+        """Refuse a book that this part cannot honour, and give the book to clear."""
+        return book
+
+    def allocate(self, run: Run, found: Found) -> Found:
+        """Another solution that is as good, where this part prefers one."""
+        return found
+
+    def conclude(self, run: Run, found: Found, result: Clearing) -> Clearing:
+        """The result with what this part adds to it. The solution is loaded in `run.model`."""
+        return result
+
+    def faults(self, result: Clearing) -> Iterable[str]:
+        """A sentence for each way in which a result breaks this part, found without the model."""
+        return ()

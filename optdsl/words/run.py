@@ -1,0 +1,122 @@
+"""What a part is given while a model is solved."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from typing import NotRequired, Protocol, TypedDict
+
+import numpy as np
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.objective import ObjectiveData
+from pyomo.core.base.var import VarData
+
+from optdsl.base.clock import Clock
+from optdsl.blocks.model import Model
+from optdsl.blocks.rules import RuleBlock
+from optdsl.market.clearing import StageRecord
+from optdsl.solvers.compiling import Compiled
+from optdsl.solvers.engine import Engine
+from optdsl.solvers.program import Array, Goal, Program, Solution
+
+
+class Infeasible(Exception):
+    """The model, as it was narrowed, has no solution."""
+
+
+class Round(TypedDict):
+    round: int
+    bound: float | None
+    rows: int
+    exact: bool
+    seconds: NotRequired[float]
+
+
+@dataclass
+class Log:
+    """What outlives a solve that time cut short."""
+
+    bound: float | None = None
+    """The best bound on the first stage."""
+    last: Solution | None = None
+    """The first stage's latest solution, which may break rows that are yet to be generated."""
+    rounds: list[Round] = field(default_factory=list)
+    repeats: int = 0
+
+
+@dataclass(frozen=True)
+class Found:
+    """A solution of the model, and how each stage ended."""
+
+    x: Array
+    records: list[StageRecord]
+    first: Solution | None = None
+    """The first stage's own solution, with its duals if it is an LP."""
+    relaxed: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Step:
+    """A stage as the model has it now. `source` is its `Objective`, unless a user has edited or added it."""
+
+    name: str
+    objective: ObjectiveData
+    goal: Goal
+    source: object = None
+
+
+class Run(Protocol):
+    """One solve of one model. `model` has the current solution loaded."""
+
+    model: Model
+    compiled: Compiled
+    steps: list[Step]
+    engine: Engine
+    clock: Clock
+    say: Callable[[str], None]
+    log: Log
+    generating: list[RuleBlock]
+    """The blocks of the rules that generate their rows."""
+
+    @property
+    def program(self) -> Program: ...
+
+    def columns(self, variables: Iterable[VarData]) -> Array: ...
+
+    def solve(self, model: BlockData, name: str = "search", *, start: bool = False) -> Solution:
+        """Solve a Pyomo model of your own on the configured solver, and load its solution."""
+
+    def optimise(self, within: Program | None = None, count: int | None = None) -> Found:
+        """Solve the first `count` stages again, within a program's tighter bounds."""
+
+    def moved(self, found: Found, columns: Array, wanted: Array) -> Found:
+        """A solution that is as good in every stage, with these columns as in `wanted`; or else `found`."""
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """One stage, as arrays, for a search or an objective with a method of its own."""
+
+    run: Run
+    step: Step
+    program: Program
+    """The model, with the rows that keep the earlier stages' optima."""
+    engine: Engine
+    start: Array | None = None
+    """The solution of the stage before."""
+    last: bool = True
+    memo: dict[str, object] = field(default_factory=dict)
+    """What one stage leaves for the next. Under `bounds` it has a program whose bounds hold every later answer."""
+
+    @property
+    def goal(self) -> Goal:
+        return self.step.goal
+
+    @property
+    def narrowed(self) -> Program:
+        """The program within the bounds that earlier stages have shown, or left, to hold the answer."""
+        if not isinstance(known := self.memo.get("bounds"), Program):
+            return self.program
+        own = self.program
+        return own.but(lower=np.maximum(own.lower, known.lower), upper=np.minimum(own.upper, known.upper))

@@ -1,0 +1,45 @@
+"""Searches."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
+
+from pyomo.core.base.var import VarData
+
+from optdsl.base.output import Json
+from optdsl.blocks.model import Model
+from optdsl.market.book import Book
+from optdsl.solvers.program import Program, Solution
+from optdsl.words.part import Part
+from optdsl.words.run import Attempt
+
+
+class Shortlist(NamedTuple):
+    """The only orders that can trade in any best clearing, and the details of the result that prove it."""
+
+    ids: Sequence[str]
+    details: Mapping[str, Json]
+
+
+class Search(Part):
+    """A way to a good solution or a proof. It proposes, and the model decides, on the configured solver."""
+
+    premises: Sequence[type[Part]] = ()
+    """The kinds of rule that must stand as they were built, and perhaps the objective that it is for."""
+
+    def guess(self, model: Model) -> Iterable[tuple[VarData, float]]:
+        """Values for some variables. The solver completes them, if it can, and starts from there."""
+        return ()
+
+    def solve(self, attempt: Attempt) -> Solution | None:
+        """A stage's solution, from `attempt.engine` on narrower programs. `None` leaves it to the solver."""
+        return None
+
+    def fallbacks(self, attempt: Attempt) -> Iterable[Program]:
+        """At a time limit with no valid answer: narrower programs that are quick to solve. The best is kept."""
+        return ()
+
+    def shortlist(self, book: Book, parts: Sequence[Part]) -> Shortlist | None:
+        """Asked by `clear`, which hands out no model and so need not build one of the other orders."""
+        return None

@@ -1,6 +1,7 @@
 """The manual's code runs, prints what the manual says, and links to things that exist."""
 
 import re
+import runpy
 import shlex
 import shutil
 from pathlib import Path
@@ -42,3 +43,9 @@ def test_the_links_on_a_page(page):
         assert (file := page.parent / (path or page.name)).exists(), target
         if anchor:
             assert anchor in [h.lower().replace(" ", "-") for h in re.findall(r"^#+ (.*)", file.read_text(), re.M)]
+
+
+def test_the_pages_that_are_made_from_the_code_are_fresh():
+    made = runpy.run_path(str(ROOT / "docs" / "generate.py"))
+    for page in made["MADE"]:
+        assert made["fresh"](page) == (ROOT / "docs" / page).read_text(), "run python docs/generate.py"

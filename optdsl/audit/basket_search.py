@@ -12,7 +12,7 @@ import numpy as np
 
 from optdsl.base.clock import Clock
 from optdsl.base.errors import SolverError
-from optdsl.base.tolerances import AUDIT_FINE
+from optdsl.base.tolerances import AUDIT_FINE, DUST, NOISE, ROUNDING, SINGULAR, TIGHT
 from optdsl.market.canonical import Piece
 
 _MOST_VERTICES = 300_000
@@ -21,9 +21,9 @@ _TOTAL = 100.0
 _OPTIONS = {
     "output_flag": False,
     "objective_bound": 0.0,
-    "mip_abs_gap": 1e-8,
-    "small_matrix_value": 1e-12,
-    "mip_feasibility_tolerance": 1e-8,
+    "mip_abs_gap": TIGHT,
+    "small_matrix_value": ROUNDING,
+    "mip_feasibility_tolerance": TIGHT,
     "mip_heuristic_effort": 0.0,
     "mip_pscost_minreliable": 2,
     "mip_allow_restart": False,
@@ -56,9 +56,9 @@ def find_loss(pieces: Mapping[Piece, tuple[float, float]], allowed: float) -> tu
     if beyond(point) <= 0:
         return None
     nudge = 0.1
-    while point[-1] < 1e-12:  # step back from infinity to prices that still lose
+    while point[-1] < ROUNDING:  # step back from infinity to prices that still lose
         nearer = point + nudge * np.eye(len(scale))[-1]
-        point, nudge = (nearer, 0) if beyond(nearer) > 0 or nudge < 1e-11 else (point, nudge / 10)
+        point, nudge = (nearer, 0) if beyond(nearer) > 0 or nudge < NOISE else (point, nudge / 10)
     point = point / point[-1]
     return float(np.maximum(rows @ point, 0) @ net - allowed), dict(zip(stocks, (point * scale)[:-1].tolist()))
 
@@ -69,8 +69,8 @@ def _vertices(planes: np.ndarray) -> np.ndarray:
     planes = planes / np.abs(planes).max(axis=1, keepdims=True)
     chosen = planes[np.array(list(itertools.combinations(range(len(planes)), size - 1)))]
     systems = np.concatenate([chosen, np.ones((len(chosen), 1, size))], axis=1)
-    points = np.linalg.inv(systems[np.abs(np.linalg.det(systems)) > 1e-30])[:, :, -1]
-    points = np.maximum(points[points.min(axis=1) > -1e-9], 0)
+    points = np.linalg.inv(systems[np.abs(np.linalg.det(systems)) > SINGULAR])[:, :, -1]
+    points = np.maximum(points[points.min(axis=1) > -DUST], 0)
     return points / points.sum(axis=1, keepdims=True)
 
 
@@ -114,8 +114,8 @@ def _worst_by_milp(rows: np.ndarray, net: np.ndarray, line: np.ndarray) -> np.nd
             require(0, [x[axis], *mix], [-1, *coordinates], 0)
         for level in levels.T[net[members] > 0]:
             highs.changeColIntegrality(side := int(columns([0], 1)[0]), highspy.HighsVarType.kInteger)
-            require(-np.inf, [side, *mix], [-_TOTAL, *(level > 1e-12)], 0)
-            require(-np.inf, [side, *mix], [_TOTAL, *(level < -1e-12)], _TOTAL)
+            require(-np.inf, [side, *mix], [-_TOTAL, *(level > ROUNDING)], 0)
+            require(-np.inf, [side, *mix], [_TOTAL, *(level < -ROUNDING)], _TOTAL)
     highs.run()
     status, done = highs.getModelStatus(), highspy.HighsModelStatus
     if status not in (done.kOptimal, done.kTimeLimit, done.kInfeasible, done.kObjectiveBound):

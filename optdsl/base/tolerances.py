@@ -1,5 +1,7 @@
 """Every tolerance, by what it is for. Each is relative to the size of the terms that it is compared with."""
 
+NEGLIGIBLE = 1e-5
+"""A share of the value too small for rounding to whole units to answer for."""
 AUDIT = 1e-6
 """How far a result may be from a rule before the audit refuses it."""
 AUDIT_FINE = 1e-7
@@ -18,5 +20,9 @@ ROUNDING = 1e-12
 """What a short sum of floats may be off by."""
 EXACT = 1e-13
 """Terms that cancel to this are taken to cancel exactly."""
+EDGE = 1e-14
+"""A coordinate on the unit simplex that is this small is 0."""
+SINGULAR = 1e-30
+"""A matrix with a determinant this small is not inverted."""
 TINY = 1e-300
 """Stands in for 0 in a divisor."""

@@ -12,6 +12,7 @@ from typing import Any
 
 from optdsl.base.errors import InputError
 from optdsl.base.numbers import show
+from optdsl.base.tolerances import FEASIBLE
 from optdsl.market.black import call_value
 from optdsl.market.book import Book, Origin
 from optdsl.market.instruments import Call, Contract, Put
@@ -113,6 +114,6 @@ def _plain(chain: Book) -> tuple[str, Book]:
     book = chain.copy()
     book.orders = {id: replace(order, quantity=100) for id, order in chain.orders.items()}
     book.origin = replace(book.origin, underlying=underlying[0][0])
-    while (match := solve(build(book, OptionsMatch()))).objective > 1e-7:
+    while (match := solve(build(book, OptionsMatch()))).objective > FEASIBLE:
         book.cancel(*(trade.id for trade in match.trades))
     return underlying[0][0], book

@@ -12,8 +12,6 @@ from optdsl.base.tolerances import AUDIT, ROUNDING
 from optdsl.market.instruments import Instrument, text
 from optdsl.market.orders import BookView, Condition, Order, Outcome
 
-TOLERANCE = AUDIT
-
 
 @dataclass(frozen=True)
 class LeastFill(Condition):

@@ -13,7 +13,7 @@ from contextlib import suppress
 import numpy as np
 
 from optdsl.base.errors import SolverError
-from optdsl.base.tolerances import TIE
+from optdsl.base.tolerances import AUDIT, FEASIBLE, TIE
 from optdsl.protocols import cow_rounding, gnosis_rounding
 from optdsl.protocols.checking import Breach, breaches
 from optdsl.protocols.settlement import Settlement, tokens_of
@@ -23,7 +23,7 @@ from optdsl.speedups.choices import Choices
 from optdsl.words.run import Run
 
 _ROUNDS = 40
-_MARGINS = (0, 3e-8, 3e-6)
+_MARGINS = (0, 0.3 * FEASIBLE, 3 * AUDIT)
 """After no breach, one, and two. A few whole units are added to each."""
 _BOX = 1e-3
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from optdsl.audit.common import differs
 from optdsl.audit.flows import is_settled, values
 from optdsl.base.errors import InputError
+from optdsl.base.tolerances import NEGLIGIBLE
 from optdsl.market.book import Book
 from optdsl.market.clearing import Clearing
 from optdsl.protocols.checking import solution_faults
@@ -15,8 +16,6 @@ from optdsl.protocols.settlement import Settlement
 from optdsl.protocols.settling import settle
 from optdsl.words.rule import Rule
 from optdsl.words.run import Found, Run
-
-_NEGLIGIBLE = 1e-5
 
 
 @dataclass(frozen=True)
@@ -42,10 +41,10 @@ class WholeUnits(Rule):
         settlement, before, book = settle(run, found.x), sum(values(result).values()), result.book
         result = result.but(fills=settlement.fills(book), prices=settlement.relative_prices(book, result.prices))
         note = "Whole units are not linear, so a safe restriction settles them"
-        if (lost := 1 - sum(values(result).values()) / before if before else 0) > _NEGLIGIBLE:
+        if (lost := 1 - sum(values(result).values()) / before if before else 0) > NEGLIGIBLE:
             result, note = result.but(status="feasible"), f"{note}. It cost {lost:.3%} of the value."
         else:
-            note += f", within {_NEGLIGIBLE:.3%} of the value."
+            note += f", within {NEGLIGIBLE:.3%} of the value."
         return result.adding(settlement=settlement.to_dict(), notes=[note])
 
     def faults(self, result: Clearing) -> Iterator[str]:

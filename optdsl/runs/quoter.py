@@ -11,6 +11,7 @@ import numpy as np
 from optdsl.base.clock import OutOfTime
 from optdsl.base.errors import InputError
 from optdsl.base.numbers import tidy
+from optdsl.base.tolerances import DUST, NOISE
 from optdsl.blocks.refreshing import building
 from optdsl.builder.recipe import recipe_of
 from optdsl.market.instruments import Legs, Package
@@ -53,13 +54,13 @@ class Quoter:
     def _is_best(self, k: int, owed: int, order: Order) -> bool:
         """Whether one more unit of this order covers the payoff, and nothing can do better."""
         program, limit = self.run.program, float(order.limit or 0)
-        if self.base.value - owed * limit < self.ceilings[owed][k] - 1e-11 * (self.size + abs(limit)):
+        if self.base.value - owed * limit < self.ceilings[owed][k] - NOISE * (self.size + abs(limit)):
             return False
         x, (fill,) = self.base.x.copy(), self.run.columns([self.run.model.orders[order.id].fill])
         x[self.columns[k]], x[fill] = owed, x[fill] + 1
         excess, size = program.excess(x)
         unchanged = self.goal.cost[fill] == -owed * limit
-        return bool(unchanged and x[fill] <= program.upper[fill] and (excess <= 1e-9 * size).all())
+        return bool(unchanged and x[fill] <= program.upper[fill] and (excess <= DUST * size).all())
 
     def price(self, k: int, owed: int, listed: Order | None = None) -> float | None:
         """The ask of payoff k if `owed` is 1, and its bid if −1. `None` where nothing can cover it.

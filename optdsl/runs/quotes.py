@@ -9,6 +9,7 @@ from typing import Any
 
 from optdsl.base.clock import OutOfTime
 from optdsl.base.tables import Table, cell
+from optdsl.base.tolerances import FEASIBLE
 from optdsl.market.instruments import Contract, Instrument, Package, spell
 from optdsl.runs.quoter import Quoter, quoting
 from optdsl.runs.result import Result
@@ -98,7 +99,7 @@ def _on_frontier(quote: dict[str, Any], orders: list[Any]) -> Iterator[str]:
     """An order is on the frontier unless other orders together offer its payoff at a better price."""
     for order in orders:
         best = quote["best_bid" if order.side == "buy" else "best_ask"]
-        if best is None or order.sign * (order.limit - best) >= -1e-7 * abs(best):
+        if best is None or order.sign * (order.limit - best) >= -FEASIBLE * abs(best):
             yield order.id
 
 

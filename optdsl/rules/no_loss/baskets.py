@@ -13,6 +13,7 @@ import numpy as np
 
 from optdsl.base.clock import OutOfTime
 from optdsl.base.errors import InputError, SolverError
+from optdsl.base.tolerances import DUST, EDGE, EXACT, FEASIBLE, TIGHT
 from optdsl.blocks.expressions import Rows, linear
 from optdsl.market.canonical import Piece, canonical
 from optdsl.rules.no_loss import climbs, searches, vertices
@@ -20,10 +21,6 @@ from optdsl.rules.no_loss.exposures import Exposure
 from optdsl.rules.no_loss.vertices import Loss
 from optdsl.solvers.program import Array
 
-_LOSS = 1e-8
-"""A loss below this, relative to the payoffs that meet in the state, is rounding."""
-_ROW_TOLERANCE = 1e-7
-"""How far a solver may leave a row that it was given."""
 _CUTS = 40
 
 
@@ -85,7 +82,7 @@ class Baskets:
         return self._rows(corners[:1] if self.paper else corners)
 
     def _rows(self, states: Array, bases: Array | None = None) -> Rows:
-        states = np.where(states > 1e-14, states, 0.0)
+        states = np.where(states > EDGE, states, 0.0)
         self.states = np.vstack([self.states, states])
         self._bases += [None] * len(states) if bases is None else list(bases)
         self._seen.update(map(_key, states))
@@ -104,7 +101,7 @@ class Baskets:
         """Rows for the states that lose most, and that the model does not have yet."""
         losses = loss.at(states)
         picked: dict[bytes, int] = {}
-        for k in sorted(np.flatnonzero(losses > _LOSS * (states @ loss.size)).tolist(), key=lambda k: -losses[k]):
+        for k in sorted(np.flatnonzero(losses > TIGHT * (states @ loss.size)).tolist(), key=lambda k: -losses[k]):
             if len(picked) < _CUTS and (key := _key(states[k])) not in self._seen:
                 picked.setdefault(key, k)
         chosen = list(picked.values())
@@ -140,7 +137,7 @@ class Baskets:
     def _climb(self, run: Any, loss: Loss, starts: Array) -> Rows:
         found, patience = [], min(4 * 1.5 ** (loss.weights > 0).sum(), 800)
         for tries, state in enumerate(climbs.peaks(run.engine, loss, starts)):
-            if loss.at(state[None])[0] > _LOSS * (state @ loss.size):
+            if loss.at(state[None])[0] > TIGHT * (state @ loss.size):
                 found.append(state)
             if len(found) > 1.5 * _CUTS or tries > (100 if found else patience):
                 break
@@ -155,7 +152,7 @@ class Baskets:
         nearby, bases = vertices.climb(loss, vertices.basis_near(self.hinges, state)[None])
         if rows := self._worst(loss, nearby, bases):
             return [*rows, *self._climb(run, loss, state[None])] if self._by_lp(run) else rows
-        if loss.at(state[None])[0] > _ROW_TOLERANCE * (state @ loss.size):
+        if loss.at(state[None])[0] > FEASIBLE * (state @ loss.size):
             if rows := self._worst(loss, state[None]):
                 return rows
             raise SolverError("the solver's match loses in a state that the model already forbids")
@@ -171,7 +168,7 @@ class Baskets:
         """The generated states in which the exchange just breaks even."""
         loss = self.loss()
         size = self.states @ loss.size
-        return [self.prices(state) for state in self.states[(loss.at(self.states) >= -1e-9 * size) & (size > 0)]]
+        return [self.prices(state) for state in self.states[(loss.at(self.states) >= -DUST * size) & (size > 0)]]
 
 
 def _typical_prices(hinges: Array) -> Array:
@@ -184,8 +181,8 @@ def _typical_prices(hinges: Array) -> Array:
 
 
 def _clean(values: Array, sizes: Array) -> Array:
-    return np.where(np.abs(values) <= 1e-13 * sizes, 0.0, values)
+    return np.where(np.abs(values) <= EXACT * sizes, 0.0, values)
 
 
 def _key(state: Array) -> bytes:
-    return np.round(np.log(np.maximum(state, 1e-14)), 10).tobytes()
+    return np.round(np.log(np.maximum(state, EDGE)), 10).tobytes()

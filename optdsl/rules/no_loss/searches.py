@@ -10,6 +10,7 @@ import numpy as np
 import pyomo.core as pyo
 
 from optdsl.base.errors import SolverError
+from optdsl.base.tolerances import ROUNDING, TIGHT
 from optdsl.blocks.expressions import linear
 from optdsl.market.instruments import Asset, Call, Contract, Put
 from optdsl.rules.no_loss.exposures import Exposure
@@ -48,7 +49,7 @@ def exact_search(run: Any, loss: Loss, known: Array, stocks: tuple[str, ...]) ->
     solution = run.solve(model, f"search-{stocks[0]}", start=True)
     if not solution.found:
         raise SolverError(f"the solver {solution.solver} calls the search for a loss {solution.status}, but it is not")
-    proved = solution.status == "optimal" or (solution.bound is not None and solution.bound <= 1e-8 * loss.size.max())
+    proved = solution.status == "optimal" or (solution.bound is not None and solution.bound <= TIGHT * loss.size.max())
     if model.mix and not model.pays and not alone:  # the loss is at the points, not at their mix
         inside, state = list(next(iter(clusters))), np.array([variable.value for variable in x])
         states = np.tile(state, (len(model.points), 1))
@@ -85,7 +86,7 @@ def _mixed(model: Any, number: int, loss: Loss, axes: list[int], kinks: list[int
     for axis, coordinates in zip(axes, points.T.tolist()):
         model.mixed[number, x[axis].index()] = linear([*zip(coordinates, mix), (-1.0, x[axis])]) == 0
     levels = points @ hinges.T
-    levels[np.abs(levels) <= 1e-12 * (points @ np.abs(hinges).T)] = 0
+    levels[np.abs(levels) <= ROUNDING * (points @ np.abs(hinges).T)] = 0
     for e, level in zip(kinks, levels.T) if branch else ():
         if loss.weights[e] > 0:
             model.sold_out[e] = linear([*zip((level > 0).astype(float).tolist(), mix), (-1.0, model.pays[e])]) <= 0

@@ -13,11 +13,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from optdsl.base.tolerances import DUST, EDGE, NOISE, SINGULAR
 from optdsl.solvers.program import Array
 
 _LISTABLE = 12_000
 _STEPS = 25
-_TINY = 1e-11
 
 
 @dataclass(frozen=True)
@@ -47,10 +47,10 @@ def _planes(hinges: Array) -> Array:
 def _frames(loss: Loss, bases: Array) -> tuple[Array, Array, Array]:
     """For the bases that give a state: those bases, their states, and the directions of the edges from each."""
     systems = np.concatenate([_planes(loss.hinges)[bases], np.ones((len(bases), 1, len(loss.line)))], axis=1)
-    regular = np.abs(np.linalg.det(systems)) > 1e-30
+    regular = np.abs(np.linalg.det(systems)) > SINGULAR
     inverse = np.linalg.inv(systems[regular])
     states = inverse[:, :, -1]
-    inside = (states.min(axis=1) > -_TINY) & (np.abs(inverse).max(axis=(1, 2)) < 1e11)
+    inside = (states.min(axis=1) > -NOISE) & (np.abs(inverse).max(axis=(1, 2)) < 1 / NOISE)
     bases, states = bases[regular][inside], np.maximum(states[inside], 0)
     which, place = np.nonzero(bases >= len(loss.hinges))
     states[which, bases[which, place] - len(loss.hinges)] = 0
@@ -76,8 +76,8 @@ def meeting_points(hinges: Array) -> Array:
     size = hinges.shape[1]
     nothing = Loss(hinges, np.zeros(len(hinges)), np.zeros(size), np.zeros(size))
     points = _frames(nothing, _choices(len(hinges) + size, size - 1))[1]
-    points[points < 1e-14] = 0
-    return points[np.unique(np.round(np.log(np.maximum(points, 1e-14)), 11), axis=0, return_index=True)[1]]
+    points[points < EDGE] = 0
+    return points[np.unique(np.round(np.log(np.maximum(points, EDGE)), 11), axis=0, return_index=True)[1]]
 
 
 def basis_near(hinges: Array, state: Array) -> Array:
@@ -86,7 +86,7 @@ def basis_near(hinges: Array, state: Array) -> Array:
     chosen, span = list[int](), np.ones((1, len(state))) / math.sqrt(len(state))
     for k in np.argsort(np.abs(planes @ state), kind="stable"):
         rest = planes[k] - span.T @ (span @ planes[k])
-        if (length := np.linalg.norm(rest)) > 1e-9:
+        if (length := np.linalg.norm(rest)) > DUST:
             chosen.append(k)
             span = np.vstack([span, rest / length])
             if len(span) == len(state):
@@ -98,7 +98,7 @@ def _edges(loss: Loss, states: Array, directions: Array) -> tuple[Array, Array]:
     """Along each edge's whole line: the loss wherever it meets a plane, and that plane. Others have a loss of −inf."""
     used = np.flatnonzero(loss.weights)
     hinges, weights, faces = loss.hinges[used], loss.weights[used], len(loss.hinges)
-    flat = _TINY * np.abs(directions).max(axis=2, keepdims=True)
+    flat = NOISE * np.abs(directions).max(axis=2, keepdims=True)
     level, rate = (states @ hinges.T)[:, None, :], directions @ hinges.T
     with np.errstate(divide="ignore", invalid="ignore"):
         exits, kinks = -states[:, None, :] / directions, np.where(np.abs(rate) > flat, -level / rate, np.inf)
@@ -124,7 +124,7 @@ def _step(loss: Loss, bases: Array, random: np.random.Generator | None = None) -
     if random is not None:
         losses = np.where(losses > -np.inf, random.random(losses.shape), -np.inf)
     each, best = np.arange(len(bases)), losses.argmax(axis=1)
-    moves = np.ones(len(bases), bool) if random else losses[each, best] > loss.at(states) + 1e-11 * (states @ loss.size)
+    moves = np.ones(len(bases), bool) if random else losses[each, best] > loss.at(states) + NOISE * (states @ loss.size)
     neighbours = bases.copy()
     neighbours[each, best // (losses.shape[1] // bases.shape[1])] = planes[each, best]
     return bases, states, np.unique(np.sort(neighbours[moves], axis=1), axis=0)

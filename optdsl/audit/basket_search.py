@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import highspy
 import numpy as np
@@ -15,6 +14,7 @@ from optdsl.base.errors import SolverError
 from optdsl.base.tolerances import AUDIT_FINE, DUST, NOISE, ROUNDING, SINGULAR, TIGHT
 from optdsl.market.canonical import Piece
 
+_Numbers = Sequence[float] | np.ndarray
 _MOST_VERTICES = 300_000
 _TOTAL = 100.0
 """The simplex is stretched to this size, so that the solver's tolerances count for less."""
@@ -84,12 +84,12 @@ def _worst_by_milp(rows: np.ndarray, net: np.ndarray, line: np.ndarray) -> np.nd
     unit = np.abs(net) @ lengths / len(net) or 1.0
     rows, net = rows / lengths[:, None], net * lengths / unit
 
-    def columns(gains: Any, upper: float = _TOTAL) -> np.ndarray:
+    def columns(gains: _Numbers, upper: float = _TOTAL) -> np.ndarray:
         first, count = highs.getNumCol(), len(gains)
         highs.addCols(count, -np.asarray(gains, float), np.zeros(count), np.full(count, upper), 0, [], [], [])
         return np.arange(first, first + count)
 
-    def require(low: float, at: Any, entries: Any, high: float) -> None:
+    def require(low: float, at: _Numbers, entries: _Numbers, high: float) -> None:
         highs.addRow(low, high, len(at), np.array(at, np.int32), np.array(entries, float))
 
     x = columns(line / unit)

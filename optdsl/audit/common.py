@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import TypeGuard
 
 from optdsl.base.tolerances import AUDIT, AUDIT_FINE
@@ -18,6 +18,11 @@ def differs(stated: object, terms: Iterable[float]) -> bool:
     """Whether a stated total is not the sum of these terms."""
     parts = list(terms)
     return not is_number(stated) or abs(stated - math.fsum(parts)) > AUDIT_FINE * math.fsum(map(abs, parts))
+
+
+def relaxations_in(result: Clearing) -> Sequence[str]:
+    """The names of what had to give way."""
+    return result.relaxed if result.details.get("relaxed") else ()
 
 
 def order_faults(result: Clearing, priced: bool) -> Iterator[str]:

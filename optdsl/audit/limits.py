@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 
-from optdsl.audit.common import is_number
+from optdsl.audit.common import is_number, relaxations_in
 from optdsl.audit.prices import price_terms
 from optdsl.base.tolerances import AUDIT, AUDIT_FINE, ROUNDING
 from optdsl.market.clearing import Clearing
@@ -15,7 +15,7 @@ from optdsl.market.swaps import swap_of
 
 
 def gave_way(result: Clearing, name: str) -> bool:
-    return name in (result.details.get("relaxed") or ())
+    return name in relaxations_in(result)
 
 
 def _epsilon(result: Clearing) -> float:

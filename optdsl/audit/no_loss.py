@@ -21,7 +21,8 @@ def takings(result: Clearing) -> list[float]:
 
 def certain_surplus(result: Clearing, position: Position) -> list[float]:
     """Terms that add up to what the exchange keeps whatever the prices."""
-    most = max(curve.values) if (curve := Curve.of(position)) else result.details.get("offset") or 0.0
+    offset = result.offset if result.details.get("offset") else 0.0
+    most = max(curve.values) if (curve := Curve.of(position)) else offset
     return [*takings(result), -discount(result.book) * most]
 
 

@@ -84,11 +84,11 @@ class Clock:
 
         def stop(*_: object) -> None:
             self.interrupted = True
-            if before is not signal.default_int_handler:
-                before()  # type: ignore[misc, operator, call-arg]  # the run around this one stops too
+            if callable(before) and before is not signal.default_int_handler:
+                before(signal.SIGINT, None)  # the run around this one stops too
             signal.signal(signal.SIGINT, signal.default_int_handler)
 
-        stop.stops_a_clock = True  # type: ignore[attr-defined]
+        vars(stop)["stops_a_clock"] = True
         signal.signal(signal.SIGINT, stop)
         try:
             yield

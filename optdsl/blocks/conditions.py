@@ -26,6 +26,7 @@ class _Covering:
     name: str
     condition: Condition
     ids: list[str]
+    meaning = "a condition on orders"
 
     def write(self, block: RuleBlock, model: BlockData) -> None:
         condition, orders = self.condition, [model.orders[id] for id in self.ids]

@@ -25,6 +25,10 @@ def scaled(block: BlockData, name: str, unit: float, bounds: tuple[float | None,
     return variable
 
 
+if TYPE_CHECKING:  # Pyomo's decorator defines it
+    from pyomo.core.base.block import IndexedBlock as IndexedInstrumentBlocks
+
+
 @declare_custom_block(name="InstrumentBlocks")
 class InstrumentBlock(BlockData):
     """Owns `price`, in a mechanism that has uniform prices, and any rows that a rule puts on the instrument."""
@@ -53,7 +57,7 @@ class InstrumentBlock(BlockData):
         return pyo.value(self.price) if self.scale else None
 
 
-class Instruments(IndexedInstrumentBlocks):  # type: ignore[name-defined]  # noqa: F821  (the decorator defines it)
+class Instruments(IndexedInstrumentBlocks):
     """The instruments' blocks, by name or by instrument."""
 
     listings: Mapping[str, Listing]

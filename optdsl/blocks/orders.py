@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Set
-from typing import TYPE_CHECKING, Generic, Literal, TypeVar
+from typing import TYPE_CHECKING, Generic, Literal, TypeVar, cast
 
 import pyomo.core as pyo
 from pyomo.core.base.block import BlockData, declare_custom_block
@@ -29,10 +29,14 @@ class OnDemand(Generic[_T]):
         self.name = name
 
     def __get__(self, block: BlockData, owner: type) -> _T:
-        if block is None:
-            return self  # type: ignore[return-value]
+        if block is None:  # asked of the class, as `help` does
+            return cast(_T, self)
         self.add(block)
         return block.component(self.name)
+
+
+if TYPE_CHECKING:  # Pyomo's decorator defines it
+    from pyomo.core.base.block import IndexedBlock as IndexedOrderBlocks
 
 
 @declare_custom_block(name="OrderBlocks")
@@ -135,7 +139,7 @@ class Market:
         """Follow edits to the model. `implied` has what the rules that still stand are sure to enforce."""
 
 
-class Orders(IndexedOrderBlocks, Market):  # type: ignore[name-defined]  # noqa: F821  (the decorator defines it)
+class Orders(IndexedOrderBlocks, Market):
     """The orders' blocks, by id."""
 
     if TYPE_CHECKING:

@@ -26,6 +26,9 @@ class Source(Protocol):
     @property
     def name(self) -> str: ...
 
+    @property
+    def meaning(self) -> str: ...
+
     def write(self, block: RuleBlock, model: BlockData) -> None: ...
 
 

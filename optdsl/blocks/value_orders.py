@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, NoReturn
 import pyomo.core as pyo
 from pyomo.core.base.block import BlockData, declare_custom_block
 from pyomo.core.base.var import VarData
+from pyomo.core.expr.relational_expr import RelationalExpression
 
 from optdsl.base.errors import InputError
 from optdsl.blocks.bounds import bounds_of, ends, note_layout
@@ -38,7 +39,7 @@ class Quotient:
     def __ge__(self, number: float) -> Relation:
         return self._above >= self._times(number)
 
-    def __eq__(self, number: object) -> Relation:
+    def __eq__(self, number: object) -> RelationalExpression:
         return self._above == self._times(number)
 
     def fix(self, number: float) -> None:
@@ -50,7 +51,10 @@ class Quotient:
         raise AttributeError(name)
 
     __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __truediv__ = __neg__ = _refuse
-    __hash__ = None  # type: ignore[assignment]
+
+
+if TYPE_CHECKING:  # Pyomo's decorator defines it
+    from pyomo.core.base.block import IndexedBlock as IndexedValueOrderBlocks
 
 
 @declare_custom_block(name="ValueOrderBlocks")
@@ -156,7 +160,7 @@ class ValueOrderBlock(OrderBlock):
         return self.traded.value and self.order.size * self.traded.value / pyo.value(self.offered)
 
 
-class ValueOrders(IndexedValueOrderBlocks, Market):  # type: ignore[name-defined]  # noqa: F821  (from the decorator)
+class ValueOrders(IndexedValueOrderBlocks, Market):
     by_value = True
     laid_out: Layout
     chosen: list[str]

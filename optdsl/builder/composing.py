@@ -5,6 +5,7 @@ from __future__ import annotations
 import html
 import time
 from collections.abc import Sequence
+from typing import cast
 
 from optdsl.base.errors import InputError
 from optdsl.blocks.conditions import condition_blocks
@@ -17,7 +18,7 @@ from optdsl.builder.inspection import inspect
 from optdsl.builder.recipe import Recipe
 from optdsl.market.book import Book
 from optdsl.words.objective import Objective
-from optdsl.words.rule import Cut, is_plain, rule_block, standing
+from optdsl.words.rule import Cut, Rule, is_plain, rule_block, standing
 
 
 class _Shown(Model):
@@ -66,7 +67,8 @@ def _premises(cut: Cut, model: Model) -> Sequence[Premise] | None:
         if issubclass(kind, Objective):
             own: list[Premise] = [Leading(model.stage_entries[0])] * is_plain(model.recipe.stages[0], kind)
         else:
-            own = [block for block in standing(model, kind) if cut.follows_from(block.source)]
+            blocks = standing(model, kind)
+            own = [block for block in blocks if cut.follows_from(cast(Rule, block.source))]
         if not own:
             return None
         found.append(own[0])

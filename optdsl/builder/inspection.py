@@ -7,9 +7,9 @@ import html
 import math
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+from pyomo.core.base.component import ComponentData
 
 from optdsl.base.errors import InputError
 from optdsl.base.tables import Table, Tabular, cell
@@ -28,7 +28,7 @@ def inspect(model: Model) -> Inspection:
     return Inspection(model)
 
 
-def _top(member: Any) -> Any:
+def _top(member: ComponentData) -> ComponentData:
     """The model's own block, or component, that holds this."""
     while member.parent_block().parent_block() is not None:
         member = member.parent_block()

@@ -64,10 +64,10 @@ def clear(
             mechanism = od.OptionsMatch(return_surplus=True) if return_surplus else od.BatchAuction(merge=merge)
     results = running.run_all(markets, solving, spreading, writing, mechanism=mechanism)
     if solution and not results.failures:
-        od.write_solution(results[0], solution)
+        od.write_solution(results.cleared[0], solution)
     running.finish(results, writing)
     if next_:  # last, as it may replace the input
-        od.write_book(results[0].next_book(), next_)
+        od.write_book(results.cleared[0].next_book(), next_)
 
 
 @app.command()

@@ -41,7 +41,7 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
         grouped = {name: groups[name](**{key: values.pop(key) for key in keys}) for name, keys in members.items()}
         command(**values, **grouped)
 
-    wrapper.__signature__ = inspect.Signature([p.replace(kind=p.KEYWORD_ONLY) for p in flat])  # type: ignore[attr-defined]
+    vars(wrapper)["__signature__"] = inspect.Signature([p.replace(kind=p.KEYWORD_ONLY) for p in flat])
     wrapper.__annotations__ = {p.name: p.annotation for p in flat}
     return wrapper
 

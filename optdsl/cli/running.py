@@ -86,7 +86,7 @@ def run_all(
     writing: Writing,
     mechanism: od.Mechanism | None = None,
     quote: bool = False,
-) -> Results:
+) -> Results[od.Result]:
     overlapped = len(inputs.files) > 1 and (spreading.jobs > 1 or spreading.scheduler) and solving.left() is None
     markets = inputs if overlapped else list(inputs)
     one = not overlapped and len(list(markets)) == 1
@@ -106,7 +106,7 @@ def run_all(
     return Results([*results, *inputs.failures], inputs.skipped, inputs.notes)
 
 
-def quote_together(inputs: Inputs, options: Sequence[str], solving: Solving, writing: Writing) -> Results:
+def quote_together(inputs: Inputs, options: Sequence[str], solving: Solving, writing: Writing) -> Results[od.Result]:
     """Quote these options in each expiry that has all their stocks, from those stocks' books together."""
     stocks = {stock for text in options for stock in assets_of(parse_option(text, None))}
     days: dict[date | None, list[tuple[Book, set[str]]]] = defaultdict(list)
@@ -143,7 +143,7 @@ def require_writable(inputs: Inputs, **paths: str | None) -> None:
             raise InputError(f"--{flag} {path}: this would overwrite the input")
 
 
-def finish(results: Results, writing: Writing) -> None:
+def finish(results: Results[od.Result], writing: Writing) -> None:
     """Write and show the results, then fail if any market did."""
     failures = results.failures
     error = InputError if all(failure.bad_input for failure in failures) else OptdslError
@@ -160,6 +160,6 @@ def finish(results: Results, writing: Writing) -> None:
     if writing.json != "-":
         print(results if sys.stdout.isatty() else results.text(every_row=True))
     if writing.plot:
-        od.plot(results[0], path=writing.plot)
+        od.plot(results.cleared[0], path=writing.plot)
     if failures:
         raise OptdslError(f"{len(failures)} of {len(results)} markets failed; the others' results stand")

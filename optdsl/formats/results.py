@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import fields
 from pathlib import Path
-from typing import Literal, TypedDict
+from typing import Literal, TypedDict, cast
 
 from optdsl.base.errors import InputError
 from optdsl.base.output import PathLike, write_whole
@@ -24,8 +24,12 @@ class MarketEntry(TypedDict, total=False):
     """What a result file claims of one market. Other keys are its mechanism's details."""
 
     mechanism: str
+    file: str | None
+    underlying: str | None
+    expiry: str | None
+    error: str
     terms: Mapping[str, object] | None
-    status: Literal["optimal", "feasible"]
+    status: Literal["optimal", "feasible", "error"]
     objective: float
     volume: float
     bound: float | None
@@ -39,14 +43,14 @@ class MarketEntry(TypedDict, total=False):
     stages: list[object] | None
 
 
-def result_text(result: Clearing | Results) -> str:
+def result_text(result: Clearing | Results[Clearing]) -> str:
     results = result if isinstance(result, Results) else Results([result], result.book.origin.skipped)
     markets = [market.to_dict() for market in results]
     document = {"version": VERSION, "markets": markets, "skipped": dict(results.skipped), "notes": list(results.notes)}
     return json.dumps(document, indent=1, allow_nan=False) + "\n"
 
 
-def write_result(result: Clearing | Results, path: PathLike) -> None:
+def write_result(result: Clearing | Results[Clearing], path: PathLike) -> None:
     """Write one result or many: their trades or quotes if the name ends in .csv, and otherwise all of it as JSON."""
     if Path(path).suffix.lower() == ".csv":
         write_csv(result, path)
@@ -54,7 +58,7 @@ def write_result(result: Clearing | Results, path: PathLike) -> None:
         write_whole(path, result_text(result))
 
 
-def write_csv(result: Clearing | Results, path: PathLike) -> None:
+def write_csv(result: Clearing | Results[Clearing], path: PathLike) -> None:
     (result.stacked() if isinstance(result, Results) else result.table()).to_csv(path)
 
 
@@ -80,14 +84,15 @@ def clearing_of(entry: MarketEntry, book: Book, mechanism: str) -> Clearing:
     """What an entry claims about this book. Only the audit can say whether it is true."""
     names = [f.name for f in fields(Trade)]
     rows = [row if isinstance(row, Mapping) else {} for row in entry.get("trades") or ()]
+    claimed: Callable[..., Trade] = Trade  # the audit checks what each field holds
     return Clearing(
         book,
         mechanism,
-        entry.get("status", "feasible"),
-        entry.get("objective", entry.get("volume")),  # type: ignore[arg-type]  # the audit reports a missing one
+        cast(Literal["optimal", "feasible"], entry.get("status", "feasible")),
+        cast(float, entry.get("objective", entry.get("volume"))),  # the audit reports a missing one
         entry.get("bound"),
         {**dict.fromkeys(book.orders, 0.0), **(entry.get("fills") or {})},
         entry.get("prices") or {},
         {key: value for key, value in entry.items() if key not in _OWN},
-        [Trade(*(row.get(name) for name in names)) for row in rows],  # type: ignore[arg-type]
+        [claimed(*(row.get(name) for name in names)) for row in rows],
     )

@@ -8,7 +8,6 @@ import random
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
 
 from optdsl.base.errors import InputError
 from optdsl.base.numbers import show
@@ -17,6 +16,7 @@ from optdsl.market.black import call_value
 from optdsl.market.book import Book, Origin
 from optdsl.market.instruments import Call, Contract, Put
 from optdsl.market.markets import combine
+from optdsl.market.orders import Side
 from optdsl.mechanisms.options import OptionsMatch
 from optdsl.runs.quoter import quoting
 from optdsl.runs.single import build, open_engine, solve
@@ -81,7 +81,7 @@ def basket_book(
         raise InputError("the chains must share one expiry")
     book = Book("options")
     for _ in range(50):
-        wanted: dict[Any, list[tuple[float, str, Contract]]] = defaultdict(list)
+        wanted: dict[tuple[str, str], list[tuple[float, Side, Contract]]] = defaultdict(list)
         for _ in range(orders - len(book.orders)):
             pair, weights = draw.choice(pairs), [0, 0]
             while math.gcd(*weights) != 1:
@@ -96,7 +96,7 @@ def basket_book(
                 for k, (shade, side, priced) in enumerate(own):
                     price = quoter.price(k, -1 if side == "buy" else 1) or 0.0
                     if (limit := round(price * (1 + shade if side == "buy" else 1 - shade), 2)) > 0:
-                        book.place(side, priced, limit=limit)  # type: ignore[arg-type]
+                        book.place(side, priced, limit=limit)
         if len(book.orders) == orders:
             return book
     raise InputError("these chains have too few quotes to put a price on basket options")

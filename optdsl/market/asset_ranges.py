@@ -43,7 +43,8 @@ def price_bounds(book: Book) -> tuple[Bounds, list[str], list[str]]:
     centres = {name: math.sqrt(low * high) for name, (low, high) in bounds.items()}
 
     def limits(name: str) -> tuple[list[float], list[float]]:
-        return tuple([rate * centres[x] for x, rate in side[name] if x in centres] for side in (bids, asks))  # type: ignore[return-value]
+        buying, selling = ([rate * centres[x] for x, rate in side[name] if x in centres] for side in (bids, asks))
+        return buying, selling
 
     derived = sorted(listings.keys() - bounds.keys())
     while missing := [name for name in derived if name not in centres]:

@@ -3,21 +3,24 @@
 from __future__ import annotations
 
 from collections import ChainMap
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import asdict, astuple, dataclass, field, fields, replace
-from typing import Any, Literal, Self
+from typing import Generic, Literal, Self, TypeVar
 
 from optdsl.base.numbers import tidy
 from optdsl.base.tables import Table, Tabular, cell
 from optdsl.market.book import Book, Origin
 from optdsl.market.conditions import Outcome
+from optdsl.market.details import KnownDetails
 from optdsl.market.groups import Basis
 from optdsl.market.instruments import Instrument
 from optdsl.market.listings import Listing, name_in
 from optdsl.market.markets import skipped_lines
 from optdsl.market.orders import Order
 from optdsl.market.replication import Replication
+
+_C = TypeVar("_C", bound="Clearing", covariant=True)
 
 
 @dataclass(frozen=True)
@@ -50,7 +53,7 @@ class Prices(dict[str, float]):
         return super().__contains__(self._name(key))
 
     def get(self, key: str | Instrument, default: float | None = None) -> float | None:  # type: ignore[override]
-        return self[key] if key in self else default  # type: ignore[index]  # noqa: SIM401
+        return self[name] if isinstance(name := self._name(key), str) and name in self else default
 
 
 @dataclass(frozen=True)
@@ -77,7 +80,7 @@ class Trade:
 
 
 @dataclass(frozen=True, repr=False)
-class Clearing(Tabular):
+class Clearing(KnownDetails, Tabular):
     """`details` holds what only one mechanism has, such as `offset`. Each can also be read as an attribute."""
 
     book: Book
@@ -88,7 +91,7 @@ class Clearing(Tabular):
     fills: Mapping[str, float]
     """Units filled, by order id. Every order has an entry."""
     prices: Mapping[str, float] = field(default_factory=dict)
-    details: Mapping[str, Any] = field(default_factory=dict)
+    details: Mapping[str, object] = field(default_factory=dict)
     trades: Sequence[Trade] = ()
     stages: Sequence[StageRecord] = ()
     formulation: str = "default"
@@ -135,15 +138,20 @@ class Clearing(Tabular):
         more = {"notes": [*self.notes, *notes], "warnings": [*self.warnings, *warnings]}
         return self.but(details={**self.details, **details}, **more)
 
-    def __getattr__(self, name: str) -> Any:
+    def with_details(self, details: Mapping[str, object]) -> Self:
+        """A copy with more details, whose names are not known beforehand."""
+        return self.but(details={**self.details, **details})
+
+    def __getattr__(self, name: str) -> object:
         try:
             return self.__dict__["details"][name]
         except KeyError:
             raise AttributeError(f"this result has no {name!r}") from None
 
-    def but(self, **changes: Any) -> Self:
+    def but(self, **changes: object) -> Self:
         """A copy with these fields changed."""
-        return replace(self, **changes)
+        changed: Callable[..., Self] = replace  # a subclass has more fields
+        return changed(self, **changes)
 
     def outcome(self) -> Outcome:
         received = {id: self._received(self.book.orders[id], fill) for id, fill in self.fills.items() if fill}
@@ -160,7 +168,7 @@ class Clearing(Tabular):
             units.update({leg.label: sign * value * float(w / total) / self.prices[leg.label] for leg, w in legs})
         return units
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> dict[str, object]:
         """The result as one entry of a result file's `markets`."""
         origin = self.book.origin
         return {
@@ -219,29 +227,33 @@ class Failure:
     bad_input: bool = False
     status = "error"
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> dict[str, object]:
         return {**_whence(self.book), "terms": self.book.terms.given(), "status": self.status, "error": self.error}
 
 
 @dataclass(frozen=True, repr=False)
-class Results(Tabular):
+class Results(Tabular, Generic[_C]):
     """A result or a `Failure` for each market, in the order given."""
 
-    markets: Sequence[Any]
+    markets: Sequence[_C | Failure]
     skipped: Mapping[str, int] = field(default_factory=dict)
     notes: Sequence[str] = ()
 
-    def __iter__(self) -> Iterator[Any]:
+    def __iter__(self) -> Iterator[_C | Failure]:
         return iter(self.markets)
 
     def __len__(self) -> int:
         return len(self.markets)
 
-    def __getitem__(self, index: int) -> Any:
+    def __getitem__(self, index: int) -> _C | Failure:
         return self.markets[index]
 
     def __repr__(self) -> str:
         return f"<Results of {len(self)} markets, {len(self.failures)} failed>"
+
+    @property
+    def cleared(self) -> list[_C]:
+        return [market for market in self if not isinstance(market, Failure)]
 
     @property
     def failures(self) -> list[Failure]:
@@ -258,17 +270,12 @@ class Results(Tabular):
         extras = {"offset": "offset L", "profit_without_offset": "profit at L=0", "implied_rate": "implied rate %"}
         rows = []
         for title, market in zip(self._titles(), self):
-            figures: list[Any] = [None] * (3 + len(extras))
+            figures: list[object] = [None] * (3 + len(extras))
             if isinstance(market, Clearing):
                 bound = None if market.status == "optimal" else market.bound
-                more = [market.details.get(key) if market.trades else None for key in extras]
-                figures = [
-                    len(market.trades),
-                    market.objective,
-                    bound,
-                    *more[:-1],
-                    more[-1] and round(100 * more[-1], 2),
-                ]
+                offset, without, rate = (market.details.get(key) if market.trades else None for key in extras)
+                percent = round(100 * rate, 2) if isinstance(rate, float) else rate
+                figures = [len(market.trades), market.objective, bound, offset, without, percent]
             rows.append((title, len(market.book.orders), market.status, *figures))
         measure = measures.pop() if len(measures) == 1 else "objective"
         return Table("Markets", ("market", "orders", "status", "trades", measure, "bound", *extras.values()), rows)
@@ -282,7 +289,7 @@ class Results(Tabular):
         return Table(tables[0][1].title, ("market", *tables[0][1].columns), rows) if tables else Table("Trades", (), [])
 
     def sections(self) -> Sequence[str | Table]:
-        cleared = [market for market in self if isinstance(market, Clearing)]
+        cleared = self.cleared
         if len(self) == len(cleared) == 1:
             book = cleared[0].book.copy()
             notes = tuple(dict.fromkeys((*book.origin.notes, *self.notes)))
@@ -294,6 +301,6 @@ class Results(Tabular):
         return [self.stacked(), summary, *skipped_lines(self.skipped), *self.notes, *warnings, *failures]
 
 
-def _whence(book: Book) -> dict[str, str]:
+def _whence(book: Book) -> dict[str, object]:
     where = {"file": book.origin.file, "underlying": book.origin.underlying, "expiry": book.origin.expiry}
-    return {key: value and str(value) for key, value in where.items() if value or book.origin.chain}  # type: ignore[misc]
+    return {key: value and str(value) for key, value in where.items() if value or book.origin.chain}

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from typing import cast
 
 from optdsl.audit.common import is_number
 from optdsl.audit.no_loss import takings
@@ -65,7 +66,7 @@ class MostProfit(Figure):
             implied_rate=math.log(offset / cash) / years if years and offset * cash > 0 else None,
             profit_without_offset=self._without_offset(run) if offset else result.details[self.name],
         )
-        profit = result.details[self.name]
+        profit = cast(float, result.details[self.name])
         return result.adding(notes=_notes(result, profit), warnings=_warnings(result, profit) if profit > 0 else ())
 
     def _without_offset(self, run: Run) -> float | None:

@@ -52,10 +52,13 @@ class OwnLimit(Pricing):
             order, price = result.book.orders[trade.id], trade.price
             if order.limit is not None and (price is None or order.sign * (price - order.limit) > DUST * abs(price)):
                 yield f"order {trade.id} trades at {price}, past its limit"
-        returned, cash = result.details.get("returned", 0.0), takings(result)
+        returned = result.returned if "returned" in result.details else 0.0
+        cash = takings(result)
         if result.trades and differs(returned, [*cash, *(trade.cash or 0.0 for trade in result.trades)]):
             yield f"the trades' prices do not return {returned} to the traders"
-        elif returned and returned > sum(certain_surplus(result, net_position(result))) + AUDIT_FINE * sum(
-            map(abs, cash)
-        ):
+        elif returned and returned > _most_returnable(result, cash):
             yield f"{returned:g} is returned to the traders, which is more than the certain surplus"
+
+
+def _most_returnable(result: Clearing, cash: list[float]) -> float:
+    return sum(certain_surplus(result, net_position(result))) + AUDIT_FINE * sum(map(abs, cash))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 from optdsl.audit.flows import is_settled, values
@@ -31,7 +31,7 @@ class Uniform(Pricing):
     formula = r"\text{price}_o = \sum_{a \in A} w_{oa}\, p_a & \forall o \in O"
 
     @property
-    def needs(self) -> Collection[Need]:  # type: ignore[override]
+    def needs(self) -> tuple[Need, ...]:
         return ("prices", "ranges") if self.assume_bounds else ("prices",)
 
     def price(self, order: Order, result: Clearing) -> float | None:

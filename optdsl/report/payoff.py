@@ -19,7 +19,7 @@ Prices = Mapping[str, float | Array]
 def draw(figure: Picture, result: Clearing) -> None:
     if not any(result.fills.values()):
         return figure.blank(result.book, "no orders match, so there is no payoff")
-    net, offset = net_position(result), result.details.get("offset")
+    net, offset = net_position(result), result.offset if "offset" in result.details else None
     figure.headline(result.book, _finding(result, offset))
     uses = Counter(stock for piece in net for stock, _ in piece.weights)
     stocks = sorted(uses, key=lambda stock: (-uses[stock], stock)) or ["the underlying"]

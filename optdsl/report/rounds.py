@@ -15,7 +15,7 @@ def draw(figure: Picture, result: Clearing) -> None:
     proof = "proved in" if result.status == "optimal" else "not proved optimal after"
     count = f"{len(result.rounds)} round{'s' if len(result.rounds) > 1 else ''}"
     figure.headline(result.book, f"{result.measure} {number(result.objective)}, {proof} {count}")
-    x, bounds = [entry["round"] for entry in rounds], [entry["bound"] for entry in rounds]
+    x, bounds = [entry["round"] for entry in rounds], [entry["bound"] or 0.0 for entry in rounds]
     axes = figure.panel(121, x="round", y=result.measure, title="Bound")
     axes.plot(x, bounds, color=BLUE, lw=2, marker="o" if len(x) <= 40 else None, ms=4, label="upper bound")
     axes.axhline(result.objective, color=GREEN, ls="--", lw=1.2, label="the result")

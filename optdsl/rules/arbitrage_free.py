@@ -53,14 +53,14 @@ class ArbitrageFree(Rule):
         block.certainty = pyo.Constraint(pyo.Any, doc="1 in every state costs 1")
         for (weights, expiry), members in families.items():
             title = f"{spell(weights)} {expiry or ''}".strip()
-            used = {piece for own in members.values() for piece in own}
+            used = {piece for pieces in members.values() for piece in pieces}
             states = {(piece.strike, 0) for piece in used} | {(0, 0)}
             states |= {(p.strike, 1 if p.kind == "above" else -1) for p in used if p.kind in ("above", "from")}
             prices = {s: block.state_price[title, show(s[0]) + ("", " above", " below")[s[1]]] for s in sorted(states)}
             block.certainty[title] = sum(prices.values()) == 1
-            for name, own in members.items():
-                terms = [(float(sum(w * piece_pays(p, *s) for p, w in own.items())), q) for s, q in prices.items()]
-                slope = float(sum(w for piece, w in own.items() if piece.kind in ("asset", "call")))
+            for name, pieces in members.items():
+                terms = [(float(sum(w * piece_pays(p, *s) for p, w in pieces.items())), q) for s, q in prices.items()]
+                slope = float(sum(w for piece, w in pieces.items() if piece.kind in ("asset", "call")))
                 terms += [(slope, block.state_price[title, "infinity"]), (-1.0, model.instruments[name].price)]
                 block.rows[name] = linear(terms) == 0
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import pyomo.core as pyo
@@ -54,7 +54,7 @@ class Balance(Rule):
             raise InputError(f"a balance is of 'instruments' or of 'atoms', not {self.of!r}")
 
     @property
-    def needs(self) -> Collection[Need]:  # type: ignore[override]
+    def needs(self) -> tuple[Need, ...]:
         return ("atoms", "units") if self.of == "atoms" else ()
 
     def build(self, block: RuleBlock, model: Model) -> None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -20,10 +20,11 @@ class TermRule(Rule):
     term: ClassVar[str]
 
     def __post_init__(self) -> None:
-        Terms(**{self.term: self.value})  # type: ignore[arg-type]  # it checks the value
+        checking: Callable[..., Terms] = Terms
+        checking(**{self.term: self.value})
 
     @property
-    def honours(self) -> Collection[str]:  # type: ignore[override]
+    def honours(self) -> Collection[str]:
         return (self.term,)
 
     def number(self, book: Book) -> Number:

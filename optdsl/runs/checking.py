@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
 
 from optdsl.base.documents import read_document
 from optdsl.base.errors import InputError
@@ -29,7 +28,7 @@ from optdsl.words.rule import Rule
 
 def check(
     markets: Book | Iterable[Book],
-    result: Clearing | Results | Mapping[str, Any] | PathLike,
+    result: Clearing | Results[Clearing] | Mapping[str, object] | PathLike,
     mechanism: Mechanism | str | None = None,
 ) -> list[str]:
     """Every way in which a result breaks the rules of its book, as sentences. None means that it is valid.
@@ -47,7 +46,7 @@ def check(
             result.but(book=recipe.book, fills={**dict.fromkeys(book.orders, 0.0), **result.fills}), recipe
         )
     source = "the result"
-    document: Any = result
+    document: object = result
     if isinstance(result, Clearing | Results):
         document = {"markets": [market.to_dict() for market in (result if isinstance(result, Results) else [result])]}
     elif not isinstance(result, Mapping):
@@ -59,7 +58,7 @@ def check(
     return list(_entry_faults(books, entries_of(document, source), mechanism))
 
 
-def _under(book: Book, terms: Mapping[str, Any]) -> Book:
+def _under(book: Book, terms: Mapping[str, object]) -> Book:
     """A run may set terms that its book leaves open. Those that the book states hold."""
     given = book.terms.given()
     try:
@@ -68,7 +67,7 @@ def _under(book: Book, terms: Mapping[str, Any]) -> Book:
         raise InputError(f"the result's terms: {error}") from None
 
 
-def _entry_faults(books: list[Book], entries: list[Mapping[str, Any]], mechanism: Any) -> Iterator[str]:
+def _entry_faults(books: list[Book], entries: list[MarketEntry], mechanism: Mechanism | str | None) -> Iterator[str]:
     unmatched = list(books)
     if books and not entries:
         yield "the result has no markets"
@@ -130,7 +129,7 @@ def _spelt_out(entry: MarketEntry) -> Mechanism:
     return Mechanism(str(entry.get("mechanism")), rules=atoms, stages=stages)
 
 
-def _is_about(entry: Mapping[str, Any], book: Book, books: list[Book]) -> bool:
+def _is_about(entry: MarketEntry, book: Book, books: list[Book]) -> bool:
     origin, files = book.origin, {other.origin.file for other in books}
     stated = {**entry, **(entry.get("terms") or {})}
     facts = {"underlying": origin.underlying, "expiry": origin.expiry, "quote_date": book.terms.quote_date}

@@ -43,10 +43,11 @@ class Comparison(Tabular):
         stages = next(([s.name for s in r.stages] for _, _, r, _ in self.runs if isinstance(r, Result)), [])
         rows = []
         for solver, formulation, result, seconds in self.runs:
+            figures: list[object]
             if isinstance(result, Result):
                 figures = [*(stage.value for stage in result.stages), result.bound, round(seconds, 2), None]
             else:
-                figures = [*[None] * (len(stages) + 2), result.error[:80]]  # type: ignore[list-item]
+                figures = [*[None] * (len(stages) + 2), result.error[:80]]
             rows.append((solver, formulation, result.status, *figures))
         return Table("Comparison", ("solver", "formulation", "status", *stages, "bound", "seconds", "error"), rows)
 

@@ -8,14 +8,15 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sized
 from concurrent.futures import Executor
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import NotRequired, TypedDict, Unpack
 
 from optdsl.base.clock import Clock
 from optdsl.base.errors import InputError, OptdslError
 from optdsl.base.output import PathLike
 from optdsl.builder.export import file_name, is_folder
+from optdsl.builder.recipe import Stages
 from optdsl.market.book import Book
 from optdsl.market.clearing import Failure, Results
 from optdsl.market.markets import Markets, by_expiry
@@ -24,16 +25,31 @@ from optdsl.runs.names import mechanism_for
 from optdsl.runs.result import Result
 from optdsl.runs.spreading import INTERRUPTED, Lost, spread
 from optdsl.runs.trials import Source
-from optdsl.solvers.config import ConfigSource
+from optdsl.solvers.config import Config, ConfigSource
+from optdsl.solving.session import Progress
 from optdsl.words.mechanism import Mechanism
+from optdsl.words.part import Part
+
+
+class _Options(TypedDict, total=False):
+    formulation: str | None
+    rules: Iterable[Part]
+    stages: Stages
+    progress: Progress
+
+
+class _Settings(_Options):
+    solver: str | None
+    config: Config
+    lp: NotRequired[PathLike | None]
 
 
 @dataclass(frozen=True)
 class _Job:
     book: Book
     function: Callable[..., Result]
-    arguments: tuple[Any, ...]
-    options: dict[str, Any] = field(default_factory=dict)
+    arguments: tuple[Mechanism | str | None, ...]
+    options: _Settings
     deadline: float | None = None
     """On the wall clock, which other processes share."""
     share: float = 1.0
@@ -82,8 +98,8 @@ def clear_all(
     time_limit: float | None = None,
     lp: PathLike | None = None,
     done: Callable[[Result | Failure], None] | None = None,
-    **options: Any,
-) -> Results:
+    **options: Unpack[_Options],
+) -> Results[Result]:
     """Clear each market, or with `quote` quote it. Results keep the order given; a market that fails gets a `Failure`.
 
     `jobs` is a number of local processes, and `executor` any `concurrent.futures.Executor`. The time limit covers
@@ -97,16 +113,17 @@ def clear_all(
     if jobs < 1:
         raise InputError(f"jobs must be 1 or more, not {jobs}")
     function, arguments = (single.quote, ()) if quote else (single.clear, (mechanism,))
-    settings = {**options, "solver": solver, "config": engine.config}
+    settings: _Settings = {**options, "solver": solver, "config": engine.config}
     work: Iterable[_Job] = (_Job(_book(book), function, arguments, settings) for book in markets)
     if lp is not None or engine.clock.left < math.inf:
         work = _planned(list(work), lp, engine.clock, jobs)
     alone = executor is None and (jobs == 1 or (isinstance(markets, Sized) and len(markets) < 2))
     outcomes: dict[int, Result | Failure] = {}
     for k, job, answer in _in_turn(work) if alone else spread(_remotely, work, jobs, executor):
-        outcomes[k] = (
-            Failure(job.book, str(answer)) if isinstance(answer, Lost) else answer if alone else _reunited(job, answer)
-        )
+        if isinstance(answer, Lost):
+            outcomes[k] = Failure(job.book, str(answer))
+        else:
+            outcomes[k] = answer if alone else _reunited(job, answer)
         if done:
             done(outcomes[k])
     results = [outcomes[k] for k in sorted(outcomes)]
@@ -119,7 +136,7 @@ def _is_by_expiry(book: Book, mechanism: Mechanism | str | None) -> bool:
     return any("one_expiry" in part.needs for part in mechanism_for(book, mechanism).parts(book))
 
 
-def _book(book: Any) -> Book:
+def _book(book: object) -> Book:
     if not isinstance(book, Book):
         raise InputError(f"clear_all takes books, not a {type(book).__name__}")
     return book
@@ -138,7 +155,7 @@ def _planned(work: list[_Job], lp: PathLike | None, clock: Clock, jobs: int) -> 
         rest -= size
 
 
-def _in_turn(work: Iterable[_Job]) -> Iterator[tuple[int, _Job, Any]]:
+def _in_turn(work: Iterable[_Job]) -> Iterator[tuple[int, _Job, Result | Failure | Lost]]:
     jobs = list(work)
     with (clock := Clock()).running():
         for k, job in enumerate(jobs):

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -12,7 +11,9 @@ from optdsl.base.clock import OutOfTime
 from optdsl.base.errors import InputError
 from optdsl.base.numbers import tidy
 from optdsl.base.tolerances import DUST, NOISE
+from optdsl.blocks.model import Model
 from optdsl.blocks.refreshing import building
+from optdsl.blocks.rules import RuleBlock
 from optdsl.builder.recipe import recipe_of
 from optdsl.market.instruments import Legs, Package
 from optdsl.market.markets import expiries
@@ -28,7 +29,7 @@ from optdsl.words.run import Infeasible
 class Quoter:
     """With V the best profit: a bid is V(holding one unit for free) − V, and an ask is V − V(owing one unit)."""
 
-    def __init__(self, run: Session, block: Any) -> None:
+    def __init__(self, run: Session, block: RuleBlock) -> None:
         self.run, self.columns, self.goal = run, run.columns(block.owing.values()), run.steps[0].goal
         self.ceilings = {owed: np.full(len(self.columns), np.inf) for owed in (-1, 1)}
         """The most profit there can be with each payoff held or owed, by the duals of the solves so far."""
@@ -77,7 +78,7 @@ class Quoter:
 
 
 @contextlib.contextmanager
-def quoting(model: Any, engine: Engine, payoffs: Sequence[Legs]) -> Iterator[Quoter]:
+def quoting(model: Model, engine: Engine, payoffs: Sequence[Legs]) -> Iterator[Quoter]:
     """The user's own model, with a no-loss rule that has room for the payoffs in place of its own."""
     recipe = recipe_of(model)
     if model.component("no_loss") is None or not recipe.stages or recipe.stages[0].name != "profit":

@@ -5,18 +5,23 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Final
+
+from pyomo.core.base.var import VarData
 
 from optdsl.base.clock import OutOfTime
 from optdsl.base.tables import Table, cell
 from optdsl.base.tolerances import FEASIBLE
+from optdsl.blocks.model import Model
+from optdsl.market.details import Quote
 from optdsl.market.instruments import Contract, Instrument, Package, spell
+from optdsl.market.orders import Order
 from optdsl.runs.quoter import Quoter, quoting
 from optdsl.runs.result import Result
 from optdsl.solvers.engine import Engine
 from optdsl.solving.session import Progress
 
-_COLUMNS = ("instrument", "bid", "best_bid", "best_ask", "ask")
+_COLUMNS: Final = ("instrument", "bid", "best_bid", "best_ask", "ask")
 
 
 @dataclass(frozen=True, repr=False)
@@ -43,14 +48,14 @@ class Quotes(Result):
 
 
 def quote_model(
-    model: Any, engine: Engine, result: Result, instruments: Sequence[Instrument] | None, progress: Progress = None
+    model: Model, engine: Engine, result: Result, instruments: Sequence[Instrument] | None, progress: Progress = None
 ) -> Quotes:
     book = result.book
     listed = [listing.instrument for listing in book.listings.values()]
     wanted = list(instruments if instruments is not None else listed)
     if instruments is None:  # the frontier needs each order's own payoff
         wanted += {Package(o.legs): None for o in book.orders.values() if len(o.legs) > 1 or o.legs[0][1] != 1}
-    orders: dict[Instrument, list[Any]] = {instrument: [] for instrument in wanted}
+    orders: dict[Instrument, list[Order]] = {instrument: [] for instrument in wanted}
     for order in book.orders.values():
         plain = len(order.legs) == 1 and order.legs[0][1] == 1
         if order.quantity:
@@ -74,37 +79,42 @@ def quote_model(
     return Quotes(**fields)
 
 
-def _variables(model: Any) -> list[Any]:
+def _variables(model: Model) -> list[VarData]:
     return [model.offset, *(own.fill for own in model.orders.values())] if hasattr(model, "offset") else []
 
 
-def _each(quoter: Quoter, wanted: list[Instrument], orders: dict[Instrument, list[Any]]) -> Iterator[dict[str, Any]]:
+def _each(quoter: Quoter, wanted: list[Instrument], orders: dict[Instrument, list[Order]]) -> Iterator[Quote]:
     for k, instrument in enumerate(wanted):
-        ranked = sorted(orders[instrument], key=lambda order: -order.sign * order.limit)
+        ranked = sorted(orders[instrument], key=lambda order: -order.sign * (order.limit or 0))
         bid, ask = (next((order for order in ranked if order.side == side), None) for side in ("buy", "sell"))
         contract = instrument if isinstance(instrument, Contract) else None
         yield {
             "instrument": instrument.label,
             "type": contract.kind if contract else "package" if isinstance(instrument, Package) else "other",
-            "underlying": contract and spell(contract.underlying),
-            "strike": contract and contract.strike,
-            "bid": bid and float(bid.limit),
-            "ask": ask and float(ask.limit),
+            "underlying": spell(contract.underlying) if contract else None,
+            "strike": contract.strike if contract else None,
+            "bid": float(bid.limit or 0) if bid else None,
+            "ask": float(ask.limit or 0) if ask else None,
             "best_bid": quoter.price(k, -1, bid),
             "best_ask": quoter.price(k, 1, ask),
         }
 
 
-def _on_frontier(quote: dict[str, Any], orders: list[Any]) -> Iterator[str]:
+def _on_frontier(quote: Quote, orders: list[Order]) -> Iterator[str]:
     """An order is on the frontier unless other orders together offer its payoff at a better price."""
     for order in orders:
-        best = quote["best_bid" if order.side == "buy" else "best_ask"]
-        if best is None or order.sign * (order.limit - best) >= -FEASIBLE * abs(best):
+        best = quote["best_bid"] if order.side == "buy" else quote["best_ask"]
+        if best is None or order.sign * ((order.limit or 0) - best) >= -FEASIBLE * abs(best):
             yield order.id
 
 
-def _tightening(quotes: list[dict[str, Any]]) -> Iterator[str]:
-    both = [quote for quote in quotes if all(quote[column] is not None for column in _COLUMNS)]
-    quoted, best = (sum(q[ask] - q[bid] for q in both) for bid, ask in (("bid", "ask"), ("best_bid", "best_ask")))
+def _spread(bid: float | None, ask: float | None) -> float | None:
+    return None if bid is None or ask is None else ask - bid
+
+
+def _tightening(quotes: list[Quote]) -> Iterator[str]:
+    spreads = ((_spread(q["bid"], q["ask"]), _spread(q["best_bid"], q["best_ask"])) for q in quotes)
+    both = [(listed, best) for listed, best in spreads if listed is not None and best is not None]
+    quoted, best = sum(listed for listed, _ in both), sum(best for _, best in both)
     if quoted > 0:
         yield f"The mean spread is {quoted / len(both):.4g} as listed, and {best / len(both):.4g} at best."

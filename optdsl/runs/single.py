@@ -88,7 +88,7 @@ def _shortlisted(recipe: Recipe, engine: Engine) -> Clearing | None:
     for id in short.ids:
         few.add(book.orders[id])
     result = solve_on(engine, compose(replace(recipe, book=few)))
-    return result.but(book=book, fills={**dict.fromkeys(book.orders, 0.0), **result.fills}).adding(**short.details)
+    return result.but(book=book, fills={**dict.fromkeys(book.orders, 0.0), **result.fills}).with_details(short.details)
 
 
 def _remembering(result: Clearing, recipe: Recipe, engine: Engine, model: Model | None = None) -> Result:

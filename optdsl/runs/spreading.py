@@ -8,7 +8,10 @@ import multiprocessing
 import signal
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, as_completed
-from typing import Any
+from typing import TypeVar
+
+_Job = TypeVar("_Job")
+_Answer = TypeVar("_Answer")
 
 
 class Lost(str):
@@ -29,14 +32,14 @@ def _start_worker(thresholds: tuple[int, int, int]) -> None:
 
 
 def spread(
-    function: Callable[[Any], Any], jobs: Iterable[Any], processes: int, executor: Executor | None
-) -> Iterator[tuple[int, Any, Any]]:
+    function: Callable[[_Job], _Answer], jobs: Iterable[_Job], processes: int, executor: Executor | None
+) -> Iterator[tuple[int, _Job, _Answer | Lost]]:
     """Each job's number, the job, and its answer, as they finish. A job starts as soon as `jobs` gives it."""
-    waiting: dict[int, Any] = {}
+    waiting: dict[int, _Job] = {}
     errors: dict[int, str] = {}
 
-    def attempt(pool: Executor, numbered: Iterable[tuple[int, Any]]) -> Iterator[tuple[int, Any, Any]]:
-        futures: dict[Future[Any], int] = {}
+    def attempt(pool: Executor, numbered: Iterable[tuple[int, _Job]]) -> Iterator[tuple[int, _Job, _Answer]]:
+        futures: dict[Future[_Answer], int] = {}
         try:
             for k, job in numbered:
                 waiting[k] = job

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import pyomo.core as pyo
 
-from optdsl.audit.common import differs, order_faults, total_faults
+from optdsl.audit.common import differs, order_faults, relaxations_in, total_faults
 from optdsl.base.errors import AuditError, EditError, InputError
 from optdsl.blocks.model import Model
 from optdsl.blocks.rules import RuleBlock, rule_blocks
@@ -23,7 +23,7 @@ def faults_of(result: Clearing, recipe: Recipe) -> list[str]:
     if faults := list(order_faults(result, recipe.priced)):
         return faults
     allowed = [name for rule in recipe.rules for name in rule.relaxations]
-    if wrong := [name for name in result.details.get("relaxed") or () if name not in allowed]:
+    if wrong := [name for name in relaxations_in(result) if name not in allowed]:
         return [
             f"only {' and '.join(allowed)} can give way, not {wrong[0]!r}"
             if allowed

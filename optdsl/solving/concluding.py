@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
+import pyomo.core as pyo
 
 from optdsl.base.numbers import tidy
 from optdsl.base.tolerances import DUST, ROUNDING
@@ -44,7 +45,8 @@ def _read(run: Session, recipe: Recipe, found: Found) -> Clearing:
         fill = model.orders[id].filled()
         fills[id] = fill and (order.size if fill >= order.size * (1 - ROUNDING) else tidy(max(fill, 0.0)))
     if recipe.priced:
-        prices, book = {name: tidy(own.priced()) for name, own in model.instruments.items()}, _as_widened(run, book)
+        prices = {name: tidy(pyo.value(own.price)) for name, own in model.instruments.items()}
+        book = _as_widened(run, book)
     listings = model.instruments.listings if recipe.priced else {}
     stages, own = _records(run, found), [*recipe.rules, recipe.pricing]
     details = {"rounds": run.log.rounds} if run.generating else {}
@@ -77,14 +79,17 @@ def _as_widened(run: Session, book: Book) -> Book:
         below = was.low is not None and low < was.low - ROUNDING * abs(was.low)
         above = was.high is not None and high > was.high + ROUNDING * abs(was.high)
         if name in book.listings and (below or above):
-            ends = {"low": low if below else was.low, "high": high if above else was.high}
             wider[name] = replace(
-                was, **{k: None if end is None or math.isinf(end) else end for k, end in ends.items()}
+                was, low=_finite(low if below else was.low), high=_finite(high if above else was.high)
             )
     if wider:
         book = book.copy()
         book.listings.update(wider)
     return book
+
+
+def _finite(end: float | None) -> float | None:
+    return None if end is None or math.isinf(end) else end
 
 
 def _records(run: Session, found: Found) -> list[StageRecord]:

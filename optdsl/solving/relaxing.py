@@ -10,12 +10,11 @@ from optdsl.base.clock import OutOfTime
 from optdsl.base.errors import InfeasibleError, SolverError
 from optdsl.base.numbers import show
 from optdsl.blocks.model import Model
-from optdsl.blocks.rules import rule_blocks
 from optdsl.solvers.conflict import find_conflict
 from optdsl.solvers.names import owner_of
 from optdsl.solving.budget import best_in_time
 from optdsl.solving.session import Session
-from optdsl.words.rule import Rule
+from optdsl.words.rule import active_rules
 from optdsl.words.run import Found, Infeasible
 
 _SHOWN = 30
@@ -23,14 +22,13 @@ _SHOWN = 30
 
 def relaxations(model: Model) -> Generator[str, None, None]:
     """Each rule stays as far as it gave way while the next one does. The essential ones go last."""
-    rules = [block for block in rule_blocks(model) if isinstance(block.source, Rule) and block.active]
     with ExitStack() as undo:
-        for block in sorted(rules, key=lambda block: block.source.essential):
+        for rule, block in sorted(active_rules(model), key=lambda pair: pair[0].essential):
             count = 0
-            with closing(block.source.give_way(block, model)) as steps:
+            with closing(rule.give_way(block, model)) as steps:
                 for count, name in enumerate(steps, 1):  # noqa: B007
                     yield name
-            held = undo.enter_context(closing(block.source.give_way(block, model)))
+            held = undo.enter_context(closing(rule.give_way(block, model)))
             for _ in range(count):
                 next(held)
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +11,6 @@ from pyomo.core.base.var import VarData
 from optdsl.base.clock import OutOfTime
 from optdsl.base.tolerances import DUST
 from optdsl.blocks.model import Model
-from optdsl.blocks.rules import rule_blocks
 from optdsl.builder.compiling import compile_model
 from optdsl.builder.export import Export
 from optdsl.builder.recipe import recipe_of
@@ -20,7 +19,7 @@ from optdsl.solvers.program import Array, Goal, Program, Solution
 from optdsl.solving.generation import optimise
 from optdsl.solving.keeping import keeping
 from optdsl.words.objective import Objective
-from optdsl.words.rule import Rule, standing
+from optdsl.words.rule import active_rules, standing
 from optdsl.words.run import Found, Log
 from optdsl.words.search import Search
 
@@ -33,10 +32,9 @@ class Session:
         self.compiled, self.steps = compile_model(model)
         self.engine, self.clock, self.export = engine.apart(), engine.clock, export or Export(None, model)
         self.say, self.log = progress or (lambda line: None), Log()
-        rules = (block for block in rule_blocks(model) if block.active and isinstance(block.source, Rule))
-        self.generating = [block for block in rules if block.source.generates(block)]
+        self.generating = [block for rule, block in active_rules(model) if rule.generates(block)]
         searches = (part for part in recipe.speedups if isinstance(part, Search) and recipe.suits(part))
-        self.searches = [
+        self.searches: Sequence[Search] = [
             search
             for search in searches
             if all(issubclass(kind, Objective) or standing(model, kind) for kind in search.premises)

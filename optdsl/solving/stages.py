@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import NamedTuple, Protocol
+from typing import Literal, NamedTuple, Protocol
 
 import numpy as np
 
@@ -71,7 +71,7 @@ def each_stage(
     x, records, proved = done[-1].solution.x, [], within is None
     for step, solution, seconds in done:
         bound, proved = solution.bound if proved else None, proved and solution.status == "optimal"
-        sense = "max" if step.goal.maximise else "min"
+        sense: Literal["max", "min"] = "max" if step.goal.maximise else "min"
         records.append(StageRecord(step.name, step.goal.value(x), bound, proved, solution.solver, seconds, sense))
         proved = proved and step.name not in warnings
     caveat = "The stage {} has optima that lie apart, and the later stages were solved over only some of them."

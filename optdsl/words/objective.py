@@ -50,7 +50,7 @@ class Stage(Objective):
     """An objective from a function that takes the model."""
 
     name: str = field()
-    objective: Callable[[Model], Expression] = field()
+    objective: Callable[..., Expression] = field()
     sense: Literal["max", "min"] = "max"
     solver: str | None = None
 
@@ -71,7 +71,7 @@ class Figure(Objective):
     def conclude(self, run: Run, found: Found, result: Clearing) -> Clearing:
         terms = self.terms(result)
         parts = [pyo.value(self.objective(run.model))] if terms is None else list(terms)
-        return result.adding(**{self.name: tidy(math.fsum(parts), sum(map(abs, parts)))})
+        return result.with_details({self.name: tidy(math.fsum(parts), sum(map(abs, parts)))})
 
     def faults(self, result: Clearing) -> Iterator[str]:
         if self.name in result.details and (terms := self.terms(result)) is not None:

@@ -6,7 +6,7 @@ import copy
 import re
 from collections.abc import Collection, Iterable
 from functools import cached_property
-from typing import Literal, Self
+from typing import TYPE_CHECKING, Literal, Self
 
 from optdsl.market.book import Book
 from optdsl.market.clearing import Clearing
@@ -25,10 +25,19 @@ class Part:
 
     formula = ""
     """LaTeX, with its index sets. A double backslash starts another line."""
-    honours: Collection[str] = ()
-    """The terms of a book that this part gives effect to. A term that no part honours is refused."""
-    needs: Collection[Need] = ()
-    """What the model must have for this part."""
+
+    if TYPE_CHECKING:  # read-only, so that a subclass may give either a class attribute or a property
+
+        @property
+        def honours(self) -> Collection[str]:
+            """The terms of a book that this part gives effect to. A term that no part honours is refused."""
+
+        @property
+        def needs(self) -> tuple[Need, ...]:
+            """What the model must have for this part."""
+
+    else:
+        honours = needs = ()
 
     @cached_property
     def name(self) -> str:

@@ -86,6 +86,11 @@ def is_plain(part: object, kind: type) -> bool:
     return isinstance(part, kind) and all(getattr(type(part), name) is getattr(kind, name) for name in methods)
 
 
+def active_rules(model: Model) -> list[tuple[Rule, RuleBlock]]:
+    """Each rule that is switched on, with its block."""
+    return [(block.source, block) for block in rule_blocks(model) if block.active and isinstance(block.source, Rule)]
+
+
 def standing(model: Model, kind: type) -> list[RuleBlock]:
     """The blocks of the rules of this kind whose rows all still bind."""
     return [block for block in rule_blocks(model) if is_plain(block.source, kind) and block.stands]

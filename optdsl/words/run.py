@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from typing import NotRequired, Protocol, TypedDict
+from typing import Protocol
 
 import numpy as np
 from pyomo.core.base.block import BlockData
@@ -15,6 +15,7 @@ from optdsl.base.clock import Clock
 from optdsl.blocks.model import Model
 from optdsl.blocks.rules import RuleBlock
 from optdsl.market.clearing import StageRecord
+from optdsl.market.details import Round
 from optdsl.solvers.compiling import Compiled
 from optdsl.solvers.engine import Engine
 from optdsl.solvers.program import Array, Goal, Program, Solution
@@ -22,14 +23,6 @@ from optdsl.solvers.program import Array, Goal, Program, Solution
 
 class Infeasible(Exception):
     """The model, as it was narrowed, has no solution."""
-
-
-class Round(TypedDict):
-    round: int
-    bound: float | None
-    rows: int
-    exact: bool
-    seconds: NotRequired[float]
 
 
 @dataclass

@@ -33,9 +33,10 @@ def write(block: RuleBlock, model: Model, paper: bool) -> None:
         for interval in group.intervals:
             key = interval.key
             block.only_in_money[key] = linear([*filled(model, interval), (-interval.size, b[key])]) <= 0
-            for order, _, _ in interval.members if least else ():
-                rows = block.family("least_fill", "an order in the money fills at least min_fill")
-                rows[order.id] = model.orders[order.id].fill >= least * order.size * b[key]
+            if least:
+                for order, _, _ in interval.members:
+                    rows = block.family("least_fill", "an order in the money fills at least min_fill")
+                    rows[order.id] = model.orders[order.id].fill >= least * order.size * b[key]
             if interval.market or not group.weights:
                 block.rows[key] = b[key] == int(interval.limit >= 0)
             else:

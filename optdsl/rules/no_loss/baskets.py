@@ -7,9 +7,9 @@ for a direction in which prices grow without end. Every payoff is then `Σ weigh
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+from pyomo.core.base.var import VarData
 
 from optdsl.base.clock import OutOfTime
 from optdsl.base.errors import InputError, SolverError
@@ -20,12 +20,13 @@ from optdsl.rules.no_loss import climbs, searches, vertices
 from optdsl.rules.no_loss.exposures import Exposure
 from optdsl.rules.no_loss.vertices import Loss
 from optdsl.solvers.program import Array
+from optdsl.words.run import Run
 
 _CUTS = 40
 
 
 class Baskets:
-    def __init__(self, stocks: tuple[str, ...], exposures: Sequence[Exposure], cap: Any, paper: bool) -> None:
+    def __init__(self, stocks: tuple[str, ...], exposures: Sequence[Exposure], cap: VarData, paper: bool) -> None:
         self.stocks, self.cap, self.paper = stocks, cap, paper
         self.variables = list({id(exposure.variable): exposure.variable for exposure in exposures}.values())
         row = {id(variable): i for i, variable in enumerate(self.variables)}
@@ -54,7 +55,7 @@ class Baskets:
         self.hinges, self.weights = self.hinges / size[:, None], self.weights * size
         self.exposures = exposures
         self.states = np.zeros((0, n + 1))
-        self._bases: list[Any] = []
+        self._bases: list[Array | None] = []
         self._seen: set[bytes] = set()
         self._random = np.random.default_rng(0)
 
@@ -107,7 +108,7 @@ class Baskets:
         chosen = list(picked.values())
         return self._rows(states[chosen], None if bases is None else bases[chosen]) if chosen else []
 
-    def propose(self, run: Any) -> Rows:
+    def propose(self, run: Run) -> Rows:
         loss = self.loss()
         if not loss.size.any():
             return []
@@ -122,19 +123,18 @@ class Baskets:
         self._bases = [
             vertices.basis_near(self.hinges, x) if b is None else b for x, b in zip(self.states, self._bases)
         ]
-        for effort in (1, 3, 6, 12)[
-            : 1 + int((loss.weights > 0).sum()) // 5
-        ]:  # with few sold, the exact search is quick
+        efforts = 1 + int((loss.weights > 0).sum()) // 5  # with few sold, the exact search is quick
+        for effort in (1, 3, 6, 12)[:efforts]:
             starts = vertices.starts(loss, np.array(self._bases)[tightest], self._random, effort)
             if (rows := self._worst(loss, *vertices.climb(loss, starts))) or run.clock.expired:
                 return rows
         return []
 
-    def _by_lp(self, run: Any) -> bool:
+    def _by_lp(self, run: Run) -> bool:
         """On many stocks, a walk from vertex to vertex is long, and an LP gets there sooner."""
         return len(self.stocks) > 10 and run.engine.is_warm and not self.paper
 
-    def _climb(self, run: Any, loss: Loss, starts: Array) -> Rows:
+    def _climb(self, run: Run, loss: Loss, starts: Array) -> Rows:
         found, patience = [], min(4 * 1.5 ** (loss.weights > 0).sum(), 800)
         for tries, state in enumerate(climbs.peaks(run.engine, loss, starts)):
             if loss.at(state[None])[0] > TIGHT * (state @ loss.size):
@@ -143,7 +143,7 @@ class Baskets:
                 break
         return self._worst(loss, np.array(found)) if found else []
 
-    def search(self, run: Any) -> Rows:
+    def search(self, run: Run) -> Rows:
         loss = self.loss()
         if not loss.size.any():
             return []
@@ -160,7 +160,7 @@ class Baskets:
             raise OutOfTime
         return []
 
-    def sellers(self) -> list[Any]:
+    def sellers(self) -> list[VarData]:
         """The variables that make the exchange short of a kink."""
         return [variable for variable, weights in zip(self.variables, self.weights) if (weights > 0).any()]
 

@@ -9,13 +9,15 @@ import math
 from collections import defaultdict
 from collections.abc import Sequence
 from fractions import Fraction
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pyomo.core as pyo
+from pyomo.core.base.var import VarData
 
 from optdsl.base.numbers import exact, show
-from optdsl.blocks.expressions import linear
+from optdsl.blocks.expressions import Terms, linear
+from optdsl.blocks.rules import RuleBlock
 from optdsl.market.instruments import Asset, BinaryCall, Call, Contract, Forward, Instrument, Put
 from optdsl.rules.no_loss.exposures import Exposure
 
@@ -52,16 +54,16 @@ def shape_of(element: Instrument) -> Shape:
     return Shape(start + pays, kink=kink, jump_at=-pays) if kink > 0 else Shape(start)
 
 
-def _add(block: Any, stock: str, price: float, side: int, terms: list[tuple[float, Any]]) -> None:
+def _add(block: RuleBlock, stock: str, price: float, side: int, terms: Terms) -> None:
     index = f"{stock}_{'infinity' if price == math.inf else show(price)}{_SUFFIX[side]}"
     block.rows[index] = linear(terms) <= 0
     block.states[index] = (stock, price, side)
 
 
-def sparse_rows(block: Any, stock: str, exposures: Sequence[Exposure], cap: Any) -> None:
+def sparse_rows(block: RuleBlock, stock: str, exposures: Sequence[Exposure], cap: VarData) -> None:
     """The value owed and its slope are variables, carried from strike to strike. An order is in at most three rows."""
-    values: dict[float, list[Any]] = defaultdict(list, {0.0: []})
-    bends, jumps_at, jumps_above = (defaultdict[float, list[Any]](list) for _ in range(3))
+    values: dict[float, Terms] = defaultdict(list, {0.0: []})
+    bends, jumps_at, jumps_above = (defaultdict[float, Terms](list) for _ in range(3))
     shapes: dict[int, Shape] = {}
     for variable, weight, element in exposures:
         if (shape := shapes.get(id(element))) is None:
@@ -80,7 +82,8 @@ def sparse_rows(block: Any, stock: str, exposures: Sequence[Exposure], cap: Any)
         block.slope = pyo.Var(pyo.Any, dense=False, doc="the slope of that payoff just above this price")
         block.carry_owed = pyo.Constraint(pyo.Any, doc="what is owed follows from the strike before, and its slope")
         block.carry_slope = pyo.Constraint(pyo.Any, doc="the slope changes by the options struck here")
-    carried, last, before = values[0.0], 0.0, list[Any]()
+    carried, last = values[0.0], 0.0
+    before: Terms = []
     for price in sorted({0.0, *bends, *jumps_at, *jumps_above}):
         name = f"{stock}_{show(price)}"
         owed, slope = block.owed[name], block.slope[name]
@@ -98,7 +101,7 @@ def sparse_rows(block: Any, stock: str, exposures: Sequence[Exposure], cap: Any)
     _add(block, stock, math.inf, AT, before)
 
 
-def paper_rows(block: Any, stock: str, exposures: Sequence[Exposure], cap: Any) -> None:
+def paper_rows(block: RuleBlock, stock: str, exposures: Sequence[Exposure], cap: VarData) -> None:
     """As published: one row for each state, with every order's payoff there."""
     variables = [exposure.variable for exposure in exposures]
     weight = np.array([exposure.weight for exposure in exposures])

@@ -4,24 +4,26 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.var import VarData
 
 from optdsl.base.errors import SolverError
 from optdsl.base.tolerances import ROUNDING, TIGHT
-from optdsl.blocks.expressions import linear
+from optdsl.blocks.expressions import Terms, linear
 from optdsl.market.instruments import Asset, Call, Contract, Put
 from optdsl.rules.no_loss.exposures import Exposure
 from optdsl.rules.no_loss.vertices import Loss, meeting_points
 from optdsl.solvers.program import Array
+from optdsl.words.run import Run
 
 BIG_M = 1e6
 _MOST_POINTS = 6000
 
 
-def exact_search(run: Any, loss: Loss, known: Array, stocks: tuple[str, ...]) -> tuple[Array, bool]:
+def exact_search(run: Run, loss: Loss, known: Array, stocks: tuple[str, ...]) -> tuple[Array, bool]:
     """The worst state on the simplex, and whether it is proved the worst. `known` is a state to start from.
 
     Only a kink that the exchange is short of needs a binary, which says on which side of it the state lies.
@@ -78,7 +80,7 @@ def _clusters(loss: Loss) -> tuple[dict[tuple[int, ...], list[int]], list[int]]:
     return {tuple(sorted(axes)): kinks for axes, kinks in clusters.items()}, alone
 
 
-def _mixed(model: Any, number: int, loss: Loss, axes: list[int], kinks: list[int], branch: bool) -> list[Any]:
+def _mixed(model: BlockData, number: int, loss: Loss, axes: list[int], kinks: list[int], branch: bool) -> Terms:
     """The convex hull of a cluster's payoff. What is held and what is sold cancel in it, so it is tight."""
     hinges, weights = loss.hinges[np.ix_(kinks, axes)], loss.weights[kinks]
     model.points = points = meeting_points(hinges if branch else hinges[weights < 0])
@@ -94,7 +96,7 @@ def _mixed(model: Any, number: int, loss: Loss, axes: list[int], kinks: list[int
     return list(zip((np.maximum(levels, 0) @ weights).tolist(), mix))
 
 
-def _alone(model: Any, loss: Loss, e: int) -> tuple[float, Any]:
+def _alone(model: BlockData, loss: Loss, e: int) -> tuple[float, VarData]:
     """Each big-M is the largest entry of its own hinge."""
     hinge, payoff = loss.hinges[e], model.payoff[e]
     inner = linear(zip(hinge.tolist(), model.x.values()))
@@ -107,7 +109,7 @@ def _alone(model: Any, loss: Loss, e: int) -> tuple[float, Any]:
 
 
 def printed_search(
-    run: Any, stocks: tuple[str, ...], exposures: Sequence[Exposure], cap: float, scale: Array
+    run: Run, stocks: tuple[str, ...], exposures: Sequence[Exposure], cap: float, scale: Array
 ) -> Array | None:
     """The search of Algorithm 1, with its M of a million. It can miss a loss, so the exact search follows it."""
     model = pyo.ConcreteModel()

@@ -1,0 +1,84 @@
+"""The details that the built-in parts add to a result."""
+
+from __future__ import annotations
+
+from typing import Literal, NotRequired, TypedDict
+
+from optdsl.market.rings import Ring
+
+
+class Round(TypedDict):
+    round: int
+    bound: float | None
+    rows: int
+    exact: bool
+    seconds: NotRequired[float]
+
+
+class StatePrice(TypedDict):
+    state: float | Literal["slope"]
+    price: float
+    stock: NotRequired[str]
+    side: NotRequired[str]
+
+
+class StateSurplus(TypedDict):
+    points: list[dict[Literal["price", "surplus"], float]]
+    slope: float
+
+
+class Quote(TypedDict):
+    instrument: str
+    type: str
+    underlying: str | None
+    strike: float | None
+    bid: float | None
+    ask: float | None
+    best_bid: float | None
+    best_ask: float | None
+
+
+class WholeAmounts(TypedDict):
+    """Whole numbers as text, since they are too long for a float."""
+
+    prices: dict[str, str]
+    orders: dict[str, dict[Literal["sold", "bought"], str]]
+
+
+class KnownDetails:
+    """Their types, for editors. A result has only those that its own parts gave it."""
+
+    # The objectives
+    volume: float
+    surplus: float
+    premium: float
+    value: float
+    profit: float
+
+    # An options match
+    offset: float
+    cash: float
+    certain_surplus: float
+    returned: float
+    implied_rate: float | None
+    profit_without_offset: float | None
+    state_prices: list[StatePrice] | None
+    state_surplus: StateSurplus | None
+    binding_states: list[dict[Literal["prices", "direction"], dict[str, float]]]
+    rounds: list[Round]
+    quotes: list[Quote]
+    frontier: list[str]
+
+    # An auction
+    atoms: list[str]
+    epsilon: float
+    relaxed: list[str]
+
+    # A batch
+    reference: str
+    rings: list[Ring]
+    bounds: dict[str, list[float]]
+    derived_bounds: list[str]
+    unlinked: list[str]
+    fee: float
+    settlement: WholeAmounts

@@ -64,7 +64,7 @@ def losses(position: Position, offset: float, cash: float) -> Iterator[str]:
                 worst[curve.stock] = curve.prices[k]
     slack = AUDIT_FINE * (size + abs(offset)) + NOISE * cash
     if baskets:
-        from optdsl.audit.basket_search import find_loss  # slow: it loads scipy
+        from optdsl.audit.basket_search import find_loss  # slow: it loads HiGHS
 
         if binary := next((piece for piece in baskets if piece.kind not in ("call", "asset")), None):
             raise InputError(f"a binary on {binary.weights[0][0]} cannot be checked together with basket options")

@@ -62,7 +62,7 @@ def parse_json(text: str, source: str) -> Json:
 
 def parse_yaml(text: str, source: str, *, blank: str | None = None) -> Json:
     """YAML, with repeated keys refused. Keys and dates stay text. A key with nothing after it has the value `blank`."""
-    from optdsl.base.yaml_values import load
+    from optdsl.base.yaml_values import load  # slow: it loads PyYAML
 
     if len(text) > limits.MAX_YAML_BYTES:
         limit = limits.megabytes(limits.MAX_YAML_BYTES)

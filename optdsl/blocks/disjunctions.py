@@ -27,7 +27,7 @@ def write_disjunctions(model: BlockData) -> set[int]:
 
     The disjunctions stay as they are, so that each solve takes its big-Ms from the bounds of the day.
     """
-    from pyomo.gdp import Disjunct, Disjunction
+    from pyomo.gdp import Disjunct, Disjunction  # slow, and most models never need it
 
     model.disjunctions = block = pyo.Block()
     block.generated = True

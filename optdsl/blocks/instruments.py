@@ -52,10 +52,6 @@ class InstrumentBlock(BlockData):
         orders, name = self.parent_block().orders.values(), self.index()
         return pyo.quicksum(flow for own in orders for what, flow in own.flows() if what == name)
 
-    def priced(self) -> float | None:
-        """The price in the solution that is loaded."""
-        return pyo.value(self.price) if self.scale else None
-
 
 class Instruments(IndexedInstrumentBlocks):
     """The instruments' blocks, by name or by instrument."""
@@ -81,9 +77,8 @@ def instrument_blocks(
 
     Without prices a block has nothing to own until a rule or a user asks for it, so it is made only then.
     """
-    blocks = Instruments(
-        list(listings := dict(book.listings if isinstance(book, Book) else book)), rule=_build, dense=priced
-    )
+    listings = dict(book.listings if isinstance(book, Book) else book)
+    blocks = Instruments(list(listings), rule=_build, dense=priced)
     blocks.listings, blocks.priced, blocks.scales = listings, priced, scales or {}
     return blocks
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Set
+from collections.abc import Hashable, Iterable, Iterator, Set
 from typing import TYPE_CHECKING, NoReturn
 
 import pyomo.core as pyo
@@ -88,7 +88,7 @@ class ValueOrderBlock(OrderBlock):
         return self.trading.binary_indicator_var if choices is None else choices.trading[self.order.id]
 
     def _add_choice(self) -> None:
-        from pyomo.gdp import Disjunct, Disjunction
+        from pyomo.gdp import Disjunct, Disjunction  # slow, and most batches never need it
 
         self.add_component("trading", Disjunct(doc="1 if the order's limit is met, and it may trade"))
         self.add_component("resting", Disjunct(doc="1 if the order does not trade"))
@@ -112,11 +112,8 @@ class ValueOrderBlock(OrderBlock):
 
     @property
     def price(self) -> Quotient:
-        arc, units, kept = (
-            self.arc,
-            self.parent_component().layout.units,
-            1 - (self.parent_component().book.terms.fee or 0),
-        )
+        orders, arc = self.parent_component(), self.arc
+        units, kept = orders.layout.units, 1 - (orders.book.terms.fee or 0)
         mine, other = (arc.swap.bought_index, arc.swap.sold_index)[:: self.order.sign]
         above, below = (linear(self._levels((n, w * units[n]) for n, w in index)) for index in (mine, other))
         return Quotient("price", above, kept**self.order.sign * below)
@@ -151,10 +148,8 @@ class ValueOrderBlock(OrderBlock):
     def unit_range(self, name: str) -> tuple[float, float]:
         own = self.parent_block().instruments[name]
         low, high = bounds_of(own.level)
-        return (
-            own.scale / self.parent_component().value_unit * low,
-            own.scale / self.parent_component().value_unit * high,
-        )
+        factor = own.scale / self.parent_component().value_unit
+        return factor * low, factor * high
 
     def filled(self) -> float:
         return self.traded.value and self.order.size * self.traded.value / pyo.value(self.offered)
@@ -205,19 +200,32 @@ class ValueOrders(IndexedValueOrderBlocks, Market):
         block.generated = True
         block.within_size = pyo.Constraint(pyo.Any, doc="an order trades at most what it offers")
         block.added = pyo.Constraint(pyo.Any, doc="a row that was added to one side of an order's disjunction")
-        for id, own in () if limited else self.items():
-            block.within_size[id] = own.traded <= own.offered
-        for id, side in [(k, side) for k in self.chosen for side in (self[k].trading, self[k].resting)]:
-            for name, rows in () if side.active else side.component_map(pyo.Constraint).items():
-                for index, row in () if name in getattr(side, "transformed_rows", ()) else rows.items():
-                    for end, relation in conditional(side.binary_indicator_var, row, row.name) if row.active else ():
-                        block.added[id, side.local_name, name, index, end] = relation
+        if not limited:
+            for id, own in self.items():
+                block.within_size[id] = own.traded <= own.offered
+        for id in self.chosen:
+            for side in (self[id].trading, self[id].resting):
+                for index, relation in _added_to(side):
+                    block.added[(id, side.local_name, *index)] = relation
 
     if TYPE_CHECKING:
 
         def __getitem__(self, id: str) -> ValueOrderBlock: ...
         def values(self) -> Iterable[ValueOrderBlock]: ...
         def items(self) -> Iterable[tuple[str, ValueOrderBlock]]: ...
+
+
+def _added_to(side: BlockData) -> Iterator[tuple[tuple[Hashable, ...], Relation]]:
+    """The rows that a user put on one side of a disjunction after it had been turned into rows."""
+    if side.active:
+        return
+    for name, rows in side.component_map(pyo.Constraint).items():
+        if name in getattr(side, "transformed_rows", ()):
+            continue
+        for index, row in rows.items():
+            if row.active:
+                for end, relation in conditional(side.binary_indicator_var, row, row.name):
+                    yield (name, index, end), relation
 
 
 def value_order_blocks(layout: Layout) -> ValueOrders:

@@ -65,7 +65,7 @@ def _premises(cut: Cut, model: Model) -> Sequence[Premise] | None:
     found: list[Premise] = []
     for kind in cut.premises:
         if issubclass(kind, Objective):
-            own: list[Premise] = [Leading(model.stage_entries[0])] * is_plain(model.recipe.stages[0], kind)
+            own: list[Premise] = [Leading(model.stage_entries[0])] if is_plain(model.recipe.stages[0], kind) else []
         else:
             blocks = standing(model, kind)
             own = [block for block in blocks if cut.follows_from(cast(Rule, block.source))]

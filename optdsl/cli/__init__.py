@@ -16,7 +16,7 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # A model is many small objects, which the collector would otherwise visit again and again.
     gc.set_threshold(50_000, 20, 100)
-    from optdsl.cli.commands import app
+    from optdsl.cli.commands import app  # slow, and what it loads must see the settings above
 
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):

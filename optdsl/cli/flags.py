@@ -100,7 +100,7 @@ class Solving:
 
     def left(self) -> float | None:
         """The time limit, less what reading has taken."""
-        from optdsl.solvers.config import load_config
+        from optdsl.solvers.config import load_config  # slow: it loads pydantic
 
         seconds = load_config(self.config).time_limit if self.time_limit is None else self.time_limit
         return None if seconds is None else max(Clock(seconds).left - (time.monotonic() - self.started), 0)

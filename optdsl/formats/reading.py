@@ -153,7 +153,7 @@ def _document(document: object, source: str, file: str | None, choices: Choices)
         batch.mechanism = choices.mechanism or batch.mechanism
         return _markets(batch, source, file, choices)
     if keys & {"orders", "instruments", "mechanism"}:
-        from optdsl.formats.books.reading import parse_book
+        from optdsl.formats.books.reading import parse_book  # slow: it builds pydantic's models
 
         if choices.columns:
             raise InputError(f"{source}: this is a book, which has no columns to name")

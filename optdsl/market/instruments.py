@@ -58,7 +58,7 @@ class Instrument:
     def elements(self) -> Legs:
         """The same payoff from cash, assets, forwards, calls, puts and binaries alone."""
         if "_elements" not in self.__dict__:
-            from optdsl.market.derivation import NotPiecewiseLinear, exact_payoff
+            from optdsl.market.derivation import NotPiecewiseLinear, exact_payoff  # slow: it loads sympy
 
             try:
                 self.__dict__["_elements"] = elements_of(exact_payoff(self.payoff, self))
@@ -389,6 +389,6 @@ def price_of(asset: str, expiry: date | str | None = None) -> Expr:
 
 def elements_of(payoff: Expr) -> Legs:
     """An exact sympy payoff as cash, forwards, calls and binaries."""
-    from optdsl.market.derivation import terms_of
+    from optdsl.market.derivation import terms_of  # slow: it loads sympy
 
     return net((CONTRACTS[term[0]](*term[1:]) if term else Cash(), weight) for term, weight in terms_of(payoff))

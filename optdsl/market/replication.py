@@ -53,7 +53,7 @@ class Replication:
 
     def prove(self, instrument: Instrument) -> None:
         """Show with sympy that the step pays the same at every price, or refuse it with one at which it does not."""
-        from optdsl.market.equivalence import counterexample
+        from optdsl.market.equivalence import counterexample  # slow: it loads sympy
 
         if not isinstance(replica := self.step(instrument), Instrument):
             raise InputError(f"the replication {self.name} must give an instrument for {instrument}, not {replica!r}")

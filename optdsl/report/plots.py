@@ -43,7 +43,7 @@ def plot(
         from optdsl.report.canvas import Picture
     except ImportError:
         raise InputError("a picture needs matplotlib, the extra `plot`: pip install matplotlib") from None
-    from optdsl.report import depth, payoff, rings, rounds, spreads
+    from optdsl.report import depth, payoff, rings, rounds, spreads  # these need matplotlib too
 
     figure = Picture(figsize=(8, 3.8), dpi=110, facecolor="white")
     figure.set_layout_engine("constrained", w_pad=0.1, h_pad=0.06)

@@ -39,12 +39,10 @@ def check(
     books = [markets] if isinstance(markets, Book) else list(markets)
     if isinstance(result, Result) and len(books) == 1 and result.source:
         own, book = result.source, _under(books[0], result.book.terms.given())
-        recipe = plan(
-            book, mechanism_for(book, mechanism or own.mechanism), own.rules, None if mechanism else own.stages
-        )
-        return faults_of(
-            result.but(book=recipe.book, fills={**dict.fromkeys(book.orders, 0.0), **result.fills}), recipe
-        )
+        chosen = mechanism_for(book, mechanism or own.mechanism)
+        recipe = plan(book, chosen, own.rules, None if mechanism else own.stages)
+        fills = {**dict.fromkeys(book.orders, 0.0), **result.fills}
+        return faults_of(result.but(book=recipe.book, fills=fills), recipe)
     source = "the result"
     document: object = result
     if isinstance(result, Clearing | Results):

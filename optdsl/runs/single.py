@@ -66,9 +66,8 @@ def clear(
     engine = open_engine(config, solver, time_limit)
     recipe, started = plan(book, mechanism_for(book, mechanism, formulation), rules, stages), time.perf_counter()
     if lp is None and (short := _shortlisted(recipe, engine)):
-        return _remembering(
-            short.but(seconds={**short.seconds, "solve": time.perf_counter() - started}), recipe, engine
-        )
+        seconds = {**short.seconds, "solve": time.perf_counter() - started}
+        return _remembering(short.but(seconds=seconds), recipe, engine)
     return _remembering(solve_on(engine, compose(recipe), lp, progress), recipe, engine)
 
 
@@ -77,11 +76,9 @@ def _shortlisted(recipe: Recipe, engine: Engine) -> Clearing | None:
     book, searches = recipe.book, (part for part in recipe.speedups if isinstance(part, Search))
     if type(root_of(recipe.mechanism)).blocks is not Mechanism.blocks:
         return None
-    if not (
-        short := next(
-            filter(None, (s.shortlist(book, [*recipe.rules, recipe.pricing, *recipe.stages]) for s in searches)), None
-        )
-    ):
+    parts = [*recipe.rules, recipe.pricing, *recipe.stages]
+    short = next(filter(None, (search.shortlist(book, parts) for search in searches)), None)
+    if short is None:
         return None
     few = book.copy()
     few.orders, few.listings = {}, {}
@@ -114,15 +111,14 @@ def solve(
 
 
 def _solved(engine: Engine, model: Model, lp: PathLike | None, progress: Progress) -> Result:
-    result, (recipe, off) = solve_on(engine, model, lp, progress), as_edited(model)
+    result = solve_on(engine, model, lp, progress)
+    recipe, off = as_edited(model)
     kept = [rule for rule in recipe.added_rules if rule.name not in off]
     if gone := set(off) - {rule.name for rule in recipe.added_rules}:
         recipe = replace(recipe, mechanism=recipe.mechanism.without(*gone))
     if not hasattr(model, "recipe"):
-        kept, recipe = (
-            list(recipe.rules),
-            replace(recipe, mechanism=Mechanism("custom", stages=[], pricing=recipe.pricing)),
-        )
+        kept = list(recipe.rules)
+        recipe = replace(recipe, mechanism=Mechanism("custom", stages=[], pricing=recipe.pricing))
     return _remembering(result, replace(recipe, added_rules=tuple(kept)), engine, model)
 
 

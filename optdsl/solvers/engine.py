@@ -53,7 +53,7 @@ def require_solver(config: Config, name: str) -> Entry:
         if entry.options:
             quadratic.check_options(name, entry.options)
     else:
-        from optdsl.solvers import pyomo_apis
+        from optdsl.solvers import pyomo_apis  # slow, as above
 
         if not pyomo_apis.is_known(entry):
             close = difflib.get_close_matches(name.lower(), config.solvers, 1)

@@ -24,11 +24,9 @@ def faults_of(result: Clearing, recipe: Recipe) -> list[str]:
         return faults
     allowed = [name for rule in recipe.rules for name in rule.relaxations]
     if wrong := [name for name in relaxations_in(result) if name not in allowed]:
-        return [
-            f"only {' and '.join(allowed)} can give way, not {wrong[0]!r}"
-            if allowed
-            else f"{wrong[0]!r} cannot give way"
-        ]
+        if allowed:
+            return [f"only {' and '.join(allowed)} can give way, not {wrong[0]!r}"]
+        return [f"{wrong[0]!r} cannot give way"]
     faults += (fault for part in recipe.parts for fault in part.faults(result) or ())
     faults += recipe.mechanism.faults(result)
     named = {stage.name: stage for stage in recipe.stages}
@@ -42,7 +40,8 @@ def faults_of(result: Clearing, recipe: Recipe) -> list[str]:
         own = named.get(record.name)
         if own and not isinstance(own, Figure) and (terms := own.terms(result)) is not None:
             parts = list(terms)
-            faults += [f"the {own.name} is {math.fsum(parts):.9g}, not {record.value}"] * differs(record.value, parts)
+            if differs(record.value, parts):
+                faults.append(f"the {own.name} is {math.fsum(parts):.9g}, not {record.value}")
     return list(dict.fromkeys(faults))
 
 
@@ -78,7 +77,8 @@ def _edited(recipe: Recipe, model: Model) -> list[str]:
     names = [rule.name for rule in recipe.rules if hasattr(model, "recipe") and model.component(rule.name) is None]
     for block in model.component_data_objects(pyo.Block):
         if isinstance(block, RuleBlock):
-            names += [block.name] * (block.record.premises is None and not block.stands)
+            if block.record.premises is None and not block.stands:
+                names.append(block.name)
         elif (replica := block.component("replica")) is not None and not (block.active and replica.active):
             names.append(block.name)
     return names

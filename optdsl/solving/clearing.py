@@ -20,7 +20,9 @@ from optdsl.solving.suffixes import fill_suffixes
 
 
 def solve_on(engine: Engine, model: Model, lp: PathLike | None = None, progress: Progress = None) -> Clearing:
-    started, (recipe, off), export = time.perf_counter(), as_edited(model), Export(lp, model)
+    started = time.perf_counter()
+    recipe, off = as_edited(model)
+    export = Export(lp, model)
     with engine.clock.running(), working():
         with closing(relaxations(model)) as looser:
             run, found = first_that_clears(lambda: Session(model, engine, export, progress), looser)

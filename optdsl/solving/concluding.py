@@ -32,9 +32,12 @@ def conclude(run: Session, recipe: Recipe, found: Found) -> Clearing:
         if run.generating:  # a side solve loads its own points, to search them
             run.compiled.load(found.x)
     if recipe.headline and (terms := recipe.headline.terms(result)) is not None:
-        gross, sign = sum(map(abs, terms := list(terms))), 1 if recipe.headline.sense == "max" else -1
-        value, bound = tidy(math.fsum(terms), gross), result.bound if run.steps[0].source == recipe.headline else None
-        bound = value if bound is not None and sign * (bound - value) <= DUST * abs(value) + ROUNDING * gross else bound
+        parts, sign = list(terms), 1 if recipe.headline.sense == "max" else -1
+        gross = sum(map(abs, parts))
+        value = tidy(math.fsum(parts), gross)
+        bound = result.bound if run.steps[0].source == recipe.headline else None
+        if bound is not None and sign * (bound - value) <= DUST * abs(value) + ROUNDING * gross:
+            bound = value
         result = result.but(objective=value, bound=bound, measure=recipe.headline.name)
     return result.adding(warnings=[*found.warnings, *_oversights(run, recipe.book)])
 

@@ -120,9 +120,8 @@ def _vetted(search: Search, solution: Solution, attempt: Attempt) -> Solution:
         return solution
     program, start = attempt.program, attempt.start
     if solution.found:
-        held = program.fixing(
-            program.integer, np.clip(solution.x.round(), program.lower, program.upper)[program.integer]
-        )
+        rounded = np.clip(solution.x.round(), program.lower, program.upper)
+        held = program.fixing(program.integer, rounded[program.integer])
         start = found.x if (found := attempt.engine.solve(held, attempt.goal)).found else start
     return attempt.engine.solve(program, attempt.goal, start=start, duals=attempt.start is None)
 

@@ -55,9 +55,8 @@ class NoClash(Cut):
 
     def build(self, block: RuleBlock, model: Model) -> None:
         shared = model.intervals
-        noise = 1e-3 * shared.least_epsilon or DUST * max(
-            (max(map(abs, shared.reach(g))) for g in shared.groups), default=0
-        )
+        reaches = (abs(end) for group in shared.groups for end in shared.reach(group))
+        noise = 1e-3 * shared.least_epsilon or DUST * max(reaches, default=0)
         # In the money is w·p ≤ l, and out of it is −w·p ≤ −l − epsilon. Such rows clash if their w's cancel.
         sides: dict[_Weights, list[tuple[float, tuple[str, str], bool]]] = defaultdict(list)
         for group in shared.groups:

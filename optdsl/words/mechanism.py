@@ -130,7 +130,8 @@ class _Changed(Mechanism):
         self.base, self.added, self.gone, self.before = base, added, gone, before
         for name in ("name", "formulation", "formulations", "uniform_prices", "replications"):
             self.__dict__[name] = getattr(base, name)
-        if type(root := root_of(base)).rules is Mechanism.rules and type(root).stages is Mechanism.stages:
+        root = type(root_of(base))
+        if root.rules is Mechanism.rules and root.stages is Mechanism.stages:
             self._require(base.declared())
 
     def _require(self, parts: Sequence[Part]) -> None:
@@ -195,6 +196,7 @@ def checked(parts: Iterable[object], kind: type[_P]) -> list[_P]:
     for part in parts:
         if not isinstance(part, kind):
             hint = f": did you mean {part.__name__}()?" if isinstance(part, type) and issubclass(part, kind) else ""
-            raise InputError(f"{part!r} is not a{'n' * (kind is Objective)} {kind.__name__}{hint}")
+            article = "an" if kind is Objective else "a"
+            raise InputError(f"{part!r} is not {article} {kind.__name__}{hint}")
         found.append(part)
     return found

@@ -46,9 +46,8 @@ class Part:
     @property
     def meaning(self) -> str:
         """The first line of the docstring, which `inspect` and LP files show."""
-        kinds = (
-            cls for cls in type(self).__mro__ if not cls.__module__.startswith("optdsl.words") and cls is not object
-        )
+        kinds = (cls for cls in type(self).__mro__[:-1] if not cls.__module__.startswith("optdsl.words"))
+        # A dataclass without a docstring is given its signature as one.
         own = (doc for cls in kinds if (doc := vars(cls).get("__doc__")) and not doc.startswith(f"{cls.__name__}("))
         line = next(own, self.name).strip().splitlines()[0].rstrip(".")
         return line[:1].lower() + line[1:]

@@ -18,7 +18,10 @@ class Pricing(Part):
 
     def conclude(self, run: Run, found: Found, result: Clearing) -> Clearing:
         trades = []
-        for order, fill in ((result.book.orders[id], fill) for id, fill in result.fills.items() if fill):
+        for id, fill in result.fills.items():
+            if not fill:
+                continue
+            order = result.book.orders[id]
             cash_leg = tidy(fill * result.basis.reduce(order).cash) if result.replications is not None else None
             trades.append(Trade.at(order, fill, self.price(order, result), cash_leg or None))
         return result.but(trades=trades)

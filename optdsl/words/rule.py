@@ -100,11 +100,8 @@ def rule_block(rule: Rule) -> RuleBlock:
     """The block of a rule. Attach it to a model that has `orders`, and `instruments` if the rule needs prices."""
     if not isinstance(rule, Rule):
         raise InputError(f"{rule!r} is not a Rule")
-    own = {
-        name
-        for name in ("build", "search", "propose", "refresh")
-        if getattr(type(rule), name) is not getattr(Rule, name)
-    }
+    methods = ("build", "search", "propose", "refresh")
+    own = any(getattr(type(rule), name) is not getattr(Rule, name) for name in methods)
     audited = type(rule).faults is not Rule.faults and not hasattr(rule, "constrain")
     if not own and not audited and not type(rule).__module__.startswith("optdsl."):
         raise InputError(f"the rule {type(rule).__name__} adds nothing: give it `build(block, model)`, or `search`")

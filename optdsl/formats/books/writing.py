@@ -28,7 +28,7 @@ def write_book(book: Book, path: PathLike) -> None:
     """Save a book as JSON, or as YAML if the name ends in `.yaml` or `.yml`. It reads back the same."""
     suffix = Path(path).suffix.lower()
     if suffix in (".yaml", ".yml"):
-        from optdsl.base.yaml_values import dump
+        from optdsl.base.yaml_values import dump  # slow: it loads PyYAML
 
         write_whole(path, dump(book_document(book)))
     elif suffix == ".json":

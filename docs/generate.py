@@ -1,4 +1,4 @@
-"""Write the parts of the manual that are made from the code: `python docs/generate.py`. A test fails when one is stale."""
+"""Write the parts of the manual that are made from the code. A test fails when one is stale."""
 
 import inspect
 import re

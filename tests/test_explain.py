@@ -62,7 +62,7 @@ def test_inspect_counts_the_whole_model_and_says_what_each_part_means(mechanism)
     assert frame["rows"].sum() == len(list(model.component_data_objects(pyo.Constraint, active=True)))
     assert frame["meaning"].all()
     latex = od.inspect(model).latex()
-    assert latex.count("{") == latex.count("}") and all(family.replace("_", " ") in latex for family in frame["family"])
+    assert latex.count("{") == latex.count("}") and all(rule.formula[:12] in latex for rule in model.recipe.rules)
 
 
 def test_compare_runs_every_pair_and_notices_a_difference():

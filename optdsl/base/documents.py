@@ -13,13 +13,6 @@ _JSON_START = re.compile(r'\s*(?:/[/*]|(?:\[\s*)*(?:\{\s*["}/]|\[\s*["\]\d]))')
 _JSON_TOKEN = re.compile(r'("[^"\\]*(?:\\.[^"\\]*)*")(\s*:)?|[{}\[\]]')
 
 
-def read_text(path: PathLike, encoding: str | None = None) -> str:
-    """A file's text. A code page that the text does not bear out is an error, unless `encoding` names it."""
-    decoded = decode(read_bytes(path), str(path), encoding)
-    decoded.vouch(decoded.text.split())
-    return decoded.text
-
-
 def read_document(path: PathLike, encoding: str | None = None) -> Json:
     """A JSON or YAML file, told apart by content. An uncertain code page is no error if only comments have it."""
     decoded = decode(read_bytes(path), str(path), encoding)

@@ -32,7 +32,8 @@ _reading: ContextVar[tuple[Reading, set[int]] | None] = ContextVar("reading", de
 
 @contextmanager
 def noting(reading: Reading) -> Iterator[None]:
-    token = _reading.set((reading, set()))
+    now = _reading.get()
+    token = _reading.set(now if now and now[0] is reading else (reading, set()))
     try:
         yield
     finally:

@@ -48,7 +48,7 @@ def refresh(model: BlockData) -> None:
         blocks, orders = rule_blocks(model), model.component("orders")
         rules = [block for block in blocks if block.record.premises is None]
         if getattr(orders, "by_value", False):
-            orders.catch_up({getattr(block.source, "implied", "") for block in rules if block.stands})
+            orders.catch_up({getattr(block.source, "implied", "") for block in rules if block.stands} - {""})
         conditions = model.component("conditions")
         for block in (*(conditions.values() if conditions is not None else ()), *rules):
             if isinstance(block, RuleBlock) and block.active:

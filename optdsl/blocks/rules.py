@@ -96,16 +96,24 @@ class RuleBlock(BlockData):
 
         Each big-M comes from the bounds, and is found again if they are widened.
         """
+        with noting(self.record.reading):
+            self._when(on, then, name)
+
+    def _when(self, on: Expression, then: Relation | Sequence[Relation], name: Hashable) -> None:
         what = f"{self.name}: `when`" + ("" if name is None else f" for {name!r}")
         plain = isinstance(on, RelationalExpression | bool) or not hasattr(on, "is_expression_type")
         if plain or not all(v.is_integer() for v in identify_variables(on)) or not set(span(on, what)) <= {0, 1}:
             raise InputError(f"{what} takes a binary, such as an order's `trades`, and then a relation")
         rows = self.family("rows", "a row holds when its binary is 1")
         index = name if isinstance(name, tuple) else (len(rows) if name is None else name,)
-        for relation in then if isinstance(then, list) else [then]:
+        several = isinstance(then, list) or (isinstance(then, tuple) and all(map(_is_relation, then)))
+        for relation in then if several and isinstance(then, list | tuple) else [then]:
             sides = [] if relation is True else [("", on <= 0)]
             if not isinstance(relation, bool):  # a comparison of two numbers is already decided
-                (row := pyo.Constraint(expr=relation)).construct()
+                try:
+                    (row := pyo.Constraint(expr=relation)).construct()
+                except ValueError:
+                    raise InputError(f"{what} takes a relation with <=, >= or ==, not {relation!s:.60}") from None
                 sides = list(conditional(on, row, what))
             for end, side in sides:
                 key = (*index, end) if len(sides) > 1 else index
@@ -144,6 +152,10 @@ class RuleBlock(BlockData):
             self.del_component(name)
         self.__dict__["record"] = Record(premises=record.premises)
         self._write()
+
+
+def _is_relation(value: object) -> bool:
+    return isinstance(value, RelationalExpression | bool | tuple)
 
 
 def _is_in(row: ConstraintData) -> bool:

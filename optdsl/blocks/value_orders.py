@@ -182,6 +182,11 @@ class ValueOrders(IndexedValueOrderBlocks, Market):
                     )
                 bounds[name] = min(low, old.low[name]) * own.scale, max(high, old.high[name]) * own.scale
         if bounds != old.bounds or not old.implied <= implied:
+            if self.transformed:
+                what = "a widened bound" if bounds != old.bounds else "an edit to balance, limit_or_rest or funds"
+                raise InputError(
+                    f"hull and bigm cannot follow {what}: change the book or the mechanism, and build again"
+                )
             self.laid_out = old.within(bounds, old.implied & implied)
             for id, own in self.items():
                 if own.traded.ub == old.arcs[id].most:

@@ -5,7 +5,10 @@ from __future__ import annotations
 import html
 import time
 from collections.abc import Sequence
+from numbers import Real
 from typing import cast
+
+from pyomo.core.expr.relational_expr import RelationalExpression
 
 from optdsl.base.errors import InputError
 from optdsl.blocks.conditions import condition_blocks
@@ -45,13 +48,19 @@ def compose(recipe: Recipe, given: Book | None = None) -> Model:
         for rule in recipe.rules:
             _attach(model, rule.name, rule_block(rule))
         for stage in recipe.stages:
-            add_stage(model, stage.name, stage.objective(model), stage.sense == "max")
+            if not isinstance(expression := stage.objective(model), Real) and not _is_sum(expression):
+                raise InputError(f"the stage {stage.name} must give an expression to optimise, not {expression!r:.60}")
+            add_stage(model, stage.name, expression, stage.sense == "max")
         for cut in recipe.speedups:
             if isinstance(cut, Cut) and recipe.suits(cut) and (premises := _premises(cut, model)) is not None:
                 _attach(model, cut.name, block := block_of(cut))
                 block.record.premises = premises
     model.seconds = time.perf_counter() - started
     return model
+
+
+def _is_sum(expression: object) -> bool:
+    return getattr(expression, "is_numeric_type", bool)() and not isinstance(expression, RelationalExpression)
 
 
 def _attach(model: Model, name: str, block: RuleBlock) -> None:
@@ -71,5 +80,5 @@ def _premises(cut: Cut, model: Model) -> Sequence[Premise] | None:
             own = [block for block in blocks if cut.follows_from(cast(Rule, block.source))]
         if not own:
             return None
-        found.append(own[0])
+        found += own
     return found

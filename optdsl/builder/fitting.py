@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import dis
 from collections.abc import Iterable, Iterator, Set
+from itertools import pairwise
 from types import CodeType
 
 from optdsl.base.errors import InputError
@@ -27,14 +29,16 @@ def require_honoured(book: Book, mechanism: Mechanism, parts: Iterable[Part], al
 
 
 def _read_by(own: object) -> Iterator[str]:
-    """The names in a user's own code. Code that reads a term, and says nothing of `honours`, is taken to honour it."""
+    """The terms that a user's own code reads. It is taken to honour them, even if it does not declare so."""
     classes = (cls for cls in type(own).__mro__ if not cls.__module__.startswith("optdsl."))
     members = (*(member for cls in classes for member in vars(cls).values()), *vars(own).values())
     queue = [code for member in members if isinstance(code := getattr(member, "__code__", None), CodeType)]
     for code in queue:
         queue += (inner for inner in code.co_consts if isinstance(inner, CodeType))
-    names = {name for code in queue for name in code.co_names}
-    yield from names if "terms" in names else names & {"balances"}
+    for code in queue:
+        for before, then in pairwise(dis.get_instructions(code)):
+            if (then.opname == "LOAD_ATTR" and "terms" in str(before.argval)) or then.argval == "balances":
+                yield then.argval
 
 
 def require_batch(book: Book) -> None:

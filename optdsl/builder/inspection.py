@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import difflib
 import html
-import math
 from collections import defaultdict
 from collections.abc import Sequence
 
@@ -15,12 +14,14 @@ from optdsl.base.errors import InputError
 from optdsl.base.tables import Table, Tabular, cell
 from optdsl.blocks.model import Model, incompleteness
 from optdsl.blocks.rules import rule_blocks
+from optdsl.builder import latex as maths
 from optdsl.builder.compiling import compile_model
 from optdsl.builder.recipe import recipe_of
 from optdsl.solvers.lp_files import labels
 from optdsl.solvers.names import meaning_of, path_of
 
-_TERMS = 5
+_SIZES = r"0 \le x_o \le q_o\, u_a & \forall o \in O"
+_REPLICAS = r"p_j = c_j + \sum_{a \in A} w_{ja}\, p_a & \forall j \text{ with cash } c_j \text{ and legs } w_j"
 
 
 def inspect(model: Model) -> Inspection:
@@ -39,7 +40,7 @@ class Inspection(Tabular):
     def __init__(self, model: Model) -> None:
         self._recipe = recipe_of(model)
         self._compiled, steps = compile_model(model)
-        self._goals = [(step.name, step.goal) for step in steps]
+        self._steps = steps
         self._blocks, self._caveat = rule_blocks(model), incompleteness(model)
         self._columns, self._rows, _ = labels(self._compiled)
         self._families: dict[tuple[str, str, str], list[int]] = defaultdict(list)
@@ -73,7 +74,7 @@ class Inspection(Tabular):
     def sections(self) -> Sequence[str | Table]:
         program, mechanism = self._compiled.program, self._recipe.mechanism
         size = f"{program.height} rows, {program.width} columns ({program.integer.sum()} integer)"
-        stages = ", then ".join(f"{'most' if goal.maximise else 'least'} {name}" for name, goal in self._goals)
+        stages = ", then ".join(f"{'most' if step.goal.maximise else 'least'} {step.name}" for step in self._steps)
         lines = [f"{mechanism.name}, {mechanism.formulation} formulation: {size}", f"Stages: {stages}"]
         for title, cuts in (("Rules", False), ("Cuts", True)):
             blocks = (block for block in self._blocks if (block.record.premises is not None) == cuts)
@@ -88,35 +89,35 @@ class Inspection(Tabular):
         program = self._compiled.program
         return list(zip(program.entry[program.row == i].tolist(), program.col[program.row == i].tolist()))
 
-    def latex(self) -> str:
-        """The objectives, and the first row and column of each family, for a maths environment."""
-        program, lines = self._compiled.program, []
-        for name, goal in self._goals:
-            terms = [(weight, self._symbol(j)) for j, weight in enumerate(goal.cost.tolist()) if weight]
-            if goal.square:
-                pairs = [
-                    (w, f"{self._symbol(i)}^2" if i == j else f"{self._symbol(i)}\\,{self._symbol(j)}")
-                    for i, j, w in zip(*goal.square)
-                ]
-                terms = pairs + terms
-            lines.append(f"\\{'max' if goal.maximise else 'min'}\\quad & {_sum(terms)} && {_text(name)}")
-        for kind in ("row", "column"):
-            for (_, family, own), members in self._families.items():
-                if own != kind:
-                    continue
-                k = members[len(members) // 2]
-                if kind == "row":
-                    body = _sum([(weight, self._symbol(j)) for weight, j in self._row_terms(k)])
-                    formula = _between(program.row_lower[k], body, program.row_upper[k])
-                else:
-                    formula = _between(program.lower[k], self._symbol(k), program.upper[k])
-                    formula += ",\\ \\text{integer}" if program.integer[k] else ""
-                lines.append(f"& {formula} && {_text(f'{family}, {len(members)} such' if members[1:] else family)}")
-        return "\\begin{aligned}\n" + " \\\\\n".join(lines) + "\n\\end{aligned}"
+    def _lines(self) -> list[maths.Line]:
+        lines, stated = list[maths.Line](), set[str]()
+        for step in self._steps:
+            formula = getattr(step.source, "formula", "")
+            own = [maths.goal_line(step.goal, self._columns, step.name)]
+            lines += maths.formula_lines(formula, step.name) if formula else own
+        for block in (block for block in self._blocks if block.active):
+            if (formula := getattr(block.source, "formula", "")) or block.record.premises is not None:
+                stated.add(block.local_name)
+            if formula and block.record.premises is None:
+                lines += maths.formula_lines(formula, block.local_name)
+        for formula, name in ((self._recipe.pricing.formula, self._recipe.pricing.name), (_SIZES, "sizes")):
+            lines += maths.formula_lines(formula, name) if formula else ()
+        for (top, family, kind), members in self._families.items():
+            if kind == "row" and top == "replications":
+                lines += maths.formula_lines(_REPLICAS, "replication")
+            elif kind == "row" and top not in stated | {"intervals", "orders"} and not top.startswith("_pyomo"):
+                name = f"{family}, one of {len(members)}" if members[1:] else family
+                lines.append(maths.row_line(self._compiled.program, members[len(members) // 2], self._columns, name))
+        return lines
 
-    def _symbol(self, j: int) -> str:
-        family, _, index = self._columns[j].partition("(")
-        return _text(family) + (f"_{{{_text(index.replace(')', ''))}}}" if index else "")
+    def latex(self) -> str:
+        """Each part's formula with its index sets, for a maths environment. A part that has none shows a row."""
+        return maths.aligned(self._lines())
+
+    def paper(self) -> str:
+        """The formulas and a table of their symbols, to paste into a LaTeX document that uses amsmath and amssymb."""
+        own = {symbol: meaning for part in self._recipe.parts for symbol, meaning in part.symbols.items()}
+        return f"\\[\n{self.latex()}\n\\]\n\n{maths.symbol_table(self._lines(), own)}"
 
     def trace(self, name: str) -> str:
         """What a row or column of the LP file is, and which orders it belongs to."""
@@ -145,28 +146,3 @@ class Inspection(Tabular):
             for o in list(orders.values())[:10]
         ]
         return "\n".join(map(cell, lines + [f"... and {len(orders) - 10} more orders"] * (len(orders) > 10)))
-
-
-def _text(words: str) -> str:
-    """Only letters, digits and plain punctuation reach LaTeX."""
-    return "\\text{" + "".join(c if c.isascii() and (c.isalnum() or c in ",.") else " " for c in words) + "}"
-
-
-def _sum(terms: list[tuple[float, str]]) -> str:
-    parts = [f"{'-' if w < 0 else '+'} {'' if abs(w) == 1 else _number(abs(w)) + chr(92) + ','}{x}" for w, x in terms]
-    if len(parts) > _TERMS:
-        parts[_TERMS - 2 : -1] = ["+ \\dots"]
-    return " ".join(parts).removeprefix("+ ") or "0"
-
-
-def _number(value: float) -> str:
-    mantissa, _, power = f"{value + 0.0:.6g}".partition("e")
-    return f"{mantissa}\\cdot 10^{{{int(power)}}}" if power else mantissa
-
-
-def _between(low: float, body: str, high: float) -> str:
-    if low == high:
-        return f"{body} = {_number(low)}"
-    if high == math.inf:
-        return f"{body} \\ge {_number(low)}" if low > -math.inf else f"{body} \\in \\mathbb{{R}}"
-    return (f"{_number(low)} \\le " if low > -math.inf else "") + f"{body} \\le {_number(high)}"

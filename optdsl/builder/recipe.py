@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TypeVar
 
 from pyomo.core.base.block import BlockData
 
@@ -26,7 +25,7 @@ from optdsl.market.replication import Replication
 from optdsl.pricing.own_limit import OwnLimit
 from optdsl.pricing.uniform import Uniform
 from optdsl.rules.limit_price.rule import LimitPrice
-from optdsl.words.mechanism import Mechanism, checked, of_kind
+from optdsl.words.mechanism import Mechanism, checked, named_apart, of_kind
 from optdsl.words.objective import Figure, Objective
 from optdsl.words.part import Part
 from optdsl.words.pricing import Pricing
@@ -34,7 +33,6 @@ from optdsl.words.rule import Cut, Rule
 from optdsl.words.search import Search
 
 Stages = Sequence[Objective | str] | None
-_P = TypeVar("_P", bound=Part)
 
 
 @dataclass(frozen=True)
@@ -89,7 +87,7 @@ class Recipe:
         """Give the model its instruments and orders, in the form that the parts need."""
         limits = next((rule for rule in self.rules if isinstance(rule, LimitPrice)), LimitPrice())
         if self.by_value:
-            layout = Layout(book, {rule.implied for rule in self.rules}, limits.merge)
+            layout = Layout(book, {rule.implied for rule in self.rules} - {""}, limits.merge)
             listings = {
                 n: replace(x, low=layout.bounds[n][0], high=layout.bounds[n][1]) for n, x in book.listings.items()
             }
@@ -138,19 +136,10 @@ def plan(book: Book, mechanism: Mechanism, rules: Iterable[Part] = (), stages: S
         added,
         asked,
     )
+    for part in (*recipe.parts, *recipe.speedups):
+        part.require_whole()
     _require_fit(recipe)
     return recipe
-
-
-def named_apart(parts: Iterable[_P]) -> list[_P]:
-    """Two instances of one rule get the names `cap` and `cap_2`."""
-    named: dict[str, _P] = {}
-    for part in parts:
-        name, count = part.name, 1
-        while name in named:
-            name = f"{part.name}_{(count := count + 1)}"
-        named[name] = part if count == 1 else part.named(name)
-    return list(named.values())
 
 
 def _chosen(own: Sequence[Objective], wanted: Stages) -> tuple[Objective, ...]:

@@ -135,7 +135,7 @@ def inspect(
     terms: Terms,
     reading: Reading,
     formulation: Annotated[Text, flag("default or paper; for a batch also hull or bigm.", "NAME")] = None,
-    latex: Annotated[bool, flag("Print the model as LaTeX.", None, "--latex")] = False,
+    latex: Annotated[bool, flag("Print each rule's formula, and the symbols, as LaTeX.", None, "--latex")] = False,
     name: Annotated[Text, flag("Trace a name in the LP file to its order or rule.", "NAME")] = None,
 ) -> None:
     """Show a market's model, block by block."""
@@ -145,7 +145,7 @@ def inspect(
     if name and book.mechanism == "options":
         od.solve(model)  # the rows on baskets exist only once they are generated
     inspection = od.inspect(model)
-    print(inspection.trace(name) if name else inspection.latex() if latex else inspection)
+    print(inspection.trace(name) if name else inspection.paper() if latex else inspection)
 
 
 @app.command()

@@ -15,7 +15,19 @@ from optdsl.market.clearing import Clearing, Results, Trade
 
 VERSION = 1
 _OWN = {"mechanism", "formulation", "file", "underlying", "expiry", "terms", "status", "objective", "bound", "fills"}
-_OWN |= {"prices", "trades", "stages", "skipped", "notes", "warnings", "seconds", "rules", "pricing", "custom"}
+_OWN |= {
+    "prices",
+    "trades",
+    "stages",
+    "skipped",
+    "notes",
+    "warnings",
+    "seconds",
+    "rules",
+    "pricing",
+    "custom",
+    "measure",
+}
 _KINDS: dict[str, type] = dict.fromkeys(("fills", "prices", "terms"), Mapping)
 _KINDS |= dict.fromkeys(("trades", "stages", "rules", "custom"), list)
 
@@ -38,6 +50,7 @@ class MarketEntry(TypedDict, total=False):
     trades: list[object] | None
     relaxed: list[str] | None
     rules: list[str] | None
+    measure: str
     pricing: str | None
     custom: list[str] | None
     stages: list[object] | None

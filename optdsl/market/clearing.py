@@ -180,6 +180,7 @@ class Clearing(KnownDetails, Tabular):
             **_whence(self.book),
             "terms": self.book.terms.given(),
             "status": self.status,
+            "measure": self.measure,
             "objective": self.objective,
             "bound": self.bound,
             "fills": {id: fill for id, fill in self.fills.items() if fill},

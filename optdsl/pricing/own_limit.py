@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from optdsl.audit.common import differs
+from optdsl.audit.common import differs, is_number
 from optdsl.audit.no_loss import certain_surplus, takings
 from optdsl.base.errors import InputError
 from optdsl.base.numbers import tidy
@@ -54,7 +54,9 @@ class OwnLimit(Pricing):
                 yield f"order {trade.id} trades at {price}, past its limit"
         returned = result.returned if "returned" in result.details else 0.0
         cash = takings(result)
-        if result.trades and differs(returned, [*cash, *(trade.cash or 0.0 for trade in result.trades)]):
+        if not is_number(returned) or (
+            result.trades and differs(returned, [*cash, *(trade.cash or 0.0 for trade in result.trades)])
+        ):
             yield f"the trades' prices do not return {returned} to the traders"
         elif returned and returned > _most_returnable(result, cash):
             yield f"{returned:g} is returned to the traders, which is more than the certain surplus"

@@ -71,7 +71,7 @@ class Balance(Rule):
 class Fee(Rule):
     """What is sold of the reference asset, and not bought, is the fee."""
 
-    formula = r"\sum_{o \in O} w_{o\rho}\, x_o \le 0"
+    formula = r"\sum_{o \in O} w_{oa_0}\, x_o \le 0"
     honours = ("fee",)
     needs = ("values",)
     essential = True

@@ -34,7 +34,7 @@ class MaxOrders(TermRule):
 class MinAmount(TermRule):
     """An order that trades buys and sells at least the least amount."""
 
-    formula = r"z_o = 1 \Rightarrow |w_{oa}|\, x_o \ge m\, u_a & \forall o \in O,\ a \in A : w_{oa} \ne 0"
+    formula = r"z_o = 1 \Rightarrow |w_{oa}|\, x_o \ge \mu\, u_a & \forall o \in O,\ a \in A : w_{oa} \ne 0"
     term = "min_amount"
 
     def build(self, block: RuleBlock, model: Model) -> None:

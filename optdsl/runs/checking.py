@@ -8,7 +8,7 @@ from pathlib import Path
 from optdsl.base.documents import read_document
 from optdsl.base.errors import InputError
 from optdsl.base.output import PathLike
-from optdsl.builder.recipe import Recipe, named_apart, plan, pricing_of
+from optdsl.builder.recipe import Recipe, plan, pricing_of
 from optdsl.formats.results import MarketEntry, clearing_of, entries_of
 from optdsl.market.book import Book
 from optdsl.market.clearing import Clearing, Results
@@ -19,7 +19,7 @@ from optdsl.rules.balance import Balance
 from optdsl.runs.names import is_known, mechanism_for, part_named
 from optdsl.runs.result import Result
 from optdsl.solving.auditing import faults_of
-from optdsl.words.mechanism import Mechanism
+from optdsl.words.mechanism import Mechanism, named_apart
 from optdsl.words.objective import Objective, Stage
 from optdsl.words.part import Part
 from optdsl.words.pricing import Pricing
@@ -93,7 +93,7 @@ def _recipe(book: Book, entry: MarketEntry, stated: Mechanism | str | None) -> R
     If neither states one, the result's own word is taken for which rules there are.
     """
     names, custom = entry.get("rules"), entry.get("custom") or []
-    if stated is None and names is not None and not is_known(entry.get("mechanism")):
+    if stated is None and names is not None and not _is_built_in(book, entry):
         stated = _spelt_out(entry)
     chosen = mechanism_for(book, stated or entry.get("mechanism"))
     if stated is None and names is not None:
@@ -102,13 +102,20 @@ def _recipe(book: Book, entry: MarketEntry, stated: Mechanism | str | None) -> R
         )
     parts = _parts_by_name(chosen, book)
     more = []
-    for name in (*(names or ()), *filter(None, [entry.get("pricing")])):
+    for name in map(str, (*(names or ()), *filter(None, [entry.get("pricing")]))):
         if name in parts and not (name in custom and type(parts[name]).__module__.startswith("optdsl.")):
             continue
-        if name in custom or not isinstance(part := part_named(str(name)), Rule | Pricing):
+        if name in custom or not isinstance(part := part_named(name), Rule | Pricing):
             raise InputError(f"the result was cleared under {name!r}, which is not loaded: give `check` its mechanism")
         more.append(part)
     return plan(book, chosen.plus(*more))
+
+
+def _is_built_in(book: Book, entry: MarketEntry) -> bool:
+    """Whether a result is of a built-in mechanism, and has its objective."""
+    if not is_known(name := entry.get("mechanism")):
+        return False
+    return entry.get("measure") in (None, mechanism_for(book, name).stages(book)[0].name)
 
 
 def _parts_by_name(mechanism: Mechanism, book: Book) -> dict[str, Part]:

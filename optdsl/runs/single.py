@@ -26,6 +26,7 @@ from optdsl.solving.clearing import solve_on
 from optdsl.solving.session import Progress
 from optdsl.words.mechanism import Mechanism, root_of
 from optdsl.words.part import Part
+from optdsl.words.rule import is_built_in
 from optdsl.words.search import Search
 
 
@@ -77,7 +78,10 @@ def _shortlisted(recipe: Recipe, engine: Engine) -> Clearing | None:
     if type(root_of(recipe.mechanism)).blocks is not Mechanism.blocks:
         return None
     parts = [*recipe.rules, recipe.pricing, *recipe.stages]
-    short = next(filter(None, (search.shortlist(book, parts) for search in searches)), None)
+    short = next(
+        filter(None, (search.shortlist(book, parts) for search in searches if is_built_in(type(search).shortlist))),
+        None,
+    )
     if short is None:
         return None
     few = book.copy()

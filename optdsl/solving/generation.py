@@ -25,7 +25,11 @@ def _generate(run: Run, how: str, x: Array, logged: bool) -> bool:
     run.compiled.load(x)
     added, log = [], run.log
     for block in run.generating:
-        for index, relation in getattr(block.source, how)(block, run) or ():
+        before = len(block.rows)
+        broken = list(getattr(block.source, how)(block, run) or ())
+        if len(block.rows) != before:
+            raise InputError(f"the {how} of {block.name} must yield (index, relation) pairs, and not add rows itself")
+        for index, relation in broken:
             unused, copies = index, 1
             while unused in block.rows:
                 copies += 1

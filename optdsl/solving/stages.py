@@ -18,7 +18,7 @@ from optdsl.solvers.points import optimal_face
 from optdsl.solvers.program import Array, Program, Solution
 from optdsl.solving.keeping import keeping, ties_elsewhere
 from optdsl.words.objective import Objective
-from optdsl.words.rule import is_plain
+from optdsl.words.rule import is_built_in, is_plain
 from optdsl.words.run import Attempt, Found, Infeasible, Run, Step
 from optdsl.words.search import Search
 
@@ -116,7 +116,7 @@ def _guessed(attempt: Attempt, searches: Sequence[Search]) -> Array | None:
 
 def _vetted(search: Search, solution: Solution, attempt: Attempt) -> Solution:
     """A user's search proposes. The model decides whether its point holds, and whether it is the best."""
-    if type(search).solve.__module__.startswith("optdsl."):
+    if is_built_in(type(search).solve):
         return solution
     program, start = attempt.program, attempt.start
     if solution.found:

@@ -137,13 +137,13 @@ class _Changed(Mechanism):
     def _require(self, parts: Sequence[Part]) -> None:
         for which in (*self.gone, *([self.before] if self.before else [])):
             # A formulation may have no cuts or searches, and is then already without them.
-            if which not in (Cut, Search) and not any(_matches(part, which) for part in parts):
+            if which not in (Cut, Search) and not any(_matches(part, which) for part in _apart(parts)):
                 names = ", ".join(dict.fromkeys(part.name for part in parts))
                 raise InputError(f"{self.name} has no part {getattr(which, '__name__', which)!r}; it has {names}")
 
     def _changed(self, parts: Sequence[Part]) -> list[Part]:
         gone = (*self.gone, *(Pricing for part in self.added if isinstance(part, Pricing)))
-        kept = [part for part in parts if not any(_matches(part, which) for which in gone)]
+        kept = [part for part in _apart(parts) if not any(_matches(part, which) for which in gone)]
         place = next((k for k, part in enumerate(kept) if self.before and _matches(part, self.before)), len(kept))
         return [*kept[:place], *self.added, *kept[place:]]
 
@@ -178,6 +178,11 @@ class _Changed(Mechanism):
         return self.base.faults(result)
 
 
+def _apart(parts: Sequence[Part]) -> list[Part]:
+    rules = iter(named_apart(part for part in parts if isinstance(part, Rule)))
+    return [next(rules) if isinstance(part, Rule) else part for part in parts]
+
+
 def root_of(mechanism: Mechanism) -> Mechanism:
     """The mechanism from which this one was made by `plus` and `without`."""
     return root_of(mechanism.base) if isinstance(mechanism, _Changed) else mechanism
@@ -192,6 +197,8 @@ def of_kind(parts: Iterable[Part], kind: type[_P], book: Book) -> list[_P]:
 
 
 def checked(parts: Iterable[object], kind: type[_P]) -> list[_P]:
+    if not isinstance(parts, Iterable):
+        raise InputError(f"give a list of parts, not {parts!r}")
     found = []
     for part in parts:
         if not isinstance(part, kind):
@@ -200,3 +207,14 @@ def checked(parts: Iterable[object], kind: type[_P]) -> list[_P]:
             raise InputError(f"{part!r} is not {article} {kind.__name__}{hint}")
         found.append(part)
     return found
+
+
+def named_apart(parts: Iterable[_P]) -> list[_P]:
+    """Two instances of one rule get the names `cap` and `cap_2`."""
+    named: dict[str, _P] = {}
+    for part in parts:
+        name, count = part.name, 1
+        while name in named:
+            name = f"{part.name}_{(count := count + 1)}"
+        named[name] = part if count == 1 else part.named(name)
+    return list(named.values())

@@ -30,7 +30,11 @@ class Objective(Part):
 
     def objective(self, model: Model) -> Expression:
         """The expression to optimise."""
-        raise NotImplementedError(f"{type(self).__name__} must define `objective`")
+        raise InputError(f"{type(self).__name__} must define `objective`")
+
+    def require_whole(self) -> None:
+        if self.sense not in ("max", "min"):
+            raise InputError(f"stage {self.name}: the sense must be 'max' or 'min', not {self.sense!r}")
 
     def terms(self, result: Clearing) -> Iterable[float] | None:
         """Numbers that add up to its value in a result, found without the model. The audit checks the value by them."""
@@ -56,8 +60,7 @@ class Stage(Objective):
 
     def __post_init__(self) -> None:
         text(self.name, "a stage's name")
-        if self.sense not in ("max", "min"):
-            raise InputError(f"stage {self.name}: the sense must be 'max' or 'min', not {self.sense!r}")
+        self.require_whole()
         if not callable(self.objective) or hasattr(self.objective, "is_expression_type"):
             raise InputError(f"stage {self.name}: the objective must be a function that takes the model")
 

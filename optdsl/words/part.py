@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import copy
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from functools import cached_property
+from types import MappingProxyType
 from typing import TYPE_CHECKING, Literal, Self
 
+from optdsl.base.errors import InputError
 from optdsl.market.book import Book
 from optdsl.market.clearing import Clearing
 from optdsl.market.instruments import text
@@ -25,6 +27,8 @@ class Part:
 
     formula = ""
     """LaTeX, with its index sets. A double backslash starts another line."""
+    symbols: Mapping[str, str] = MappingProxyType({})
+    """What each symbol of its own in the formula means."""
 
     if TYPE_CHECKING:  # read-only, so that a subclass may give either a class attribute or a property
 
@@ -57,6 +61,14 @@ class Part:
         twin = copy.copy(self)
         twin.__dict__["name"] = text(name, "a part's name")
         return twin
+
+    def require_whole(self) -> None:
+        """Refuse a part that is not well formed."""
+        premises = getattr(self, "premises", ())
+        if not isinstance(premises, list | tuple) or not all(
+            isinstance(k, type) and issubclass(k, Part) for k in premises
+        ):
+            raise InputError(f"the premises of {self.name} must be a tuple of classes, such as (od.Balance,)")
 
     def applies_to(self, book: Book) -> bool:
         """Whether it has anything to say of this book. If not, it is left out."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from optdsl.base.errors import InputError
 from optdsl.base.numbers import tidy
 from optdsl.market.clearing import Clearing, Trade
 from optdsl.market.orders import Order
@@ -14,7 +15,7 @@ class Pricing(Part):
 
     def price(self, order: Order, result: Clearing) -> float | None:
         """The net price of one unit of an order that trades."""
-        raise NotImplementedError(f"{type(self).__name__} must define `price`")
+        raise InputError(f"{type(self).__name__} must define `price`")
 
     def conclude(self, run: Run, found: Found, result: Clearing) -> Clearing:
         trades = []

@@ -41,5 +41,8 @@ class Search(Part):
         return ()
 
     def shortlist(self, book: Book, parts: Sequence[Part]) -> Shortlist | None:
-        """Asked by `clear`, which hands out no model and so need not build one of the other orders."""
+        """Asked by `clear`, which hands out no model and so need not build one of the other orders.
+
+        No model checks the claim, so only the built-in searches are asked.
+        """
         return None

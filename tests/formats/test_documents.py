@@ -1,7 +1,7 @@
 import pytest
 
 from optdsl.base import limits
-from optdsl.base.documents import parse_json, parse_yaml, read_document, read_text
+from optdsl.base.documents import parse_json, parse_yaml, read_document
 from optdsl.base.errors import InputError
 from optdsl.base.yaml_values import dump
 
@@ -72,11 +72,11 @@ def test_size_limits(save, monkeypatch):
         read_document(save("key: a longer value"))
     monkeypatch.setattr(limits, "MAX_BYTES", 10)
     with pytest.raises(InputError, match="larger than the limit"):
-        read_text(save("x" * 11))
+        read_document(save("x" * 11))
 
 
 def test_a_missing_file_and_an_unknown_encoding(tmp_path, save):
     with pytest.raises(InputError, match=r"absent\.json: cannot read"):
         read_document(tmp_path / "absent.json")
     with pytest.raises(InputError, match="unknown encoding"):
-        read_text(save("a"), "utf-9")
+        read_document(save("a"), "utf-9")

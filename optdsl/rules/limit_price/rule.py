@@ -35,7 +35,7 @@ class LimitPrice(Rule):
     merge: float | None = None
 
     formula = (
-        r"b_i = 1 \Rightarrow w_i \cdot p \le l_i,\quad y_i \ge r\, Q_i & \forall i \in I \\"
+        r"b_i = 1 \Rightarrow w_i \cdot p \le l_i,\quad y_i \ge \phi\, Q_i & \forall i \in I \\"
         r"b_i = 0 \Rightarrow w_i \cdot p \ge l_i + \varepsilon,\quad y_i = 0 & \forall i \in I"
     )
     honours = ("epsilon", "min_fill")

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import pyomo.core as pyo
 
-from optdsl.base.errors import InputError
 from optdsl.blocks.expressions import linear
 from optdsl.blocks.model import Model
 from optdsl.blocks.rules import RuleBlock
@@ -26,8 +25,6 @@ def write(block: RuleBlock, model: Model, orders: ValueOrders, formulation: str)
 def _transformed(block: RuleBlock, model: Model, orders: ValueOrders, min_fill: float, formulation: str) -> None:
     from pyomo.environ import TransformationFactory  # slow: it loads all of Pyomo's plugins
 
-    if orders.transformed:
-        raise InputError(f"the {formulation} formulation cannot follow a widened bound: declare it in the book")
     orders.transformed = True
     for own in orders.values():
         trading, resting = own.trading, own.resting

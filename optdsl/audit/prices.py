@@ -49,7 +49,8 @@ def bound_faults(result: Clearing) -> Iterator[str]:
     for name, listing in result.book.listings.items():
         price, low, high = result.prices[name], listing.low, listing.high
         if swaps and listing.previous and low is None and high is None and not terms.protocol:
-            low, high = listing.previous / 2, listing.previous * 2
+            low, high = listing.previous / (factor := terms.fluctuation or 2), listing.previous * factor
+        low = max(low or 0, terms.min_price) if terms.min_price else low
         slack = 3 * AUDIT_FINE * max(abs(price), abs(low or 0), 0.01 * abs(high or 0) * (not swaps))
         if (low is not None and price < low - slack) or (high is not None and price > high + slack):
             yield f"{name} at {price:g} is outside its bounds"

@@ -174,7 +174,9 @@ def _require_fit(recipe: Recipe) -> None:
     for part in recipe.parts:
         if what := next((lacking[need] for need in part.needs if lacking.get(need)), None):
             raise InputError(f"{name}: {part.name} needs {what}")
-    require_honoured(book, recipe.mechanism, recipe.parts, {"reference"} if recipe.by_value else set())
+    require_honoured(
+        book, recipe.mechanism, recipe.parts, {"reference", "fluctuation", "min_price"} if recipe.by_value else set()
+    )
     if recipe.by_value:
         require_batch(book)
     elif order := next((order for order in book.orders.values() if order.against or order.by_value), None):

@@ -79,6 +79,9 @@ class Terms:
         None
     )
     min_fill: Annotated[Real, flag("Batch: the least fill of an order in the money.", "FRACTION")] = None
+    fluctuation: Annotated[Real, flag("Batch: the factor by which a price may leave its previous one.", "FACTOR")] = (
+        None
+    )
     max_orders: Annotated[int | None, flag("Batch: the most orders that may trade.", "COUNT")] = None
     min_amount: Annotated[int | None, flag("Batch: the fewest units that an order may trade.", "UNITS")] = None
 

@@ -10,7 +10,7 @@ from collections.abc import Set
 from dataclasses import dataclass, replace
 
 from optdsl.base.tolerances import EXACT
-from optdsl.market.asset_ranges import Bounds, price_bounds
+from optdsl.market.asset_ranges import AssetRanges, Bounds
 from optdsl.market.book import Book
 from optdsl.market.orders import Order
 from optdsl.market.swaps import Shares, Swap, swap_of
@@ -50,7 +50,8 @@ class Layout:
 
     def __init__(self, book: Book, implied: Set[str], merge: float | None = None) -> None:
         self.book, self.implied = book, implied
-        self.bounds, self.derived, self.unlinked = price_bounds(book) if book.listings else ({}, [], [])
+        self.ranges = AssetRanges(book)
+        self.bounds = self.ranges.bounds
         self.units = {name: _unit(math.sqrt(low * high)) for name, (low, high) in self.bounds.items()}
         self._swaps = {id: swap_of(order, book) for id, order in book.orders.items()}
         self.merged = _merge(self._swaps, merge) if merge else 0

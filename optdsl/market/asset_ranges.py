@@ -1,85 +1,180 @@
-"""Bounds on the prices of a batch: as declared, or else from the previous prices, or else from the limits."""
+"""Bounds on the prices of a batch: as declared, or else from the previous prices, or else from the orders.
+
+Only orders that could trade have a say, and each by its size. A token file's prices are hints: a range around one is
+widened where it would keep such orders apart.
+"""
 
 from __future__ import annotations
 
 import math
-import statistics
 from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from functools import cached_property
 
 from optdsl.base.errors import InputError
+from optdsl.base.tables import cell
 from optdsl.market.book import Book
-from optdsl.market.swaps import swap_of
+from optdsl.market.crossings import Offer, Ring, clashes, crossing, offers_of
+from optdsl.market.depth import Depth
 
 Bounds = dict[str, tuple[float, float]]
-_REACH = 100.0
-"""Derived bounds cover the limits that lie within this factor of where the orders meet."""
+_BELOW, _ABOVE = 1e4, 100.0
+"""Derived bounds cover the limits that lie within these factors of where the most value trades."""
+_SLIGHT = 1e-4
+"""An order this small beside what trades moves no bound."""
+_OPEN = 1e-6
+"""A lower bound of 0 becomes this share of the upper."""
 
 
-def price_bounds(book: Book) -> tuple[Bounds, list[str], list[str]]:
-    """The bounds, the assets whose bounds were derived, and those that no order links to the reference."""
-    reference, listings = book.terms.reference, book.listings
-    assert reference is not None
-    own = listings[reference]
-    if not (own.low or 0) <= 1 <= (1 if own.high is None else own.high) or own.previous not in (None, 1):
-        raise InputError(f"the reference asset {reference} costs 1, but its bounds or previous price say otherwise")
-    bids, asks, neighbours = defaultdict(list), defaultdict(list), defaultdict[str, set[str]](set)
-    for order in book.orders.values():
-        for name in order.instruments:
-            neighbours[name].update(order.instruments)
-        if (swap := swap_of(order, book)).pair and 0 < swap.rate < math.inf:
-            bought, sold = swap.pair
-            bids[bought].append((sold, swap.rate))
-            asks[sold].append((bought, 1 / swap.rate))
+class AssetRanges:
+    def __init__(self, book: Book) -> None:
+        self.book, self.reference, terms = book, book.terms.reference or "", book.terms
+        self.bounds: Bounds = {}
+        self.derived: list[str] = []
+        self.widened: list[str] = []
+        """The assets whose hints were too far from their orders."""
+        if not book.listings:
+            return
+        own = book.listings[self.reference]
+        if not (own.low or 0) <= 1 <= (1 if own.high is None else own.high) or own.previous not in (None, 1):
+            raise InputError(
+                f"the reference asset {self.reference} costs 1, but its bounds or previous price say otherwise"
+            )
+        self.bounds[self.reference], self._hinted = (1.0, 1.0), bool(terms.protocol and not terms.fluctuation)
+        for name, listing in book.listings.items():
+            if min(x for x in (listing.high, listing.previous, 1) if x is not None) <= 0:
+                raise InputError(
+                    f"{name}: a price in a batch is above 0, so its upper bound and previous price must be"
+                )
+            previous, factor = None if self._hinted else listing.previous, terms.fluctuation or 2
+            if name != self.reference and (previous or (listing.low and listing.low > 0 and listing.high)):
+                self.bounds[name] = self._declared(
+                    name, *((previous / factor, previous * factor) if previous else (0, 0))
+                )
+        if open_ := sorted(book.listings.keys() - self.bounds.keys()):
+            self._derive(open_)
 
-    # CoW's prices are loose hints, so they only set the scale of tokens that nothing else does.
-    trusted = book.terms.protocol != "cow"
-    bounds: Bounds = {reference: (1.0, 1.0)}
-    for name, listing in listings.items():
-        if min(x for x in (listing.high, listing.previous, 1) if x is not None) <= 0:
-            raise InputError(f"{name}: a price in a batch is above 0, so its upper bound and previous price must be")
-        previous = listing.previous if trusted else None
-        if name != reference and (previous or (listing.low and listing.low > 0 and listing.high)):
-            bounds[name] = _declared(book, name, *((previous / 2, previous * 2) if previous else (0, 0)))
-    centres = {name: math.sqrt(low * high) for name, (low, high) in bounds.items()}
+    @cached_property
+    def _offers(self) -> list[Offer]:
+        return offers_of(self.book)
 
-    def limits(name: str) -> tuple[list[float], list[float]]:
-        buying, selling = ([rate * centres[x] for x, rate in side[name] if x in centres] for side in (bids, asks))
-        return buying, selling
+    @cached_property
+    def _rings(self) -> dict[str, Ring]:
+        return crossing(self._offers)
 
-    derived = sorted(listings.keys() - bounds.keys())
-    while missing := [name for name in derived if name not in centres]:
-        if found := {name: _meeting(*known) for name in missing if any(known := limits(name))}:
-            centres.update(found)
-            continue
-        anchor = max(missing, key=lambda name: (listings[name].previous is not None, len(neighbours[name])))
-        centre = listings[anchor].previous or listings[anchor].high or (listings[anchor].low or 0) * 2 or 1.0
-        centres[anchor], bounds[anchor] = centre, _declared(book, anchor, centre / 2, centre * 2)
-    for name in derived:
-        if name not in bounds:
-            centre, reach = centres[name], 1 if book.terms.protocol == "gnosis" else _REACH
-            near = [min(max(x, centre / reach), centre * reach) for side in limits(name) for x in side]
-            bounds[name] = _declared(book, name, min(near) / 2, max(near) * 2)
+    @cached_property
+    def unlinked(self) -> list[str]:
+        """The assets that no order links to the reference."""
+        neighbours = defaultdict[str, set[str]](set)
+        for order in self.book.orders.values():
+            for name in order.instruments:
+                neighbours[name].update(order.instruments)
+        linked, queue = {self.reference}, [self.reference]
+        for name in queue:
+            queue += neighbours[name] - linked
+            linked |= neighbours[name]
+        return [name for name in self.book.listings if name not in linked]
 
-    linked, queue = {reference}, [reference]
-    for name in queue:
-        queue += neighbours[name] - linked
-        linked |= neighbours[name]
-    return bounds, derived, [name for name in listings if name not in linked]
+    def _declared(self, name: str, low: float, high: float) -> tuple[float, float]:
+        """The declared bounds, with these where one is missing."""
+        listing, least = self.book.listings[name], self.book.terms.min_price or 0
+        top = listing.high or max(high, 2 * (listing.low or 0), 2 * least * (high < least))
+        if listing.low is None:
+            low = low if listing.high is None else min(low, top / 2)
+        else:
+            low = listing.low if listing.low > 0 else min(top * _OPEN, low or top)
+        if least > top:
+            raise InputError(f"{name} must cost at least {least:g}, which is above its upper bound")
+        return max(low, least), top
+
+    def _derive(self, open_: list[str]) -> None:
+        """Outward from the known prices, and then once more for each asset, now that all its neighbours have one."""
+        live, quoted = defaultdict[str, list[Offer]](list), defaultdict[str, list[Offer]](list)
+        for offer in self._offers:
+            for name in (offer.bought, offer.sold):
+                (live if offer.id in self._rings else quoted)[name].append(offer)
+        firm, centres = dict(self.bounds), {name: math.sqrt(low * high) for name, (low, high) in self.bounds.items()}
+        spans: dict[str, list[float]] = {}
+        while missing := [name for name in open_ if name not in centres]:
+            depths = {name: Depth.of(name, live[name], centres) for name in missing}
+            tied = {name: depth for name, depth in depths.items() if depth.limits}
+            if ready := {name: depth for name, depth in tied.items() if depth.meeting()[1]} or tied:
+                spans.update({name: self._placed(name, depth, firm, centres) for name, depth in ready.items()})
+            else:
+                name = max(missing, key=lambda name: (self._anchor(name, quoted, centres)[0], len(live[name])))
+                spans[name] = self._anchor(name, quoted, centres)[1]
+            centres.update({name: span[0] for name, span in spans.items()})
+        for name in open_:
+            if (depth := Depth.of(name, live[name], centres)).meeting()[1]:
+                spans[name] += self._placed(name, depth, firm, centres, spans[name])
+            self.bounds[name] = self._declared(name, min(spans[name]) / 2, max(spans[name]) * 2)
+            hint = self._hint(name)
+            self.derived += [name] * (hint is None)
+            self.widened += [name] * (hint is not None and set(spans[name]) != {hint})
+
+    def _hint(self, name: str) -> float | None:
+        """CoW's prices are too loose to start from. They only set the scale of tokens that nothing else does."""
+        return self.book.listings[name].previous if self.book.terms.protocol != "cow" else None
+
+    def _anchor(
+        self, name: str, quoted: Mapping[str, list[Offer]], known: Mapping[str, float]
+    ) -> tuple[int, list[float]]:
+        """Prices for an asset that no trade ties to the known ones, and how much they are to be trusted."""
+        listing, depth = self.book.listings[name], Depth.of(name, quoted[name], known)
+        if listing.previous:
+            return 2, [listing.previous]
+        sides = ([quote.limit for quote in side if 0 < quote.limit < math.inf] for side in depth)
+        best = sorted(((-len(limits), pick(limits)) for limits, pick in zip(sides, (max, min)) if limits))
+        if best:  # of two sides that are far apart, one is only stubs
+            return 1, [limit for _, limit in best if 1 / _ABOVE < limit / best[0][1] < _ABOVE]
+        return 0, [listing.high or (listing.low or 0) * 2 or 1.0]
+
+    def _placed(
+        self, name: str, depth: Depth, firm: Bounds, known: Mapping[str, float], so_far: list[float] | None = None
+    ) -> list[float]:
+        """Prices that its range must cover, with the most likely first."""
+        hint, (price, value) = self._hint(name), depth.meeting()
+        if hint or (so_far and self.book.terms.protocol == "gnosis"):
+            return _near_hint(so_far or [hint or 0], depth)
+        centre = price if value else depth.usual(0) or depth.usual(1) or 1.0
+        span = [centre]
+        for quote in () if self.book.terms.protocol == "gnosis" else (*depth.bids, *depth.asks):
+            if (
+                0 < quote.limit < math.inf
+                and quote.worth(centre) > _SLIGHT * value
+                and (value or quote.limit == centre)
+            ):
+                # Against an asset with bounds of its own, a limit moves with that price. The range is doubled later.
+                low, high = (end / known[quote.other] for end in firm.get(quote.other, [known[quote.other]] * 2))
+                limit = min(max(quote.limit, centre / _BELOW), centre * _ABOVE)
+                span += [limit * min(2 * low, 1), limit * max(high / 2, 1)]
+        return span
+
+    def apart(self, fills: Mapping[str, float]) -> Iterator[str]:
+        """Where a bound from a previous price keeps orders from trading, though their limits cross."""
+        listings, kept = self.book.listings, defaultdict[tuple[str, int], dict[str, None]](dict)
+        moving = {n for n, x in listings.items() if x.previous and n != self.reference and not self._hinted}
+        ends = {
+            (name, end) for name in moving for end in (0, 1) if (listings[name].low, listings[name].high)[end] is None
+        }
+        for id, ring in self._rings.items() if ends else ():
+            for pair in () if fills[id] else clashes(ring, self.bounds):
+                for bound in ends & {(name, end) for end, name in enumerate(pair)}:
+                    kept[bound].update(dict.fromkeys(offer.id for offer in ring))
+        for (name, end), ids in sorted(kept.items()):
+            orders = ", ".join(list(ids)[:6]) + f" and {len(ids) - 6} more" * (len(ids) > 6)
+            yield (
+                f"The price of {name} may {'rise' if end else 'fall'} only to {cell(self.bounds[name][end])}, by its "
+                f"previous price and the fluctuation. That keeps orders apart whose limits cross: {orders}."
+            )
 
 
-def _declared(book: Book, name: str, low: float, high: float) -> tuple[float, float]:
-    """The declared bounds, with these where one is missing. A lower bound of 0 is a millionth of the upper."""
-    listing = book.listings[name]
-    top = listing.high or max(high, 2 * (listing.low or 0))
-    if listing.low is None:
-        return min(low, top / 2), top
-    return listing.low if listing.low > 0 else min(top * 1e-6, low or top), top
-
-
-def _meeting(bids: list[float], asks: list[float]) -> float:
-    """The price at which the most bids and asks can be paired off, or else the best that one side offers."""
-    bids, asks = sorted(bids, reverse=True), sorted(asks)
-    if not bids or not asks:
-        return (bids or asks)[0]
-    last = max(sum(bid >= ask for bid, ask in zip(bids, asks)) - 1, 0)
-    return statistics.geometric_mean([bids[last], asks[last]])
+def _near_hint(span: list[float], depth: Depth) -> list[float]:
+    """The span, with another price first if orders that it shuts out would add to the value."""
+    low, high = min(span) / 2, max(span) * 2
+    inside = Depth([q for q in depth.bids if q.limit >= low], [q for q in depth.asks if q.limit <= high])
+    price, value = depth.meeting()
+    if value:
+        return [price, *span] if value > (1 + 10 * _SLIGHT) * inside.meeting([low, high])[1] else span
+    bid, ask = depth.usual(0), depth.usual(1)
+    return [bid, *span] if bid and bid < low else [ask, *span] if ask and ask > high else span

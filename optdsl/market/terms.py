@@ -41,6 +41,10 @@ class Terms:
     """The most orders that may trade."""
     min_amount: Number | None = None
     """The fewest units that an order which trades may buy, and sell."""
+    fluctuation: float | None = None
+    """The factor by which a price without bounds may leave its previous price. By default it is 2."""
+    min_price: float | None = None
+    """The least price of any asset, in the reference asset."""
     protocol: Literal["gnosis", "cow"] | None = None
     """Settle in whole units, by this protocol's arithmetic."""
 
@@ -59,6 +63,8 @@ class Terms:
             ("fee", 0, 0.5),
             ("max_orders", 0, float("inf")),
             ("min_amount", 0, float("inf")),
+            ("fluctuation", 1, float("inf")),
+            ("min_price", 0, 1),
         ):
             if (value := getattr(self, name)) is not None and not low <= finite(value, name) <= high:
                 raise InputError(f"{name} must be from {low} to {high}, not {value}")

@@ -12,9 +12,9 @@ import optdsl as od
 class BatchAuction(od.Mechanism):
     """Orders between any two assets clear together, so rings trade that no single pair could.
 
-    `reference`, `min_fill`, `max_orders` and `min_amount` replace the book's terms. `merge` gives limits within that
-    fraction of each other the strictest among them. With `free`, only those assets' prices move, and the others stay
-    at `prices`, or else at their previous prices.
+    `reference`, `min_fill`, `max_orders`, `min_amount` and `fluctuation` replace the book's terms. `merge` gives limits
+    within that fraction of each other the strictest among them. With `free`, only those assets' prices move, and the
+    others stay at `prices`, or else at their previous prices.
     """
 
     formulation: str = "default"
@@ -25,6 +25,7 @@ class BatchAuction(od.Mechanism):
     merge: float | None = None
     free: Collection[str] | None = None
     prices: Mapping[str, float] | None = None
+    fluctuation: float | None = None
 
     name = "batch"
     formulations = ("default", "paper", "hull", "bigm")
@@ -52,6 +53,5 @@ class BatchAuction(od.Mechanism):
     def prepare(self, book: od.Book) -> od.Book:
         if self.free is None and self.prices is not None:
             raise od.InputError("`prices` holds the assets that are not `free`, so give `free` too")
-        return book.copy(
-            reference=self.reference, min_fill=self.min_fill, max_orders=self.max_orders, min_amount=self.min_amount
-        )
+        terms = ("reference", "min_fill", "max_orders", "min_amount", "fluctuation")
+        return book.copy(**{term: getattr(self, term) for term in terms})

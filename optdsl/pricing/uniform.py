@@ -62,20 +62,29 @@ def _cash_notes(result: Clearing) -> Iterator[str]:
 def _with_rings(result: Clearing, layout: Layout) -> Clearing:
     reference, notes = result.book.terms.reference, []
     found = rings((layout.arcs[id].swap, value) for id, value in values(result).items())
-    if layout.derived:
-        spans = [f"{name} {cell(layout.bounds[name][0])} to {cell(layout.bounds[name][1])}" for name in layout.derived]
+    if layout.ranges.derived:
+        spans = [
+            f"{name} {cell(layout.bounds[name][0])} to {cell(layout.bounds[name][1])}" for name in layout.ranges.derived
+        ]
         notes.append(f"These bounds were derived from the limits: {_some(spans)}.")
-    if layout.unlinked:
-        notes.append(f"No order links {_some(layout.unlinked)} to {reference}, so only their bounds set their scale.")
+    if layout.ranges.widened:
+        notes.append(
+            f"The price hints of {_some(layout.ranges.widened)} would keep orders apart, so their bounds are wider."
+        )
+    if layout.ranges.unlinked:
+        notes.append(
+            f"No order links {_some(layout.ranges.unlinked)} to {reference}, so only their bounds set their scale."
+        )
     rows = [(" -> ".join([*ring["assets"], ring["assets"][0]]), ring["value"]) for ring in found]
     table = Table("Rings (each asset is sold for the next)", ("ring", "value"), rows)
     return result.but(tables=[*result.tables, *[table] * bool(rows)]).adding(
         reference=reference,
         rings=found,
         bounds={name: list(bounds) for name, bounds in layout.bounds.items()},
-        derived_bounds=layout.derived,
-        unlinked=layout.unlinked,
+        derived_bounds=layout.ranges.derived,
+        unlinked=layout.ranges.unlinked,
         notes=notes,
+        warnings=layout.ranges.apart(result.fills),
     )
 
 

@@ -28,6 +28,7 @@ _WORDS = {
     "pricing.uniform": "Uniform",
     "speedups.auction_cuts": "ValueCut NoClash",
     "speedups.ladder": "Ladder",
+    "speedups.pooling": "Pooling",
     "speedups.boxes": "Boxes Equilibrium",
     "speedups.batch_search": "Annealing FirstClearing",
     "speedups.screening": "Screening FewSellers",

@@ -204,3 +204,12 @@ def test_assumed_bounds_follow_the_ratios_of_legs():
         place({"Y": 1, "Z": -20}, limit=0)
         place("Z", limit=10)
     assert od.clear(book).prices == near({"X": 1000, "Y": 200, "Z": 10})
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_pooled_orders_fill_as_they_do_apart(seed):
+    book = od.generate.auction_book(2, 220, eagerness=0, seed=seed)
+    book.amend("o1", conditions=[od.AllOrNone()])
+    pooled, apart = od.clear(book), od.clear(book, od.StagedAuction().without(od.Pooling))
+    assert pooled.status == apart.status == "optimal" and pooled.prices == near(apart.prices)
+    assert pooled.fills == near(apart.fills) and [t.cash for t in pooled.trades] == near([t.cash for t in apart.trades])

@@ -113,6 +113,19 @@ class Benchmarks:
             orders = self.size(500, 100)
             self.race(f"{assets} assets, {orders} orders", od.generate.batch_book(assets, orders), "paper")
 
+    def time_limits(self) -> None:
+        """The whole command against 1.1 times its limit, plus 2 s."""
+        orders, limit = self.size((3000, 5), (100, 0.5))
+        paths = {
+            "chain": chain_file(self.folder / "limited.csv", *self.size((41, 232, 41), (2, 20, 2))),
+            "baskets": book_file(self.folder, od.generate.basket_book(self.size(8, 2), self.size(300, 20))),
+            "auction": book_file(self.folder, od.generate.auction_book(9, orders)),
+            "batch": book_file(self.folder, od.generate.batch_book(30, orders)),
+        }
+        for name, path in paths.items():
+            seconds = self.command("clear", path, "--time-limit", limit)
+            print(f"{name}: {seconds:.1f} s at a limit of {limit} s, of {1.1 * limit + 2:.1f} s allowed", flush=True)
+
     def growth(self) -> None:
         unit = self.size(10, 1)
         makers = {
@@ -136,6 +149,7 @@ class Benchmarks:
 
 
 SECTIONS = ["chain", "quotes", "baskets", "auction", "large_auction", "batch", "large_batch", "growth", "jobs"]
+SECTIONS += ["time_limits"]
 
 
 def main() -> None:

@@ -29,13 +29,17 @@ def margins(result: Clearing) -> Callable[[Order], tuple[float, float]]:
     epsilon, basis = _epsilon(result), result.basis
     floor = ROUNDING * max(map(abs, result.prices.values()), default=0)
 
+    known: dict[int, tuple[float, float, float]] = {}
+
     def margin(order: Order) -> tuple[float, float]:
         if order.limit is None:
             return math.inf, 0.0
-        terms, reduced = price_terms(order, result), basis.reduce(order)
-        scale = float(reduced.scale)
-        noise = AUDIT_FINE * (sum(map(abs, terms)) + abs(float(reduced.cash))) / scale + floor
-        return order.sign * (float(order.limit) - sum(terms)) / scale, min(noise, epsilon / 2) if epsilon else noise
+        if id(reduced := basis.reduce(order)) not in known:
+            terms, scale = price_terms(order, result), float(reduced.scale)
+            noise = AUDIT_FINE * (sum(map(abs, terms)) + abs(float(reduced.cash))) / scale + floor
+            known[id(reduced)] = sum(terms), scale, min(noise, epsilon / 2) if epsilon else noise
+        price, scale, noise = known[id(reduced)]
+        return order.sign * (float(order.limit) - price) / scale, noise
 
     return margin
 

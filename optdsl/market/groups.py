@@ -69,11 +69,22 @@ class Basis:
         self.listings = self.atoms.listings if self.atoms else book.listings
         self.names = self.atoms.names if self.atoms else list(book.listings)
         self._reduced: dict[object, Reduced] = {}
+        self._alike: dict[object, tuple[Order, Reduced]] = {}
 
     def __deepcopy__(self, memo: object) -> Basis:
         return self
 
     def reduce(self, order: Order) -> Reduced:
+        # Hashing an order's legs is slow, and the same instruments are in many orders.
+        key = (order.side, *((id(leg), weight) for leg, weight in order.legs + order.against), order.by_value)
+        if (known := self._alike.get(key)) is None:
+            known = self._alike[key] = order, self._reduce(order)  # the order keeps its legs' ids in use
+        return known[1]
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**self.__dict__, "_alike": {}}
+
+    def _reduce(self, order: Order) -> Reduced:
         if self.atoms:
             return self.atoms.reduce(order)
         if (key := (order.sign, order.legs, order.against, order.by_value)) not in self._reduced:

@@ -21,12 +21,13 @@ def size_of(parts: list[float]) -> float:
 
 
 def net_position(clearing: Clearing, *, dated: bool = False, side: str | None = None) -> Position:
-    position = defaultdict(list)
-    for id, fill in clearing.fills.items():
-        order = clearing.book.orders[id]
-        if fill and side in (None, order.side):
-            for piece, weight in canonical(order.legs, dated=dated).items():
-                position[piece].append(order.sign * fill * float(weight))
+    position, pieces = defaultdict(list), dict[object, list[tuple[Piece, float]]]()
+    for id_, fill in clearing.fills.items():
+        if fill and side in (None, (order := clearing.book.orders[id_]).side):
+            if (key := tuple((id(leg), weight) for leg, weight in order.legs)) not in pieces:
+                pieces[key] = [(piece, float(weight)) for piece, weight in canonical(order.legs, dated=dated).items()]
+            for piece, weight in pieces[key]:
+                position[piece].append(order.sign * fill * weight)
     return position
 
 

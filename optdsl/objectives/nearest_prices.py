@@ -31,6 +31,7 @@ class NearestPrices(Objective):
 
     solver: str | None = field(default=None, kw_only=True, repr=False)
 
+    poolable = True
     formula = r"\min \sum_{a \in A} (p_a - \bar p_a)^2"
     name = "prices"
     sense = "min"

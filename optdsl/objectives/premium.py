@@ -20,6 +20,7 @@ from optdsl.words.run import Found, Run
 class MostPremium(Figure):
     """The most that the orders which trade would pay at their limits. A market order counts at the price's bound."""
 
+    poolable = True
     formula = r"\max \sum_{i \in I} l_i\, y_i"
     name = "premium"
     needs = ("units",)

@@ -17,6 +17,7 @@ from optdsl.words.run import Found, Run
 class LeastSurplus(Figure):
     """The least volume that is in the money and does not trade."""
 
+    poolable = True
     formula = r"\min \sum_{i \in I} V_i\, b_i - \sum_{o \in O} v_o\, x_o"
     name = "surplus"
     sense = "min"

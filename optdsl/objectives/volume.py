@@ -14,6 +14,7 @@ from optdsl.words.objective import Figure
 class MostVolume(Figure):
     """The most units, counted as they were declared and on both sides: a put is 1, and a spread 2."""
 
+    poolable = True
     formula = r"\max \sum_{o \in O} v_o\, x_o"
     name = "volume"
     needs = ("units",)

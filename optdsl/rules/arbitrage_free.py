@@ -34,6 +34,7 @@ class ArbitrageFree(Rule):
 
     on_request: bool = False
 
+    poolable = True
     formula = r"p_a = \sum_{s \in S} \pi_s f_a(s),\quad \pi \ge 0,\quad \sum_{s \in S} \pi_s = 1 & \forall a \in A"
     honours = ("arbitrage_free",)
     needs = ("prices",)

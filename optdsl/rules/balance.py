@@ -45,6 +45,7 @@ class Balance(Rule):
 
     of: Of = "instruments"
 
+    poolable = True
     formula = r"\sum_{o \in O} w_{oa}\, x_o = 0 & \forall a \in A"
     implies = "balance"
     essential = True

@@ -19,6 +19,7 @@ from optdsl.rules.terms import TermRule
 class Ticks(TermRule):
     """An atom's price is a whole number of ticks."""
 
+    poolable = True
     formula = r"p_a \in \tau\,\mathbb{Z} & \forall a \in A"
     term = "tick"
     needs = ("prices",)

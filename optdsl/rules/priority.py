@@ -28,6 +28,7 @@ class Priority(Rule):
 
     in_full: bool = True
 
+    poolable = True
     formula = r"b_{i+1} = 1 \Rightarrow y_i = Q_i & \forall i \in I"
     needs = ("epsilon",)
     relaxations = ("filled_in_full",)

@@ -27,6 +27,7 @@ class ProRata(Rule):
     Whole lots go by largest remainder, where the other rules allow it.
     """
 
+    poolable = True
     formula = r"x_o / q_o = y_i / Q_i & \forall i \in I,\ o \in i"
 
     def build(self, block: RuleBlock, model: Model) -> None:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import time
 from collections.abc import Iterable
 from dataclasses import replace
 
@@ -24,10 +23,9 @@ from optdsl.solvers.engine import Engine
 from optdsl.solving.auditing import as_edited
 from optdsl.solving.clearing import solve_on
 from optdsl.solving.session import Progress
-from optdsl.words.mechanism import Mechanism, root_of
+from optdsl.solving.shortlisting import clear_shortlist
+from optdsl.words.mechanism import Mechanism
 from optdsl.words.part import Part
-from optdsl.words.rule import is_built_in
-from optdsl.words.search import Search
 
 
 def open_engine(config: ConfigSource, solver: str | None, time_limit: float | None) -> Engine:
@@ -65,31 +63,10 @@ def clear(
 ) -> Result:
     """`build` and `solve` in one step. The time limit covers both."""
     engine = open_engine(config, solver, time_limit)
-    recipe, started = plan(book, mechanism_for(book, mechanism, formulation), rules, stages), time.perf_counter()
-    if lp is None and (short := _shortlisted(recipe, engine)):
-        seconds = {**short.seconds, "solve": time.perf_counter() - started}
-        return _remembering(short.but(seconds=seconds), recipe, engine)
+    recipe = plan(book, mechanism_for(book, mechanism, formulation), rules, stages)
+    if lp is None and (result := clear_shortlist(recipe, engine, progress)):
+        return _remembering(result, recipe, engine)
     return _remembering(solve_on(engine, compose(recipe), lp, progress), recipe, engine)
-
-
-def _shortlisted(recipe: Recipe, engine: Engine) -> Clearing | None:
-    """The clearing of only the orders that can trade, if a search can prove which they are."""
-    book, searches = recipe.book, (part for part in recipe.speedups if isinstance(part, Search))
-    if type(root_of(recipe.mechanism)).blocks is not Mechanism.blocks:
-        return None
-    parts = [*recipe.rules, recipe.pricing, *recipe.stages]
-    short = next(
-        filter(None, (search.shortlist(book, parts) for search in searches if is_built_in(type(search).shortlist))),
-        None,
-    )
-    if short is None:
-        return None
-    few = book.copy()
-    few.orders, few.listings = {}, {}
-    for id in short.ids:
-        few.add(book.orders[id])
-    result = solve_on(engine, compose(replace(recipe, book=few)))
-    return result.but(book=book, fills={**dict.fromkeys(book.orders, 0.0), **result.fills}).with_details(short.details)
 
 
 def _remembering(result: Clearing, recipe: Recipe, engine: Engine, model: Model | None = None) -> Result:

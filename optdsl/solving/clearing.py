@@ -19,7 +19,9 @@ from optdsl.solving.session import Progress, Session
 from optdsl.solving.suffixes import fill_suffixes
 
 
-def solve_on(engine: Engine, model: Model, lp: PathLike | None = None, progress: Progress = None) -> Clearing:
+def solve_on(
+    engine: Engine, model: Model, lp: PathLike | None = None, progress: Progress = None, audited: bool = True
+) -> Clearing:
     started = time.perf_counter()
     recipe, off = as_edited(model)
     export = Export(lp, model)
@@ -34,6 +36,7 @@ def solve_on(engine: Engine, model: Model, lp: PathLike | None = None, progress:
         result = result.adding(warnings=[f"The rule {name} was switched off in the model." for name in off])
         solved = time.perf_counter()
         with building():
-            audit(result, recipe, model)
+            if audited:
+                audit(result, recipe, model)
     built = seconds if isinstance(seconds := getattr(model, "seconds", None), float) else 0.0
     return result.but(seconds={"build": built, "solve": solved - started, "check": time.perf_counter() - solved})

@@ -21,6 +21,7 @@ from optdsl.objectives.volume import MostVolume
 from optdsl.pricing.own_limit import OwnLimit
 from optdsl.rules.grids import Lots
 from optdsl.rules.no_loss.rule import NoLoss
+from optdsl.solvers.engine import Engine
 from optdsl.solvers.program import Array, Program
 from optdsl.words.objective import Objective
 from optdsl.words.part import Part
@@ -35,13 +36,16 @@ _TRIES = 24
 class Screening(Search):
     """Prove by state prices that no order can trade, and so build no model of them."""
 
-    def shortlist(self, book: Book, parts: Sequence[Part]) -> Shortlist | None:
+    def shortlist(self, book: Book, parts: Sequence[Part], engine: Engine) -> Shortlist | None:
         stages = [part for part in parts if isinstance(part, Objective)]
         known = (NoLoss, Lots, MostProfit, MostVolume, OwnLimit)
         if not all(type(part) in known for part in parts):
             return None
-        if type(stages[0]) is not MostProfit or NoLoss not in map(type, parts) or not (prices := no_match_prices(book)):
+        if type(stages[0]) is not MostProfit or NoLoss not in map(type, parts):
             return None
+        if not (prices := no_match_prices(book)):
+            late = engine.clock.expired and len(book.orders) >= _FEWEST and not book.conditions
+            return Shortlist((), {}, proved=False) if late else None
         states = [{"state": state if state < math.inf else "slope", "price": tidy(p)} for state, p in prices.items()]
         return Shortlist((), {"state_prices": states})
 

@@ -27,6 +27,8 @@ class Part:
 
     formula = ""
     """LaTeX, with its index sets. A double backslash starts another line."""
+    poolable = False
+    """Whether it treats two orders that differ only in size as it would their sum. A subclass does not inherit this."""
     symbols: Mapping[str, str] = MappingProxyType({})
     """What each symbol of its own in the formula means."""
 

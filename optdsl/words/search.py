@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
+from types import MappingProxyType
 from typing import NamedTuple
 
 from pyomo.core.base.var import VarData
 
+from optdsl.base.numbers import Number
 from optdsl.base.output import Json
 from optdsl.blocks.model import Model
 from optdsl.market.book import Book
+from optdsl.market.orders import Order
+from optdsl.solvers.engine import Engine
 from optdsl.solvers.program import Program, Solution
 from optdsl.words.part import Part
 from optdsl.words.run import Attempt
@@ -20,6 +24,11 @@ class Shortlist(NamedTuple):
 
     ids: Sequence[str]
     details: Mapping[str, Json]
+    pools: Mapping[str, Sequence[Order]] = MappingProxyType({})
+    """For an order that stands for several, those among which its fill is shared."""
+    sizes: Mapping[str, Number] = MappingProxyType({})
+    proved: bool = True
+    """If not, it is only as many orders as there is time for."""
 
 
 class Search(Part):
@@ -40,7 +49,7 @@ class Search(Part):
         """At a time limit with no valid answer: narrower programs that are quick to solve. The best is kept."""
         return ()
 
-    def shortlist(self, book: Book, parts: Sequence[Part]) -> Shortlist | None:
+    def shortlist(self, book: Book, parts: Sequence[Part], engine: Engine) -> Shortlist | None:
         """Asked by `clear`, which hands out no model and so need not build one of the other orders.
 
         No model checks the claim, so only the built-in searches are asked.

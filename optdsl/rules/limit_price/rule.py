@@ -34,6 +34,7 @@ class LimitPrice(Rule):
     formulation: str = "default"
     merge: float | None = None
 
+    poolable = True
     formula = (
         r"b_i = 1 \Rightarrow w_i \cdot p \le l_i,\quad y_i \ge \phi\, Q_i & \forall i \in I \\"
         r"b_i = 0 \Rightarrow w_i \cdot p \ge l_i + \varepsilon,\quad y_i = 0 & \forall i \in I"

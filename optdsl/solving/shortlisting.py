@@ -1,0 +1,68 @@
+"""Clearing a smaller book that a search has shown to have the same answer. The result is audited on the whole."""
+
+from __future__ import annotations
+
+import time
+from dataclasses import replace
+
+from optdsl.base.collector import collector_paused
+from optdsl.base.numbers import tidy
+from optdsl.builder.composing import compose
+from optdsl.builder.recipe import Recipe
+from optdsl.market.book import Book
+from optdsl.market.clearing import Clearing, Trade
+from optdsl.solvers.engine import Engine
+from optdsl.solving.auditing import audit
+from optdsl.solving.clearing import solve_on
+from optdsl.solving.session import Progress
+from optdsl.words.mechanism import Mechanism, root_of
+from optdsl.words.rule import is_built_in
+from optdsl.words.search import Search, Shortlist
+
+_TO_CHECK = 6e-5
+"""Roughly the seconds that it takes to audit and report one order."""
+
+
+def clear_shortlist(recipe: Recipe, engine: Engine, progress: Progress) -> Clearing | None:
+    book, started = recipe.book, time.perf_counter()
+    if type(root_of(recipe.mechanism)).blocks is not Mechanism.blocks:
+        return None
+    searches = (part for part in recipe.speedups if isinstance(part, Search) and is_built_in(type(part).shortlist))
+    parts = [*recipe.rules, recipe.pricing, *recipe.stages]
+    with collector_paused(), engine.clock.running():
+        if (short := next(filter(None, (own.shortlist(book, parts, engine) for own in searches)), None)) is None:
+            return None
+        model = compose(replace(recipe, book=_smaller(book, short, recipe.priced)))
+    with engine.clock.within(engine.clock.left - _TO_CHECK * len(book.orders)):
+        result = _whole(solve_on(engine, model, progress=progress, audited=False), book, short)
+    solved = time.perf_counter()
+    with collector_paused(), engine.clock.running():
+        audit(result, recipe, model)
+    build = result.seconds["build"]
+    return result.but(
+        seconds={"build": build, "solve": solved - started - build, "check": time.perf_counter() - solved}
+    )
+
+
+def _smaller(book: Book, short: Shortlist, priced: bool) -> Book:
+    few = book.copy()
+    few.orders, few.listings = {}, few.listings if priced else {}
+    for id in short.ids:
+        few.add(replace(book.orders[id], quantity=short.sizes[id]) if id in short.sizes else book.orders[id])
+    return few
+
+
+def _whole(result: Clearing, book: Book, short: Shortlist) -> Clearing:
+    fills, trades = dict.fromkeys(book.orders, 0.0), {}
+    for trade in result.trades:
+        share = trade.fill / result.book.orders[trade.id].size
+        for order in short.pools.get(trade.id, [book.orders[trade.id]]):
+            fill = trade.fill if trade.id not in short.pools else order.size if share == 1 else tidy(share * order.size)
+            cash_leg = trade.cash_leg and tidy(trade.cash_leg * fill / trade.fill)
+            if fill:
+                fills[order.id], trades[order.id] = fill, Trade.at(order, fill, trade.price, cash_leg)
+    result = result.but(book=book, fills=fills, trades=[trades[id] for id in fills if id in trades], known={})
+    if not short.proved:
+        stages = [replace(stage, proved=False, bound=None) for stage in result.stages]
+        result = result.but(status="feasible", bound=None, stages=stages)
+    return result.with_details(short.details)

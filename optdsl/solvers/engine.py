@@ -216,7 +216,7 @@ class Engine:
                 raise SolverError("its optimum does not survive rounding the integers")
             if request.nodes is None and (around := self._around(request, x, exact)):
                 return around
-            solution.status, solution.bound = "feasible", solution.bound or goal.value(x)
+            solution.status, solution.bound = "feasible", goal.value(x) if solution.bound is None else solution.bound
         solution.x = exact.x
         return _valued(solution, request)
 
@@ -242,7 +242,9 @@ class Engine:
         best = max((part for part in found if part.found), key=lambda part: goal.sign * part.value, default=None)
         if best is None:
             return _valued(Solution("infeasible" if proved else "stopped"), request)
-        return _valued(Solution("optimal" if proved else "feasible", best.x), request)
+        bounds = [goal.sign * part.bound for part in found if part.bound is not None]
+        bound = goal.sign * max(bounds) if proved else None
+        return _valued(Solution("optimal" if proved else "feasible", best.x, bound=bound), request)
 
 
 def _valued(solution: Solution, request: Request) -> Solution:

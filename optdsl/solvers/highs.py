@@ -11,6 +11,7 @@ import numpy as np
 
 from optdsl.base.errors import InputError, SolverError
 from optdsl.base.tolerances import DUST, FEASIBLE, ROUNDING
+from optdsl.solvers import endings
 from optdsl.solvers.config import Option
 from optdsl.solvers.program import Goal, Program, Solution
 from optdsl.solvers.request import Request
@@ -27,6 +28,7 @@ GUARDS: dict[str, Option] = {
     "mip_feasibility_tolerance": FEASIBLE,
     "mip_abs_gap": FEASIBLE,
 }
+CAREFUL: dict[str, Option] = {"mip_feasibility_tolerance": DUST, "presolve": "off"}
 _JUST_BRANCH: dict[str, Option] = {
     **{f"mip_heuristic_run_{name}": False for name in ("rins", "rens", "root_reduced_cost", "feasibility_jump")},
     "mip_heuristic_effort": 0,
@@ -37,7 +39,6 @@ _JUST_BRANCH: dict[str, Option] = {
 }
 
 _S = highspy.HighsModelStatus
-_LIMITS = (_S.kTimeLimit, _S.kIterationLimit, _S.kSolutionLimit, _S.kInterrupt, _S.kObjectiveBound, _S.kObjectiveTarget)
 _threads = [0]
 
 
@@ -92,7 +93,7 @@ def options_for(request: Request) -> dict[str, Option]:
     if request.polished:
         options.update(_JUST_BRANCH)
     if request.careful:
-        options.update(mip_feasibility_tolerance=DUST, presolve="off")
+        options.update(CAREFUL)
     return {**options, **request.entry.options}
 
 
@@ -107,13 +108,20 @@ def run(highs: highspy.Highs, request: Request, discrete: bool) -> Solution:
             highspy.Highs.resetGlobalScheduler(True)  # someone else in this process chose other threads
             highs.run()
     status = highs.getModelStatus()
-    if status == _S.kUnboundedOrInfeasible:
-        highs.changeColsCost(n := request.program.width, np.arange(n, dtype=np.int32), np.zeros(n))
-        found = run(highs, request, discrete)
-        return Solution("unbounded") if found.found else found
-    if status in (_S.kInfeasible, _S.kUnbounded):
-        return Solution("infeasible" if status == _S.kInfeasible else "unbounded")
-    if status != _S.kOptimal and status not in _LIMITS:
+    ending = endings.HIGHS.get(status.name)
+    if ending == "no optimum":
+        # With no objective nothing is unbounded, so a second solve tells the two apart.
+        cost = np.array(highs.getLp().col_cost_)
+        if not cost.any():
+            return Solution("unbounded" if status == _S.kUnbounded else "infeasible")
+        every = np.arange(len(cost), dtype=np.int32)
+        highs.changeColsCost(len(cost), every, np.zeros(len(cost)))
+        plain = run(highs, request, discrete)
+        highs.changeColsCost(len(cost), every, cost)
+        return Solution("unbounded" if plain.found else plain.status)
+    if ending == "infeasible":
+        return Solution("infeasible")
+    if ending is None:
         if request.clock.expired:
             return Solution("stopped")
         raise SolverError(f"HiGHS ended with the status {highs.modelStatusToString(status)!r}")

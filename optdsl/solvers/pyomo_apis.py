@@ -8,12 +8,15 @@ import io
 import logging
 import math
 import re
+import signal
 import subprocess
+import warnings
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.common.collections import Bunch
 from pyomo.contrib.solver.common.base import SolverBase
 from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.core.base.constraint import ConstraintData
@@ -21,10 +24,11 @@ from pyomo.core.expr.numeric_expr import LinearExpression, MonomialTermExpressio
 from pyomo.opt import OptSolver
 
 from optdsl.base.errors import InputError, OptdslError, SolverError
-from optdsl.base.tolerances import FEASIBLE, TIGHT
-from optdsl.solvers import highs
+from optdsl.base.tolerances import DUST, FEASIBLE, TIGHT
+from optdsl.solvers import endings, highs, processes
 from optdsl.solvers.config import Entry, Option
-from optdsl.solvers.program import Solution, Status
+from optdsl.solvers.endings import Ending
+from optdsl.solvers.program import Solution
 from optdsl.solvers.request import Request
 
 _NATIVE = {
@@ -39,21 +43,32 @@ _NATIVE = {
 _GUARDS: dict[str, dict[str, Option]] = {
     "highs": highs.GUARDS,
     "scip": {"numerics/feastol": TIGHT},
-    "cbc": {"integerTolerance": TIGHT, "increment": FEASIBLE},
+    "cbc": {"integerTolerance": TIGHT, "increment": FEASIBLE, "timeMode": "elapsed"},
     "gurobi": {"IntFeasTol": TIGHT, "FeasibilityTol": TIGHT},
-    "cplex": {"mip_tolerances_integrality": TIGHT},
-    "xpress": {"miptol": FEASIBLE, "feastol": FEASIBLE},
+    "cplex": {"mip_tolerances_integrality": DUST, "simplex_tolerances_feasibility": DUST, "clocktype": 2},
+    # By default Xpress drops each node that is within 1e-4 of its best point, whatever the gap.
+    "xpress": {"miptol": FEASIBLE, "feastol": FEASIBLE, "miprelcutoff": 0.0, "mipaddcutoff": 0.0},
+}
+_CAREFUL: dict[str, dict[str, Option]] = {
+    "highs": highs.CAREFUL,
+    "scip": {"presolving/maxrounds": 0},
+    "cbc": {"preprocess": "off"},
+    "gurobi": {"Presolve": 0},
+    "cplex": {"preprocessing_presolve": 0},
+    "xpress": {"presolve": 0},
 }
 _JUST_BRANCH = {"scip": {"separating/maxrounds": 0, "separating/maxroundsroot": 0, "presolving/maxrestarts": 0}}
-_ENDINGS: dict[str, Status] = {
-    **dict.fromkeys(("convergenceCriteriaSatisfied", "optimal", "globallyOptimal", "locallyOptimal"), "optimal"),
-    **dict.fromkeys(("provenInfeasible", "infeasible", "locallyInfeasible"), "infeasible"),
-    **dict.fromkeys(("maxTimeLimit", "iterationLimit", "maxIterations", "objectiveLimit", "maxEvaluations"), "stopped"),
-    **dict.fromkeys(("interrupted", "userInterrupt", "feasible", "intermediateNonInteger", "noSolution"), "stopped"),
-    "unbounded": "unbounded",
-}
-_Outcome = tuple[str, bool, float | None, Mapping[ConstraintData, float] | None]
-"""How a solve ended, whether a point was loaded into the model, the bound, and the duals."""
+
+
+@dataclass
+class _Outcome:
+    word: str
+    """The solver's or Pyomo's own name for the ending."""
+    ending: Ending | None
+    loaded: bool = False
+    """Whether a point was put into the model."""
+    bound: float | None = None
+    duals: Mapping[ConstraintData, float] | None = None
 
 
 def _family(entry: Entry) -> str:
@@ -74,7 +89,8 @@ def is_known(entry: Entry) -> bool:
 def _quiet() -> Iterator[io.StringIO]:
     logger = logging.getLogger("pyomo")
     level = logger.level
-    with highs.LOCK, contextlib.redirect_stdout(io.StringIO()) as printed:
+    with highs.LOCK, contextlib.redirect_stdout(io.StringIO()) as printed, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Using the Community license")  # Xpress
         logger.setLevel(logging.CRITICAL)
         try:
             yield printed
@@ -152,43 +168,54 @@ def native_options(request: Request) -> dict[str, Option]:
     names = dict([*_NATIVE.get(family, {}).items(), *request.entry.names.items()])
     seconds = max(request.clock.left, 0.01)
     shared: dict[str, Option] = {"gap": request.gap, "threads": request.threads}
+    own = dict(request.entry.options)
     if seconds < math.inf:
-        shared["time_limit"] = math.ceil(seconds) if family in ("glpk", "xpress") else seconds
+        seconds = min(seconds, float(own.pop(names.get("time_limit", ""), math.inf)))
+        shared["time_limit"] = math.ceil(seconds) if family == "glpk" else seconds
     if family == "cbc" and request.threads == 1:
         del shared["threads"]  # to CBC, 1 means a worker beside the main thread
     translated = {names[key]: value for key, value in shared.items() if key in names}
-    careful: dict[str, Option] = {"preprocess": "off"} if family == "cbc" and request.careful else {}
-    careful |= _JUST_BRANCH.get(family, {}) if request.polished else {}
-    return {**_GUARDS.get(family, {}), **careful, **translated, **request.entry.options}
+    careful = _CAREFUL.get(family, {}) if request.careful else {}
+    polished = _JUST_BRANCH.get(family, {}) if request.polished else {}
+    return {**_GUARDS.get(family, {}), **careful, **polished, **translated, **own}
 
 
 def solve(request: Request) -> Solution:
-    model = _model(request)
+    model, clock = _model(request), request.clock
+    if clock.expired:
+        return Solution("stopped")
     with _quiet():
         if _family(request.entry) == "highs":
             highs.use_threads(request.threads)
         try:
-            ending, loaded, bound, duals = (_new if _is_new(request.entry) else _legacy)(model, request)
+            outcome = (_new if _is_new(request.entry) else _legacy)(model, request)
         except OptdslError:
             raise
         except Exception as error:
-            if request.clock.expired:
+            if clock.expired:
                 return Solution("stopped")
             raise SolverError(f"{type(error).__name__}: {str(error).strip()[:300]}") from error
-    if ending in ("infeasibleOrUnbounded", "other"):
+    ending, duals = outcome.ending, outcome.duals
+    if ending == "interrupt" and not clock.expired:
+        signal.raise_signal(signal.SIGINT)  # the solver took a Ctrl-C that was meant for the whole run
+    if ending == "no optimum":
         # With no objective nothing is unbounded, so a second solve tells the two apart.
-        if not request.goal.cost.any() and not request.goal.square:
-            return Solution("stopped" if request.clock.expired else "infeasible")
-        plain = solve(replace(request, goal=replace(request.goal, cost=request.goal.cost * 0, square=None)))
-        return Solution("unbounded") if plain.found else plain
-    status = _ENDINGS.get(ending, "stopped" if request.clock.expired else None)
-    if status is None or (status == "optimal" and not loaded):
-        raise SolverError(f"it ended with the status {ending!r}" + ("" if loaded else ", and no solution"))
-    if status in ("infeasible", "unbounded") or not loaded:
-        return Solution(status, bound=bound)
+        if request.goal.cost.any() or request.goal.square:
+            plain = solve(replace(request, goal=replace(request.goal, cost=request.goal.cost * 0, square=None)))
+            return Solution("unbounded" if plain.found else plain.status)
+        ending = "infeasible"
+    if ending == "infeasible":
+        return Solution("stopped" if clock.expired else "infeasible")  # a solver cut short may say so without proof
+    bound = outcome.bound if ending in ("optimal", "limit", "interrupt") else None
+    if ending is None or not outcome.loaded:
+        if ending in ("limit", "interrupt") or clock.expired:
+            return Solution("stopped", bound=bound)
+        raise SolverError(
+            f"it ended with the status {outcome.word!r}" + ("" if outcome.loaded else ", and no solution")
+        )
     fallback = np.clip(0, request.program.lower, request.program.upper)
     x = np.array([spare if v.value is None else v.value for v, spare in zip(model.x.values(), fallback)], float)
-    solution = Solution("optimal" if status == "optimal" else "feasible", x, bound=bound)
+    solution = Solution("optimal" if ending == "optimal" else "feasible", x, bound=bound)
     if duals is not None:
         solution.duals = np.zeros(request.program.height)
         solution.duals[list(model.rows)] = [duals.get(row, 0.0) for row in model.rows.values()]
@@ -207,8 +234,11 @@ def _new(model: pyo.ConcreteModel, request: Request) -> _Outcome:
         for variable, value in zip(model.x.values(), request.start.tolist()):
             variable.set_value(value, skip_validation=True)
     results = solver.solve(model, solver_options=native_options(request), **settings)
-    ending = results.termination_condition.name
-    loaded = results.solution_status.name in ("optimal", "feasible") and _ENDINGS.get(ending) in ("optimal", "stopped")
+    word, point = results.termination_condition.name, results.solution_status.name
+    ending = endings.PYOMO.get(word)
+    if ending == "optimal" and point == "feasible":  # Xpress, when it finished without a proof
+        ending = "limit"
+    loaded = point in ("optimal", "feasible") and ending not in (None, "infeasible", "no optimum")
     duals = None
     if loaded:
         for variable, value in results.solution_loader.get_vars().items():
@@ -216,7 +246,7 @@ def _new(model: pyo.ConcreteModel, request: Request) -> _Outcome:
         if request.duals:
             with contextlib.suppress(Exception):  # duals are optional, and each solver refuses differently
                 duals = results.solution_loader.get_duals()
-    return ending, loaded, results.objective_bound, duals
+    return _Outcome(word, ending, loaded, results.objective_bound, duals)
 
 
 def _legacy(model: pyo.ConcreteModel, request: Request) -> _Outcome:
@@ -228,12 +258,37 @@ def _legacy(model: pyo.ConcreteModel, request: Request) -> _Outcome:
         settings["timelimit"] = math.ceil(request.clock.left)
     if hasattr(solver, "set_instance") and "persistent" in request.entry.pyomo:
         solver.set_instance(model)
+    if family in ("glpk", "cbc"):
+        _supervise(solver, request)
     results = solver.solve(model, load_solutions=False, options=native_options(request), **settings)
-    ending = str(results.solver.termination_condition)
-    usable = _ENDINGS.get(ending) in ("optimal", "stopped") and ending != "intermediateNonInteger"
-    if loaded := usable and len(results.solution) > 0:
+    word, log = str(results.solver.termination_condition), getattr(solver, "_log", None) or ""
+    ending, bound = endings.in_log(family, log) or endings.PYOMO.get(word), results.problem.lower_bound
+    loaded = len(results.solution) > 0 and word not in ("intermediateNonInteger", "infeasible")
+    if family == "cplex" and hasattr(solver, "_solver_model"):
+        native = solver._solver_model.solution
+        word = native.status[native.get_status()]
+        ending = endings.CPLEX.get(word)
+        loaded = native.get_solution_type() != native.type.none and native.is_primal_feasible()
+    if loaded := loaded and ending not in (None, "infeasible", "no optimum"):
         results.solver.status = pyo.SolverStatus.ok
         model.solutions.load_from(results)
-    # GLPK and CBC bounds come from Pyomo's reading of a log, and are not reliable short of the optimum.
-    bound = None if family in ("glpk", "cbc") else results.problem.lower_bound
-    return ending, loaded, bound if isinstance(bound, float) else None, model.dual if request.duals and loaded else None
+    # Pyomo's bounds for these two are wrong short of the optimum.
+    if family == "glpk":
+        bound = endings.glpk_bound(log)
+    if family == "cbc":
+        gap = endings.cbc_gap(log) if loaded and ending == "optimal" else 0
+        bound = results.problem.upper_bound - gap if gap else None
+    duals = model.dual if request.duals and loaded else None
+    return _Outcome(word, ending, loaded, bound if isinstance(bound, float) else None, duals)
+
+
+def _supervise(solver: OptSolver, request: Request) -> None:
+    """Pyomo would wait for the program however long it takes."""
+
+    def execute(command: Bunch) -> tuple[int, str]:
+        # GLPK dies when it is interrupted, so it saves each better point as it goes.
+        saving = ["--save", solver._soln_file] if _family(request.entry) == "glpk" else []
+        solver._last_solve_time = 0.0
+        return processes.run([*command.cmd, *saving], request.clock)
+
+    solver._execute_command = execute

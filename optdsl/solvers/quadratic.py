@@ -83,7 +83,7 @@ def solve(request: Request) -> Solution:
         except Exception as error:
             raise SolverError(f"OSQP failed: {error!r}") from error
     status = answer.info.status
-    if "infeasible" in status:
+    if status in ("primal infeasible", "dual infeasible"):  # and not their "inaccurate" forms
         return Solution("infeasible" if "primal" in status else "unbounded")
     if status == "solved":
         return Solution("optimal", answer.x + centre, duals=-answer.y[: program.height] / length)

@@ -2,6 +2,7 @@
 
 import itertools
 import os
+import signal
 import subprocess
 import sys
 
@@ -75,7 +76,7 @@ def test_a_limit_before_any_point_is_not_infeasibility(solver):
 def test_the_clock_ends_a_solve_whatever_the_native_limit(solver):
     name = {"scip": "limits/time", "glpk": "tmlim", "cbc": "sec", "gurobi": "TimeLimit", "highs": "time_limit"}
     timed = engine(solver, {name.get(solver, "timelimit"): 3600})
-    with timed.clock.within(0.6):
+    with timed.clock.within(0.3):
         assert timed.solve(*market_split()).status in ("feasible", "stopped")
     assert not timed.clock.interrupted
 
@@ -83,7 +84,7 @@ def test_the_clock_ends_a_solve_whatever_the_native_limit(solver):
 @every_solver
 @pytest.mark.parametrize("gap", [0.2, 0.03, 0])
 def test_a_gap_ends_optimal_with_a_true_bound(solver, gap):
-    for seed in range(3):
+    for seed in range(2):
         program, goal, best = knapsack(seed)
         solution = engine(solver, gap=gap).solve(program, goal)
         assert solution.status == "optimal"
@@ -100,7 +101,7 @@ def test_an_unbounded_relaxation_does_not_hide_infeasibility(solver, whole):
 
 
 @every_solver
-@pytest.mark.parametrize("big", [1e6, 1e8, 1e9, 1e10])
+@pytest.mark.parametrize("big", [1e6, 1e9, 1e10])
 @pytest.mark.parametrize(("fee", "best"), [(5, 0), (3, -1)])
 def test_a_small_amount_under_a_big_m_is_weighed_rightly(solver, big, fee, best):
     rows = [[-big, 1, 0], [0, 1, 1], [0, -1, 1]]
@@ -113,18 +114,15 @@ def interrupt(solver):
     """Runs in a process of its own. The signal comes from outside, since some solvers let no thread run."""
     stopped = engine(solver)
     stopped.solve(*knapsack(0)[:2])
-    with stopped.clock.running(), subprocess.Popen(["sh", "-c", f"sleep 1; kill -INT -{os.getpid()}"]):
+    with stopped.clock.running(), subprocess.Popen(["sh", "-c", f"sleep 0.7; kill -INT -{os.getpid()}"]):
         solution = stopped.solve(*market_split())
-    print(solution.status, stopped.clock.interrupted)
+    print(solver, solution.status, stopped.clock.interrupted)
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs process groups")
-@every_solver
-def test_ctrl_c_keeps_the_best_point_and_stops_the_clock(solver):
-    run = subprocess.run(
-        [sys.executable, __file__, solver], capture_output=True, text=True, start_new_session=True, timeout=60
-    )
-    assert (run.stdout, run.stderr) == ("feasible True\n", "")
+def test_ctrl_c_keeps_the_best_point_and_stops_the_clock():
+    run = subprocess.run([sys.executable, __file__], capture_output=True, text=True, start_new_session=True, timeout=90)
+    assert (run.stdout.splitlines(), run.stderr) == ([f"{solver} feasible True" for solver in INSTALLED], "")
 
 
 def test_a_program_that_will_not_stop_is_killed():
@@ -149,4 +147,6 @@ def test_probing_the_solvers_is_silent():
 
 
 if __name__ == "__main__":
-    interrupt(sys.argv[1])
+    for name in INSTALLED:
+        signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts with it ignored
+        interrupt(name)

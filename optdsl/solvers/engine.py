@@ -11,7 +11,7 @@ import numpy as np
 
 from optdsl.base.clock import Clock
 from optdsl.base.errors import InputError, SolverError
-from optdsl.base.tolerances import FEASIBLE, TIE
+from optdsl.base.tolerances import AUDIT, FEASIBLE, NEGLIGIBLE, TIE
 from optdsl.solvers import highs, quadratic
 from optdsl.solvers.config import Config, Entry, Kind
 from optdsl.solvers.outer import other_patterns, solve_miqp
@@ -189,9 +189,23 @@ class Engine:
             solution.x = sharpen(scaled, solution.x)
         x = solution.x * scaling.column
         if program.integer.any():
-            return self._settle(request, solution, reduced.expand(x), factor)
+            solution = self._settle(request, solution, reduced.expand(x), factor)
+            doubted = solution.status == "optimal" and not request.careful
+            if doubted and _too_coarse(scaled, goal, abs(factor) * request.goal.magnitude(solution.x)):
+                return self._second_opinion(request, solution)
+            return solution
         solution.x = reduced.expand(checked_point(program, x, scaling))
         return _valued(solution, request)
+
+    def _second_opinion(self, request: Request, first: Solution) -> Solution:
+        """Solve again in the model's own units, without the solver's presolve, and keep the better point."""
+        try:
+            second = self._cold_solve(replace(request, careful=True), Scaling.none)
+        except SolverError:
+            second = Solution("stopped")
+        if second.found and request.goal.sign * (second.value - first.value) > 0:
+            return second
+        return first if second.status == "optimal" else replace(first, status="feasible", bound=None)
 
     def _settle(self, request: Request, solution: Solution, x: Array, factor: float) -> Solution:
         """A binary of 1e-8 times a large number is not nothing. So round, fix, and solve what is left."""
@@ -245,6 +259,13 @@ class Engine:
         bounds = [goal.sign * part.bound for part in found if part.bound is not None]
         bound = goal.sign * max(bounds) if proved else None
         return _valued(Solution("optimal" if proved else "feasible", best.x, bound=bound), request)
+
+
+def _too_coarse(scaled: Program, goal: Goal, magnitude: float) -> bool:
+    """Whether an amount that a solver takes for zero could outweigh an integer's cost, and matter to the optimum."""
+    cost = np.abs(goal.cost)
+    unseen = AUDIT * cost[~scaled.integer].max(initial=0)
+    return bool(unseen > max(cost[scaled.integer & (cost > 0)].min(initial=np.inf), NEGLIGIBLE * magnitude))
 
 
 def _valued(solution: Solution, request: Request) -> Solution:

@@ -16,7 +16,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.common.collections import Bunch
 from pyomo.contrib.solver.common.base import SolverBase
 from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.core.base.constraint import ConstraintData
@@ -25,7 +24,7 @@ from pyomo.opt import OptSolver
 
 from optdsl.base.errors import InputError, OptdslError, SolverError
 from optdsl.base.tolerances import DUST, FEASIBLE, TIGHT
-from optdsl.solvers import endings, highs, processes
+from optdsl.solvers import endings, highs, watching
 from optdsl.solvers.config import Entry, Option
 from optdsl.solvers.endings import Ending
 from optdsl.solvers.program import Solution
@@ -86,14 +85,15 @@ def is_known(entry: Entry) -> bool:
 
 
 @contextlib.contextmanager
-def _quiet() -> Iterator[io.StringIO]:
+def _quiet() -> Iterator[None]:
     logger = logging.getLogger("pyomo")
     level = logger.level
-    with highs.LOCK, contextlib.redirect_stdout(io.StringIO()) as printed, warnings.catch_warnings():
+    lost = io.StringIO()
+    with highs.LOCK, contextlib.redirect_stdout(lost), contextlib.redirect_stderr(lost), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Using the Community license")  # Xpress
         logger.setLevel(logging.CRITICAL)
         try:
-            yield printed
+            yield
         finally:
             logger.setLevel(level)
 
@@ -233,11 +233,14 @@ def _new(model: pyo.ConcreteModel, request: Request) -> _Outcome:
         settings["warmstart_discrete_vars"] = True
         for variable, value in zip(model.x.values(), request.start.tolist()):
             variable.set_value(value, skip_validation=True)
+    watching.watch(solver, request.clock)
     results = solver.solve(model, solver_options=native_options(request), **settings)
     word, point = results.termination_condition.name, results.solution_status.name
     ending = endings.PYOMO.get(word)
     if ending == "optimal" and point == "feasible":  # Xpress, when it finished without a proof
         ending = "limit"
+    if "pressed CTRL-C" in (results.solver_log or ""):  # SCIP, even if it then finished
+        ending = "interrupt"
     loaded = point in ("optimal", "feasible") and ending not in (None, "infeasible", "no optimum")
     duals = None
     if loaded:
@@ -258,8 +261,7 @@ def _legacy(model: pyo.ConcreteModel, request: Request) -> _Outcome:
         settings["timelimit"] = math.ceil(request.clock.left)
     if hasattr(solver, "set_instance") and "persistent" in request.entry.pyomo:
         solver.set_instance(model)
-    if family in ("glpk", "cbc"):
-        _supervise(solver, request)
+    watching.watch(solver, request.clock)
     results = solver.solve(model, load_solutions=False, options=native_options(request), **settings)
     word, log = str(results.solver.termination_condition), getattr(solver, "_log", None) or ""
     ending, bound = endings.in_log(family, log) or endings.PYOMO.get(word), results.problem.lower_bound
@@ -280,15 +282,3 @@ def _legacy(model: pyo.ConcreteModel, request: Request) -> _Outcome:
         bound = results.problem.upper_bound - gap if gap else None
     duals = model.dual if request.duals and loaded else None
     return _Outcome(word, ending, loaded, bound if isinstance(bound, float) else None, duals)
-
-
-def _supervise(solver: OptSolver, request: Request) -> None:
-    """Pyomo would wait for the program however long it takes."""
-
-    def execute(command: Bunch) -> tuple[int, str]:
-        # GLPK dies when it is interrupted, so it saves each better point as it goes.
-        saving = ["--save", solver._soln_file] if _family(request.entry) == "glpk" else []
-        solver._last_solve_time = 0.0
-        return processes.run([*command.cmd, *saving], request.clock)
-
-    solver._execute_command = execute

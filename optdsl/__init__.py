@@ -20,6 +20,7 @@ _WORDS = {
     "rules.held_prices": "HeldPrices",
     "protocols.whole_units": "WholeUnits",
     "objectives.volume": "MostVolume MostValue",
+    "protocols.most_score": "MostScore",
     "objectives.surplus": "LeastSurplus",
     "objectives.premium": "MostPremium",
     "objectives.nearest_prices": "NearestPrices",

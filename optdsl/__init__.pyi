@@ -52,6 +52,7 @@ from optdsl.objectives.volume import MostValue as MostValue
 from optdsl.objectives.volume import MostVolume as MostVolume
 from optdsl.pricing.own_limit import OwnLimit as OwnLimit
 from optdsl.pricing.uniform import Uniform as Uniform
+from optdsl.protocols.most_score import MostScore as MostScore
 from optdsl.protocols.solutions import write_solution as write_solution
 from optdsl.protocols.whole_units import WholeUnits as WholeUnits
 from optdsl.report.plots import plot as plot

@@ -45,6 +45,7 @@ def clear(
     solution: Annotated[Text, flag("Token batch: write the solution in the protocol's layout.", "OUT")] = None,
     return_surplus: Annotated[bool, flag("Options: give the certain profit back.", None, "--return-surplus")] = False,
     merge: Annotated[Real, flag("Batch: merge limits that are this close, relatively.", "GAP")] = None,
+    objective: Annotated[Text, flag("Token batch: what to make the most of first.", "value|score")] = None,
 ) -> None:
     """Clear each market in the files, and report the trades."""
     from optdsl.cli import running
@@ -56,12 +57,16 @@ def clear(
         raise InputError(f"--next {next_}: a book's name ends in .json, .yaml or .yml")
     if solution and not markets.only().terms.protocol:
         raise InputError("--solution is for a Gnosis or CoW batch")
-    mechanism = None
-    for name, kind, given in (("return-surplus", "options", return_surplus), ("merge", "batch", merge)):
+    for name, kind, given in (
+        ("return-surplus", "options", return_surplus),
+        ("merge", "batch", merge),
+        ("objective", "batch", objective),
+    ):
         if given and any(book.mechanism != kind for book in markets):
             raise InputError(f"--{name} is only for the {kind} mechanism")
-        if given:
-            mechanism = od.OptionsMatch(return_surplus=True) if return_surplus else od.BatchAuction(merge=merge)
+    mechanism: od.Mechanism | None = od.OptionsMatch(return_surplus=True) if return_surplus else None
+    if merge or objective:
+        mechanism = od.BatchAuction(merge=merge, objective=objective or "value")
     results = running.run_all(markets, solving, spreading, writing, mechanism=mechanism)
     if solution and not results.failures:
         od.write_solution(results.cleared[0], solution)

@@ -98,7 +98,10 @@ class AssetRanges:
         while missing := [name for name in open_ if name not in centres]:
             depths = {name: Depth.of(name, live[name], centres) for name in missing}
             tied = {name: depth for name, depth in depths.items() if depth.limits}
-            if ready := {name: depth for name, depth in tied.items() if depth.meeting()[1]} or tied:
+            ready = {name: depth for name, depth in tied.items() if depth.meeting()[1]}
+            if not ready and (paid := self._paid_for(tied, live, centres)):
+                spans.update(paid)
+            elif ready := ready or tied:
                 spans.update({name: self._placed(name, depth, firm, centres) for name, depth in ready.items()})
             else:
                 name = max(missing, key=lambda name: (self._anchor(name, quoted, centres)[0], len(live[name])))
@@ -111,6 +114,23 @@ class AssetRanges:
             hint = self._hint(name)
             self.derived += [name] * (hint is None)
             self.widened += [name] * (hint is not None and set(spans[name]) != {hint})
+
+    def _paid_for(
+        self, tied: Mapping[str, Depth], live: Mapping[str, list[Offer]], known: Mapping[str, float]
+    ) -> dict[str, list[float]]:
+        """Tokens that so far have only bids: the price at which those pay for all that is on sale, if the ring allows.
+
+        Taking the bids' limits would multiply their slack along a ring of loose orders.
+        """
+        prices = {}
+        for name, depth in tied.items() if self.book.terms.protocol else ():
+            supply = sum(offer.most.get(name, 0) for offer in live[name] if offer.sold == name)
+            if supply and (limit := depth.usual(0)) and not self._hint(name):
+                bids = (offer for offer in live[name] if offer.bought == name and offer.sold in known)
+                least = min(known[o.sold] * math.exp(-min(_slack_behind(self._rings[o.id]), 500)) for o in bids)
+                fair = sum(quote.worth(limit) for quote in depth.bids) / supply
+                prices[name] = [min(max(fair, least), limit)]
+        return prices
 
     def _hint(self, name: str) -> float | None:
         """CoW's prices are too loose to start from. They only set the scale of tokens that nothing else does."""
@@ -169,12 +189,19 @@ class AssetRanges:
             )
 
 
+def _slack_behind(ring: Ring) -> float:
+    """How far, in logs, the rest of a ring lets the price of what its first order buys fall below what it sells."""
+    return sum(offer.rate for offer in ring[1:])
+
+
 def _near_hint(span: list[float], depth: Depth) -> list[float]:
-    """The span, with another price first if orders that it shuts out would add to the value."""
+    """The span, with the price at which the orders meet. That comes first if orders that it shuts out add value."""
     low, high = min(span) / 2, max(span) * 2
     inside = Depth([q for q in depth.bids if q.limit >= low], [q for q in depth.asks if q.limit <= high])
     price, value = depth.meeting()
-    if value:
-        return [price, *span] if value > (1 + 10 * _SLIGHT) * inside.meeting([low, high])[1] else span
+    if value > (1 + 10 * _SLIGHT) * inside.meeting([low, high])[1]:
+        return [price, *span]
+    if value:  # Gnosis marks down an order that is left half filled, so the price must be free to clear the market
+        return span if 1.5 * low < price < high / 1.1 else [*span, min(max(price, low / _BELOW), high * _BELOW)]
     bid, ask = depth.usual(0), depth.usual(1)
     return [bid, *span] if bid and bid < low else [ask, *span] if ask and ask > high else span

@@ -15,7 +15,7 @@ from optdsl.market.conditions import Outcome
 from optdsl.market.details import KnownDetails
 from optdsl.market.groups import Basis
 from optdsl.market.instruments import Instrument
-from optdsl.market.listings import Listing, name_in
+from optdsl.market.listings import NATIVE, Listing, name_in
 from optdsl.market.markets import skipped_lines
 from optdsl.market.orders import Order
 from optdsl.market.replication import Replication
@@ -194,10 +194,19 @@ class Clearing(KnownDetails, Tabular):
             "seconds": dict(self.seconds),
         }
 
+    def shown(self, figure: float, measure: str | None = None) -> str:
+        """A value or a score as a report has it: in whole tokens, where the book's file gives decimals."""
+        origin, terms, measure = self.book.origin, self.book.terms, measure or self.measure
+        if measure == "score" and terms.protocol == "cow":
+            return NATIVE.show(figure)
+        token = origin.denominations.get(terms.reference or "") if measure in ("value", "score") else None
+        return token.show(figure) if token else cell(figure)
+
     @property
     def headline(self) -> str:
-        proof = "optimal" if self.status == "optimal" else f"feasible, not proved optimal (bound {cell(self.bound)})"
-        figure = f"{self.measure} {cell(self.objective)}, {proof}"
+        bound = "no bound" if self.bound is None else f"bound {self.shown(self.bound)}"
+        proof = "optimal" if self.status == "optimal" else f"feasible, not proved optimal ({bound})"
+        figure = f"{self.measure} {self.shown(self.objective)}, {proof}"
         return figure[:1].upper() + figure[1:] if self.book.origin == Origin() else f"{self.book.title}: {figure}"
 
     def __repr__(self) -> str:
@@ -207,14 +216,28 @@ class Clearing(KnownDetails, Tabular):
         """The trades."""
         return Table("Trades", [f.name.replace("_", " ") for f in fields(Trade)], [*map(astuple, self.trades)])
 
+    def _in_tokens(self, trade: Trade) -> Trade:
+        own, other = map(self.book.origin.denomination, self.book.orders[trade.id].instruments)
+        limit, price = (rate and rate * own.units / other.units for rate in (trade.limit, trade.price))
+        fill, cash = trade.fill / own.units, trade.cash and trade.cash / other.units
+        return replace(trade, instrument=f"{own.name} for {other.name}", fill=fill, limit=limit, price=price, cash=cash)
+
+    def _figures(self, stage: StageRecord) -> Iterator[object]:
+        for figure in (stage.value, stage.bound):
+            yield self.shown(figure, stage.name) if self.book.origin.denominations and figure is not None else figure
+
     def sections(self) -> Sequence[str | Table]:
-        parts: list[str | Table] = [self.headline, *self.notes, self.table()]
-        if self.prices:
-            parts.append(Table("Prices", ("instrument", "price"), list(self.prices.items())))
+        trades, prices, origin = self.table(), list(self.prices.items()), self.book.origin
+        if origin.denominations:
+            trades = replace(trades, rows=[astuple(self._in_tokens(trade)) for trade in self.trades])
+            per = origin.denomination(self.book.terms.reference or "").units
+            prices = [((own := origin.denomination(name)).name, price * own.units / per) for name, price in prices]
+        parts: list[str | Table] = [self.headline, *self.notes, trades]
+        if prices:
+            parts.append(Table("Prices", ("instrument", "price"), prices))
         if self.status != "optimal":
-            rows = [(s.name, s.value, s.bound, "yes" if s.proved else "no") for s in self.stages]
+            rows = [(s.name, *self._figures(s), "yes" if s.proved else "no") for s in self.stages]
             parts.append(Table("Stages", ("stage", "value", "bound", "proved"), rows))
-        origin = self.book.origin
         warnings = (f"Warning: {warning}" for warning in self.warnings)
         return [*parts, *self.tables, *skipped_lines(origin.skipped), *origin.notes, *warnings]
 

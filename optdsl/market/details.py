@@ -43,6 +43,7 @@ class WholeAmounts(TypedDict):
 
     prices: dict[str, str]
     orders: dict[str, dict[Literal["sold", "bought"], str]]
+    fees: NotRequired[dict[str, str]]
 
 
 class KnownDetails:
@@ -81,4 +82,5 @@ class KnownDetails:
     derived_bounds: list[str]
     unlinked: list[str]
     fee: float
+    score: float
     settlement: WholeAmounts

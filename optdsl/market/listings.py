@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import date
 
+from optdsl.base.tables import cell
 from optdsl.market.instruments import Instrument
 
 
@@ -15,6 +16,21 @@ class Listing:
     low: float | None = None
     high: float | None = None
     previous: float | None = None
+
+
+@dataclass(frozen=True)
+class Denomination:
+    """How an asset is shown: under this name, with so many of the book's units to a whole one."""
+
+    name: str
+    units: float = 1.0
+
+    def show(self, amount: float) -> str:
+        return f"{cell(amount / self.units)} {self.name}"
+
+
+NATIVE = Denomination("native tokens", 1e18)
+"""The coin of a chain itself, counted in wei."""
 
 
 @dataclass(frozen=True)
@@ -33,6 +49,10 @@ class Origin:
     notes: tuple[str, ...] = ()
     document: Mapping[str, object] | None = field(default=None, repr=False, compare=False)
     """A token batch as it was read, from which its solution is written."""
+    denominations: Mapping[str, Denomination] = field(default_factory=dict, repr=False)
+
+    def denomination(self, asset: str) -> Denomination:
+        return self.denominations.get(asset) or Denomination(f"{asset} units" if self.denominations else asset)
 
 
 def name_in(listings: Mapping[str, Listing], instrument: Instrument) -> str:

@@ -14,7 +14,8 @@ class BatchAuction(od.Mechanism):
 
     `reference`, `min_fill`, `max_orders`, `min_amount` and `fluctuation` replace the book's terms. `merge` gives limits
     within that fraction of each other the strictest among them. With `free`, only those assets' prices move, and the
-    others stay at `prices`, or else at their previous prices.
+    others stay at `prices`, or else at their previous prices. A token batch may have its protocol's `score` as the
+    `objective`.
     """
 
     formulation: str = "default"
@@ -26,6 +27,7 @@ class BatchAuction(od.Mechanism):
     free: Collection[str] | None = None
     prices: Mapping[str, float] | None = None
     fluctuation: float | None = None
+    objective: str = "value"
 
     name = "batch"
     formulations = ("default", "paper", "hull", "bigm")
@@ -44,13 +46,15 @@ class BatchAuction(od.Mechanism):
                 od.MinAmount(),
                 *([] if self.free is None else [od.HeldPrices(self.free, self.prices)]),
             ],
-            stages=[od.MostValue()],
+            stages=[od.MostScore(required=True)] if self.objective == "score" else [od.MostValue(), od.MostScore()],
             pricing=od.Uniform(),
             cuts=[od.Ladder()] if quick else [],
             searches=[od.Annealing(), od.FirstClearing()] if quick else [od.FirstClearing()],
         )
 
     def prepare(self, book: od.Book) -> od.Book:
+        if self.objective not in ("value", "score"):
+            raise od.InputError(f"the objective must be 'value' or 'score', not {self.objective!r}")
         if self.free is None and self.prices is not None:
             raise od.InputError("`prices` holds the assets that are not `free`, so give `free` too")
         terms = ("reference", "min_fill", "max_orders", "min_amount", "fluctuation")

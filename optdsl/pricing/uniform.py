@@ -62,20 +62,24 @@ def _cash_notes(result: Clearing) -> Iterator[str]:
 def _with_rings(result: Clearing, layout: Layout) -> Clearing:
     reference, notes = result.book.terms.reference, []
     found = rings((layout.arcs[id].swap, value) for id, value in values(result).items())
-    if layout.ranges.derived:
-        spans = [
-            f"{name} {cell(layout.bounds[name][0])} to {cell(layout.bounds[name][1])}" for name in layout.ranges.derived
-        ]
-        notes.append(f"These bounds were derived from the limits: {_some(spans)}.")
-    if layout.ranges.widened:
-        notes.append(
-            f"The price hints of {_some(layout.ranges.widened)} would keep orders apart, so their bounds are wider."
-        )
-    if layout.ranges.unlinked:
-        notes.append(
-            f"No order links {_some(layout.ranges.unlinked)} to {reference}, so only their bounds set their scale."
-        )
-    rows = [(" -> ".join([*ring["assets"], ring["assets"][0]]), ring["value"]) for ring in found]
+    token, ranges = result.book.origin.denomination, layout.ranges
+    per = token(reference or "")
+
+    def span(name: str) -> str:
+        low, high = (cell(end * token(name).units / per.units) for end in layout.bounds[name])
+        return f"{token(name).name} {low} to {high}"
+
+    def some(names: list[str]) -> str:
+        return _some([token(name).name for name in names])
+
+    if ranges.derived:
+        notes.append(f"These bounds were derived from the limits: {_some([*map(span, ranges.derived)])}.")
+    if ranges.widened:
+        notes.append(f"The price hints of {some(ranges.widened)} are far from their orders, so their bounds are wider.")
+    if ranges.unlinked:
+        notes.append(f"No order links {some(ranges.unlinked)} to {per.name}, so only their bounds set their scale.")
+    paths = ([token(name).name for name in (*ring["assets"], ring["assets"][0])] for ring in found)
+    rows = [(" -> ".join(path), ring["value"] / per.units) for path, ring in zip(paths, found)]
     table = Table("Rings (each asset is sold for the next)", ("ring", "value"), rows)
     return result.but(tables=[*result.tables, *[table] * bool(rows)]).adding(
         reference=reference,

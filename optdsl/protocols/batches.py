@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-import math
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sized
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
-from typing import SupportsFloat
 
 from optdsl.base.errors import InputError, naming
 from optdsl.market.book import Book, Origin
 from optdsl.market.conditions import AllOrNone
 from optdsl.market.instruments import Asset
 from optdsl.market.orders import Order, Side
+from optdsl.protocols.gnosis import FEE_TOKEN_PRICE, LEAST, MOST_ORDERS
 from optdsl.protocols.settlement import whole_number
+from optdsl.protocols.tokens import denominations, hint_of, native_prices, stated, token_name
 
 
 @dataclass(frozen=True)
@@ -39,13 +39,6 @@ def layout_of(document: Mapping[str, object]) -> str:
         return "cow-legacy"
     first = orders[0] if isinstance(orders, list) and orders and isinstance(orders[0], Mapping) else {}
     return "gnosis" if "accounts" in document or "accountID" in first else "cow"
-
-
-def token_name(token: object) -> str:
-    """Addresses compare without case."""
-    if isinstance(token, bool) or not isinstance(token, str | int) or token == "":
-        raise InputError(f"{token!r} is not a token")
-    return str(token).lower() if str(token)[:2].lower() == "0x" else str(token)
 
 
 def rows_of(document: Mapping[str, object]) -> Iterator[Row]:
@@ -96,12 +89,14 @@ def read_batch(document: Mapping[str, object], source: str) -> Book:
 
 def _book(document: Mapping[str, object]) -> Book:
     gnosis, skipped, notes = layout_of(document) == "gnosis", Counter[str](), []
-    rows = []
+    rows, native = [], {} if gnosis else native_prices(document)
     for row in rows_of(document):
         if row.sells == row.buys:
             skipped["orders with the same token on both sides"] += 1
         elif not row.sell_amount or not (row.caps_sale or row.buy_amount):
             skipped["orders of zero size"] += 1
+        elif native and row.buys not in native:
+            skipped["orders that cannot be scored, as what they buy has no reference price"] += 1
         else:
             rows.append(row)
     hints = _hints(document)
@@ -109,8 +104,9 @@ def _book(document: Mapping[str, object]) -> Book:
         fee = _object(document, "fee")
         reference = token_name(fee.get("token", document.get("refToken")))
         if isinstance(ratio := fee.get("ratio", 0), str):
-            ratio = _hint(ratio) or 0
+            ratio = hint_of(ratio) or 0
         book = Book("batch", protocol="gnosis", reference=reference, fee=ratio)
+        book = book.copy(max_orders=MOST_ORDERS, min_amount=LEAST, min_price=LEAST / FEE_TOKEN_PRICE)
         balances = _balances(document)
         funded = _funded(rows, balances)
         if len(funded) < len(rows):
@@ -120,6 +116,8 @@ def _book(document: Mapping[str, object]) -> Book:
         counts = Counter(token for row in rows for token in (row.sells, row.buys))
         reference = max(sorted(counts), key=lambda token: (token in hints, counts[token]), default="none")
         book = Book("batch", protocol="cow", reference=reference)
+        if not native:
+            notes.append("No token has a reference price, so the protocol could not score a solution.")
         if isinstance(pools := document.get("liquidity") or document.get("amms"), Sized) and pools:
             notes.append(f"{len(pools)} liquidity pools are outside this mechanism, and were ignored.")
     assets = {token: Asset(token) for token in (reference, *sorted({t for row in rows for t in (row.sells, row.buys)}))}
@@ -138,7 +136,9 @@ def _book(document: Mapping[str, object]) -> Book:
         book.balances = {
             a: {t: n for t, n in held.items() if t in assets} for a, held in balances.items() if a in accounts
         }
-    book.origin = Origin(skipped=dict(skipped), notes=tuple(notes), document=document)
+    book.origin = Origin(
+        skipped=dict(skipped), notes=tuple(notes), document=document, denominations=denominations(document)
+    )
     return book
 
 
@@ -148,24 +148,11 @@ def _object(document: Mapping[str, object], key: str) -> Mapping[str, object]:
     return value
 
 
-def _hint(value: object) -> float | None:
-    if not isinstance(value, str | SupportsFloat):
-        return None
-    try:
-        return number if 0 < (number := float(value)) < math.inf else None
-    except (TypeError, ValueError, OverflowError):
-        return None
-
-
 def _hints(document: Mapping[str, object]) -> dict[str, float]:
     """Prices for a unit of each token, on any one scale."""
-    tokens = listed if isinstance(listed := document["tokens"], Mapping) else {}
-    keys = ("externalPrice", "referencePrice", "external_price")
-    own = {
-        t: next(filter(None, map(entry.get, keys)), None) for t, entry in tokens.items() if isinstance(entry, Mapping)
-    }
+    own = stated(document, "externalPrice", "referencePrice", "external_price")
     sources = [
-        {token_name(t): h for t, x in source.items() if (h := _hint(x))}
+        {token_name(t): h for t, x in source.items() if (h := hint_of(x))}
         for source in (own, _object(document, "pricesPrev"))
     ]
     if layout_of(document) != "gnosis":

@@ -1,4 +1,4 @@
-"""Whole units for CoW Protocol, where most orders must fill to the last unit and nothing absorbs a remainder.
+"""Whole units for CoW Protocol, where most orders must fill to the last unit.
 
 The solver's point is a vertex, so it is found again in exact fractions from the equations that hold there.
 """
@@ -14,6 +14,7 @@ from optdsl.base.numbers import Exact, exact
 from optdsl.base.tolerances import FEASIBLE
 from optdsl.market.book import Book
 from optdsl.market.orders import Order
+from optdsl.protocols.cow import Cow, executed, surplus
 from optdsl.protocols.settlement import Execution, Settlement, tokens_of
 
 Unknown = str | tuple[str, str | None] | None
@@ -52,9 +53,36 @@ class _System:
         return sum((w * self.guess[u] for u, w in self._reduced({unknown: Fraction(1)}).items()), Fraction(0))
 
 
-def whole_units(book: Book, prices: Mapping[str, float], values: Mapping[str, float]) -> Iterator[Settlement]:
+def whole_units(contract: Cow, prices: Mapping[str, float], values: Mapping[str, float]) -> Iterator[Settlement]:
     """Settlements for the audit to pass or not: with each executed amount whole at the exact prices, then rounded."""
-    return (_settlement(book, prices, values, whole_first) for whole_first in (True, False))
+    return (_paid_for(contract, _settlement(contract.book, prices, values, first)) for first in (True, False))
+
+
+def _paid_for(contract: Cow, balanced: Settlement) -> Settlement:
+    """The amounts as the contract rounds them. What that leaves short is a fee on the trade with the most surplus."""
+    prices, orders = balanced.prices, [contract.book.orders[id] for id in balanced.executions]
+    if not all(prices.values()):
+        return balanced
+    done = {o.id: executed(o, balanced.executions[o.id][o.side == "buy"], 0, prices) for o in orders}
+    fees = {order.id: 0 for order in orders if contract.takes_fee(order.id)}
+
+    def spare(order: Order) -> int:
+        return surplus(order, done[order.id]) * prices[tokens_of(order)[1]]
+
+    for token, left in contract.left_over(Settlement(prices, done)).items():
+        # A fee changes only the amount that the contract works out, so it leaves no other token short.
+        payers = [order for order in orders if order.id in fees and order.instruments[1] == token]
+        if left >= 0 or not payers:
+            continue
+        payer = max(payers, key=spare)
+        sold, bought = done[payer.id]
+        if payer.side == "sell":
+            amount = max(bought + left, 0) * prices[token] // prices[payer.instruments[0]]
+            fees[payer.id] = sold - amount
+        else:
+            amount, fees[payer.id] = bought, -left
+        done[payer.id] = executed(payer, amount, fees[payer.id], prices)
+    return Settlement(prices, done, fees)
 
 
 def _settlement(book: Book, prices: Mapping[str, float], values: Mapping[str, float], whole_first: bool) -> Settlement:

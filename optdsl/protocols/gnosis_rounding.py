@@ -8,19 +8,20 @@ from collections.abc import Iterator, Mapping
 from fractions import Fraction
 
 from optdsl.base.tolerances import AUDIT
-from optdsl.market.book import Book
-from optdsl.protocols.settlement import FEE_TOKEN_PRICE, Execution, Settlement, gnosis_sold, tokens_of
+from optdsl.protocols.gnosis import FEE_TOKEN_PRICE, Gnosis
+from optdsl.protocols.settlement import Execution, Settlement, tokens_of
 
 _SHRINK = 1 - AUDIT
 """Every amount shrinks by this, to leave room for the corrections that make each token balance."""
 
 
-def whole_units(book: Book, prices: Mapping[str, float], values: Mapping[str, float]) -> Iterator[Settlement]:
+def whole_units(contract: Gnosis, prices: Mapping[str, float], values: Mapping[str, float]) -> Iterator[Settlement]:
     """A settlement, for the audit to pass or not.
 
     Each token has one order that buys whatever is left of it. Those orders form a tree from the fee token, which
     absorbs the rest. So correcting from the leaves inward balances every other token exactly.
     """
+    book = contract.book
     reference, kept = book.terms.reference or "", 1 - (book.terms.fee or 0)
     whole = {name: max(round(Fraction(price) * FEE_TOKEN_PRICE), 1) for name, price in prices.items()}
     pairs = {id: tokens_of(book.orders[id]) for id in values}
@@ -34,7 +35,7 @@ def whole_units(book: Book, prices: Mapping[str, float], values: Mapping[str, fl
         buyers[buys].append(id)
 
     def sold(id: str) -> int:
-        return gnosis_sold(book, bought[id], whole[pairs[id][1]], whole[pairs[id][0]])
+        return contract.sold(bought[id], whole[pairs[id][1]], whole[pairs[id][0]])
 
     tree: dict[str, str | None] = {}
     widest: list[tuple[float, str, str | None]] = [(0.0, reference, None)]

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
-from fractions import Fraction
 from typing import NamedTuple
 
 from optdsl.base.errors import InputError
@@ -12,8 +12,6 @@ from optdsl.base.numbers import exact
 from optdsl.base.output import Json
 from optdsl.market.book import Book
 from optdsl.market.orders import Order
-
-FEE_TOKEN_PRICE = 10**18
 
 
 class Execution(NamedTuple):
@@ -27,16 +25,18 @@ def tokens_of(order: Order) -> tuple[str, str]:
     return (instrument, against) if order.side == "sell" else (against, instrument)
 
 
-def gnosis_sold(book: Book, bought: int, buy_price: int, sell_price: int) -> int:
-    """What the contract takes for an amount bought. It rounds down twice."""
-    kept = 1 - Fraction(exact(book.terms.fee or 0))
-    return bought * buy_price // kept.numerator * kept.denominator // sell_price
+def signed_amounts(order: Order) -> tuple[int, int]:
+    """What an order offers, and what it asks for that."""
+    capped, other = int(order.quantity), round(exact(order.quantity) * exact(order.limit or 0))
+    return (capped, other) if order.side == "sell" else (other, capped)
 
 
 def whole_number(value: object, what: str) -> int:
     """An amount as the protocols write it: an integer, or its digits as text."""
     if isinstance(value, str) and value.strip().isascii() and value.strip().isdigit() and len(value) < 100:
         return int(value)
+    if isinstance(value, str) and re.fullmatch("0x[0-9a-fA-F]{1,64}", value):
+        return int(value, 16)
     if (type(value) is int and 0 <= value < 10**100) or (
         type(value) is float and value.is_integer() and 0 <= value < 2**53
     ):
@@ -48,6 +48,11 @@ def whole_number(value: object, what: str) -> int:
 class Settlement:
     prices: Mapping[str, int]
     executions: Mapping[str, Execution]
+    fees: Mapping[str, int] | None = None
+    """CoW: the part of what an order sells that is its trade's fee, for the trades that have one."""
+
+    def fee(self, id: str) -> int:
+        return (self.fees or {}).get(id, 0)
 
     def fills(self, book: Book) -> dict[str, float]:
         done = {id: float(e.sold if book.orders[id].side == "sell" else e.bought) for id, e in self.executions.items()}
@@ -63,7 +68,8 @@ class Settlement:
 
     def to_dict(self) -> dict[str, Json]:
         orders = {id: {"sold": str(done.sold), "bought": str(done.bought)} for id, done in self.executions.items()}
-        return {"prices": {name: str(price) for name, price in self.prices.items()}, "orders": orders}
+        fees = {} if self.fees is None else {"fees": {id: str(fee) for id, fee in self.fees.items()}}
+        return {"prices": {name: str(price) for name, price in self.prices.items()}, "orders": orders, **fees}
 
     @classmethod
     def from_dict(cls, document: object) -> Settlement:
@@ -74,6 +80,7 @@ class Settlement:
                 id: Execution(*(whole_number(done[key], f"what order {id} {key}") for key in Execution._fields))
                 for id, done in stated["orders"].items()
             }
+            fees = {id: whole_number(fee, f"the fee of order {id}") for id, fee in stated.get("fees", {}).items()}
         except (KeyError, TypeError, AttributeError):
             raise InputError("a settlement needs `prices`, and `sold` and `bought` for each of its `orders`") from None
-        return cls(prices, executions)
+        return cls(prices, {id: e for id, e in executions.items() if any(e)}, fees if "fees" in stated else None)

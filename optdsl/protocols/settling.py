@@ -1,7 +1,7 @@
 """From a solver's floats to a settlement in whole units, in which every limit, cap and balance holds exactly.
 
 Where rounding breaks a rule, the model is solved again with a margin inside that rule. An order that keeps breaking
-one is left out.
+one is left out. Where the settlement would revert or score nothing, others are searched for.
 """
 
 from __future__ import annotations
@@ -9,15 +9,18 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 
 from optdsl.base.errors import SolverError
-from optdsl.base.tolerances import AUDIT, FEASIBLE, TIE
+from optdsl.base.tolerances import AUDIT, FEASIBLE
 from optdsl.protocols import cow_rounding, gnosis_rounding
-from optdsl.protocols.checking import Breach, breaches
+from optdsl.protocols.contract import Breach, Contract
+from optdsl.protocols.cow import Cow
+from optdsl.protocols.gnosis import Gnosis
+from optdsl.protocols.score_search import ScoreSearch
 from optdsl.protocols.settlement import Settlement, tokens_of
-from optdsl.solvers.engine import GRACE
 from optdsl.solvers.program import Array, Goal, Program
 from optdsl.speedups.choices import Choices
 from optdsl.words.run import Run
@@ -26,62 +29,97 @@ _ROUNDS = 40
 _MARGINS = (0, 0.3 * FEASIBLE, 3 * AUDIT)
 """After no breach, one, and two. A few whole units are added to each."""
 _BOX = 1e-3
+_GRACE = 0.5
+"""Seconds past the deadline for rounding, without which there is no answer."""
 
 
-def settle(run: Run, solved: Array) -> Settlement:
-    book, layout, goal = run.model.orders.book, run.model.orders.laid_out, run.steps[0].goal
-    choices, place = Choices(run, run.program, goal, run.engine), {id: o for o, id in enumerate(book.orders)}
-    rounding = gnosis_rounding if book.terms.protocol == "gnosis" else cow_rounding
+class Settled(NamedTuple):
+    settlement: Settlement
+    x: Array
+    """The solution that was rounded."""
+    instead: bool = False
+    """Whether it replaces a clearing that would revert or score nothing."""
+
+
+def settle(run: Run, contract: Contract, solved: Array) -> Settled:
+    choices = Choices(run, run.program, Goal(np.zeros(0)), run.engine)
+    search, nothing = ScoreSearch(choices, contract), Settlement({}, {})
+    with run.clock.grace(_GRACE):
+        with run.clock.within(max(run.clock.left / 3, _GRACE)):
+            first = _rounded(choices, contract, solved)
+        if not contract.scored or contract.score(first) > 0 or not solved[choices.values].any():
+            return Settled(first, solved)
+        with run.clock.within(0.6 * run.clock.left):
+            others = sorted(search.scoring(solved), key=search.value.value, reverse=True)
+        for other in others:
+            with run.clock.within(run.clock.left / 3):
+                raised = _raised(search, other)
+            for x in (raised, other):
+                if contract.score(settlement := _rounded(choices, contract, x)) > 0:
+                    return Settled(settlement, x, True)
+        if (x := search.refilled(solved)) is not None and contract.score(last := _rounded(choices, contract, x)) > 0:
+            return Settled(last, x, True)
+    return Settled(nothing, solved, bool(first.executions)) if any(contract.breaches(first)) else Settled(first, solved)
+
+
+def _raised(search: ScoreSearch, x: Array) -> Array:
+    """A higher score at the same value."""
+    choices, program = search.choices, search.choices.program.but()
+    program.add_row(choices.values, np.ones(len(choices.values)), lower=search.value.value(x) * (1 - FEASIBLE))
+    return ScoreSearch(Choices(choices.run, program, search.value, choices.engine), search.contract).climbed(x)
+
+
+def _rounded(choices: Choices, contract: Contract, solved: Array) -> Settlement:
+    """A settlement that breaks no rule, unless by its score. At worst it is empty."""
+    book, layout = contract.book, choices.run.model.orders.laid_out
+    place, goal = {id: o for o, id in enumerate(book.orders)}, Goal.of(len(solved), choices.values, maximise=True)
     x, strikes = solved, Counter[tuple[str, int]]()
-    with run.clock.grace(2 * GRACE):
-        for _ in range(_ROUNDS):
-            prices = {
-                name: price * layout.units[name] for name, price in zip(book.listings, x[choices.prices].tolist())
-            }
-            values = {
-                id: value * layout.value_unit for id, value in zip(place, x[choices.values].tolist()) if value > 0
-            }
-            broken: list[Breach] = []
-            for settlement in rounding.whole_units(book, prices, values):
-                if not (broken := list(breaches(book, settlement))):
-                    return settlement
-            strikes.update({(breach.rule, place[id]) for breach in broken for id in breach.orders})
-            if (found := _solve_again(run, solved, _inside(choices, solved, strikes), goal, goal.value(x))) is not None:
-                x = found  # otherwise the same orders break the same rules again, until they are left out
+    for _ in range(_ROUNDS):
+        prices = {name: price * layout.units[name] for name, price in zip(book.listings, x[choices.prices].tolist())}
+        values = {id: value * layout.value_unit for id, value in zip(place, x[choices.values].tolist()) if value > 0}
+        broken: list[Breach] = []
+        for settlement in _roundings(contract, prices, values):
+            if not (broken := [breach for breach in contract.breaches(settlement) if breach.rule != "score"]):
+                return settlement
+        if choices.run.clock.expired:
+            break
+        strikes.update({(breach.rule, place[id]) for breach in broken for id in breach.orders})
+        if (found := _solve_again(choices, _inside(choices, solved, strikes), goal)) is not None:
+            x = found  # otherwise the same orders break the same rules again, until they are left out
     return Settlement({}, {})
 
 
-def _solve_again(run: Run, solved: Array, program: Program, goal: Goal, before: float) -> Array | None:
-    """First as an LP, with the integers as they were. Only if that costs value may they move."""
-    kept = np.append(solved, np.ones(program.width - len(solved)))
-    whole = program.integer & (program.lower < program.upper)
-    tries = [(program.fixing(whole, kept[whole]), GRACE), (program, 1.0)]
-    best = None
-    for candidate, seconds in tries:
-        with suppress(SolverError), run.clock.within(seconds):
-            found = run.engine.apart().solve(candidate, goal, nodes=500, warm=False)
-            if found.found and (best is None or goal.sign * (found.value - best.value) > 0):
-                best = found
-        if best and abs(best.value - before) <= TIE * abs(before):
-            break
-    return best.x if best else None
+def _roundings(contract: Contract, prices: dict[str, float], values: dict[str, float]) -> Iterator[Settlement]:
+    if isinstance(contract, Cow):
+        return cow_rounding.whole_units(contract, prices, values)
+    assert isinstance(contract, Gnosis)
+    return gnosis_rounding.whole_units(contract, prices, values)
+
+
+def _solve_again(choices: Choices, program: Program, goal: Goal) -> Array | None:
+    with suppress(SolverError):
+        if (found := choices.engine.apart().solve(program, goal, nodes=500, warm=False)).found:
+            return found.x
+    return None
 
 
 def _inside(choices: Choices, x: Array, strikes: Counter[tuple[str, int]]) -> Program:
     """The model near its solution, with the orders that traded there, each a margin inside what it has broken."""
-    run = choices.run
     prices, allowed = x[choices.prices], x[choices.values] > 0
-    allowed[[o for (rule, o), count in strikes.items() if count >= len(_MARGINS) or rule == "size"]] = False
-    low, high = np.maximum(prices * (1 - _BOX), choices.low), np.minimum(prices * (1 + _BOX), choices.high)
-    program = run.program.fixing(choices.values[~allowed], 0.0).bounding(choices.prices, low, high)
-    program = choices.fixing(
-        program, choices.admitted(prices), np.flatnonzero(np.abs(choices.margins(prices)) > 3 * _BOX)
-    )
-    for (rule, o), count in strikes.items():
-        if allowed[o]:
-            margin = _MARGINS[count] + 3 * _unit_share(choices, x, o)
-            for columns, entries, most in (_funds if rule == "funds" else _limit)(choices, program, x, o, margin):
-                program.add_row(columns, entries, upper=most)
+    dropped = [o for (rule, o), count in strikes.items() if count >= len(_MARGINS) or rule == "size"]
+    allowed[dropped] = False
+    margins = {
+        (rule, o): _MARGINS[n] + 3 * _unit_share(choices, x, o) for (rule, o), n in strikes.items() if allowed[o]
+    }
+    # Prices move no further than the margins need, since the score depends on them.
+    box = _BOX if dropped else min(10 * max(margins.values(), default=_BOX), _BOX)
+    low, high = np.maximum(prices * (1 - box), choices.low), np.minimum(prices * (1 + box), choices.high)
+    program = choices.only(np.flatnonzero(allowed)).bounding(choices.prices, low, high)
+    if not dropped:
+        program.upper[choices.values] = np.minimum(program.upper[choices.values], x[choices.values] * (1 + 10 * _BOX))
+    for (rule, o), margin in margins.items():
+        for columns, entries, most in (_funds if rule == "funds" else _limit)(choices, program, x, o, margin):
+            program.add_row(columns, entries, upper=most)
     return program
 
 

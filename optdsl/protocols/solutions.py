@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import TypedDict, TypeGuard
 
@@ -12,8 +12,10 @@ from optdsl.base.errors import InputError
 from optdsl.base.output import PathLike, write_whole
 from optdsl.market.book import Book
 from optdsl.market.clearing import Clearing
-from optdsl.protocols.batches import layout_of, rows_of, token_name
-from optdsl.protocols.settlement import Execution, Settlement, tokens_of, whole_number
+from optdsl.protocols.batches import Row, layout_of, rows_of
+from optdsl.protocols.cow import executed
+from optdsl.protocols.settlement import Execution, Settlement, whole_number
+from optdsl.protocols.tokens import token_name
 
 
 class Solution(TypedDict, total=False):
@@ -23,6 +25,7 @@ class Solution(TypedDict, total=False):
     prices: Mapping[str, object]
     trades: list[Mapping[str, object]]
     interactions: object
+    amms: object
 
 
 def write_solution(result: Clearing, path: PathLike) -> None:
@@ -33,13 +36,19 @@ def write_solution(result: Clearing, path: PathLike) -> None:
     settlement, layout = Settlement.from_dict(result.settlement), layout_of(batch)
     prices = {token: str(price) for token, price in settlement.prices.items()}
     done = [(row, settlement.executions.get(row.id, Execution(0, 0))) for row in rows_of(batch)]
+    fees = settlement.fees or {}
     document: dict[str, object]
     if layout == "gnosis":
         entries = [{**row.entry, "execSellAmount": str(e.sold), "execBuyAmount": str(e.bought)} for row, e in done]
         document = {**batch, "prices": prices, "orders": entries}
     elif layout == "cow-legacy":
         orders = {
-            row.id: {**row.entry, "exec_sell_amount": str(sold), "exec_buy_amount": str(bought)}
+            row.id: {
+                **row.entry,
+                "exec_sell_amount": str(sold - settlement.fee(row.id)),
+                "exec_buy_amount": str(bought),
+            }
+            | ({"exec_fee_amount": str(fees[row.id])} if fees.get(row.id) else {})
             for row, (sold, bought) in done
             if sold
         }
@@ -49,8 +58,8 @@ def write_solution(result: Clearing, path: PathLike) -> None:
             {
                 "kind": "fulfillment",
                 "order": row.id,
-                "executedAmount": str(sold if row.caps_sale else bought),
-                "fee": "0",
+                "executedAmount": str(sold - settlement.fee(row.id) if row.caps_sale else bought),
+                **({"fee": str(fees[row.id])} if row.id in fees else {}),
             }
             | {"executedSellAmount": str(sold), "executedBuyAmount": str(bought)}
             for row, (sold, bought) in done
@@ -67,7 +76,7 @@ def is_solution(document: object) -> TypeGuard[Solution]:
 def read_solution(document: Solution, book: Book, source: str) -> Settlement:
     try:
         if "solutions" not in document:
-            return Settlement(_prices(document), _executions(document, book))
+            return _legacy(document, book) if layout_of(document) == "cow-legacy" else _gnosis(document, book)
         if len(solutions := document["solutions"]) > 1:
             raise InputError(f"it holds {len(solutions)} solutions; check one at a time")
         return _engine(solutions[0], book) if solutions else Settlement({}, {})
@@ -81,36 +90,55 @@ def _prices(solution: Solution) -> dict[str, int]:
     return {token_name(t): whole_number(p, f"the price of {t}") for t, p in solution["prices"].items() if p is not None}
 
 
-def _executions(document: Solution, book: Book) -> dict[str, Execution]:
+def _known_rows(document: Solution, book: Book) -> Iterator[tuple[str, Row]]:
     """A Gnosis order may have no id, so each is found in the batch by its content. One that is not keeps a label."""
-    legacy = layout_of(document) == "cow-legacy"
-    keys = ("exec_sell_amount", "exec_buy_amount") if legacy else ("execSellAmount", "execBuyAmount")
-    twins = defaultdict(list)
+    legacy, twins = layout_of(document) == "cow-legacy", defaultdict(list)
     for row in rows_of(book.origin.document or document):
         twins[row if legacy else replace(row, id="")].append(row.id)
-    executions = {}
     for row in rows_of(document):
         ids = twins[row if legacy else replace(row, id="")]
-        id = ids.pop(ids.index(row.id) if row.id in ids else 0) if ids else f"{row.id} (as the solution states it)"
-        executions[id] = Execution(*(whole_number(row.entry.get(key, 0), f"{key} of order {id}") for key in keys))
-    return executions
+        yield (
+            ids.pop(ids.index(row.id) if row.id in ids else 0) if ids else f"{row.id} (as the solution states it)",
+            row,
+        )
+
+
+def _gnosis(document: Solution, book: Book) -> Settlement:
+    keys, executions = ("execSellAmount", "execBuyAmount"), {}
+    for id, row in _known_rows(document, book):
+        if any(done := Execution(*(whole_number(row.entry.get(key, 0), f"{key} of order {id}") for key in keys))):
+            executions[id] = done
+    return Settlement(_prices(document), executions)
+
+
+def _legacy(document: Solution, book: Book) -> Settlement:
+    trades = (
+        (
+            id,
+            row.entry.get("exec_sell_amount" if row.caps_sale else "exec_buy_amount"),
+            row.entry.get("exec_fee_amount"),
+        )
+        for id, row in _known_rows(document, book)
+    )
+    return _cow(document, book, (trade for trade in trades if trade[1] not in (None, 0, "0")))
 
 
 def _engine(solution: Solution, book: Book) -> Settlement:
-    if solution.get("interactions"):
+    ids = {token_name(id): id for id in book.orders}
+    trades = ((token_name(trade["order"]), trade["executedAmount"], trade.get("fee")) for trade in solution["trades"])
+    return _cow(solution, book, ((ids.get(uid, uid), amount, fee) for uid, amount, fee in trades))
+
+
+def _cow(solution: Solution, book: Book, trades: Iterable[tuple[str, object, object]]) -> Settlement:
+    """The contract is given one amount and a fee for each trade. Whatever else a solution states is not used."""
+    if solution.get("interactions") or solution.get("amms"):
         raise InputError("it trades with liquidity pools, which are outside this mechanism")
-    prices, executions = _prices(solution), {}
-    for trade in solution["trades"]:
-        id, amount = str(trade["order"]), whole_number(trade["executedAmount"], "executedAmount")
+    prices, executions, fees = _prices(solution), {}, {}
+    for id, stated, fee in trades:
         if id in executions:
             raise InputError(f"it executes the order {id} twice")
-        executions[id] = Execution(amount, amount)
-        if order := book.orders.get(id):
-            sell_price, buy_price = (prices.get(token) or 1 for token in tokens_of(order))
-            if order.side == "sell":
-                bought = trade.get("executedBuyAmount", amount * sell_price // buy_price)
-                executions[id] = Execution(amount, whole_number(bought, "executedBuyAmount"))
-            else:
-                sold = trade.get("executedSellAmount", -(-amount * buy_price // sell_price))
-                executions[id] = Execution(whole_number(sold, "executedSellAmount"), amount)
-    return Settlement(prices, executions)
+        if fee is not None:
+            fees[id] = whole_number(fee, f"the fee of order {id}")
+        amount, order = whole_number(stated, f"the executed amount of order {id}"), book.orders.get(id)
+        executions[id] = executed(order, amount, fees.get(id, 0), prices) if order else Execution(amount, amount)
+    return Settlement(prices, executions, fees)

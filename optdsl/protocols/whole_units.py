@@ -3,19 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+import pyomo.core as pyo
 
 from optdsl.audit.common import differs
 from optdsl.audit.flows import is_settled, values
 from optdsl.base.errors import InputError
+from optdsl.base.numbers import tidy
 from optdsl.base.tolerances import NEGLIGIBLE
 from optdsl.market.book import Book
-from optdsl.market.clearing import Clearing
-from optdsl.protocols.checking import solution_faults
+from optdsl.market.clearing import Clearing, StageRecord
+from optdsl.protocols.checking import contract_of, solution_faults
 from optdsl.protocols.settlement import Settlement
 from optdsl.protocols.settling import settle
 from optdsl.words.rule import Rule
 from optdsl.words.run import Found, Run
+
+
+def _unproved(stage: StageRecord, result: Clearing) -> StageRecord:
+    return replace(stage, value=sum(values(result).values()) if stage.name == "value" else stage.value, proved=False)
 
 
 @dataclass(frozen=True)
@@ -38,13 +45,26 @@ class WholeUnits(Rule):
         return book
 
     def conclude(self, run: Run, found: Found, result: Clearing) -> Clearing:
-        settlement, before, book = settle(run, found.x), sum(values(result).values()), result.book
-        result = result.but(fills=settlement.fills(book), prices=settlement.relative_prices(book, result.prices))
+        book, before = result.book, sum(values(result).values())
+        settlement, x, instead = settle(run, contract_of(book), found.x)
+        run.compiled.load(x)
+        prices = {name: tidy(pyo.value(own.price)) for name, own in run.model.instruments.items()}
+        result = result.but(fills=settlement.fills(book), prices=settlement.relative_prices(book, prices))
+        lost = 1 - sum(values(result).values()) / before if before else 0
         note = "Whole units are not linear, so a safe restriction settles them"
-        if (lost := 1 - sum(values(result).values()) / before if before else 0) > NEGLIGIBLE:
+        if instead:
+            other = "This is the best found that does neither" if settlement.executions else "No other was found"
+            note = (
+                f"The best clearing would revert or score nothing. {other}, which cost {max(lost, 0):.3%} of the value."
+            )
+            proved = lost <= NEGLIGIBLE and len(result.stages) <= 2 and result.measure == "value"
+            result = result if proved else result.but(status="feasible")
+        elif lost > NEGLIGIBLE:
             result, note = result.but(status="feasible"), f"{note}. It cost {lost:.3%} of the value."
         else:
             note += f", within {NEGLIGIBLE:.3%} of the value."
+        if lost > NEGLIGIBLE:
+            result = result.but(stages=[_unproved(stage, result) for stage in result.stages])
         return result.adding(settlement=settlement.to_dict(), notes=[note])
 
     def faults(self, result: Clearing) -> Iterator[str]:

@@ -8,6 +8,7 @@ from itertools import pairwise
 
 from matplotlib.patches import FancyArrowPatch
 
+from optdsl.audit.flows import values
 from optdsl.market.clearing import Clearing
 from optdsl.report.canvas import BLUE, GREY, INK, PLAIN, Picture, number, short
 
@@ -17,10 +18,12 @@ _FEW_ASSETS, _FEW_ARROWS = 12, 8
 def draw(figure: Picture, result: Clearing) -> None:
     if not result.rings:
         return figure.blank(result.book, "no rings trade")
+    token = result.book.origin.denomination
+    per = token(result.reference)
     flows: dict[tuple[bool, str, str], float] = defaultdict(float)
     for ring in result.rings:
         for sold, bought in pairwise([*ring["assets"], ring["assets"][0]]):
-            flows[len(ring["assets"]) > 2, sold, bought] += ring["value"]
+            flows[len(ring["assets"]) > 2, sold, bought] += ring["value"] / per.units
     # Longer rings are placed first, so that they run round the circle and do not cross it.
     longest_first = sorted(result.rings, key=lambda ring: len(ring["assets"]) == 2)
     assets = list(dict.fromkeys(asset for ring in longest_first for asset in ring["assets"]))
@@ -30,7 +33,7 @@ def draw(figure: Picture, result: Clearing) -> None:
     few = len(assets) <= _FEW_ASSETS
     figure.set_size_inches(*((6.5, 4.8) if few else (8, 8)))
     share = sum(value for (long, _, _), value in flows.items() if long) / sum(flows.values())
-    value = f"{number(result.objective)} {short(result.reference, 12)}"
+    value = f"{number(sum(values(result).values()) / per.units)} {short(per.name, 12)}"
     figure.headline(None, f"{value} traded, {share:.0%} of it in rings of three or more")
     axes = figure.add_subplot(aspect="equal", xlim=(-1.7, 1.7) if few else (-1.4, 1.4))
     axes.set_ylim(*((-1.25, 1.25) if few else (-1.4, 1.4)))
@@ -56,7 +59,7 @@ def draw(figure: Picture, result: Clearing) -> None:
     for asset, (x, y) in places.items():
         radius, side = 1.13 if few else 1.04, "center" if few and abs(x) < 0.1 else "left" if x > 0 else "right"
         name = axes.text(
-            radius * x, radius * y, short(asset, 14), ha=side, va="center", color=INK, fontsize=10, **PLAIN
+            radius * x, radius * y, short(token(asset).name, 14), ha=side, va="center", color=INK, fontsize=10, **PLAIN
         )
         if not few:  # along the radius, where fifty names have room
             name.set(fontsize=8, rotation=math.degrees(angles[asset]) + (0 if x > 0 else 180), rotation_mode="anchor")

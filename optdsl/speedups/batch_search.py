@@ -51,7 +51,8 @@ class Annealing(Search):
             return None
         size = int(choices.open.sum())
         # Settling and the audit need a little of the time too.
-        with clock.within(max(0.8 * clock.left, clock.left - 0.3 - 4e-4 * len(choices.binaries))):
+        seconds = max(0.8 * clock.left, clock.left - 0.3 - 4e-4 * len(choices.binaries))
+        with clock.within(0.5 * clock.left if run.model.orders.book.terms.protocol else seconds):
             with clock.within(clock.left / 3):
                 bound = engine.apart().solve(program.relaxed(), goal).bound
             if size > _FEW and (start := choices.evaluate(best.x[choices.binaries] > 0.5)):

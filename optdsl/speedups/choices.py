@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from dataclasses import dataclass
+from itertools import zip_longest
 
 import numpy as np
 
 from optdsl.base.errors import SolverError
-from optdsl.base.tolerances import TIGHT, TINY
+from optdsl.base.tolerances import AUDIT, TIGHT, TINY
 from optdsl.blocks.rules import rule_blocks
 from optdsl.rules.limit_price.rule import LimitPrice
 from optdsl.solvers.engine import Engine
 from optdsl.solvers.program import Array, Goal, Program, Solution
 from optdsl.words.rule import standing
 from optdsl.words.run import Run
+
+_NEAR = 0.01
 
 
 @dataclass(frozen=True)
@@ -49,13 +53,18 @@ class Choices:
         # Rows that only shorten a proof would slow the LP, and a resting order's value is held by its bound.
         cuts = (block for block in rule_blocks(model) if block.record.premises is not None)
         spare = [row for block in cuts for row, _ in block.record.rows]
+        unbinding, self.plain = list(spare), False
         for limits in standing(model, LimitPrice):
             if limits.component("no_trade") is not None:
                 spare += [*limits.no_trade.values(), *(() if self.strict else limits.limit_unbeaten.values())]
-                if (
-                    np.bincount(program.col, minlength=program.width)[run.columns(model.choices.resting.values())] <= 1
-                ).all():
+                self.resting = run.columns(model.choices.resting.values())
+                if (np.bincount(program.col, minlength=program.width)[self.resting] <= 1).all():
                     spare += (limits.rows[id] for id in model.orders)
+                    self.plain = not self.strict and not model.orders.chosen
+                    unbinding += limits.limit_unbeaten.values()
+        self._loose = program.without(run.compiled.rows(unbinding)) if self.plain else program
+        switched = [o for o, own in enumerate(orders) if own.component("trades") is not None]
+        self._switched, self._switches = np.array(switched, int), run.columns(orders[o].trades for o in switched)
         rows = np.isfinite(program.row_lower) | np.isfinite(program.row_upper)
         rows[run.compiled.rows(spare)] = False
         self.lp = program.part(rows, np.ones(program.width, bool)).relaxed()
@@ -73,6 +82,33 @@ class Choices:
         which = np.arange(len(admitted))[which]
         columns = self.binaries[which := which[~self.idle[which]]]
         return program.fixing(columns, np.clip(admitted[which], program.lower[columns], program.upper[columns]))
+
+    def only(self, orders: Array) -> Program:
+        """The model in which no other orders trade, so that their limits say nothing of the prices. See `completed`."""
+        out = np.ones(len(self.values), bool)
+        out[orders] = False
+        columns = [self.values[out], self._switches[out[self._switched]], self.binaries[out & self.open & self.plain]]
+        idle = np.concatenate(columns).astype(int)
+        return self._loose.bounding(idle, self._loose.lower[idle], 0)
+
+    def completed(self, x: Array) -> Array | None:
+        """A solution of `only` as one of the whole model, if it is one once each order's choice follows the prices."""
+        x = x[: self.program.width].copy()
+        if self.plain:
+            x[self.binaries[self.open & self.admitted(x[self.prices])]] = 1
+            x[self.resting] = 1 - x[self.binaries]
+        excess, size = self._loose.excess(x)
+        return x if (excess <= AUDIT * (size + 1)).all() else None
+
+    def largest(self, prices: Array, count: int, movable: bool) -> Array:
+        """The orders likely to trade most: those in the money, or with `movable` prices also those near it."""
+        margins, most = self.margins(prices), np.array([arc.most for arc in self.arcs])
+        weights = most / (1 + np.maximum(margins, 0) / _NEAR) ** 4 * ~self.idle * (movable | (margins <= TIGHT))
+        pairs = defaultdict(list)
+        for o in np.argsort(-weights, kind="stable")[: np.count_nonzero(weights)]:
+            pairs[self.arcs[o].swap.pair].append(o)
+        # Each pair takes its turn, or the largest orders could all be on one side.
+        return np.array([o for turn in zip_longest(*pairs.values()) for o in turn if o is not None][:count], int)
 
     def evaluate(self, admitted: Array) -> Point | None:
         lp = self.fixing(self.lp, admitted)

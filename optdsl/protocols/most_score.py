@@ -1,0 +1,115 @@
+"""The objective that a protocol pays its solvers for."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pyomo.core as pyo
+
+from optdsl.audit.flows import is_settled
+from optdsl.base.errors import InputError
+from optdsl.blocks.expressions import Expression
+from optdsl.blocks.model import Model
+from optdsl.market.book import Book
+from optdsl.market.clearing import Clearing
+from optdsl.protocols.checking import contract_of
+from optdsl.protocols.score_model import ScoreModel
+from optdsl.protocols.score_search import ScoreSearch
+from optdsl.protocols.settlement import Settlement
+from optdsl.solvers.program import Solution
+from optdsl.speedups.batch_search import first_clearing
+from optdsl.speedups.choices import Choices
+from optdsl.words.objective import Figure
+from optdsl.words.run import Attempt, Found, Run
+
+
+@dataclass(frozen=True)
+class MostScore(Figure):
+    """The highest score found, as the book's `protocol` counts it.
+
+    A score is not linear in the prices, so it is searched for and never proved. The model holds it at the prices found.
+    """
+
+    required: bool = False
+    """Whether to refuse a book that has no score. Otherwise the stage is left out."""
+
+    formula = r"\max \sum_{o \in O} g_o(p)\, x_o - d_o(p, x)"
+    symbols = {  # noqa: RUF012  (it is never changed)
+        "g_o": "what a unit of an order's value adds to the score",
+        "d_o": "the utility that Gnosis counts as disregarded",
+    }
+    name = "score"
+    needs = ("values",)
+
+    def applies_to(self, book: Book) -> bool:
+        return self.required or _has_score(book)
+
+    def prepared(self, book: Book) -> Book:
+        if not _has_score(book):
+            raise InputError("only a Gnosis batch, or a CoW batch with reference prices, has a score")
+        return book
+
+    def objective(self, model: Model) -> Expression:
+        ids = [id for id, own in model.orders.items() if own.arc.possible]
+        model.score_rates = pyo.Param(ids, mutable=True, initialize=1.0, doc="an order's score for a unit of value")
+        return pyo.quicksum(model.score_rates[id] * model.orders[id].traded for id in ids)
+
+    def solve(self, attempt: Attempt) -> Solution | None:
+        run, program, x = attempt.run, attempt.program, attempt.start
+        choices, contract = Choices(run, program, attempt.goal, attempt.engine), contract_of(run.model.orders.book)
+        search = ScoreSearch(choices, contract)
+        if x is not None:
+            with run.clock.within(run.clock.left / 4):
+                x = search.climbed(x)
+        elif (first := self._start(attempt, choices)).found:
+            with run.clock.within(0.7 * run.clock.left):
+                x = search.best(first.x)
+        else:
+            return replace(first, bound=None)
+        model = ScoreModel(choices, contract, np.flatnonzero(x[choices.values] > 0))
+        rates = dict(zip((arc.order.id for arc in model.arcs), model.rates(x[choices.prices]).tolist()))
+        run.model.score_rates.store_values({id: rates.get(id, 0.0) for id in run.model.score_rates})
+        # Any other status would have the stage solved again by its expression. `conclude` says that it is not proved.
+        return Solution("optimal", x, solver="search")
+
+    @staticmethod
+    def _start(attempt: Attempt, choices: Choices) -> Solution:
+        value = ScoreSearch(choices, contract_of(attempt.run.model.orders.book)).value
+        first = first_clearing(Choices(attempt.run, attempt.program, value, attempt.engine))
+        return first if first.found else attempt.engine.solve(attempt.program, value)
+
+    def terms(self, result: Clearing) -> Iterable[float] | None:
+        if not is_settled(result):
+            return None
+        contract = contract_of(result.book)
+        try:
+            settlement = Settlement.from_dict(result.details["settlement"])
+        except InputError:
+            return None
+        if any(breach.rule != "buffer" for breach in contract.breaches(settlement)):
+            return None  # WholeUnits reports it
+        return [contract.score(settlement) / contract.score_unit]
+
+    def conclude(self, run: Run, found: Found, result: Clearing) -> Clearing:
+        if (terms := self.terms(result)) is None:
+            raise InputError("the objective MostScore needs the rule WholeUnits")
+        score, names = sum(terms), [stage.name for stage in result.stages]
+        result = result.adding(score=score)
+        if self.name not in names:
+            return result
+        place = names.index(self.name)
+        later = [replace(stage, bound=None, proved=False) for stage in result.stages[place:]]
+        result = result.but(stages=[*result.stages[:place], replace(later[0], value=score), *later[1:]])
+        if not place:
+            result = result.but(status="feasible", objective=score, bound=None)
+        elif len(later) > 1:
+            result = result.but(status="feasible")
+        shown = result.shown(score, self.name)
+        among = f" at this {names[0]}" if place else ""
+        return result.adding(notes=[f"The protocol's score is {shown}: the best found{among}, and not proved."])
+
+
+def _has_score(book: Book) -> bool:
+    return book.terms.protocol is not None and contract_of(book).scored

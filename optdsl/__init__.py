@@ -32,6 +32,7 @@ _WORDS = {
     "speedups.pooling": "Pooling",
     "speedups.boxes": "Boxes Equilibrium",
     "speedups.batch_search": "Annealing FirstClearing",
+    "speedups.contenders": "Contenders",
     "speedups.screening": "Screening FewSellers",
 }
 _HOMES = {

@@ -85,6 +85,7 @@ from optdsl.speedups.batch_search import Annealing as Annealing
 from optdsl.speedups.batch_search import FirstClearing as FirstClearing
 from optdsl.speedups.boxes import Boxes as Boxes
 from optdsl.speedups.boxes import Equilibrium as Equilibrium
+from optdsl.speedups.contenders import Contenders as Contenders
 from optdsl.speedups.ladder import Ladder as Ladder
 from optdsl.speedups.pooling import Pooling as Pooling
 from optdsl.speedups.screening import FewSellers as FewSellers

@@ -1,8 +1,10 @@
 """Gnosis and CoW batches, settled in whole units. The checks here redo the protocols' arithmetic on the files."""
 
 import json
+import math
 import random
 from collections import Counter
+from fractions import Fraction
 
 import pytest
 
@@ -49,9 +51,9 @@ def cow(*orders):
     return {"tokens": {}, "orders": rows, "liquidity": [{}, {}]}
 
 
-def solved(document, tmp_path, **terms):
+def solved(document, tmp_path, objective="value", **terms):
     book = od.read_book(document).copy(**terms)
-    result = od.clear(book)
+    result = od.clear(book, od.BatchAuction(objective=objective))
     od.write_solution(result, path := tmp_path / "solution.json")
     assert od.check(book, path) == [] and od.check(book, json.loads(json.dumps(result.to_dict()))) == []
     return book, result, json.loads(path.read_text())
@@ -61,7 +63,7 @@ def solved(document, tmp_path, **terms):
 def test_a_gnosis_solution_holds_to_the_unit(seed, tmp_path):
     batch = gnosis(seed)
     terms = {"max_orders": 4, "min_amount": 10**4} if seed % 2 else {}
-    _, result, solution = solved(batch, tmp_path, **terms)
+    _, result, solution = solved(batch, tmp_path, "score" if seed % 3 == 2 else "value", **terms)
     prices, left, spent = {t: int(p) for t, p in solution["prices"].items()}, Counter(), Counter()
     done = [order for order in solution["orders"] if order["execSellAmount"] != "0"]
     for order in done:
@@ -71,9 +73,21 @@ def test_a_gnosis_solution_holds_to_the_unit(seed, tmp_path):
         for token, amount in ((order["sellToken"], sold), (order["buyToken"], -bought)):
             left[token] += amount
             spent[order["accountID"], token] += amount
-    assert left.pop("OWL") > 0 and not any(left.values()) and 2 <= len(done) <= terms.get("max_orders", 99)
+    score = Fraction(left["OWL"], 2)
+    for order in done:
+        sell_price, buy_price = prices[order["sellToken"]], prices[order["buyToken"]]
+        offered, sold, bought = (int(order[key]) for key in ("sellAmount", "execSellAmount", "execBuyAmount"))
+        limit, purse = Fraction(int(order["buyAmount"]), offered), (order["accountID"], order["sellToken"])
+        rest = min(offered - sold, int(batch["accounts"][purse[0]].get(purse[1], 0)) - spent[purse])
+        score += (bought - sold * limit) * buy_price - rest * max(sell_price - limit * buy_price * 1000 / 999, 0)
+        assert min(sold, bought, sell_price, buy_price) >= 10**4
+    assert score > 0 and result.score == pytest.approx(float(score) / 10**18)
+    assert left.pop("OWL") > 0 and not any(left.values()) and 2 <= len(done) <= terms.get("max_orders", 30)
     assert all(amount <= int(batch["accounts"][account].get(token, 0)) for (account, token), amount in spent.items())
-    assert result.objective >= result.bound * (1 - 1e-4)
+    if result.measure == "score":
+        assert (result.status, result.bound) == ("feasible", None)
+    else:
+        assert result.objective >= result.bound * (1 - 1e-4) or "would revert" in str(result)
 
 
 def test_orders_that_cannot_trade_are_counted():
@@ -92,19 +106,27 @@ def test_orders_that_cannot_trade_are_counted():
 
 
 def check_cow(batch, solution):
-    left, orders = Counter(), {order["uid"]: order for order in batch["orders"]}
-    trades = solution["solutions"][0]["trades"] if solution["solutions"] else []
-    for trade in trades:
-        order, sold, bought = orders[trade["order"]], int(trade["executedSellAmount"]), int(trade["executedBuyAmount"])
-        cap = int(order["sellAmount" if order["kind"] == "sell" else "buyAmount"])
-        assert int(trade["executedAmount"]) == cap or (
-            order["partiallyFillable"] and int(trade["executedAmount"]) < cap
-        )
-        assert bought * int(order["sellAmount"]) >= sold * int(order["buyAmount"])
-        left[order["sellToken"].lower()] += sold
-        left[order["buyToken"].lower()] -= bought
-    assert not any(left.values())
-    return len(trades)
+    """The count of trades and the score, with each amount as the contract works it out."""
+    left, score, orders = Counter(), 0, {order["uid"]: order for order in batch["orders"]}
+    (found,) = solution["solutions"] or [{"trades": []}]
+    for trade in found["trades"]:
+        order, amount, fee = orders[trade["order"]], int(trade["executedAmount"]), int(trade.get("fee", 0))
+        sells, buys = order["sellToken"].lower(), order["buyToken"].lower()
+        rate = Fraction(int(found["prices"][sells]), int(found["prices"][buys]))
+        offered, asked = int(order["sellAmount"]), int(order["buyAmount"])
+        if order["kind"] == "sell":
+            sold, bought, rest = amount + fee, math.ceil(amount * rate), offered - amount - fee
+        else:
+            sold, bought, rest = math.floor(amount / rate) + fee, amount, asked - amount
+        assert rest == 0 or (order["partiallyFillable"] and rest > 0)
+        assert bought * offered >= sold * asked and ("fee" in trade) == (order.get("class") != "market")
+        assert (sold, bought) == (int(trade["executedSellAmount"]), int(trade["executedBuyAmount"]))
+        left[sells] += sold
+        left[buys] -= bought
+        price = int(batch["tokens"].get(buys, {}).get("referencePrice", 0))
+        score += (bought - Fraction(sold * asked, offered)) * price / 10**18
+    assert min(left.values(), default=0) >= 0
+    return len(found["trades"]), float(score)
 
 
 BIG = 10**24 + 1
@@ -136,7 +158,7 @@ BIG = 10**24 + 1
 )
 def test_cow_amounts_that_a_float_cannot_hold(orders, trades, tmp_path):
     _, result, solution = solved(batch := cow(*orders), tmp_path)
-    assert check_cow(batch, solution) == trades
+    assert check_cow(batch, solution)[0] == trades
     assert "2 liquidity pools" in str(result)
 
 
@@ -147,8 +169,10 @@ def test_random_cow_batches_lose_no_unit_and_little_value(seed, tmp_path):
         (sells, buys), worth = draw.sample(list(units), 2), draw.uniform(100, 1000)
         amounts = int(worth * units[sells]) + 1, int(worth * draw.uniform(0.9, 1.03) * units[buys])
         orders.append((sells, buys, *amounts, draw.choice(["sell", "buy"]), draw.random() < 0.6))
-    _, result, solution = solved(batch := cow(*orders), tmp_path)
-    assert check_cow(batch, solution) >= 2
+    batch = cow(*orders) | {"tokens": {token: {"referencePrice": str(10**36 // n)} for token, n in units.items()}}
+    _, result, solution = solved(batch, tmp_path)
+    trades, score = check_cow(batch, solution)
+    assert trades >= 2 and result.score == pytest.approx(score, rel=1e-5) and score > 0
     assert result.objective >= result.bound * (1 - 1e-4)
 
 
@@ -182,3 +206,96 @@ def test_dust_is_left_out_and_costs_no_other_trade(tmp_path):
     dust = {"accountID": "0xdust", "sellToken": "DUST", "buyToken": "USDC", "sellAmount": NO_CAP, "buyAmount": "1"}
     _, result, solution = solved({**batch, "orders": [*batch["orders"], dust]}, tmp_path)
     assert solution["orders"][-1]["execSellAmount"] == "0" and result.objective == pytest.approx(whole, rel=1e-5)
+
+
+ONE = 10**18
+
+
+def funded(*orders, hint=ONE):
+    """A Gnosis batch in which each order has an account that holds just what it offers."""
+    keys = ("sellToken", "buyToken", "sellAmount", "buyAmount")
+    return {
+        "tokens": {
+            "T0": {"alias": "OWL", "decimals": 18, "externalPrice": ONE},
+            "T1": {"alias": "GNO", "decimals": 18, "externalPrice": hint},
+        },
+        "accounts": {f"a{k}": {order[0]: order[2]} for k, order in enumerate(orders)},
+        "orders": [{"accountID": f"a{k}", **dict(zip(keys, order))} for k, order in enumerate(orders)],
+        "fee": {"token": "T0", "ratio": 0.001},
+    }
+
+
+LOOSE_BUYER = ("T0", "T1", 900 * ONE, 300 * ONE), ("T1", "T0", 10 * ONE, 5 * ONE)
+
+
+def test_check_refuses_what_would_revert(tmp_path):
+    book, result, solution = solved(funded(*LOOSE_BUYER), tmp_path)
+    assert result.score > 0 and result.prices["T1"] == pytest.approx(3 * 0.999, rel=1e-5)
+    assert od.check(book.copy(max_orders=1), solution)
+    assert "price of T2" in od.check(book, {**solution, "prices": {**solution["prices"], "T2": 9999}})[0]
+    solution["prices"]["T1"] = ONE
+    for order, (sold, bought) in zip(solution["orders"], [(10**6, 999000), (999000, 998001)]):
+        order.update(execSellAmount=sold, execBuyAmount=bought)
+    (fault,) = od.check(book, solution)
+    assert "reverts" in fault
+
+
+def test_a_clearing_that_would_revert_gives_way(tmp_path):
+    batch = funded(*LOOSE_BUYER, ("T0", "T1", 5 * ONE, 4 * ONE))
+    result = solved(batch, tmp_path, fluctuation=1.5)[1]
+    assert result.score > 0 and result.status == "feasible" and "would revert" in str(result)
+
+
+def test_a_clearing_that_scores_nothing_gives_way(tmp_path):
+    amounts = [("a", "b", 10, 5), ("b", "a", 10, 5), ("a", "b", 100, 190), ("b", "a", 190, 100)]
+    batch = cow(*((a, b, x * ONE, y * ONE, "sell", False) for a, b, x, y in amounts))
+    batch["tokens"] = {token: {"referencePrice": str(ONE)} for token in "ab"}
+    _, result, solution = solved(batch, tmp_path)
+    assert check_cow(batch, solution) == (2, 10 * ONE) and "score nothing" in str(result)
+
+
+def test_the_score_is_raised_at_equal_value(tmp_path):
+    batch = funded(("T0", "T1", 10 * ONE, 9 * ONE), ("T1", "T0", 9 * ONE, 7 * ONE), ("T1", "T0", 90 * ONE, 80 * ONE))
+    book, result, _ = solved(batch, tmp_path)
+    plain = od.clear(book, stages=["value"])
+    assert result.value == pytest.approx(19.99 * ONE, rel=1e-5) and result.score >= plain.score > 0
+    assert [stage.proved for stage in result.stages] == [True, False]
+    assert od.check(book, {**result.to_dict(), "score": 2 * result.score})
+    assert "19.98998 OWL" in result.headline and "GNO for OWL" in str(result)
+
+
+@pytest.mark.parametrize("hint", [10**12, 10**24])
+def test_a_stale_hint_keeps_no_orders_apart(hint, tmp_path):
+    batch = funded(("T0", "T1", 30 * ONE, 9 * ONE), ("T1", "T0", 10 * ONE, 29 * ONE), hint=hint)
+    assert solved(batch, tmp_path)[1].value == pytest.approx(59.97 * ONE, rel=1e-5)
+
+
+def test_bounds_do_not_compound_along_loose_orders(tmp_path):
+    ring = ["T0", *(f"R{k}" for k in range(8)), "T0"]
+    batch = funded(*((ring[k], ring[k + 1], 1000 * ONE, 10**12) for k in range(9)))
+    assert solved(batch, tmp_path)[1].value > 8900 * ONE
+
+
+@pytest.mark.parametrize("kind", ["limit", "market"])
+def test_a_cow_trade_has_a_fee_only_for_a_limit_order(kind, tmp_path):
+    batch = cow(("a", "b", 1000, 900, "sell", False), ("b", "a", 1000, 900, "sell", False))
+    batch["orders"] = [{**order, "class": kind} for order in batch["orders"]]
+    book, _, solution = solved(batch, tmp_path)
+    assert check_cow(batch, solution)[0] == 2
+    trade = solution["solutions"][0]["trades"][0]
+    trade.update(executedAmount="990", fee="10")
+    assert (od.check(book, solution) == []) == (kind == "limit")
+    trade["fee"] = "11"
+    assert od.check(book, solution)
+
+
+def test_only_a_token_batch_has_a_score():
+    with pytest.raises(od.InputError, match="has a score"):
+        od.clear(od.read_book(cow(("a", "b", 10, 9, "sell", False))), od.BatchAuction(objective="score"))
+
+
+def test_a_batch_too_large_for_its_time_limit_claims_no_optimum():
+    small = [("T1", "T0", ONE // 1000 - k, ONE // 1000) for k in range(1100)]
+    book = od.read_book(funded(*LOOSE_BUYER, *small))
+    result = od.clear(book, time_limit=2)
+    assert (result.status, result.bound) == ("feasible", None) and od.check(book, result) == []

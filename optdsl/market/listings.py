@@ -52,7 +52,7 @@ class Origin:
     denominations: Mapping[str, Denomination] = field(default_factory=dict, repr=False)
 
     def denomination(self, asset: str) -> Denomination:
-        return self.denominations.get(asset) or Denomination(f"{asset} units" if self.denominations else asset)
+        return self.denominations.get(asset) or Denomination(f"{asset} (units)" if self.denominations else asset)
 
 
 def name_in(listings: Mapping[str, Listing], instrument: Instrument) -> str:

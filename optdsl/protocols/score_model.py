@@ -91,7 +91,7 @@ class ScoreModel:
         columns, costs = self.columns[self.count :], self.rates(prices)
         if len(self.rests):
             rest = program.add_columns(np.zeros(len(room)), math.inf)
-            for k in np.flatnonzero(room > _ROOM**2):
+            for k in np.flatnonzero(room > _ROOM**2).tolist():
                 self._one_of(program, k, self._spent(program, k), rest[k])
             columns, costs = np.append(columns, rest), np.append(costs, -room)
         return program, Goal.of(program.width, columns, costs, maximise=True)

@@ -57,8 +57,9 @@ def settle(run: Run, contract: Contract, solved: Array) -> Settled:
             for x in (raised, other):
                 if contract.score(settlement := _rounded(choices, contract, x)) > 0:
                     return Settled(settlement, x, True)
-        if (x := search.refilled(solved)) is not None and contract.score(last := _rounded(choices, contract, x)) > 0:
-            return Settled(last, x, True)
+        refilled = search.refilled(solved)
+        if refilled is not None and contract.score(settlement := _rounded(choices, contract, refilled)) > 0:
+            return Settled(settlement, refilled, True)
     return Settled(nothing, solved, bool(first.executions)) if any(contract.breaches(first)) else Settled(first, solved)
 
 

@@ -54,9 +54,8 @@ class WholeUnits(Rule):
         note = "Whole units are not linear, so a safe restriction settles them"
         if instead:
             other = "This is the best found that does neither" if settlement.executions else "No other was found"
-            note = (
-                f"The best clearing would revert or score nothing. {other}, which cost {max(lost, 0):.3%} of the value."
-            )
+            cost = f"which cost {max(lost, 0):.3%} of the value"
+            note = f"The first choice of clearing would revert or score nothing. {other}, {cost}."
             proved = lost <= NEGLIGIBLE and len(result.stages) <= 2 and result.measure == "value"
             result = result if proved else result.but(status="feasible")
         elif lost > NEGLIGIBLE:

@@ -70,4 +70,8 @@ class Cow(Contract):
             if units < 0:
                 held = self.buffers.get(token, 0)
                 sentence = f"the contract is {-units} units short of {token}, and holds {held}"
-                yield Breach("balance" if -units > held else "buffer", self.traders(settlement, token), sentence)
+                smallest = min(self.traders(settlement, token), key=lambda id: self._worth(settlement, id))
+                yield Breach("balance" if -units > held else "buffer", [smallest], sentence)
+
+    def _worth(self, settlement: Settlement, id: str) -> int:
+        return settlement.executions[id].sold * settlement.prices.get(tokens_of(self.book.orders[id])[0], 0)

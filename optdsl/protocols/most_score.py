@@ -18,8 +18,8 @@ from optdsl.protocols.checking import contract_of
 from optdsl.protocols.score_model import ScoreModel
 from optdsl.protocols.score_search import ScoreSearch
 from optdsl.protocols.settlement import Settlement
-from optdsl.solvers.program import Solution
-from optdsl.speedups.batch_search import first_clearing
+from optdsl.solvers.program import Goal, Solution
+from optdsl.speedups.batch_search import Annealing, first_clearing
 from optdsl.speedups.choices import Choices
 from optdsl.words.objective import Figure
 from optdsl.words.run import Attempt, Found, Run
@@ -64,7 +64,7 @@ class MostScore(Figure):
             with run.clock.within(run.clock.left / 4):
                 x = search.climbed(x)
         elif (first := self._start(attempt, choices)).found:
-            with run.clock.within(0.7 * run.clock.left):
+            with run.clock.within(0.6 * run.clock.left):
                 x = search.best(first.x)
         else:
             return replace(first, bound=None)
@@ -76,9 +76,13 @@ class MostScore(Figure):
 
     @staticmethod
     def _start(attempt: Attempt, choices: Choices) -> Solution:
-        value = ScoreSearch(choices, contract_of(attempt.run.model.orders.book)).value
-        first = first_clearing(Choices(attempt.run, attempt.program, value, attempt.engine))
-        return first if first.found else attempt.engine.solve(attempt.program, value)
+        """A clearing of much value. The score is then no worse than if it came second."""
+        run, engine, program = attempt.run, attempt.engine, attempt.program
+        value = Goal.of(program.width, choices.values, maximise=True)
+        with run.clock.within(0.6 * run.clock.left):
+            found = Annealing().solve(replace(attempt, step=replace(attempt.step, goal=value)))
+            found = found or engine.solve(program, value)
+        return found if found.found else first_clearing(Choices(run, program, value, engine))
 
     def terms(self, result: Clearing) -> Iterable[float] | None:
         if not is_settled(result):

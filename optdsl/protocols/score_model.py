@@ -59,7 +59,7 @@ class ScoreModel:
     def rates(self, y: Array) -> Array:
         """What a unit of each order's value adds to the score."""
         if self.native is None:
-            return (1 - self.fee) * self._room(y) + self.fee / 2
+            return (1 - self.fee) * self._room(y)  # the contract does not price the burnt fee, so it counts 10^-18
         return self._room(y) * self.native[self.buys] / y[..., self.buys]
 
     def worth(self, x: Array) -> float:
@@ -99,17 +99,18 @@ class ScoreModel:
     def scoring(self, program: Program) -> Program:
         """A restriction in which whatever trades has a score.
 
-        Gnosis: each order that trades is full, out of funds, or at its limit. CoW: some order trades inside its limit.
+        Some order trades inside its limit. For Gnosis, each one that trades is also full, out of funds or at its limit.
         """
         program, choices, gaining = program.but(), self.choices, []
+        usual = float(np.median([arc.most for arc in self.arcs] or [0]))
         for k, o in enumerate(self.orders):
             excess, size = (np.pad(rows[o], (0, len(self.orders))) for rows in (choices.excess, choices.size))
             if len(self.rests):
                 self._one_of(program, k, [*self._spent(program, k), *([-excess] if excess.any() else [])])
-            else:
-                gaining.append(on := program.add_columns(0, 1, True)[0])
-                self._when(program, on, excess + _ROOM * size)
-                program.add_row([choices.values[o], on], [1, -_ROOM * self.arcs[k].most], lower=0)
+            gaining.append(on := program.add_columns(0, 1, True)[0])
+            self._when(program, on, excess + _ROOM * size)
+            least = _ROOM * min(self.arcs[k].most, usual)
+            program.add_row([choices.values[o], on], [1, -least], lower=0)
         if gaining:
             program.add_row(gaining, np.ones(len(gaining)), lower=1)
         return program

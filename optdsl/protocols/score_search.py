@@ -91,12 +91,12 @@ class ScoreSearch:
 
     def best(self, x: Array) -> Array:
         """The highest score found from several starts, with no regard to value."""
-        balanced = x.copy()
+        climbed, balanced = self.climbed(x), x.copy()
         balanced[self.choices.prices] = self.choices.equilibrium(x[self.choices.prices])
         model, program = self._around(balanced, movable=True)
         rates = np.maximum(model.rates(balanced[self.choices.prices]), 0)
         program = model.scoring(program)
         gains = Goal.of(program.width, self.choices.values[model.orders], rates, maximise=True)
         others = (self.refilled(balanced), *self.scoring(x), self._solve(program, gains))
-        starts = sorted([x, *(start for start in others if start is not None)], key=self.score, reverse=True)
-        return max(map(self.climbed, starts), key=self.score)
+        starts = sorted((start for start in others if start is not None), key=self.score, reverse=True)
+        return max([climbed, *map(self.climbed, starts)], key=self.score)

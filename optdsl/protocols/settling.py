@@ -114,6 +114,8 @@ def _inside(choices: Choices, x: Array, strikes: Counter[tuple[str, int]]) -> Pr
     }
     # Prices move no further than the margins need, since the score depends on them.
     box = _BOX if dropped else min(10 * max(margins.values(), default=_BOX), _BOX)
+    if dropped and choices.run.model.orders.book.terms.protocol == "cow":
+        box = 1.0  # the fill-or-kill orders that remain may need quite other prices
     low, high = np.maximum(prices * (1 - box), choices.low), np.minimum(prices * (1 + box), choices.high)
     program = choices.only(np.flatnonzero(allowed)).bounding(choices.prices, low, high)
     if not dropped:

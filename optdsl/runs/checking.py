@@ -100,6 +100,8 @@ def _recipe(book: Book, entry: MarketEntry, stated: Mechanism | str | None) -> R
         chosen = chosen.without(
             *(rule.name for rule in chosen.rules(book) if rule.name not in names and not rule.essential)
         )
+    if entry.get("measure") == "score" and [stage.name for stage in chosen.stages(book)] == ["value", "score"]:
+        chosen = chosen.without("value")
     parts = _parts_by_name(chosen, book)
     more = []
     for name in map(str, (*(names or ()), *filter(None, [entry.get("pricing")]))):

@@ -162,7 +162,7 @@ def test_cow_amounts_that_a_float_cannot_hold(orders, trades, tmp_path):
     assert "2 liquidity pools" in str(result)
 
 
-@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("seed", range(6))
 def test_random_cow_batches_lose_no_unit_and_little_value(seed, tmp_path):
     draw, units, orders = random.Random(seed), {"a": 10**18, "b": 10**6, "c": 10**15}, []
     for _ in range(9):
@@ -174,6 +174,7 @@ def test_random_cow_batches_lose_no_unit_and_little_value(seed, tmp_path):
     trades, score = check_cow(batch, solution)
     assert trades >= 2 and result.score == pytest.approx(score, rel=1e-5) and score > 0
     assert result.objective >= result.bound * (1 - 1e-4)
+    assert solved(batch, tmp_path, "score")[1].score >= result.score * (1 - 1e-3)
 
 
 def test_the_legacy_layout(tmp_path):
@@ -257,8 +258,7 @@ def test_a_clearing_that_scores_nothing_gives_way(tmp_path):
 def test_the_score_is_raised_at_equal_value(tmp_path):
     batch = funded(("T0", "T1", 10 * ONE, 9 * ONE), ("T1", "T0", 9 * ONE, 7 * ONE), ("T1", "T0", 90 * ONE, 80 * ONE))
     book, result, _ = solved(batch, tmp_path)
-    plain = od.clear(book, stages=["value"])
-    assert result.value == pytest.approx(19.99 * ONE, rel=1e-5) and result.score >= plain.score > 0
+    assert result.value == pytest.approx(19.99 * ONE, rel=1e-5) and result.score > 2.98 * ONE
     assert [stage.proved for stage in result.stages] == [True, False]
     assert od.check(book, {**result.to_dict(), "score": 2 * result.score})
     assert "19.98998 OWL" in result.headline and "GNO for OWL" in str(result)

@@ -69,19 +69,25 @@ def _paid_for(contract: Cow, balanced: Settlement) -> Settlement:
     def spare(order: Order) -> int:
         return surplus(order, done[order.id]) * prices[tokens_of(order)[1]]
 
+    def wanted(order: Order, token: str, short: int) -> Execution:
+        sold, bought = done[order.id]
+        return Execution(sold + short, bought) if tokens_of(order)[0] == token else Execution(sold, bought - short)
+
+    def can_pay(order: Order, token: str, short: int) -> bool:
+        """In the token that it caps, only an order that fills in part can give more or take less."""
+        if order.id not in fees or token not in order.instruments:
+            return False
+        capped = wanted(order, token, short)[order.side == "buy"]
+        return token == order.instruments[1] or (not order.conditions and 0 < capped <= order.quantity)
+
     for token, left in contract.left_over(Settlement(prices, done)).items():
-        # A fee changes only the amount that the contract works out, so it leaves no other token short.
-        payers = [order for order in orders if order.id in fees and order.instruments[1] == token]
-        if left >= 0 or not payers:
+        if left >= 0 or not (payers := [order for order in orders if can_pay(order, token, -left)]):
             continue
         payer = max(payers, key=spare)
-        sold, bought = done[payer.id]
-        if payer.side == "sell":
-            amount = max(bought + left, 0) * prices[token] // prices[payer.instruments[0]]
-            fees[payer.id] = sold - amount
-        else:
-            amount, fees[payer.id] = bought, -left
-        done[payer.id] = executed(payer, amount, fees[payer.id], prices)
+        (sold, bought), (sell_price, buy_price) = wanted(payer, token, -left), map(prices.__getitem__, tokens_of(payer))
+        paid = min(max(bought, 0) * buy_price // sell_price, sold)
+        fees[payer.id] = sold - paid
+        done[payer.id] = executed(payer, paid if payer.side == "sell" else bought, sold - paid, prices)
     return Settlement(prices, done, fees)
 
 

@@ -61,8 +61,8 @@ class MostScore(Figure):
         choices, contract = Choices(run, program, attempt.goal, attempt.engine), contract_of(run.model.orders.book)
         search = ScoreSearch(choices, contract)
         if x is not None:
-            with run.clock.within(run.clock.left / 4):
-                x = search.climbed(x)
+            with run.clock.within(run.clock.left / 2):
+                x = search.best(x)
         elif (first := self._start(attempt, choices)).found:
             with run.clock.within(0.6 * run.clock.left):
                 x = search.best(first.x)

@@ -40,7 +40,7 @@ class ScoreModel:
         self.rests = np.zeros((0, len(orders), len(self.columns)))
         """Gnosis: the value that each order could still sell, by its size and by its funds, as rows over `y`."""
         if isinstance(contract, Cow):
-            self.native = np.array([float(contract.native.get(name, 0)) for name in rank]) * units
+            self.native = np.array([float(contract.native.get(name, 0)) for name in rank]) / units
             return
         self.rests = np.zeros((2, len(orders), len(self.columns)))
         accounts = np.array([arc.order.account or "" for arc in self.arcs])

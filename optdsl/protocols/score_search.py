@@ -90,13 +90,17 @@ class ScoreSearch:
             yield found
 
     def best(self, x: Array) -> Array:
-        """The highest score found from several starts, with no regard to value."""
+        """The highest score found from several starts."""
         climbed, balanced = self.climbed(x), x.copy()
+        if self.clock.expired or not len(self._around(x, movable=True)[0].orders):
+            return climbed
         balanced[self.choices.prices] = self.choices.equilibrium(x[self.choices.prices])
         model, program = self._around(balanced, movable=True)
         rates = np.maximum(model.rates(balanced[self.choices.prices]), 0)
         program = model.scoring(program)
         gains = Goal.of(program.width, self.choices.values[model.orders], rates, maximise=True)
-        others = (self.refilled(balanced), *self.scoring(x), self._solve(program, gains))
+        middle = x.copy()
+        middle[self.choices.prices] = np.sqrt(self.choices.low * self.choices.high)
+        others = (self.refilled(balanced), self.refilled(middle), *self.scoring(x), self._solve(program, gains))
         starts = sorted((start for start in others if start is not None), key=self.score, reverse=True)
         return max([climbed, *map(self.climbed, starts)], key=self.score)

@@ -57,9 +57,10 @@ def settle(run: Run, contract: Contract, solved: Array) -> Settled:
             for x in (raised, other):
                 if contract.score(settlement := _rounded(choices, contract, x)) > 0:
                     return Settled(settlement, x, True)
-        refilled = search.refilled(solved)
-        if refilled is not None and contract.score(settlement := _rounded(choices, contract, refilled)) > 0:
-            return Settled(settlement, refilled, True)
+        with run.clock.within(0.6 * run.clock.left):
+            best = search.best(solved)
+        if contract.score(settlement := _rounded(choices, contract, best)) > 0:
+            return Settled(settlement, best, True)
     return Settled(nothing, solved, bool(first.executions)) if any(contract.breaches(first)) else Settled(first, solved)
 
 

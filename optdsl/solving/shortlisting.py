@@ -65,4 +65,6 @@ def _whole(result: Clearing, book: Book, short: Shortlist) -> Clearing:
     if not short.proved:
         stages = [replace(stage, proved=False, bound=None) for stage in result.stages]
         result = result.but(status="feasible", bound=None, stages=stages)
+        note = f"To keep to the time limit, only {len(short.ids)} of the {len(book.orders)} orders were considered."
+        result = result.adding(notes=[note])
     return result.with_details(short.details)

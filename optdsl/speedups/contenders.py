@@ -8,28 +8,28 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from optdsl.base.clock import Clock
 from optdsl.market.book import Book
 from optdsl.market.crossings import Offer, crossing, offers_of
+from optdsl.solvers.engine import Engine
 from optdsl.words.objective import Stage
 from optdsl.words.part import Part
 from optdsl.words.search import Search, Shortlist
 
 _ORDERS_A_SECOND = 200
-"""Building a model of so many leaves most of a second for the search."""
+"""Building a model of so many leaves most of a second for the search. Without settling, thrice as many do."""
 _ALWAYS = 1000
 
 
 class Contenders(Search):
-    """Under a time limit, model only the orders of a large token batch that few others beat in both limit and size."""
+    """Under a time limit, model only the orders of a large batch that few others beat in both limit and size."""
 
     needs = ("values",)
 
-    def shortlist(self, book: Book, parts: Sequence[Part]) -> Shortlist | None:
-        room = max(_ORDERS_A_SECOND * Clock.current().left, _ALWAYS)
+    def shortlist(self, book: Book, parts: Sequence[Part], engine: Engine) -> Shortlist | None:
+        room = max(_ORDERS_A_SECOND * (1 if book.terms.protocol else 3) * engine.clock.left, _ALWAYS)
         # A user's part, or a condition on several orders, may speak of any order.
         own = all(type(part).__module__.startswith("optdsl.") and not isinstance(part, Stage) for part in parts)
-        if len(book.orders) <= room or not (own and book.terms.protocol) or book.conditions:
+        if len(book.orders) <= room or not own or book.conditions or book.terms.min_fill or not book.terms.reference:
             return None
         offers, pairs = offers_of(book), defaultdict[tuple[str, str], list[Offer]](list)
         for ring in crossing(offers).values():

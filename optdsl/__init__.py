@@ -11,7 +11,7 @@ _WORDS = {
     "rules.balance": "Balance Fee",
     "rules.limit_price.rule": "LimitPrice",
     "rules.priority": "Priority",
-    "rules.pro_rata": "ProRata",
+    "rules.pro_rata": "ProRata ProRataTies",
     "rules.grids": "Ticks Lots",
     "rules.arbitrage_free": "ArbitrageFree",
     "rules.no_loss.rule": "NoLoss",
@@ -33,7 +33,8 @@ _WORDS = {
     "speedups.boxes": "Boxes Equilibrium",
     "speedups.batch_search": "Annealing FirstClearing",
     "speedups.contenders": "Contenders",
-    "speedups.screening": "Screening FewSellers",
+    "speedups.screening": "Screening",
+    "speedups.few_sellers": "FewSellers",
 }
 _HOMES = {
     "base.errors": "OptdslError InputError InfeasibleError SolverError AuditError",

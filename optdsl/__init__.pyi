@@ -69,6 +69,7 @@ from optdsl.rules.limit_price.rule import LimitPrice as LimitPrice
 from optdsl.rules.no_loss.rule import NoLoss as NoLoss
 from optdsl.rules.priority import Priority as Priority
 from optdsl.rules.pro_rata import ProRata as ProRata
+from optdsl.rules.pro_rata import ProRataTies as ProRataTies
 from optdsl.runs.checking import check as check
 from optdsl.runs.comparing import compare as compare
 from optdsl.runs.many import clear_all as clear_all
@@ -86,9 +87,9 @@ from optdsl.speedups.batch_search import FirstClearing as FirstClearing
 from optdsl.speedups.boxes import Boxes as Boxes
 from optdsl.speedups.boxes import Equilibrium as Equilibrium
 from optdsl.speedups.contenders import Contenders as Contenders
+from optdsl.speedups.few_sellers import FewSellers as FewSellers
 from optdsl.speedups.ladder import Ladder as Ladder
 from optdsl.speedups.pooling import Pooling as Pooling
-from optdsl.speedups.screening import FewSellers as FewSellers
 from optdsl.speedups.screening import Screening as Screening
 from optdsl.words.mechanism import Mechanism as Mechanism
 from optdsl.words.objective import Objective as Objective

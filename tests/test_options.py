@@ -9,7 +9,9 @@ from books import INSTALLED, example_1, near, random_options
 from oracles import one_stock_profit, options_profit
 
 import optdsl as od
-from optdsl.speedups.screening import no_match_prices
+from optdsl.market.markets import discount
+from optdsl.speedups.chain_lp import Chain
+from optdsl.speedups.no_match import no_match_prices
 
 both = pytest.mark.parametrize("formulation", ["default", "paper"])
 
@@ -127,7 +129,7 @@ def test_state_prices_price_every_idle_order_out(strikes, stale):
 def test_the_quick_proof_of_no_match_agrees_with_the_model(seed):
     book = od.generate.option_chain(strikes=40, stale=0.02, seed=seed).copy(rate=0.002 * (seed % 2), years=1)
     full = od.solve(od.build(book))
-    assert (no_match_prices(book) is None) == bool(full.trades)
+    assert (no_match_prices(Chain.of(book), discount(book)) is None) == bool(full.trades)
     assert od.clear(book).objective == near(full.objective)
 
 
@@ -137,7 +139,7 @@ def test_the_quick_proof_steps_aside_for_a_users_rule():
             block.rows["one"] = sum(own.fill for own in model.orders.values()) >= 1
 
     book = od.generate.option_chain(strikes=40)
-    assert no_match_prices(book)
+    assert no_match_prices(Chain.of(book), discount(book))
     assert od.clear(book, rules=[MustTrade()]).objective < 0
 
 
@@ -210,3 +212,47 @@ def test_quotes_keep_a_constraint_on_the_rules_own_block():
     model = od.build(example_1())
     model.no_loss.cap = pyo.Constraint(expr=model.orders["s1"].fill <= 0)
     assert od.quote(model)[od.Call("DIS", 150)][1] is None
+
+
+@pytest.mark.parametrize("terms", [{}, {"offset": "zero"}, {"exercise": "american"}, {"rate": 0.03, "years": 1}])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_shortlist_of_a_chain_gives_what_the_whole_model_does(seed, terms):
+    book = od.generate.option_chain(strikes=40, stale=0.15, seed=seed).copy(**terms)
+    short, whole = od.clear(book), od.solve(od.build(book))
+    assert short.status == "optimal" and short.objective > 0
+    for key in ("profit", "volume", "profit_without_offset", "profit_if_american"):
+        assert short.details[key] == near(whole.details[key]), key
+
+
+@both
+@pytest.mark.parametrize("seed", range(6))
+def test_american_calls_and_puts_are_matched_apart(seed, formulation):
+    book, apart = od.generate.option_chain(strikes=8, stale=0.4, seed=seed), 0
+    for kind in (od.Call, od.Put):
+        half = book.copy(offset="zero")
+        half.cancel(*(id for id, order in book.orders.items() if not isinstance(order.legs[0][0], kind)))
+        apart += od.solve(od.build(half, formulation="paper")).objective
+    american, european = od.clear(book.copy(exercise="american"), formulation=formulation), od.clear(book)
+    assert (american.objective, american.offset) == near((apart, 0))
+    assert european.details.get("profit_if_american", 0) == near(apart)
+
+
+def test_a_box_is_not_safe_from_early_exercise():
+    result = od.clear(example_1())
+    assert result.profit_if_american == 0
+    assert any("alone" in fault for fault in od.check(example_1(exercise="american"), result.to_dict()))
+    with pytest.raises(od.InputError, match="offset"):
+        od.clear(example_1(exercise="american", offset="free"))
+
+
+@pytest.mark.parametrize(("lot", "fills"), [(None, (250 / 3, 50 / 3)), (1, (83, 17))])
+def test_orders_at_one_limit_share_a_fill(lot, fills):
+    book = od.Book("options", lot=lot)
+    book.buy(od.Call("X", 100), limit=6, quantity=100, id="b")
+    book.sell(od.Call("X", 100), limit=5, quantity=2500, id="large")
+    book.sell(od.Call("X", 100), limit=5, quantity=500, id="small")
+    result = od.clear(book)
+    assert (result.fills["large"], result.fills["small"]) == near(fills)
+    model = od.build(book)
+    model.cap = pyo.Constraint(expr=model.orders["large"].fill <= 10)
+    assert od.solve(model).objective == near(100)

@@ -31,12 +31,15 @@ def faults(result: Clearing) -> Iterator[str]:
     if not is_number(offset):
         yield f"the offset must be a number, not {offset!r}"
         return
-    if result.book.terms.offset == "zero" and offset:
+    if (result.book.terms.offset == "zero" or result.book.terms.exercise == "american") and offset:
         yield f"the offset is {offset:g}, but the book fixes it at zero"
     for key, terms in (("cash", cash), ("certain_surplus", certain_surplus(result, position))):
         if key in result.details and differs(result.details[key], terms):
             yield f"the fills give a {key} of {sum(terms):.9g}, not {result.details[key]}"
     yield from losses(position, offset, sum(map(abs, cash)))
+    for cover in ("calls", "puts", "others") if result.book.terms.exercise == "american" else ():
+        own = losses(net_position(result, cover=cover), 0.0, sum(map(abs, cash)))
+        yield from (f"on its {cover} alone, {fault}" for fault in own)
 
 
 def losses(position: Position, offset: float, cash: float) -> Iterator[str]:

@@ -72,6 +72,9 @@ class Terms:
     offset: Annotated[Text, flag("Options: whether the exchange may owe a fixed L at expiry.", "free|zero")] = None
     rate: Annotated[Real, flag("Options: the continuous yearly rate at which L is discounted.", "RATE")] = None
     years: Annotated[Real, flag("Options: the time to expiry, if the file has no dates.", "YEARS")] = None
+    exercise: Annotated[
+        Text, flag("Options: american matches calls and puts apart, at L = 0.", "european|american")
+    ] = None
     lot: Annotated[Real, flag("Options and auction: fill only whole lots of this size.", "SIZE")] = None
     tick: Annotated[Real, flag("Auction: the step of prices.", "SIZE")] = None
     epsilon: Annotated[Real, flag("Auction: how far out of the money an excluded order must be.", "GAP")] = None

@@ -63,6 +63,7 @@ class KnownDetails:
     returned: float
     implied_rate: float | None
     profit_without_offset: float | None
+    profit_if_american: float | None
     state_prices: list[StatePrice] | None
     state_surplus: StateSurplus | None
     binding_states: list[dict[Literal["prices", "direction"], dict[str, float]]]

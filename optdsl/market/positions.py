@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 from optdsl.market.canonical import Piece, canonical
 from optdsl.market.clearing import Clearing
+from optdsl.market.instruments import Asset, Call, Instrument, Put
 
 Position = Mapping[Piece, list[float]]
 """For each piece of payoff, how much of it each trade makes the exchange owe."""
@@ -20,12 +21,17 @@ def size_of(parts: list[float]) -> float:
     return abs(math.fsum(parts)) + _CANCELLED_SHARE * sum(map(abs, parts))
 
 
-def net_position(clearing: Clearing, *, dated: bool = False, side: str | None = None) -> Position:
+def net_position(
+    clearing: Clearing, *, dated: bool = False, side: str | None = None, cover: str | None = None
+) -> Position:
     position, pieces = defaultdict(list), dict[object, list[tuple[Piece, float]]]()
     for id_, fill in clearing.fills.items():
         if fill and side in (None, (order := clearing.book.orders[id_]).side):
             if (key := tuple((id(leg), weight) for leg, weight in order.legs)) not in pieces:
-                pieces[key] = [(piece, float(weight)) for piece, weight in canonical(order.legs, dated=dated).items()]
+                legs = order.legs
+                if cover:
+                    legs = tuple((x, w * v) for leg, w in legs for x, v in leg.elements() if cover_of(x) == cover)
+                pieces[key] = [(piece, float(weight)) for piece, weight in canonical(legs, dated=dated).items()]
             for piece, weight in pieces[key]:
                 position[piece].append(order.sign * fill * weight)
     return position
@@ -65,3 +71,8 @@ class Curve:
                 sizes.append(size)
             slope, slope_size, last = slope + math.fsum(here["call"]), slope_size + size_of(here["call"]), price
         return cls(next(iter(stocks), None), prices, values, sizes, slope, slope_size)
+
+
+def cover_of(element: Instrument) -> str:
+    """Among American options, the set within which a payoff can cover another, since they are exercised together."""
+    return "calls" if isinstance(element, Call | Asset) else "puts" if isinstance(element, Put) else "others"

@@ -23,6 +23,8 @@ class Terms:
     years: float | None = None
     """Time to expiry. Without it, the days from `quote_date` to the expiry, over 365."""
     quote_date: date | None = None
+    exercise: Literal["european", "american"] | None = None
+    """American options can be exercised early, so calls and puts are matched apart, at L = 0."""
     lot: Number | None = None
     """Every fill is a whole multiple of this."""
     epsilon: float | None = None
@@ -50,7 +52,11 @@ class Terms:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "quote_date", day(self.quote_date))
-        for name, choices in (("offset", ("free", "zero")), ("protocol", ("gnosis", "cow"))):
+        for name, choices in (
+            ("offset", ("free", "zero")),
+            ("exercise", ("european", "american")),
+            ("protocol", ("gnosis", "cow")),
+        ):
             if getattr(self, name) not in (None, *choices):
                 raise InputError(f"{name} must be {' or '.join(map(repr, choices))}, not {getattr(self, name)!r}")
         for name in ("lot", "epsilon", "tick"):

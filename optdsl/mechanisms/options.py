@@ -11,8 +11,8 @@ import optdsl as od
 class OptionsMatch(od.Mechanism):
     """Maximise `bids·γ − asks·δ − L`, where the exchange never owes more than L at expiry, and then the volume.
 
-    On one stock this is M.1, and on baskets M.2. `offset`, `rate`, `years` and `lot` replace the book's terms.
-    With `return_surplus`, the certain profit goes back to the traders as better prices.
+    On one stock this is M.1, and on baskets M.2. `offset`, `rate`, `years`, `lot` and `exercise` replace the book's
+    terms. With `return_surplus`, the certain profit goes back to the traders as better prices.
     """
 
     formulation: str = "default"
@@ -21,17 +21,18 @@ class OptionsMatch(od.Mechanism):
     years: float | None = None
     lot: float | None = None
     return_surplus: bool = False
+    exercise: str | None = None
 
     name = "options"
     formulations = ("default", "paper")
 
     def definition(self) -> od.Mechanism:
         return od.Mechanism(
-            rules=[od.NoLoss(self.formulation), od.Lots()],
+            rules=[od.NoLoss(self.formulation), od.Lots(), od.ProRataTies()],
             stages=[od.MostProfit(), od.MostVolume()],
             pricing=od.OwnLimit(self.return_surplus),
             searches=[od.Screening(), od.FewSellers()] if self.formulation == "default" else [od.FewSellers()],
         )
 
     def prepare(self, book: od.Book) -> od.Book:
-        return book.copy(offset=self.offset, rate=self.rate, years=self.years, lot=self.lot)
+        return book.copy(offset=self.offset, rate=self.rate, years=self.years, lot=self.lot, exercise=self.exercise)

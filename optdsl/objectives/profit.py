@@ -15,10 +15,11 @@ from optdsl.base.numbers import tidy
 from optdsl.base.tables import cell
 from optdsl.blocks.expressions import Expression, linear
 from optdsl.blocks.model import Model
+from optdsl.blocks.rules import rule_blocks
 from optdsl.market.book import Book
 from optdsl.market.clearing import Clearing
 from optdsl.market.instruments import Asset
-from optdsl.market.markets import discount, years_to_expiry
+from optdsl.market.markets import discount, expiries, years_to_expiry
 from optdsl.words.objective import Figure
 from optdsl.words.run import Found, Infeasible, Run
 
@@ -62,12 +63,19 @@ class MostProfit(Figure):
         if "offset" not in result.details:
             return result
         offset, cash, years = result.offset, result.cash, years_to_expiry(result.book)
-        result = result.adding(
-            implied_rate=math.log(offset / cash) / years if years and offset * cash > 0 else None,
-            profit_without_offset=self._without_offset(run) if offset else result.details[self.name],
-        )
         profit = cast(float, result.details[self.name])
+        result = result.adding(implied_rate=math.log(offset / cash) / years if years and offset * cash > 0 else None)
+        if "profit_without_offset" not in result.details:
+            result = result.adding(profit_without_offset=self._without_offset(run) if offset else profit)
+        if profit > 0 and not run.generating and "profit_if_american" not in result.details:
+            result = result.adding(profit_if_american=self._if_american(run, result, profit))
         return result.adding(notes=_notes(result, profit), warnings=_warnings(result, profit) if profit > 0 else ())
+
+    def _if_american(self, run: Run, result: Clearing, profit: float) -> float | None:
+        if result.book.terms.exercise == "american":
+            return profit
+        rules = (block.source for block in rule_blocks(run.model) if hasattr(block.source, "if_american"))
+        return next((rule.if_american(run) for rule in rules), None) if run.steps[0].source is self else None
 
     def _without_offset(self, run: Run) -> float | None:
         """On baskets this would double the run, so there it is left to a run with the offset at zero."""
@@ -96,6 +104,8 @@ def _notes(result: Clearing, profit: float) -> Iterator[str]:
         yield f"Seen as a loan {role} the traders, the implied rate is {result.implied_rate:.2%} a year."
     if offset and result.profit_without_offset is not None:
         yield f"With L = 0, the profit would be {cell(result.profit_without_offset)}."
+    if (safe := result.details.get("profit_if_american")) is not None and safe != profit:
+        yield f"Safe from early exercise, with calls and puts apart, it would be {cell(safe)}."
     if "binding_states" in result.details:
         rounds, states = len(result.rounds), len(result.binding_states)
         yield f"Proved safe at all prices. Rounds: {rounds}. States that bind: {states}."
@@ -103,12 +113,25 @@ def _notes(result: Clearing, profit: float) -> Iterator[str]:
 
 def _warnings(result: Clearing, profit: float) -> Iterator[str]:
     book = result.book
-    if result.offset < 0 and book.terms.rate is None and (result.profit_without_offset or 0) < profit:
-        yield "With L below 0, the profit beyond that at L = 0 may be only interest. Give a rate to net it out."
+    style, safe = book.terms.exercise or book.origin.style, result.details.get("profit_if_american")
+    early = style != "european" and book.terms.exercise != "american" and (not is_number(safe) or safe < profit)
+    if early and (book.origin.chain or style):
+        known = "These options are American, so" if style else "If these options are American,"
+        yield f"{known} one that is sold can be exercised early. With --exercise american, only safe matches are made."
+    # On American options a rate would only make a loan against early exercise look better.
+    lends = result.offset < 0 and book.terms.rate is None and (result.profit_without_offset or 0) < profit
+    if lends and style != "american":
+        dated = (
+            "" if years_to_expiry(book) else " with --quote-date or --years," if _expires(book) else " with --years,"
+        )
+        advice = "If the options are European, give" if early and book.origin.chain else "Give"
+        cause = "With L below 0, the profit beyond that at L = 0 may be only interest."
+        yield f"{cause} {advice} a --rate{dated} to net it out."
     if book.origin.chain:
         yield "Quotes in a downloaded chain may be stale, and fees and margin are not counted."
-        if book.origin.style != "european":
-            known = "These options are American:" if book.origin.style else "If these options are American,"
-            yield f"{known} one that is sold can be exercised early."
     if any(isinstance(leg, Asset) for trade in result.trades for leg, _ in book.orders[trade.id].legs):
         yield "The match holds a stock itself to expiry; dividends and the cost of borrowing it are not counted."
+
+
+def _expires(book: Book) -> bool:
+    return any(day for order in book.orders.values() for day in expiries(order.legs))

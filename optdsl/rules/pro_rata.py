@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
 from fractions import Fraction
@@ -11,13 +12,18 @@ import numpy as np
 import pyomo.core as pyo
 
 from optdsl.audit.limits import pro_rata_faults
+from optdsl.base.tolerances import DUST
 from optdsl.blocks.expressions import linear
 from optdsl.blocks.intervals import filled
 from optdsl.blocks.model import Model
 from optdsl.blocks.rules import RuleBlock
 from optdsl.market.clearing import Clearing
+from optdsl.market.orders import Order
 from optdsl.words.rule import Rule
 from optdsl.words.run import Found, Run
+
+_TRIES = 30
+"""If not every group can be shared, so many are tried one by one."""
 
 
 @dataclass(frozen=True)
@@ -64,6 +70,47 @@ class ProRata(Rule):
 
     def faults(self, result: Clearing) -> Iterable[str]:
         return pro_rata_faults(result)
+
+
+@dataclass(frozen=True)
+class ProRataTies(Rule):
+    """Orders that differ only in size share their fill pro rata, wherever every other rule allows it.
+
+    Unlike `ProRata` it adds no row, so a constraint on one order never holds the others back.
+    """
+
+    poolable = True
+    formula = r"x_o / q_o = y_i / Q_i & \forall i \in I,\ o \in i \text{, where that costs nothing}"
+    needs = ("units",)
+
+    def allocate(self, run: Run, found: Found) -> Found:
+        book, alike = run.model.orders.book, defaultdict[object, list[Order]](list)
+        alone = {order.id for _, _, orders in book.all_conditions() for order in orders}
+        for order in book.orders.values():
+            if order.quantity and order.id not in alone:
+                alike[order.side, order.limit, order.legs].append(order)
+        lot, moves = float(book.terms.lot or 0), []
+        for orders in (own for own in alike.values() if own[1:]):
+            columns, sizes = (
+                run.columns(run.model.orders[o.id].fill for o in orders),
+                np.array([o.size for o in orders]),
+            )
+            free = (run.program.lower[columns] == 0) & (run.program.upper[columns] == sizes)
+            columns, sizes = columns[free], sizes[free]
+            if total := found.x[columns].sum():
+                lots = [int(size / lot + DUST) for size in sizes] if lot else []
+                fair = (
+                    np.array(largest_remainder(round(total / lot), lots)) * lot if lot else total * sizes / sizes.sum()
+                )
+                moves += [(columns, fair)] * bool(np.abs(fair - found.x[columns]).max() > DUST * total)
+        fills = run.columns(own.fill for own in run.model.orders.values()) if moves else np.zeros(0, int)
+        for some in (moves, *([move] for move in moves[:_TRIES])) if moves else ():
+            wanted = found.x.copy()
+            for columns, fair in some:
+                wanted[columns] = fair
+            if (found := run.moved(before := found, fills, wanted)) is not before and some is moves:
+                break
+        return found
 
 
 def largest_remainder(lots: int, sizes: list[int]) -> list[int]:

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import time
+from collections.abc import Mapping
 from contextlib import closing
 
-from optdsl.base.output import PathLike
+from optdsl.base.output import Json, PathLike
 from optdsl.blocks.model import Model
 from optdsl.blocks.refreshing import building, working
 from optdsl.builder.export import Export
@@ -20,8 +21,13 @@ from optdsl.solving.suffixes import fill_suffixes
 
 
 def solve_on(
-    engine: Engine, model: Model, lp: PathLike | None = None, progress: Progress = None, audited: bool = True
+    engine: Engine,
+    model: Model,
+    lp: PathLike | None = None,
+    progress: Progress = None,
+    known: Mapping[str, Json] | None = None,
 ) -> Clearing:
+    """With `known`, this is a model of a shortlist: those details are given, and the caller audits the whole."""
     started = time.perf_counter()
     recipe, off = as_edited(model)
     export = Export(lp, model)
@@ -32,11 +38,11 @@ def solve_on(
                 export.stage(run.compiled, run.steps[0], 0)
             with building():
                 fill_suffixes(run, found)
-                result = conclude(run, recipe, found)
+                result = conclude(run, recipe, found, known or {})
         result = result.adding(warnings=[f"The rule {name} was switched off in the model." for name in off])
         solved = time.perf_counter()
         with building():
-            if audited:
+            if known is None:
                 audit(result, recipe, model)
     built = seconds if isinstance(seconds := getattr(model, "seconds", None), float) else 0.0
     return result.but(seconds={"build": built, "solve": solved - started, "check": time.perf_counter() - solved})

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import difflib
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
 import numpy as np
 import pyomo.core as pyo
 
 from optdsl.base.numbers import tidy
+from optdsl.base.output import Json
 from optdsl.base.tolerances import DUST, ROUNDING
 from optdsl.blocks.bounds import range_of
 from optdsl.builder.recipe import Recipe
@@ -21,12 +22,12 @@ from optdsl.words.objective import Objective
 from optdsl.words.run import Found
 
 
-def conclude(run: Session, recipe: Recipe, found: Found) -> Clearing:
+def conclude(run: Session, recipe: Recipe, found: Found, known: Mapping[str, Json]) -> Clearing:
     """Each part adds what is its own. The solution is left in the model."""
     for part in recipe.parts:
         found = part.allocate(run, found)
     run.compiled.load(found.x)
-    result = _read(run, recipe, found)
+    result = _read(run, recipe, found).with_details(known)
     for part in recipe.parts:
         result = part.conclude(run, found, result)
         if run.generating:  # a side solve loads its own points, to search them

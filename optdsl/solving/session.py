@@ -9,7 +9,7 @@ import numpy as np
 from pyomo.core.base.var import VarData
 
 from optdsl.base.clock import OutOfTime
-from optdsl.base.tolerances import DUST
+from optdsl.base.tolerances import DUST, ROUNDING
 from optdsl.blocks.model import Model
 from optdsl.builder.compiling import compile_model
 from optdsl.builder.export import Export
@@ -66,14 +66,21 @@ class Session:
             raise OutOfTime
         return solution
 
+    def reopened(self) -> Session:
+        return Session(self.model, self.engine)
+
     def moved(self, found: Found, columns: Array, wanted: Array) -> Found:
         model = self.model
-        prices = [own.level for own in model.instruments.values()] if model.instruments.priced else []
+        priced = getattr(model.component("instruments"), "priced", False)
+        prices = [own.level for own in model.instruments.values()] if priced else []
         held = np.append(columns, self.columns(prices)).astype(int)
         program = keeping(self, self.steps, found.x, DUST, lambda: self.program)
         outside = (wanted < program.lower - DUST * abs(wanted)) | (wanted > program.upper + DUST * abs(wanted))
-        if outside[held].any() or self.generating:
+        if outside[held].any() or not all(vars(type(block.source)).get("poolable") for block in self.generating):
             return found
+        excess, size = program.excess(wanted)
+        if (excess <= np.maximum(program.excess(found.x)[0], 0) + ROUNDING * size).all():
+            return replace(found, x=wanted)
         with self.clock.grace(GRACE):
             other = self.engine.apart().solve(program.fixing(held, wanted[held]), Goal(np.zeros(program.width)))
         return replace(found, x=other.x) if other.found else found

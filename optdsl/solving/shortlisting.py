@@ -7,6 +7,7 @@ from dataclasses import replace
 
 from optdsl.base.collector import collector_paused
 from optdsl.base.numbers import tidy
+from optdsl.base.tolerances import ROUNDING, TIGHT
 from optdsl.builder.composing import compose
 from optdsl.builder.recipe import Recipe
 from optdsl.market.book import Book
@@ -34,7 +35,17 @@ def clear_shortlist(recipe: Recipe, engine: Engine, progress: Progress) -> Clear
             return None
         model = compose(replace(recipe, book=_smaller(book, short, recipe.priced)))
     with engine.clock.within(engine.clock.left - _TO_CHECK * len(book.orders)):
-        result = _whole(solve_on(engine, model, progress=progress, audited=False), book, short)
+        result = solve_on(engine, model, progress=progress, known=short.details)
+    gross = sum(abs(trade.cash or 0) for trade in result.trades)
+    if short.bound is not None and short.bound - result.stages[0].value > TIGHT * (gross + abs(short.bound)) + ROUNDING:
+        if result.status == "optimal":
+            return None
+        result = result.but(
+            bound=short.bound, stages=[replace(result.stages[0], bound=short.bound), *result.stages[1:]]
+        )
+    elif short.bound is not None and result.status != "optimal":
+        result = result.but(bound=max(short.bound, result.objective))
+    result = _whole(result, book, short)
     solved = time.perf_counter()
     with collector_paused(), engine.clock.running():
         audit(result, recipe, model)

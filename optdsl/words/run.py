@@ -83,6 +83,9 @@ class Run(Protocol):
     def optimise(self, within: Program | None = None, count: int | None = None) -> Found:
         """Solve the first `count` stages again, within a program's tighter bounds."""
 
+    def reopened(self) -> Run:
+        """Another run, of the model as it is now: for a variant of it, while some of its parts are changed."""
+
     def moved(self, found: Found, columns: Array, wanted: Array) -> Found:
         """A solution that is as good in every stage, with these columns as in `wanted`; or else `found`."""
 

@@ -27,6 +27,8 @@ class Shortlist(NamedTuple):
     pools: Mapping[str, Sequence[Order]] = MappingProxyType({})
     """For an order that stands for several, those among which its fill is shared."""
     sizes: Mapping[str, Number] = MappingProxyType({})
+    bound: float | None = None
+    """What the first stage must reach on these orders, for the proof to hold."""
     proved: bool = True
     """If not, it is only as many orders as there is time for."""
 

@@ -178,6 +178,9 @@ class BookFile(Entry):
     min_fill: Number | None = Field(None, description="The least filled fraction of an order that is in the money.")
     fee: Number | None = Field(None, description="The share of the value sold that a trader does not get back.")
     max_orders: int | None = Field(None, strict=True, description="The most orders that may trade.")
+    exercise: Literal["european", "american"] | None = Field(
+        None, description="Whether options may be exercised early."
+    )
     fluctuation: Number | None = Field(None, description="The factor by which a price may leave its previous price.")
     min_price: Number | None = Field(None, description="The least price of any asset.")
     min_amount: Number | None = Field(

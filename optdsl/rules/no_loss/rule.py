@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 
 import pyomo.core as pyo
 
 from optdsl.audit import no_loss as audit
+from optdsl.base.clock import OutOfTime
 from optdsl.base.errors import InputError
 from optdsl.base.numbers import tidy
 from optdsl.base.output import Json
@@ -20,13 +22,13 @@ from optdsl.market.book import Book
 from optdsl.market.clearing import Clearing
 from optdsl.market.instruments import Legs
 from optdsl.market.markets import discount, expiries
-from optdsl.market.positions import Curve, net_position
+from optdsl.market.positions import Curve, cover_of, net_position
 from optdsl.rules.no_loss import one_stock
 from optdsl.rules.no_loss.baskets import Baskets
-from optdsl.rules.no_loss.exposures import by_stocks, exposures_of
+from optdsl.rules.no_loss.exposures import Exposure, by_stocks, exposures_of
 from optdsl.solvers.program import Array
-from optdsl.words.rule import Rule
-from optdsl.words.run import Found, Run
+from optdsl.words.rule import Rule, replacing
+from optdsl.words.run import Found, Infeasible, Run
 
 _SIDES = {one_stock.BELOW: "just below", one_stock.ABOVE: "just above"}
 
@@ -35,20 +37,24 @@ class NoLoss(Rule):
     """In this state, what the exchange owes less what it holds is at most L.
 
     Stocks that no option links are independent, so each group gets its own share of L. A group of one stock has its
-    rows stated at once. A group with baskets has them generated.
+    rows stated at once. A group with baskets has them generated. With `apart`, or the term `exercise: american`, calls
+    cover only calls and puts only puts.
 
     `owing` lists payoffs that the exchange owes besides, each as many times as `block.owing[k]`, which starts at 0.
     """
 
     formula = r"\sum_{o \in O} \sigma_o\, f_o(s)\, x_o \le L & \forall s \in S"
-    honours = ("offset",)
+    honours = ("offset", "exercise")
+    poolable = True
     needs = ("units", "one_expiry")
     essential = True
 
-    def __init__(self, formulation: str = "default", owing: Sequence[Legs] = ()) -> None:
-        self.formulation, self.owing = formulation, owing
+    def __init__(self, formulation: str = "default", owing: Sequence[Legs] = (), *, apart: bool = False) -> None:
+        self.formulation, self.owing, self.apart = formulation, owing, apart
 
     def prepared(self, book: Book) -> Book:
+        if (book.terms.exercise, book.terms.offset) == ("american", "free"):
+            raise InputError("American options are matched at L = 0, so the offset cannot be free")
         alike = len({getattr(listing.instrument, "expiry", name) for name, listing in book.listings.items()}) == 1
         if not alike and len({day for order in book.orders.values() for day in expiries(order.legs)}) > 1:
             raise InputError("the book has several expiries, each a market of its own: use clear_all(book)")
@@ -56,28 +62,39 @@ class NoLoss(Rule):
 
     def build(self, block: RuleBlock, model: Model) -> None:
         if model.component("offset") is None:
-            bounds = (0, 0) if model.orders.book.terms.offset == "zero" else (None, None)
+            terms = model.orders.book.terms
+            bounds = (0, 0) if terms.offset == "zero" or terms.exercise == "american" else (None, None)
             model.offset = pyo.Var(bounds=bounds, doc="L, the most that the exchange may owe at expiry")
         positions = [(own.fill, own.order.sign, own.order.legs) for own in model.orders.values()]
         if self.owing:
             block.owing = pyo.Var(range(len(self.owing)), bounds=(0, 0), doc="units owed of a payoff being quoted")
             positions += [(block.owing[k], 1, legs) for k, legs in enumerate(self.owing)]
-        groups = by_stocks(list(exposures_of(positions)))
+        exposures = list(exposures_of(positions))
+        block.baskets, block.states = [], {}
+        if self.apart or model.orders.book.terms.exercise == "american":
+            for cover in sorted({cover_of(exposure.element) for exposure in exposures}):
+                self._cover(block, model, [own for own in exposures if cover_of(own.element) == cover], f"_{cover}")
+        else:
+            self._cover(block, model, exposures, "")
+
+    def _cover(self, block: RuleBlock, model: Model, exposures: list[Exposure], suffix: str) -> None:
+        """Rows by which these payoffs together never exceed L."""
+        groups = by_stocks(exposures)
         caps = dict.fromkeys(groups, model.offset)
         if len(groups) > 1:
-            block.share = pyo.Var([group[0] for group in groups], doc="the part of L that one group of stocks may use")
-            caps = {group: block.share[group[0]] for group in groups}
+            if block.component("share") is None:
+                block.share = pyo.Var(pyo.Any, dense=False, doc="the part of L that one group of stocks may use")
+            caps = {group: block.share[group[0] + suffix] for group in groups}
             total = linear([*((1.0, share) for share in caps.values()), (-1.0, model.offset)])
-            block.shares = pyo.Constraint(expr=total <= 0, doc="the parts of L add up to at most L")
-        block.baskets, block.states = [], {}
-        for group, exposures in groups.items():
+            block.family("shares", "the parts of L add up to at most L")[f"all{suffix}"] = total <= 0
+        for group, own in groups.items():
             if len(group) > 1:
-                block.baskets.append(baskets := Baskets(group, exposures, caps[group], self.formulation == "paper"))
+                block.baskets.append(baskets := Baskets(group, own, caps[group], self.formulation == "paper"))
                 for index, row in baskets.first_rows():
-                    block.rows[index] = row
+                    block.rows[f"{index}{suffix}"] = row
             else:
                 write = one_stock.paper_rows if self.formulation == "paper" else one_stock.sparse_rows
-                write(block, group[0] if len(groups) > 1 else "S", exposures, caps[group])
+                write(block, (group[0] if len(groups) > 1 else "S") + suffix, own, caps[group])
 
     def generates(self, block: RuleBlock) -> bool:
         return bool(block.baskets)
@@ -96,10 +113,21 @@ class NoLoss(Rule):
             binding = (pair for baskets in block.baskets for pair in baskets.binding())
             states = [{"direction" if far else "prices": {s: tidy(p) for s, p in at.items()}} for at, far in binding]
             result = result.adding(binding_states=states)
-        elif block is not None:
+        elif block is not None and "state_prices" not in result.details:
             duals = found.first.duals if found.first and run.steps[0].name == "profit" else None
             result = result.adding(state_prices=None if duals is None else [*_state_prices(run, block, duals)])
         return _with_surplus(result, gross)
+
+    def if_american(self, run: Run) -> float | None:
+        """The first stage's optimum with calls and puts apart, at L = 0."""
+        if (block := run.model.component(self.name)) is None or not block.active:
+            return None
+        with suppress(Infeasible, OutOfTime), replacing(block, NoLoss(self.formulation, apart=True)):
+            again = run.reopened()
+            first = again.optimise(again.program.fixing(again.columns([run.model.offset]), 0.0), 1).first
+            if first and first.status == "optimal":
+                return tidy(first.value, again.steps[0].goal.magnitude(first.x))
+        return None
 
     def faults(self, result: Clearing) -> Iterable[str]:
         return audit.faults(result)
@@ -112,7 +140,10 @@ def _state_prices(run: Run, block: RuleBlock, duals: Array) -> Iterator[Json]:
     for index, dual in zip(indices, duals[run.compiled.rows(block.rows[index] for index in indices)].tolist()):
         if dual > ROUNDING:
             stock, price, side = block.states[index]
-            where = {"stock": stock if several else None, "side": _SIDES.get(side)}
+            name, _, cover = (
+                stock.rpartition("_") if run.model.orders.book.terms.exercise == "american" else (stock, "", "")
+            )
+            where = {"stock": name if several else None, "options": cover, "side": _SIDES.get(side)}
             state = {"state": price if price < math.inf else "slope", **{k: v for k, v in where.items() if v}}
             yield {**state, "price": tidy(dual)}
 

@@ -1,0 +1,90 @@
+"""A chain of plain calls and puts as arrays, and the LP of its best match."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from optdsl.market.book import Book
+from optdsl.market.instruments import Call, Put
+from optdsl.solvers.program import Array, Goal, Program
+
+
+class States(NamedTuple):
+    """The price of 1 in each state, and `tail`, that of the last slope."""
+
+    states: Array
+    prices: Array
+    tail: float
+
+    def values(self, strike: Array, put: Array) -> Array:
+        """What options are worth at these prices."""
+        below = np.searchsorted(self.states, strike)
+        mass, moment = (np.append(0, np.cumsum(part)) for part in (self.prices, self.prices * self.states))
+        puts = strike * mass[below] - moment[below]
+        return puts + np.where(put, 0, moment[-1] + self.tail - mass[-1] * strike)
+
+    def listed(self) -> dict[float, float]:
+        pairs = zip([*self.states.tolist(), math.inf], [*self.prices.tolist(), self.tail])
+        return {state: price for state, price in pairs if price > 0}
+
+
+@dataclass(frozen=True)
+class Chain:
+    strike: Array
+    limit: Array
+    size: Array
+    sign: Array
+    put: Array
+
+    @classmethod
+    def of(cls, book: Book) -> Chain | None:
+        """`None` unless every order is for one call or put on the same stock, with no condition."""
+        rows, underlyings = [], set()
+        for order in book.orders.values():
+            option, weight = order.legs[0]
+            if not isinstance(option, Call | Put) or len(order.legs) > 1 or weight != 1 or order.conditions:
+                return None
+            underlyings.add(option.underlying)
+            rows.append((option.strike, order.limit, order.quantity, order.sign, isinstance(option, Put)))
+        if book.conditions or len(underlyings) != 1 or [weight for _, weight in underlyings.pop()] != [1]:
+            return None
+        strike, limit, size, sign, put = np.array(rows, float).T
+        return cls(strike, limit, size, sign, put > 0) if strike.min() > 0 else None
+
+
+class ChainLP:
+    """The columns are the fills and then L. Each of `parts` is a mask of orders that must cover each other."""
+
+    def __init__(self, chain: Chain, parts: list[Array], discount: float) -> None:
+        self.program, self.parts = Program(), parts
+        self.program.add_columns(np.zeros(len(chain.size)), chain.size)
+        self.offset = self.program.add_columns(-np.inf, np.inf)
+        self._states = [self._cover(chain, np.flatnonzero(part)) for part in parts]
+        costs = np.append(chain.sign * chain.limit, -discount)
+        self.goal = Goal.of(self.program.width, np.arange(len(costs)), costs, maximise=True)
+
+    def _cover(self, chain: Chain, fills: Array) -> tuple[Array, Array]:
+        """What is owed, and its slope, are carried from strike to strike."""
+        lp, sign, puts = self.program, chain.sign[fills], fills[chain.put[fills]]
+        states, place = np.unique(np.append(chain.strike[fills], 0.0), return_inverse=True)
+        each, ones, zeros = np.arange(len(states)), np.ones(len(states)), np.zeros(len(states))
+        owed, slope = (lp.add_columns(-np.inf * ones, np.inf) for _ in range(2))
+        first, bought = np.zeros(len(puts), int), chain.sign[puts]
+        for own, terms in (
+            (owed, [(first, puts, bought * chain.strike[puts]), (each[1:], slope[:-1], np.diff(states))]),
+            (slope, [(first, puts, -bought), (place[:-1], fills, sign)]),
+        ):
+            terms += [(each[1:], own[:-1], ones[1:]), (each, own, -ones)]
+            row, column, entry = (np.concatenate(side) for side in zip(*terms))
+            lp.add_rows(row, column, entry, zeros, 0)
+        columns = np.concatenate([owed, np.repeat(self.offset, len(states)), slope[-1:]])
+        rows = lp.add_rows(np.r_[each, each, len(states)], columns, np.r_[ones, -ones, 1], -np.inf, np.append(zeros, 0))
+        return states, rows
+
+    def state_prices(self, duals: Array) -> list[States]:
+        own = ((states, np.maximum(duals[rows], 0)) for states, rows in self._states)
+        return [States(states, prices[:-1], float(prices[-1])) for states, prices in own]

@@ -213,3 +213,11 @@ def test_pooled_orders_fill_as_they_do_apart(seed):
     pooled, apart = od.clear(book), od.clear(book, od.StagedAuction().without(od.Pooling))
     assert pooled.status == apart.status == "optimal" and pooled.prices == near(apart.prices)
     assert pooled.fills == near(apart.fills) and [t.cash for t in pooled.trades] == near([t.cash for t in apart.trades])
+
+
+def test_a_report_shows_the_premium_of_a_put_and_not_its_strike():
+    book = od.Book("auction")
+    book.buy(od.Put("X", 100), limit=9, quantity=10, id="b")
+    book.sell(od.Put("X", 100), limit=9, quantity=10, id="s")
+    result = od.clear(book)
+    assert result.to_frame()["premium paid"].tolist() == near([90, -90]) and "910" not in str(result)

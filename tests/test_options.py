@@ -2,6 +2,7 @@
 
 import math
 import random
+from dataclasses import replace
 
 import pyomo.environ as pyo
 import pytest
@@ -256,3 +257,39 @@ def test_orders_at_one_limit_share_a_fill(lot, fills):
     model = od.build(book)
     model.cap = pyo.Constraint(expr=model.orders["large"].fill <= 10)
     assert od.solve(model).objective == near(100)
+
+
+def chain_with_a_cheap_box(style=None, **terms):
+    """Fair quotes at a rate of 4% for a year, so a box costs less than it pays."""
+    book = od.Book("options", **terms)
+    for strike in range(90, 115, 5):
+        put = (strike - 80) ** 2 / 100
+        for kind, value in ((od.Call, put + 110 - strike * math.exp(-0.04)), (od.Put, put)):
+            option = kind("X", strike, "2031-01-01")
+            book.buy(option, limit=value - 0.05)
+            book.sell(option, limit=value + 0.05)
+    book.origin = replace(book.origin, chain=True, style=style)
+    return book
+
+
+def test_a_report_on_many_markets_starts_with_the_answer():
+    books = [chain_with_a_cheap_box(quote_date="2030-01-01"), od.Book("options")]
+    results = od.clear_all(books)
+    lines = str(results).splitlines()
+    assert lines[0].startswith(f"1 of 2 markets has a match, with a profit of {results[0].objective:.4f}"[:50])
+    assert "Of that, 0 is left without the offset" in lines[1] and "Of that, 0 is left without early" in lines[2]
+    assert "rate of 4.00% a year" in lines[3] and lines[4].startswith("Warning")
+
+
+@pytest.mark.parametrize(
+    ("style", "dated", "said", "unsaid"),
+    [
+        ("american", True, "--exercise american", "--rate"),
+        ("european", True, "Give a --rate to", "American"),
+        ("european", False, "--quote-date", "American"),
+        (None, True, "If the options are European", "--quote-date"),
+    ],
+)
+def test_the_advice_fits_the_case(style, dated, said, unsaid):
+    warnings = " ".join(od.clear(chain_with_a_cheap_box(style, quote_date="2030-01-01" if dated else None)).warnings)
+    assert said in warnings and unsaid not in warnings

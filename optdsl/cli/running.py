@@ -20,8 +20,8 @@ from optdsl.cli.flags import Solving, Spreading, Writing
 from optdsl.cli.inputs import Inputs
 from optdsl.formats.results import result_text, write_csv
 from optdsl.market.book import Book
-from optdsl.market.clearing import Results
 from optdsl.market.instruments import CONTRACTS, Contract, assets_of
+from optdsl.market.results import Results
 
 
 def parse_option(text: str, expiry: date | None) -> Contract:

@@ -11,7 +11,8 @@ from typing import Literal, TypedDict, cast
 from optdsl.base.errors import InputError
 from optdsl.base.output import PathLike, write_whole
 from optdsl.market.book import Book
-from optdsl.market.clearing import Clearing, Results, Trade
+from optdsl.market.clearing import Clearing, Trade
+from optdsl.market.results import Results
 
 VERSION = 1
 _OWN = {"mechanism", "formulation", "file", "underlying", "expiry", "terms", "status", "objective", "bound", "fills"}

@@ -6,11 +6,12 @@ from collections import ChainMap
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import asdict, astuple, dataclass, field, fields, replace
-from typing import Generic, Literal, Self, TypeVar
+from typing import Literal, Self
 
 from optdsl.base.numbers import tidy
 from optdsl.base.tables import Table, Tabular, cell
 from optdsl.market.book import Book, Origin
+from optdsl.market.boxes import box_lines
 from optdsl.market.conditions import Outcome
 from optdsl.market.details import KnownDetails
 from optdsl.market.groups import Basis
@@ -19,8 +20,6 @@ from optdsl.market.listings import NATIVE, Listing, name_in
 from optdsl.market.markets import skipped_lines
 from optdsl.market.orders import Order
 from optdsl.market.replication import Replication
-
-_C = TypeVar("_C", bound="Clearing", covariant=True)
 
 
 @dataclass(frozen=True)
@@ -214,7 +213,11 @@ class Clearing(KnownDetails, Tabular):
 
     def table(self) -> Table:
         """The trades."""
-        return Table("Trades", [f.name.replace("_", " ") for f in fields(Trade)], [*map(astuple, self.trades)])
+        columns, rows = [f.name.replace("_", " ") for f in fields(Trade)], [*map(astuple, self.trades)]
+        if self.replications is None:
+            return Table("Trades", columns, rows)
+        premiums = (None if t.cash is None else tidy((t.cash_leg or 0) - t.cash, abs(t.cash)) for t in self.trades)
+        return Table("Trades", [*columns, "premium paid"], [(*row, paid) for row, paid in zip(rows, premiums)])
 
     def _in_tokens(self, trade: Trade) -> Trade:
         own, other = map(self.book.origin.denomination, self.book.orders[trade.id].instruments)
@@ -232,14 +235,18 @@ class Clearing(KnownDetails, Tabular):
             trades = replace(trades, rows=[astuple(self._in_tokens(trade)) for trade in self.trades])
             per = origin.denomination(self.book.terms.reference or "").units
             prices = [((own := origin.denomination(name)).name, price * own.units / per) for name, price in prices]
-        parts: list[str | Table] = [self.headline, *self.notes, trades]
+        if self.replications is not None:  # the cash includes any strike, which is not what a trader looks for
+            trades = Table(
+                trades.title, [*trades.columns[:-3], trades.columns[-1]], [(*r[:-3], r[-1]) for r in trades.rows]
+            )
+        warnings = (f"Warning: {warning}" for warning in self.warnings)
+        parts: list[str | Table] = [self.headline, *self.notes, *box_lines([self.book]), *warnings, trades]
         if prices:
             parts.append(Table("Prices", ("instrument", "price"), prices))
         if self.status != "optimal":
             rows = [(s.name, *self._figures(s), "yes" if s.proved else "no") for s in self.stages]
             parts.append(Table("Stages", ("stage", "value", "bound", "proved"), rows))
-        warnings = (f"Warning: {warning}" for warning in self.warnings)
-        return [*parts, *self.tables, *skipped_lines(origin.skipped), *origin.notes, *warnings]
+        return [*parts, *self.tables, *skipped_lines(origin.skipped), *origin.notes]
 
 
 @dataclass(frozen=True)
@@ -253,76 +260,6 @@ class Failure:
 
     def to_dict(self) -> dict[str, object]:
         return {**_whence(self.book), "terms": self.book.terms.given(), "status": self.status, "error": self.error}
-
-
-@dataclass(frozen=True, repr=False)
-class Results(Tabular, Generic[_C]):
-    """A result or a `Failure` for each market, in the order given."""
-
-    markets: Sequence[_C | Failure]
-    skipped: Mapping[str, int] = field(default_factory=dict)
-    notes: Sequence[str] = ()
-
-    def __iter__(self) -> Iterator[_C | Failure]:
-        return iter(self.markets)
-
-    def __len__(self) -> int:
-        return len(self.markets)
-
-    def __getitem__(self, index: int) -> _C | Failure:
-        return self.markets[index]
-
-    def __repr__(self) -> str:
-        return f"<Results of {len(self)} markets, {len(self.failures)} failed>"
-
-    @property
-    def cleared(self) -> list[_C]:
-        return [market for market in self if not isinstance(market, Failure)]
-
-    @property
-    def failures(self) -> list[Failure]:
-        return [market for market in self if isinstance(market, Failure)]
-
-    def _titles(self) -> list[str]:
-        files = {market.book.origin.file for market in self}
-        books = [market.book for market in self]
-        return [f"{b.origin.file} {b.title}" if len(files) > 1 and b.title != b.origin.file else b.title for b in books]
-
-    def table(self) -> Table:
-        """A row for each market."""
-        measures = {market.measure for market in self if isinstance(market, Clearing)}
-        extras = {"offset": "offset L", "profit_without_offset": "profit at L=0", "implied_rate": "implied rate %"}
-        rows = []
-        for title, market in zip(self._titles(), self):
-            figures: list[object] = [None] * (3 + len(extras))
-            if isinstance(market, Clearing):
-                bound = None if market.status == "optimal" else market.bound
-                offset, without, rate = (market.details.get(key) if market.trades else None for key in extras)
-                percent = round(100 * rate, 2) if isinstance(rate, float) else rate
-                figures = [len(market.trades), market.objective, bound, offset, without, percent]
-            rows.append((title, len(market.book.orders), market.status, *figures))
-        measure = measures.pop() if len(measures) == 1 else "objective"
-        return Table("Markets", ("market", "orders", "status", "trades", measure, "bound", *extras.values()), rows)
-
-    def stacked(self) -> Table:
-        """The trades of every market, or their quotes, in one table."""
-        tables = [
-            (title, market.table()) for title, market in zip(self._titles(), self) if isinstance(market, Clearing)
-        ]
-        rows = [(title, *row) for title, table in tables for row in table.rows]
-        return Table(tables[0][1].title, ("market", *tables[0][1].columns), rows) if tables else Table("Trades", (), [])
-
-    def sections(self) -> Sequence[str | Table]:
-        cleared = self.cleared
-        if len(self) == len(cleared) == 1:
-            book = cleared[0].book.copy()
-            notes = tuple(dict.fromkeys((*book.origin.notes, *self.notes)))
-            book.origin = replace(book.origin, skipped=self.skipped, notes=notes)
-            return cleared[0].but(book=book).sections()
-        warnings = dict.fromkeys(f"Warning: {warning}" for market in cleared for warning in market.warnings)
-        failures = [f"Failed: {failure.book.title}: {failure.error}" for failure in self.failures]
-        summary = replace(self.table(), shown=max(len(self), 1))
-        return [self.stacked(), summary, *skipped_lines(self.skipped), *self.notes, *warnings, *failures]
 
 
 def _whence(book: Book) -> dict[str, object]:

@@ -53,8 +53,6 @@ class Uniform(Pricing):
 
 
 def _cash_notes(result: Clearing) -> Iterator[str]:
-    if any(trade.cash_leg for trade in result.trades):
-        yield "Cash is the price times the fill, plus the cash leg: any strike inside the instrument, at face value."
     if any(not result.basis.reduce(result.book.orders[trade.id]).weights for trade in result.trades):
         yield "An order that pays only cash, such as a box, fills at its face value without a counterparty."
 

@@ -11,7 +11,8 @@ from optdsl.base.output import PathLike
 from optdsl.builder.recipe import Recipe, plan, pricing_of
 from optdsl.formats.results import MarketEntry, clearing_of, entries_of
 from optdsl.market.book import Book
-from optdsl.market.clearing import Clearing, Results
+from optdsl.market.clearing import Clearing
+from optdsl.market.results import Results
 from optdsl.market.terms import TERMS
 from optdsl.protocols.checking import solution_faults
 from optdsl.protocols.solutions import is_solution, read_solution

@@ -18,8 +18,9 @@ from optdsl.base.output import PathLike
 from optdsl.builder.export import file_name, is_folder
 from optdsl.builder.recipe import Stages
 from optdsl.market.book import Book
-from optdsl.market.clearing import Failure, Results
+from optdsl.market.clearing import Failure
 from optdsl.market.markets import Markets, by_expiry
+from optdsl.market.results import Results
 from optdsl.runs import single
 from optdsl.runs.names import mechanism_for
 from optdsl.runs.result import Result

@@ -20,6 +20,7 @@ from optdsl.formats.results import write_result as write_result
 from optdsl.market import products as products
 from optdsl.market.book import Book as Book
 from optdsl.market.clearing import Failure as Failure
+from optdsl.market.collateral import Collateral as Collateral
 from optdsl.market.conditions import AllOrNone as AllOrNone
 from optdsl.market.conditions import Condition as Condition
 from optdsl.market.conditions import LeastFill as LeastFill
@@ -44,14 +45,20 @@ from optdsl.market.replication import Replication as Replication
 from optdsl.mechanisms.auction import StagedAuction as StagedAuction
 from optdsl.mechanisms.batch import BatchAuction as BatchAuction
 from optdsl.mechanisms.options import OptionsMatch as OptionsMatch
+from optdsl.mechanisms.welfare import Welfare as Welfare
 from optdsl.objectives.nearest_prices import NearestPrices as NearestPrices
 from optdsl.objectives.premium import MostPremium as MostPremium
 from optdsl.objectives.profit import MostProfit as MostProfit
 from optdsl.objectives.surplus import LeastSurplus as LeastSurplus
 from optdsl.objectives.volume import MostValue as MostValue
 from optdsl.objectives.volume import MostVolume as MostVolume
+from optdsl.objectives.welfare import MarketOrdersFirst as MarketOrdersFirst
+from optdsl.objectives.welfare import MostWelfare as MostWelfare
+from optdsl.pricing.marginal import Marginal as Marginal
 from optdsl.pricing.own_limit import OwnLimit as OwnLimit
+from optdsl.pricing.own_limit import PayAsBid as PayAsBid
 from optdsl.pricing.uniform import Uniform as Uniform
+from optdsl.pricing.vcg import VCG as VCG
 from optdsl.protocols.most_score import MostScore as MostScore
 from optdsl.protocols.solutions import write_solution as write_solution
 from optdsl.protocols.whole_units import WholeUnits as WholeUnits
@@ -66,10 +73,12 @@ from optdsl.rules.grids import Lots as Lots
 from optdsl.rules.grids import Ticks as Ticks
 from optdsl.rules.held_prices import HeldPrices as HeldPrices
 from optdsl.rules.limit_price.rule import LimitPrice as LimitPrice
+from optdsl.rules.no_loss.accounts import CoveredAccounts as CoveredAccounts
 from optdsl.rules.no_loss.rule import NoLoss as NoLoss
 from optdsl.rules.priority import Priority as Priority
 from optdsl.rules.pro_rata import ProRata as ProRata
 from optdsl.rules.pro_rata import ProRataTies as ProRataTies
+from optdsl.rules.satisfied import Satisfied as Satisfied
 from optdsl.runs.checking import check as check
 from optdsl.runs.comparing import compare as compare
 from optdsl.runs.many import clear_all as clear_all
@@ -87,6 +96,7 @@ from optdsl.speedups.batch_search import FirstClearing as FirstClearing
 from optdsl.speedups.boxes import Boxes as Boxes
 from optdsl.speedups.boxes import Equilibrium as Equilibrium
 from optdsl.speedups.contenders import Contenders as Contenders
+from optdsl.speedups.duality import Duality as Duality
 from optdsl.speedups.few_sellers import FewSellers as FewSellers
 from optdsl.speedups.ladder import Ladder as Ladder
 from optdsl.speedups.pooling import Pooling as Pooling
@@ -95,6 +105,7 @@ from optdsl.words.mechanism import Mechanism as Mechanism
 from optdsl.words.objective import Objective as Objective
 from optdsl.words.objective import Stage as Stage
 from optdsl.words.pricing import Pricing as Pricing
+from optdsl.words.pricing import Solved as Solved
 from optdsl.words.rule import Cut as Cut
 from optdsl.words.rule import Rule as Rule
 from optdsl.words.rule import rule_block as rule_block

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 from optdsl.audit.common import is_number, relaxations_in
 from optdsl.audit.prices import price_terms
@@ -99,3 +99,25 @@ def pro_rata_faults(result: Clearing) -> Iterator[str]:
         for order, _, cap in interval.members:
             if abs(result.fills[order.id] - share * cap) > (lot * (1 - AUDIT_FINE) if lot else AUDIT * cap):
                 yield f"order {order.id} shares its limit with others, but is not filled pro rata"
+
+
+def unsatisfied(result: Clearing) -> Iterator[Order]:
+    """The orders that are not full, though the prices beat their limits."""
+    margin = margins(result)
+    for id, order in result.book.orders.items():
+        if order.limit is not None and result.fills[id] < order.size * (1 - AUDIT):
+            inside, noise = margin(order)
+            yield from [order] * (inside > noise)
+
+
+def satisfaction_faults(result: Clearing, excused: Iterable[object]) -> Iterator[str]:
+    """Each divisible order gets what it asks for at the prices."""
+    book, margin = result.book, margins(result)
+    excused = {*map(str, excused), *(order.id for _, _, orders in book.all_conditions() for order in orders)}
+    if book.terms.lot:
+        return
+    for order in unsatisfied(result):
+        yield from [f"order {order.id} is not full, though the prices beat its limit"] * (order.id not in excused)
+    for id, fill in result.fills.items():
+        if fill and id not in excused and sum(margin(book.orders[id])) < 0:
+            yield f"order {id} trades past its limit of {float(book.orders[id].limit or 0):.9g}"

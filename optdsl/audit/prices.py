@@ -56,7 +56,8 @@ def bound_faults(result: Clearing) -> Iterator[str]:
             yield f"{name} at {price:g} is outside its bounds"
 
 
-def replica_faults(result: Clearing, atoms: Atoms) -> Iterator[str]:
+def replica_faults(result: Clearing, atoms: Atoms, ranges: bool = True) -> Iterator[str]:
+    """With `ranges`, a price without declared bounds must also be within those of its payoff."""
     names = [name for name in atoms.listings if is_number(result.prices.get(name))]
     replicas = [atoms.replicator.replica(((atoms.listings[name].instrument, 1),)) for name in names]
     basis = [atoms.listings[name].instrument for name in atoms.names]
@@ -70,7 +71,11 @@ def replica_faults(result: Clearing, atoms: Atoms) -> Iterator[str]:
     for name, price, replica, room in zip(names, prices, matrix @ fitted + cash, slack):
         if abs(price - replica) > room:
             yield f"{name} is priced {price:.9g}, but its replica costs {replica:.9g}"
-        if (listing := result.book.listings.get(name)) and not isinstance(listing.instrument, Asset | Forward):
+        if (
+            ranges
+            and (listing := result.book.listings.get(name))
+            and not isinstance(listing.instrument, Asset | Forward)
+        ):
             low, high = payoff_range(listing.instrument)
             if (listing.low is None and low is not None and price < low - room) or (
                 listing.high is None and high is not None and price > high + room

@@ -22,9 +22,13 @@ from optdsl.market.book import Book
 from optdsl.market.groups import Basis
 from optdsl.market.ranges import Ranges
 from optdsl.market.replication import Replication
+from optdsl.objectives.profit import MostProfit
+from optdsl.objectives.welfare import MostWelfare
+from optdsl.pricing.names import PRICINGS
 from optdsl.pricing.own_limit import OwnLimit
 from optdsl.pricing.uniform import Uniform
 from optdsl.rules.limit_price.rule import LimitPrice
+from optdsl.rules.no_loss.accounts import CoveredAccounts
 from optdsl.words.mechanism import Mechanism, checked, named_apart, of_kind
 from optdsl.words.objective import Figure, Objective
 from optdsl.words.part import Part
@@ -63,7 +67,8 @@ class Recipe:
 
     @cached_property
     def needs(self) -> set[str]:
-        return {need for part in self.parts for need in part.needs}
+        own: set[str] = {need for part in self.parts for need in part.needs}
+        return own | {"ranges"} if self.priced and "prices" not in self.pricing.needs else own
 
     @cached_property
     def by_value(self) -> bool:
@@ -72,7 +77,7 @@ class Recipe:
 
     @property
     def priced(self) -> bool:
-        return "prices" in self.pricing.needs
+        return "prices" in self.pricing.needs or any(isinstance(rule, LimitPrice) for rule in self.rules)
 
     @property
     def replications(self) -> tuple[Replication, ...] | None:
@@ -118,12 +123,14 @@ def plan(book: Book, mechanism: Mechanism, rules: Iterable[Part] = (), stages: S
     added, asked = tuple(rules), None if stages is None else tuple(stages)
     checked((part for part in added if not isinstance(part, Cut | Search)), Rule)
     book = mechanism.prepare(book.copy())
-    own = mechanism.parts(book)
+    own = _parts(mechanism, book)
     for part in (*own, *added, *(stage for stage in asked or () if isinstance(stage, Part))):
         book = part.prepared(book) if part.applies_to(book) else book
-    parts = [*mechanism.parts(book), *added]
+    parts = [*_parts(mechanism, book), *added]
+    parts += pricing_of(mechanism, parts).completed(parts)
     chosen = _chosen(of_kind(parts, Objective, book), asked)
     figures = of_kind(mechanism.declared(), Objective, book) or of_kind(parts, Objective, book)
+    figures.sort(key=lambda figure: figure.preliminary)
     recipe = Recipe(
         book,
         mechanism,
@@ -140,6 +147,16 @@ def plan(book: Book, mechanism: Mechanism, rules: Iterable[Part] = (), stages: S
         part.require_whole()
     _require_fit(recipe)
     return recipe
+
+
+def _parts(mechanism: Mechanism, book: Book) -> list[Part]:
+    """The mechanism's own, and those that a book asks for under any mechanism."""
+    parts, name = list(mechanism.parts(book)), book.terms.pricing
+    if name is not None and name != pricing_of(mechanism, parts).name:
+        if name not in PRICINGS:
+            raise InputError(f"there is no pricing {name!r}; choose {', '.join(PRICINGS)}")
+        parts = [*(part for part in parts if not isinstance(part, Pricing)), PRICINGS[name]]
+    return parts if any(isinstance(part, CoveredAccounts) for part in parts) else [*parts, CoveredAccounts()]
 
 
 def _chosen(own: Sequence[Objective], wanted: Stages) -> tuple[Objective, ...]:
@@ -165,7 +182,11 @@ def pricing_of(mechanism: Mechanism, parts: Sequence[Part]) -> Pricing:
 
 def _require_fit(recipe: Recipe) -> None:
     book, name = recipe.book, recipe.mechanism.name
+    first = next((stage for stage in recipe.stages if not stage.preliminary), None)
     lacking = {
+        "welfare": isinstance(first, Figure)
+        and not isinstance(first, MostWelfare | MostProfit)
+        and f"a first stage that is the welfare, not the {first.name}",
         "units": recipe.by_value and "orders in units, and those of a batch are in value",
         "prices": not recipe.priced and f"uniform prices, which {recipe.pricing.name} does not give",
         "limits": not any(isinstance(rule, LimitPrice) or rule.name == "in_the_money" for rule in recipe.rules)
@@ -175,7 +196,10 @@ def _require_fit(recipe: Recipe) -> None:
         if what := next((lacking[need] for need in part.needs if lacking.get(need)), None):
             raise InputError(f"{name}: {part.name} needs {what}")
     require_honoured(
-        book, recipe.mechanism, recipe.parts, {"reference", "fluctuation", "min_price"} if recipe.by_value else set()
+        book,
+        recipe.mechanism,
+        recipe.parts,
+        {"pricing", *(("reference", "fluctuation", "min_price") if recipe.by_value else ())},
     )
     if recipe.by_value:
         require_batch(book)

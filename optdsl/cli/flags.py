@@ -56,7 +56,7 @@ class Reading:
     date_order: Annotated[Text, flag("How to read a date like 01/02/2025.", "dmy|mdy|ymd")] = None
     sheet: Annotated[Text, flag("The sheet of a spreadsheet.", "NAME")] = None
     snapshot: Annotated[Text, flag("The snapshot of a chain that has several.", "NAME")] = None
-    mechanism: Annotated[Text, flag("The mechanism, in place of the file's.", "options|auction|batch")] = None
+    mechanism: Annotated[Text, flag("The mechanism, in place of the file's.", "options|auction|batch|welfare")] = None
     reference: Annotated[Text, flag("Batch: the asset whose price is 1.", "ASSET")] = None
 
     def reader(self) -> Callable[[str], "Markets"]:
@@ -75,6 +75,7 @@ class Terms:
     exercise: Annotated[
         Text, flag("Options: american matches calls and puts apart, at L = 0.", "european|american")
     ] = None
+    pricing: Annotated[Text, flag("Who pays what.", "marginal|uniform|pay_as_bid|vcg")] = None
     lot: Annotated[Real, flag("Options and auction: fill only whole lots of this size.", "SIZE")] = None
     tick: Annotated[Real, flag("Auction: the step of prices.", "SIZE")] = None
     epsilon: Annotated[Real, flag("Auction: how far out of the money an excluded order must be.", "GAP")] = None

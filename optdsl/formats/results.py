@@ -52,6 +52,7 @@ class MarketEntry(TypedDict, total=False):
     relaxed: list[str] | None
     rules: list[str] | None
     measure: str
+    constrained: list[str] | None
     pricing: str | None
     custom: list[str] | None
     stages: list[object] | None

@@ -56,6 +56,15 @@ class KnownDetails:
     value: float
     profit: float
 
+    welfare: float
+
+    # The pricing
+    payments: dict[str, float]
+    uplift: dict[str, float]
+    budget: float
+    left_out: list[str]
+    constrained: list[str]
+
     # An options match
     offset: float
     cash: float

@@ -58,6 +58,7 @@ class Group:
     name: str
     weights: tuple[tuple[str, float], ...]
     intervals: tuple[Interval, ...]
+    conditional: bool
 
 
 class Basis:
@@ -115,6 +116,11 @@ class Basis:
         return [_group(weights, own, ladders[weights, own]) for weights, own in sorted(ladders)]
 
     @property
+    def divisible(self) -> list[Group]:
+        """The groups whose orders can fill by any amount, whatever the others do."""
+        return [] if self.book.terms.lot else [group for group in self.groups if not group.conditional]
+
+    @property
     def intervals(self) -> list[Interval]:
         return [interval for group in self.groups for interval in group.intervals]
 
@@ -130,4 +136,4 @@ def _group(weights: _Weights, own: str, ladder: _Ladder) -> Group:
             Interval((name, members[0].order.id), math.inf if limit is None else float(limit), (*members,))
         )
     intervals.sort(key=lambda interval: -interval.limit)
-    return Group(name, tuple((atom, float(w)) for atom, w in weights), tuple(intervals))
+    return Group(name, tuple((atom, float(w)) for atom, w in weights), tuple(intervals), bool(own))

@@ -65,6 +65,11 @@ class Order:
                 raise InputError(f"it trades {asset} against itself")
 
     @property
+    def owner(self) -> str:
+        """Its account. An order with none is its own, under its id."""
+        return self.account or self.id
+
+    @property
     def sign(self) -> int:
         """1 for a buyer, −1 for a seller."""
         return 1 if self.side == "buy" else -1

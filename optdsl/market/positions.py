@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 from optdsl.market.canonical import Piece, canonical
 from optdsl.market.clearing import Clearing
 from optdsl.market.instruments import Asset, Call, Instrument, Put
+from optdsl.market.orders import Order
 
 Position = Mapping[Piece, list[float]]
 """For each piece of payoff, how much of it each trade makes the exchange owe."""
@@ -24,9 +25,17 @@ def size_of(parts: list[float]) -> float:
 def net_position(
     clearing: Clearing, *, dated: bool = False, side: str | None = None, cover: str | None = None
 ) -> Position:
+    """What the exchange owes."""
+    traded = ((clearing.book.orders[id], fill) for id, fill in clearing.fills.items() if fill)
+    return position_of(
+        ((order, fill) for order, fill in traded if side in (None, order.side)), dated=dated, cover=cover
+    )
+
+
+def position_of(fills: Iterable[tuple[Order, float]], *, dated: bool = False, cover: str | None = None) -> Position:
     position, pieces = defaultdict(list), dict[object, list[tuple[Piece, float]]]()
-    for id_, fill in clearing.fills.items():
-        if fill and side in (None, (order := clearing.book.orders[id_]).side):
+    for order, fill in fills:
+        if fill:
             if (key := tuple((id(leg), weight) for leg, weight in order.legs)) not in pieces:
                 legs = order.legs
                 if cover:

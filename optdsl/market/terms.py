@@ -25,6 +25,8 @@ class Terms:
     quote_date: date | None = None
     exercise: Literal["european", "american"] | None = None
     """American options can be exercised early, so calls and puts are matched apart, at L = 0."""
+    pricing: str | None = None
+    """Who pays what, in place of the mechanism's own way: `marginal`, `uniform`, `pay_as_bid` or `vcg`."""
     lot: Number | None = None
     """Every fill is a whole multiple of this."""
     epsilon: float | None = None

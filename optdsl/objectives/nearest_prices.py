@@ -148,6 +148,7 @@ def _is_set(attempt: Attempt, program: Program, x: Array, goal: Goal) -> bool:
         reach = np.sort([lp.entry * lp.lower[lp.col], lp.entry * lp.upper[lp.col]], axis=0)
         least, most = lp.by_row(reach[0]), lp.by_row(reach[1])
         noise = DUST * lp.excess(x)[1]
+    least, most = (least, most) if wide.integer.any() else (-np.inf + 0 * noise, np.inf + 0 * noise)
     lp = lp.but(
         row_lower=np.where(least >= lp.row_lower - noise, -np.inf, lp.row_lower),
         row_upper=np.where(most <= lp.row_upper + noise, np.inf, lp.row_upper),

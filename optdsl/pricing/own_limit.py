@@ -10,9 +10,11 @@ from optdsl.audit.no_loss import certain_surplus, takings
 from optdsl.base.errors import InputError
 from optdsl.base.numbers import tidy
 from optdsl.base.tolerances import AUDIT_FINE, DUST
+from optdsl.market.book import Book
 from optdsl.market.clearing import Clearing, Trade
 from optdsl.market.orders import Order
 from optdsl.market.positions import net_position
+from optdsl.pricing.vcg import require_limits
 from optdsl.words.pricing import Pricing
 from optdsl.words.run import Found, Run
 
@@ -55,11 +57,21 @@ class OwnLimit(Pricing):
         returned = result.returned if "returned" in result.details else 0.0
         cash = takings(result)
         if not is_number(returned) or (
-            result.trades and differs(returned, [*cash, *(trade.cash or 0.0 for trade in result.trades)])
+            result.trades
+            and differs(returned, [*cash, *((trade.cash or 0.0) - (trade.cash_leg or 0.0) for trade in result.trades)])
         ):
             yield f"the trades' prices do not return {returned} to the traders"
         elif returned and returned > _most_returnable(result, cash):
             yield f"{returned:g} is returned to the traders, which is more than the certain surplus"
+
+
+class PayAsBid(OwnLimit):
+    """Each order trades at its own limit, and so must have one."""
+
+    poolable = True
+
+    def prepared(self, book: Book) -> Book:
+        return require_limits(book, self.name)
 
 
 def _most_returnable(result: Clearing, cash: list[float]) -> float:

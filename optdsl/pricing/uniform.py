@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from optdsl.audit.flows import is_settled, values
-from optdsl.audit.prices import bound_faults, price_terms, replica_faults, trade_faults
-from optdsl.base.numbers import tidy
+from optdsl.audit.prices import bound_faults, replica_faults, trade_faults
+from optdsl.base.errors import InputError
 from optdsl.base.tables import Table, cell
 from optdsl.blocks.value_orders import ValueOrders
 from optdsl.market.arcs import Layout
 from optdsl.market.clearing import Clearing
-from optdsl.market.orders import Order
 from optdsl.market.rings import rings
-from optdsl.words.part import Need
+from optdsl.objectives.nearest_prices import NearestPrices
+from optdsl.objectives.welfare import MostWelfare
+from optdsl.rules.limit_price.rule import LimitPrice
+from optdsl.rules.no_loss.rule import NoLoss
+from optdsl.rules.satisfied import Satisfied
+from optdsl.words.part import Need, Part
 from optdsl.words.pricing import Pricing
 from optdsl.words.run import Found, Run
 
@@ -23,19 +27,27 @@ from optdsl.words.run import Found, Run
 class Uniform(Pricing):
     """Each instrument has one price, and an order trades at the price of its legs.
 
+    With `MostWelfare` and no limit rule, it brings `LimitPrice`, `Satisfied` and `NearestPrices`.
     Where a book gives no bounds, they come from the payoff and the orders. Without `assume_bounds` there are then none.
     """
 
     assume_bounds: bool = True
 
+    poolable = True
     formula = r"\text{price}_o = \sum_{a \in A} w_{oa}\, p_a & \forall o \in O"
 
     @property
     def needs(self) -> tuple[Need, ...]:
         return ("prices", "ranges") if self.assume_bounds else ("prices",)
 
-    def price(self, order: Order, result: Clearing) -> float | None:
-        return None if order.by_value else tidy(sum(price_terms(order, result)))
+    def completed(self, parts: Sequence[Part]) -> Sequence[Part]:
+        """Welfare alone says nothing of prices. With these it is Europe's day-ahead auction."""
+        kinds = tuple(map(type, parts))
+        if any(isinstance(part, LimitPrice) for part in parts) or not self.assume_bounds:
+            return ()
+        if NoLoss in kinds:
+            raise InputError("uniform prices mean nothing without the rules Balance and LimitPrice")
+        return [LimitPrice(), Satisfied(), *[NearestPrices()] * (NearestPrices not in kinds)] * (MostWelfare in kinds)
 
     def conclude(self, run: Run, found: Found, result: Clearing) -> Clearing:
         result, orders = super().conclude(run, found, result), run.model.orders

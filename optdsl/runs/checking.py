@@ -8,7 +8,7 @@ from pathlib import Path
 from optdsl.base.documents import read_document
 from optdsl.base.errors import InputError
 from optdsl.base.output import PathLike
-from optdsl.builder.recipe import Recipe, plan, pricing_of
+from optdsl.builder.recipe import Recipe, plan
 from optdsl.formats.results import MarketEntry, clearing_of, entries_of
 from optdsl.market.book import Book
 from optdsl.market.clearing import Clearing
@@ -20,7 +20,7 @@ from optdsl.rules.balance import Balance
 from optdsl.runs.names import is_known, mechanism_for, part_named
 from optdsl.runs.result import Result
 from optdsl.solving.auditing import faults_of
-from optdsl.words.mechanism import Mechanism, named_apart
+from optdsl.words.mechanism import Mechanism
 from optdsl.words.objective import Objective, Stage
 from optdsl.words.part import Part
 from optdsl.words.pricing import Pricing
@@ -118,12 +118,14 @@ def _is_built_in(book: Book, entry: MarketEntry) -> bool:
     """Whether a result is of a built-in mechanism, and has its objective."""
     if not is_known(name := entry.get("mechanism")):
         return False
-    return entry.get("measure") in (None, mechanism_for(book, name).stages(book)[0].name)
+    return entry.get("measure") in (
+        None,
+        *(own.name for own in mechanism_for(book, name).stages(book)[: 1 + (name == "welfare")]),
+    )
 
 
 def _parts_by_name(mechanism: Mechanism, book: Book) -> dict[str, Part]:
-    parts = mechanism.parts(book)
-    return {part.name: part for part in (*named_apart(parts), pricing_of(mechanism, parts))}
+    return {part.name: part for part in plan(book, mechanism).parts if not isinstance(part, Objective)}
 
 
 def _spelt_out(entry: MarketEntry) -> Mechanism:
@@ -156,5 +158,6 @@ def taken_on_trust(markets: Iterable[Book], path: PathLike) -> list[str]:
         claims += [
             f"{key} = {x}" for key, x in (entry.get("terms") or {}).items() if key in TERMS and key not in stated
         ]
+        claims += [f"other rows hold order {id}" for id in entry.get("constrained") or ()][:5]
         claims += [f"{name} had to give way" for name in entry.get("relaxed") or ()]
     return list(dict.fromkeys(claims))

@@ -8,7 +8,7 @@ from optdsl.market.book import Book
 from optdsl.words.mechanism import Mechanism
 from optdsl.words.part import Part
 
-_MECHANISMS = {"options": "OptionsMatch", "auction": "StagedAuction", "batch": "BatchAuction"}
+_MECHANISMS = {"options": "OptionsMatch", "auction": "StagedAuction", "batch": "BatchAuction", "welfare": "Welfare"}
 _ALIASES = {"in_the_money": "limit_price", "limit_or_rest": "limit_price"}
 
 

@@ -28,7 +28,7 @@ def faults_of(result: Clearing, recipe: Recipe) -> list[str]:
             return [f"only {' and '.join(allowed)} can give way, not {wrong[0]!r}"]
         return [f"{wrong[0]!r} cannot give way"]
     faults += (fault for part in recipe.parts for fault in part.faults(result) or ())
-    faults += recipe.mechanism.faults(result)
+    faults += (*recipe.pricing.payment_faults(result), *recipe.mechanism.faults(result))
     named = {stage.name: stage for stage in recipe.stages}
     first = result.stages[0] if result.stages else None
     lead = recipe.headline or (named.get(first.name) if first else next(iter(recipe.stages), None))

@@ -27,7 +27,7 @@ def solve_on(
     progress: Progress = None,
     known: Mapping[str, Json] | None = None,
 ) -> Clearing:
-    """With `known`, this is a model of a shortlist: those details are given, and the caller audits the whole."""
+    """With `known`, this is a model of a shortlist: those details are given, and the caller settles the whole."""
     started = time.perf_counter()
     recipe, off = as_edited(model)
     export = Export(lp, model)
@@ -40,6 +40,7 @@ def solve_on(
                 fill_suffixes(run, found)
                 result = conclude(run, recipe, found, known or {})
         result = result.adding(warnings=[f"The rule {name} was switched off in the model." for name in off])
+        result = result if known is not None else recipe.pricing.settled(result)
         solved = time.perf_counter()
         with building():
             if known is None:

@@ -9,6 +9,7 @@ import numpy as np
 from pyomo.core.base.var import VarData
 
 from optdsl.base.clock import OutOfTime
+from optdsl.base.errors import InputError
 from optdsl.base.tolerances import DUST, ROUNDING
 from optdsl.blocks.model import Model
 from optdsl.builder.compiling import compile_model
@@ -18,6 +19,7 @@ from optdsl.solvers.engine import GRACE, Engine
 from optdsl.solvers.program import Array, Goal, Program, Solution
 from optdsl.solving.generation import optimise
 from optdsl.solving.keeping import keeping
+from optdsl.solving.stages import attempt_of
 from optdsl.words.objective import Objective
 from optdsl.words.rule import active_rules, standing
 from optdsl.words.run import Found, Log
@@ -66,8 +68,22 @@ class Session:
             raise OutOfTime
         return solution
 
-    def reopened(self) -> Session:
-        return Session(self.model, self.engine)
+    def reopened(self, model: Model | None = None, source: object = None) -> Session:
+        other = Session(self.model if model is None else model, self.engine)
+        if source is not None:
+            other.steps[0] = replace(other.steps[0], source=source, name=getattr(source, "name", ""))
+        return other
+
+    def duals(self, found: Found) -> Array:
+        if found.first is not None and found.first.duals is not None:
+            return found.first.duals
+        program, step = self.program, self.steps[0]
+        with self.clock.grace(GRACE):
+            lp = program.fixing(program.integer, found.x[program.integer])
+            solution = attempt_of(self, step, lp).engine.apart().solve(lp, step.goal, duals=True)
+        if solution.duals is None:
+            raise InputError(f"the solver {solution.solver} gives no duals; highs does")
+        return solution.duals
 
     def moved(self, found: Found, columns: Array, wanted: Array) -> Found:
         model = self.model

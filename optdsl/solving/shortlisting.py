@@ -33,7 +33,7 @@ def clear_shortlist(recipe: Recipe, engine: Engine, progress: Progress) -> Clear
     with collector_paused(), engine.clock.running():
         if (short := next(filter(None, (own.shortlist(book, parts, engine) for own in searches)), None)) is None:
             return None
-        model = compose(replace(recipe, book=_smaller(book, short, recipe.priced)))
+        model = compose(replace(recipe, book=_smaller(book, short, bool(short.ids and not short.details))))
     with engine.clock.within(engine.clock.left - _TO_CHECK * len(book.orders)):
         result = solve_on(engine, model, progress=progress, known=short.details)
     gross = sum(abs(trade.cash or 0) for trade in result.trades)
@@ -45,7 +45,7 @@ def clear_shortlist(recipe: Recipe, engine: Engine, progress: Progress) -> Clear
         )
     elif short.bound is not None and result.status != "optimal":
         result = result.but(bound=max(short.bound, result.objective))
-    result = _whole(result, book, short)
+    result = recipe.pricing.settled(_whole(result, book, short))
     solved = time.perf_counter()
     with collector_paused(), engine.clock.running():
         audit(result, recipe, model)
@@ -55,9 +55,9 @@ def clear_shortlist(recipe: Recipe, engine: Engine, progress: Progress) -> Clear
     )
 
 
-def _smaller(book: Book, short: Shortlist, priced: bool) -> Book:
+def _smaller(book: Book, short: Shortlist, listed: bool) -> Book:
     few = book.copy()
-    few.orders, few.listings = {}, few.listings if priced else {}
+    few.orders, few.listings = {}, few.listings if listed else {}
     for id in short.ids:
         few.add(replace(book.orders[id], quantity=short.sizes[id]) if id in short.sizes else book.orders[id])
     return few
@@ -73,6 +73,9 @@ def _whole(result: Clearing, book: Book, short: Shortlist) -> Clearing:
             if fill:
                 fills[order.id], trades[order.id] = fill, Trade.at(order, fill, trade.price, cash_leg)
     result = result.but(book=book, fills=fills, trades=[trades[id] for id in fills if id in trades], known={})
+    for key in {"left_out", "constrained"} & result.details.keys():
+        ids = (order.id for id in getattr(result, key) for order in short.pools.get(id, [book.orders[id]]))
+        result = result.with_details({key: list(ids)})
     if not short.proved:
         stages = [replace(stage, proved=False, bound=None) for stage in result.stages]
         result = result.but(status="feasible", bound=None, stages=stages)

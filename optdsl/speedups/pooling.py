@@ -8,8 +8,7 @@ from collections.abc import Sequence
 from optdsl.base.numbers import exact
 from optdsl.market.book import Book
 from optdsl.market.orders import Order
-from optdsl.pricing.uniform import Uniform
-from optdsl.rules.pro_rata import ProRata
+from optdsl.rules.pro_rata import ProRata, ProRataTies
 from optdsl.solvers.engine import Engine
 from optdsl.words.part import Part
 from optdsl.words.search import Search, Shortlist
@@ -19,15 +18,13 @@ _FEWEST = 200
 
 
 class Pooling(Search):
-    """Model orders that differ only in size as one, and share its fill pro rata."""
-
-    premises = (ProRata,)
+    """Model orders that differ only in size as one, and share its fill pro rata, if the rules would."""
 
     def shortlist(self, book: Book, parts: Sequence[Part], engine: Engine) -> Shortlist | None:
-        blind = all(vars(type(part)).get("poolable") or type(part) is Uniform for part in parts)
+        blind = all(vars(type(part)).get("poolable") for part in parts)
         if len(book.orders) < _FEWEST or any(order.against for order in book.orders.values()):
             return None
-        if not blind or not any(type(part) in self.premises for part in parts):
+        if not blind or not {ProRata, ProRataTies} & set(map(type, parts)):
             return None
         alone = {order.id for _, _, orders in book.all_conditions() for order in orders}
         alike: dict[object, list[Order]] = defaultdict(list)

@@ -25,6 +25,8 @@ class Objective(Part):
     """What is best. Each is a stage, which keeps the optima of those before it."""
 
     sense: Literal["max", "min"] = "max"
+    preliminary = False
+    """Whether it only comes before the objective that a result reports."""
     solver: str | None = None
     """An entry of solvers.yaml for this stage."""
 

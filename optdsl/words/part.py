@@ -15,7 +15,7 @@ from optdsl.market.clearing import Clearing
 from optdsl.market.instruments import text
 from optdsl.words.run import Found, Run
 
-Need = Literal["prices", "ranges", "limits", "epsilon", "atoms", "units", "values", "one_expiry"]
+Need = Literal["prices", "ranges", "limits", "epsilon", "atoms", "units", "values", "one_expiry", "welfare"]
 
 
 def snake_case(cls: type) -> str:

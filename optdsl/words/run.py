@@ -83,8 +83,11 @@ class Run(Protocol):
     def optimise(self, within: Program | None = None, count: int | None = None) -> Found:
         """Solve the first `count` stages again, within a program's tighter bounds."""
 
-    def reopened(self) -> Run:
-        """Another run, of the model as it is now: for a variant of it, while some of its parts are changed."""
+    def reopened(self, model: Model | None = None, source: object = None) -> Run:
+        """Another run: of this model while some of it is changed, or of one whose objective is that of `source`."""
+
+    def duals(self, found: Found) -> Array:
+        """For each row, what a unit more on its right-hand side adds to the first stage, with the integers as found."""
 
     def moved(self, found: Found, columns: Array, wanted: Array) -> Found:
         """A solution that is as good in every stage, with these columns as in `wanted`; or else `found`."""

@@ -28,6 +28,8 @@ SYMBOLS = {
     "V_i": "an interval's volume",
     "w_i": "an interval's weights, scaled so that their sizes add up to 1",
     "l_i": "an interval's limit, on that scale",
+    "C_k": "an account's collateral",
+    "W": "the welfare; with the index -k, that without account k",
     "L": "the offset: the most that the exchange may owe at expiry",
     r"\pi_s": "the price of 1 in a state",
     r"\varepsilon": "the term epsilon",

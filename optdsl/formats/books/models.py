@@ -111,9 +111,12 @@ class InstrumentEntry(Entry):
 class ConditionEntry(Entry):
     """A restriction on how orders fill."""
 
-    type: Annotated[Literal["one_cancels_other", "position_limit", "all_or_none", "least_fill", "whole_lots"], Keyword]
+    type: Annotated[
+        Literal["one_cancels_other", "position_limit", "collateral", "all_or_none", "least_fill", "whole_lots"], Keyword
+    ]
     orders: list[Name] | None = Field(None, description="one_cancels_other: the ids, of which at most one trades.")
-    account: Name | None = Field(None, description="position_limit: whose position is limited.")
+    account: Name | None = Field(None, description="position_limit, collateral: the account.")
+    amount: Number | None = Field(None, description="collateral: the most that the account may lose.")
     limit: Number | None = Field(None, description="position_limit: the most units, long or short.")
     instrument: Name | None = Field(None, description="position_limit: the instrument. Without it, each one.")
     held: dict[Name, Number] | None = Field(None, description="position_limit: the positions beforehand.")
@@ -181,6 +184,7 @@ class BookFile(Entry):
     exercise: Literal["european", "american"] | None = Field(
         None, description="Whether options may be exercised early."
     )
+    pricing: str | None = Field(None, description="Who pays what: marginal, uniform, pay_as_bid or vcg.")
     fluctuation: Number | None = Field(None, description="The factor by which a price may leave its previous price.")
     min_price: Number | None = Field(None, description="The least price of any asset.")
     min_amount: Number | None = Field(

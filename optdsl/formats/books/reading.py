@@ -11,6 +11,7 @@ from optdsl.formats.books.models import ConditionEntry, Entry, InstrumentEntry, 
 from optdsl.formats.tables.choices import Choices, mechanism_name
 from optdsl.formats.tables.dates import find_order, lone_date
 from optdsl.market.book import Book, Details
+from optdsl.market.collateral import Collateral
 from optdsl.market.conditions import (
     Condition,
     OneCancelsOther,
@@ -31,6 +32,7 @@ _KEYS = {
     "piecewise_linear": ("underlying points", "slope expiry"),
     "one_cancels_other": ("orders", ""),
     "position_limit": ("account limit", "instrument held"),
+    "collateral": ("account amount", ""),
     "all_or_none": ("", ""),
     "least_fill": ("fraction", ""),
     "whole_lots": ("size", ""),
@@ -187,6 +189,8 @@ def _condition(book: Book, entry: ConditionEntry) -> Condition:
     _check_keys(entry, entry.type)
     if entry.type == "one_cancels_other":
         return OneCancelsOther(*entry.orders or ())
+    if entry.type == "collateral":
+        return Collateral(entry.account or "", entry.amount or 0)
     if entry.type != "position_limit":
         return own_conditions(entry.type == "all_or_none", entry.fraction, entry.size)[0]
     if entry.instrument is not None:

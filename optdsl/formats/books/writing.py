@@ -10,6 +10,7 @@ from optdsl.base.numbers import Number, exact, finite, plain
 from optdsl.base.output import Json, PathLike, write_whole
 from optdsl.formats.books.models import VERSION, BookFile
 from optdsl.market.book import Book
+from optdsl.market.collateral import Collateral
 from optdsl.market.conditions import (
     AllOrNone,
     Condition,
@@ -180,6 +181,8 @@ def _condition(condition: Condition) -> dict[str, Json]:
         return entry | {"size": _number(condition.size)}
     if type(condition) is OneCancelsOther:
         return entry | {"orders": list(condition.ids)}
+    if type(condition) is Collateral:
+        return entry | {"account": condition.account, "amount": _number(condition.amount)}
     if type(condition) is PositionLimit:
         held = {name: _number(units) for name, units in condition.held.items()} or None
         limit, name = _number(condition.limit), None if condition.instrument is None else str(condition.instrument)

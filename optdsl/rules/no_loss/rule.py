@@ -15,7 +15,6 @@ from optdsl.base.numbers import tidy
 from optdsl.base.output import Json
 from optdsl.base.tables import Table
 from optdsl.base.tolerances import ROUNDING
-from optdsl.blocks.expressions import Rows, linear
 from optdsl.blocks.model import Model
 from optdsl.blocks.rules import RuleBlock
 from optdsl.market.book import Book
@@ -24,16 +23,16 @@ from optdsl.market.instruments import Legs
 from optdsl.market.markets import discount, expiries
 from optdsl.market.positions import Curve, cover_of, net_position
 from optdsl.rules.no_loss import one_stock
-from optdsl.rules.no_loss.baskets import Baskets
-from optdsl.rules.no_loss.exposures import Exposure, by_stocks, exposures_of
+from optdsl.rules.no_loss.covering import Covering
+from optdsl.rules.no_loss.exposures import exposures_of
 from optdsl.solvers.program import Array
-from optdsl.words.rule import Rule, replacing
+from optdsl.words.rule import replacing
 from optdsl.words.run import Found, Infeasible, Run
 
 _SIDES = {one_stock.BELOW: "just below", one_stock.ABOVE: "just above"}
 
 
-class NoLoss(Rule):
+class NoLoss(Covering):
     """In this state, what the exchange owes less what it holds is at most L.
 
     Stocks that no option links are independent, so each group gets its own share of L. A group of one stock has its
@@ -47,7 +46,6 @@ class NoLoss(Rule):
     honours = ("offset", "exercise")
     poolable = True
     needs = ("units", "one_expiry")
-    essential = True
 
     def __init__(self, formulation: str = "default", owing: Sequence[Legs] = (), *, apart: bool = False) -> None:
         self.formulation, self.owing, self.apart = formulation, owing, apart
@@ -73,37 +71,11 @@ class NoLoss(Rule):
         block.baskets, block.states = [], {}
         if self.apart or model.orders.book.terms.exercise == "american":
             for cover in sorted({cover_of(exposure.element) for exposure in exposures}):
-                self._cover(block, model, [own for own in exposures if cover_of(own.element) == cover], f"_{cover}")
+                self.cover(
+                    block, [own for own in exposures if cover_of(own.element) == cover], model.offset, f"_{cover}"
+                )
         else:
-            self._cover(block, model, exposures, "")
-
-    def _cover(self, block: RuleBlock, model: Model, exposures: list[Exposure], suffix: str) -> None:
-        """Rows by which these payoffs together never exceed L."""
-        groups = by_stocks(exposures)
-        caps = dict.fromkeys(groups, model.offset)
-        if len(groups) > 1:
-            if block.component("share") is None:
-                block.share = pyo.Var(pyo.Any, dense=False, doc="the part of L that one group of stocks may use")
-            caps = {group: block.share[group[0] + suffix] for group in groups}
-            total = linear([*((1.0, share) for share in caps.values()), (-1.0, model.offset)])
-            block.family("shares", "the parts of L add up to at most L")[f"all{suffix}"] = total <= 0
-        for group, own in groups.items():
-            if len(group) > 1:
-                block.baskets.append(baskets := Baskets(group, own, caps[group], self.formulation == "paper"))
-                for index, row in baskets.first_rows():
-                    block.rows[f"{index}{suffix}"] = row
-            else:
-                write = one_stock.paper_rows if self.formulation == "paper" else one_stock.sparse_rows
-                write(block, (group[0] if len(groups) > 1 else "S") + suffix, own, caps[group])
-
-    def generates(self, block: RuleBlock) -> bool:
-        return bool(block.baskets)
-
-    def propose(self, block: RuleBlock, run: Run) -> Rows:
-        return [row for baskets in block.baskets for row in baskets.propose(run)]
-
-    def search(self, block: RuleBlock, run: Run) -> Rows:
-        return [row for baskets in block.baskets for row in baskets.search(run)]
+            self.cover(block, exposures, model.offset, "")
 
     def conclude(self, run: Run, found: Found, result: Clearing) -> Clearing:
         cash = audit.takings(result)

@@ -1,0 +1,61 @@
+"""Who pays what."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+
+from optdsl.audit.common import differs, is_number
+from optdsl.base.tolerances import AUDIT
+from optdsl.market.clearing import Clearing
+
+Terms = dict[str, list[float]]
+
+
+def paid(result: Clearing) -> Terms:
+    """For each account, the price times the fill of each of its trades."""
+    terms = defaultdict(list)
+    for trade in result.trades:
+        if trade.price is not None:
+            order = result.book.orders[trade.id]
+            terms[order.owner].append(order.sign * trade.price * trade.fill)
+    return terms
+
+
+def offered(result: Clearing) -> Terms:
+    """For each account, what its fills are worth at their limits. A market order is worth what it paid."""
+    terms, prices = defaultdict(list), {trade.id: trade.price for trade in result.trades}
+    for order, fill in ((result.book.orders[id], fill) for id, fill in result.fills.items() if fill):
+        limit = prices.get(order.id) if order.limit is None else order.limit
+        terms[order.owner].append(order.sign * float(limit or 0) * fill)
+    return terms
+
+
+def losses(result: Clearing) -> Terms:
+    """For each account that pays more than its fills are worth to it, terms that add up to how much."""
+    worth = offered(result)
+    net = {account: [*terms, *(-x for x in worth[account])] for account, terms in paid(result).items()}
+    return {account: own for account, own in net.items() if math.fsum(own) > 0.01 * AUDIT * sum(map(abs, own))}
+
+
+def stated(result: Clearing, key: str) -> Mapping[str, float] | None:
+    """A detail that maps accounts to amounts; `None` if it is something else."""
+    own = result.details.get(key, {})
+    return own if isinstance(own, Mapping) and all(map(is_number, own.values())) else None
+
+
+def account_faults(result: Clearing, key: str, right: Terms) -> Iterator[str]:
+    own = stated(result, key) or {}
+    for account in {**right, **own} if key in result.details and result.trades else ():
+        if differs(own.get(account, 0.0), terms := right.get(account, [])):
+            yield f"account {account} has {own.get(account, 0)} under {key}, not {math.fsum(terms):.9g}"
+
+
+def budget_faults(result: Clearing) -> Iterator[str]:
+    payments, uplift = stated(result, "payments"), stated(result, "uplift")
+    if payments is None or uplift is None:
+        yield "payments and uplift must map accounts to numbers"
+    elif "budget" in result.details and differs(result.budget, [*payments.values(), *(-x for x in uplift.values())]):
+        kept = sum(payments.values()) - sum(uplift.values())
+        yield f"the payments less the uplifts are {kept:.9g}, not {result.budget}"

@@ -1,0 +1,66 @@
+"""The traders' gains."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+from optdsl.audit.prices import price_terms
+from optdsl.blocks.expressions import Expression, linear
+from optdsl.blocks.model import Model
+from optdsl.market.book import Book
+from optdsl.market.clearing import Clearing
+from optdsl.market.groups import Basis
+from optdsl.market.orders import Order
+from optdsl.words.objective import Figure
+
+
+def gain_of(order: Order, basis: Basis) -> float:
+    """What one unit adds to the welfare. Prices cancel over the market, and cash inside it is paid at face value."""
+    return 0.0 if order.limit is None else order.sign * float(order.limit) - float(basis.reduce(order).cash)
+
+
+class MostWelfare(Figure):
+    """The most that traders gain: for each unit, how much better than its limit the price is.
+
+    A market order has no limit, and so no gain that can be known.
+    """
+
+    poolable = True
+    formula = r"\max \sum_{o \in O} \sigma_o\, (\ell_o - \text{price}_o)\, x_o"
+    name = "welfare"
+    needs = ("units",)
+
+    def objective(self, model: Model) -> Expression:
+        return linear((gain_of(own.order, model.orders.basis), own.fill) for own in model.orders.values())
+
+    def terms(self, result: Clearing) -> Iterable[float]:
+        return welfare_terms(result)
+
+
+def welfare_terms(result: Clearing) -> list[float]:
+    terms, basis = [], result.basis
+    for order, fill in ((result.book.orders[id], fill) for id, fill in result.fills.items() if fill):
+        if order.limit is None and result.prices:  # what it pays is another's gain
+            terms.append(fill * (order.sign * sum(price_terms(order, result)) - float(basis.reduce(order).cash)))
+        else:
+            terms.append(fill * gain_of(order, basis))
+    return terms
+
+
+class MarketOrdersFirst(Figure):
+    """The most volume of orders that have no limit."""
+
+    poolable = True
+    formula = r"\max \sum_{o \in O \text{ with no limit}} v_o\, x_o"
+    name = "market_volume"
+    needs = ("units",)
+    preliminary = True
+
+    def applies_to(self, book: Book) -> bool:
+        return any(order.limit is None for order in book.orders.values())
+
+    def objective(self, model: Model) -> Expression:
+        return linear((own.order.volume, own.fill) for own in model.orders.values() if own.order.limit is None)
+
+    def terms(self, result: Clearing) -> Iterable[float]:
+        return [order.volume * result.fills[id] for id, order in result.book.orders.items() if order.limit is None]

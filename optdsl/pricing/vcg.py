@@ -1,0 +1,60 @@
+"""The payments of Vickrey, Clarke and Groves."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+from optdsl.audit.payments import offered, stated
+from optdsl.base.errors import InputError
+from optdsl.base.numbers import tidy
+from optdsl.base.tolerances import AUDIT
+from optdsl.market.book import Book
+from optdsl.market.clearing import Clearing
+from optdsl.market.orders import Order
+from optdsl.words.pricing import Pricing, Solved
+
+
+@dataclass(frozen=True)
+class VCG(Pricing):
+    """Each account pays its fills' value at their limits, less what it adds to the welfare.
+
+    The model is solved again without each account that trades. The exchange may run a deficit.
+    """
+
+    formula = r"\text{pays}_k = \sum_{o \in O_k} \sigma_o\, \ell_o\, x_o - (W - W_{-k}) & \forall k \in K"
+    name = "vcg"
+    needs = ("units", "welfare")
+
+    def prepared(self, book: Book) -> Book:
+        return require_limits(book, self.name)
+
+    def price(self, order: Order, result: Clearing) -> None:
+        return None
+
+    def payments(self, solved: Solved) -> Mapping[str, float]:
+        ids, goal, payments = defaultdict(list), solved.run.steps[0].goal, {}
+        for order in solved.result.book.orders.values():
+            ids[order.owner].append(order.id)
+        whole, size = goal.value(solved.found.x), goal.magnitude(solved.found.x)
+        for account, terms in offered(solved.result).items():
+            payments[account] = tidy(math.fsum(terms) - max(whole - solved.optimum(without=ids[account]), 0), size)
+        return payments
+
+    def faults(self, result: Clearing) -> Iterator[str]:
+        """What an account adds needs another solve, so this checks only that it is 0 or more, and 0 if it rests."""
+        worth, payments = offered(result), stated(result, "payments") or {}
+        slack = AUDIT * sum(abs(x) for terms in worth.values() for x in terms)
+        for account in {**worth, **payments}:
+            if account not in payments or (account not in worth and payments[account]):
+                yield f"account {account} must have a payment if it trades, and none if not"
+            elif payments[account] > sum(worth.get(account, ())) + slack:
+                yield f"account {account} pays {payments[account]:g}, which is more than its fills are worth to it"
+
+
+def require_limits(book: Book, pricing: str) -> Book:
+    if order := next((order for order in book.orders.values() if order.limit is None), None):
+        raise InputError(f"order {order.id!r} needs a limit, since the pricing is {pricing}")
+    return book

@@ -1,0 +1,59 @@
+"""Orders get what they ask for at the prices."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import pyomo.core as pyo
+
+from optdsl.audit.limits import satisfaction_faults, unsatisfied
+from optdsl.blocks.expressions import linear
+from optdsl.blocks.intervals import filled
+from optdsl.blocks.model import Model
+from optdsl.blocks.rules import RuleBlock
+from optdsl.market.clearing import Clearing
+from optdsl.words.rule import Rule
+from optdsl.words.run import Found, Run
+
+
+@dataclass(frozen=True)
+class Satisfied(Rule):
+    """A divisible order fills in full if the prices beat its limit.
+
+    An order with a condition, or in lots, may be left out though they do. The result lists those as `left_out`.
+    """
+
+    poolable = True
+    formula = r"w_i \cdot p < l_i \Rightarrow y_i = Q_i & \forall i \in I \text{ with no condition}"
+    needs = ("units", "limits")
+
+    def build(self, block: RuleBlock, model: Model) -> None:
+        shared = model.intervals
+        block.full = pyo.Var(pyo.Any, dense=False, domain=pyo.Binary, doc="1 if an interval fills in full")
+        in_turn = block.family("full_in_turn", "an interval is full before the next is in the money")
+        unbeaten = block.family("limit_unbeaten", "w.p is at least the limit of each interval that is not full")
+        for group in model.orders.basis.divisible:
+            floor, steps, worse = shared.reach(group)[0], [], None
+            for interval in (i for i in reversed(group.intervals) if not i.market):
+                full = block.full[interval.key]
+                block.rows[interval.key] = linear([*filled(model, interval), (-interval.size, full)]) >= 0
+                if worse is not None:
+                    in_turn[interval.key] = shared.in_money[worse.key] <= full
+                if interval.limit > floor:
+                    steps.append((interval.limit - floor, full))
+                floor, worse = max(floor, interval.limit), interval
+            if steps:
+                unbeaten[group.name] = linear([*shared.cost(group), *steps]) >= floor
+
+    def conclude(self, run: Run, found: Found, result: Clearing) -> Clearing:
+        return with_left_out(result)
+
+    def faults(self, result: Clearing) -> Iterable[str]:
+        return satisfaction_faults(result, ())
+
+
+def with_left_out(result: Clearing) -> Clearing:
+    ids = [order.id for order in unsatisfied(result) if not result.fills[order.id]]
+    named = ", ".join(ids[:8]) + f" and {len(ids) - 8} more" * (len(ids) > 8)
+    return result.adding(left_out=ids, notes=[f"Left out, though the prices beat their limits: {named}."] * bool(ids))

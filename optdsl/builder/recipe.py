@@ -123,11 +123,9 @@ def plan(book: Book, mechanism: Mechanism, rules: Iterable[Part] = (), stages: S
     added, asked = tuple(rules), None if stages is None else tuple(stages)
     checked((part for part in added if not isinstance(part, Cut | Search)), Rule)
     book = mechanism.prepare(book.copy())
-    own = _parts(mechanism, book)
-    for part in (*own, *added, *(stage for stage in asked or () if isinstance(stage, Part))):
+    for part in (*parts_of(mechanism, book, added), *(stage for stage in asked or () if isinstance(stage, Part))):
         book = part.prepared(book) if part.applies_to(book) else book
-    parts = [*_parts(mechanism, book), *added]
-    parts += pricing_of(mechanism, parts).completed(parts)
+    parts = parts_of(mechanism, book, added)
     chosen = _chosen(of_kind(parts, Objective, book), asked)
     figures = of_kind(mechanism.declared(), Objective, book) or of_kind(parts, Objective, book)
     figures.sort(key=lambda figure: figure.preliminary)
@@ -149,13 +147,14 @@ def plan(book: Book, mechanism: Mechanism, rules: Iterable[Part] = (), stages: S
     return recipe
 
 
-def _parts(mechanism: Mechanism, book: Book) -> list[Part]:
+def parts_of(mechanism: Mechanism, book: Book, added: Sequence[Part] = ()) -> list[Part]:
     """The mechanism's own, and those that a book asks for under any mechanism."""
-    parts, name = list(mechanism.parts(book)), book.terms.pricing
+    parts, name = [*mechanism.parts(book), *added], book.terms.pricing
     if name is not None and name != pricing_of(mechanism, parts).name:
         if name not in PRICINGS:
             raise InputError(f"there is no pricing {name!r}; choose {', '.join(PRICINGS)}")
         parts = [*(part for part in parts if not isinstance(part, Pricing)), PRICINGS[name]]
+    parts += pricing_of(mechanism, parts).completed(parts)
     return parts if any(isinstance(part, CoveredAccounts) for part in parts) else [*parts, CoveredAccounts()]
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from optdsl.base.documents import read_document
 from optdsl.base.errors import InputError
 from optdsl.base.output import PathLike
-from optdsl.builder.recipe import Recipe, plan
+from optdsl.builder.recipe import Recipe, parts_of, plan, pricing_of
 from optdsl.formats.results import MarketEntry, clearing_of, entries_of
 from optdsl.market.book import Book
 from optdsl.market.clearing import Clearing
@@ -20,7 +20,7 @@ from optdsl.rules.balance import Balance
 from optdsl.runs.names import is_known, mechanism_for, part_named
 from optdsl.runs.result import Result
 from optdsl.solving.auditing import faults_of
-from optdsl.words.mechanism import Mechanism
+from optdsl.words.mechanism import Mechanism, named_apart
 from optdsl.words.objective import Objective, Stage
 from optdsl.words.part import Part
 from optdsl.words.pricing import Pricing
@@ -125,7 +125,8 @@ def _is_built_in(book: Book, entry: MarketEntry) -> bool:
 
 
 def _parts_by_name(mechanism: Mechanism, book: Book) -> dict[str, Part]:
-    return {part.name: part for part in plan(book, mechanism).parts if not isinstance(part, Objective)}
+    parts = parts_of(mechanism, book)
+    return {part.name: part for part in (*named_apart(parts), pricing_of(mechanism, parts))}
 
 
 def _spelt_out(entry: MarketEntry) -> Mechanism:

@@ -3,6 +3,7 @@
 \
 \ Rules
 \   no_loss: in this state, what the exchange owes less what it holds is at most L
+\   pro_rata_ties: orders that differ only in size share their fill pro rata, wherever every other rule allows it
 \
 \ Columns
 \   fill: units of the order that trade

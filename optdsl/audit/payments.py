@@ -7,10 +7,19 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping
 
 from optdsl.audit.common import differs, is_number
-from optdsl.base.tolerances import AUDIT
+from optdsl.base.tolerances import AUDIT, DUST
 from optdsl.market.clearing import Clearing
 
 Terms = dict[str, list[float]]
+AT_EXPIRY = "(cash at expiry)"
+"""The entry of `payments` that the exchange sets aside, at face value, for the cash inside the instruments."""
+
+
+def set_aside(result: Clearing) -> Terms:
+    """The strikes of the puts that the exchange buys, and the like, less those of the ones that it sells."""
+    traded = ((result.book.orders[id], fill) for id, fill in result.fills.items() if fill)
+    legs = [-fill * float(result.basis.reduce(order).cash) for order, fill in traded if result.replications is not None]
+    return {AT_EXPIRY: legs} if abs(math.fsum(legs)) > DUST * sum(map(abs, legs)) else {}
 
 
 def paid(result: Clearing) -> Terms:

@@ -7,7 +7,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
-from optdsl.audit.payments import offered, stated
+from optdsl.audit.payments import offered, set_aside, stated
 from optdsl.base.errors import InputError
 from optdsl.base.numbers import tidy
 from optdsl.base.tolerances import AUDIT
@@ -45,7 +45,7 @@ class VCG(Pricing):
 
     def faults(self, result: Clearing) -> Iterator[str]:
         """What an account adds needs another solve, so this checks only that it is 0 or more, and 0 if it rests."""
-        worth, payments = offered(result), stated(result, "payments") or {}
+        worth, payments = {**offered(result), **set_aside(result)}, stated(result, "payments") or {}
         slack = AUDIT * sum(abs(x) for terms in worth.values() for x in terms)
         for account in {**worth, **payments}:
             if account not in payments or (account not in worth and payments[account]):

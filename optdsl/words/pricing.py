@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.var import VarData
 
-from optdsl.audit.payments import account_faults, budget_faults, paid
+from optdsl.audit.payments import account_faults, budget_faults, paid, set_aside
 from optdsl.audit.prices import price_terms
 from optdsl.base.clock import OutOfTime
 from optdsl.base.errors import InputError
@@ -114,8 +114,8 @@ class Pricing(Part):
         """The result with its payments, uplift and budget. In a batch, assets are swapped and nobody pays."""
         if result.by_value:
             return result
-        if "payments" not in result.details:
-            result = result.adding(payments=totals(paid(result)))
+        payments = result.payments if "payments" in result.details else totals(paid(result))
+        result = result.adding(payments={**payments, **totals(set_aside(result))})
         uplift = {account: tidy(amount) for account, amount in self.uplift(result).items() if amount}
         terms = [*result.payments.values(), *(-amount for amount in uplift.values())]
         result = result.adding(uplift=uplift, budget=tidy(math.fsum(terms), sum(map(abs, terms))))
@@ -129,7 +129,7 @@ class Pricing(Part):
         """What must hold of any pricing's payments."""
         yield from budget_faults(result)
         if type(self).payments is Pricing.payments:
-            yield from account_faults(result, "payments", paid(result))
+            yield from account_faults(result, "payments", {**paid(result), **set_aside(result)})
 
 
 def totals(terms: Mapping[str, Sequence[float]]) -> dict[str, float]:
@@ -142,10 +142,5 @@ def _with_table(result: Clearing) -> Clearing:
     accounts = {**result.payments, **result.uplift}
     rows = [(account, result.payments.get(account, 0.0), result.uplift.get(account)) for account in accounts]
     note = f"The exchange {'keeps' if result.budget >= 0 else 'is short of'} {cell(abs(result.budget))}"
-    legs = [trade.cash_leg or 0.0 for trade in result.trades]
-    if owed := tidy(math.fsum(legs), sum(map(abs, legs))):
-        note += (
-            f", and is {'to pay' if owed > 0 else 'to get'} {cell(abs(owed))} at expiry, as cash inside the instruments"
-        )
     table = Table("Payments", ("account", "pays", "uplift"), rows)
     return result.but(tables=[*result.tables, table]).adding(notes=[f"{note}."])

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import optdsl as od
+from optdsl.formats.chains.vendors import VENDORS
 from optdsl.runs.names import vocabulary
 from optdsl.words.symbols import symbols_in
 
@@ -36,7 +37,15 @@ def words() -> Iterator[str]:
     yield "\n".join(["| symbol | is |", "|---|---|", *rows])
 
 
-MADE = {"vocabulary.md": words}
+def layouts() -> Iterator[str]:
+    rows = ["| layout | premiums | strikes | particulars |", "|---|---|---|---|"]
+    for vendor in VENDORS:
+        units = f"{'in coin' if vendor.coin else ''} | {'times 1,000' if vendor.thousandths else ''}"
+        rows.append(f"| {vendor.name} | {units} | {vendor.remark} |")
+    yield "\n".join(rows)
+
+
+MADE = {"vocabulary.md": words, "chains.md": layouts}
 
 
 def fresh(page: str) -> str:

@@ -58,6 +58,10 @@ class Reading:
     snapshot: Annotated[Text, flag("The snapshot of a chain that has several.", "NAME")] = None
     mechanism: Annotated[Text, flag("The mechanism, in place of the file's.", "options|auction|batch|welfare")] = None
     reference: Annotated[Text, flag("Batch: the asset whose price is 1.", "ASSET")] = None
+    quote_date: Annotated[Text, flag("The day of the quotes: keeps only that day, or supplies it.", "DATE")] = None
+    coin_price: Annotated[Real, flag("A chain's premiums are in coin, which costs this much.", "PRICE")] = None
+    strike_scale: Annotated[Real, flag("Divide a chain's strikes by this.", "FACTOR")] = None
+    trust_quotes: Annotated[bool, flag("Read a chain whose quotes make no sense.", None, "--trust-quotes")] = False
 
     def reader(self) -> Callable[[str], "Markets"]:
         choices = dict(vars(self))

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from optdsl.market.book import Book
     from optdsl.market.clearing import Failure
 
-_DATA = {".json", ".jsonl", ".yaml", ".yml", ".csv", ".tsv", ".txt", ".dat", ".xlsx", ".xls"}
+_DATA = {".json", ".jsonl", ".yaml", ".yml", ".csv", ".tsv", ".txt", ".dat", ".xlsx", ".xls", ".gz", ".zip", ".parquet"}
 
 
 class Inputs:

@@ -4,6 +4,7 @@ import os
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from datetime import date
 from pathlib import Path
 from typing import Unpack
 
@@ -12,7 +13,7 @@ from optdsl.base.decoding import decode, read_bytes
 from optdsl.base.documents import is_json, parse_json, parse_yaml, texts
 from optdsl.base.errors import InputError, naming
 from optdsl.base.output import Json
-from optdsl.formats import recognition
+from optdsl.formats import packing, recognition
 from optdsl.formats.books.order_sheets import read_orders
 from optdsl.formats.chains.json_tables import find_table
 from optdsl.formats.chains.markets import read_chain
@@ -25,6 +26,7 @@ from optdsl.formats.tables.choices import (
     decimal_mark,
     mechanism_name,
     order_of_dates,
+    positive,
     several,
 )
 from optdsl.formats.tables.dates import lone_date
@@ -52,6 +54,10 @@ def read(
     snapshot: str | None = None,
     mechanism: str | None = None,
     reference: str | None = None,
+    quote_date: str | date | None = None,
+    coin_price: float | None = None,
+    strike_scale: float | None = None,
+    trust_quotes: bool = False,
 ) -> Markets:
     """The markets in a book, an option chain, an order sheet or a token batch.
 
@@ -59,6 +65,9 @@ def read(
     takes one value or several. `columns` maps fields to headers. `encoding`, `decimal` ("point" or "comma"),
     `date_order` ("dmy", "mdy" or "ymd"), `sheet` and `snapshot` settle what a file leaves open. `mechanism` and
     `reference` take the place of the file's own.
+
+    `quote_date` picks one day of a chain, or supplies it. `coin_price` converts premiums in coin, and `strike_scale`
+    divides the strikes. `trust_quotes` reads a chain even if its quotes make no sense.
     """
     order = order_of_dates(date_order)
     choices = Choices(
@@ -72,6 +81,10 @@ def read(
         snapshot=None if snapshot is None else str(snapshot),
         mechanism=mechanism_name(mechanism),
         reference=reference,
+        quote_date=None if quote_date is None else lone_date(grids.to_cell(quote_date), order, "--quote-date"),
+        coin_price=positive(coin_price, "--coin-price"),
+        strike_scale=positive(strike_scale, "--strike-scale"),
+        trust_quotes=trust_quotes,
     )
     with collector_paused():
         return _source(source, choices)
@@ -105,14 +118,14 @@ def read_book(source: object, **choices: Unpack[GivenChoices]) -> Book:
 
 
 def _file(path: str, choices: Choices) -> Markets:
-    data, name = read_bytes(path), Path(path).name
+    data, name = packing.unpack(read_bytes(path), Path(path).name, path)
     if spreadsheets.is_workbook(data):
         found = spreadsheets.sheets(data, path, choices.sheet)
         return _table([replace(grid, name=f"{name} {grid.name}") for grid in found], path, choices)
     if choices.sheet is not None:
         raise InputError(f"{path}: this is not a spreadsheet, so it has no sheet {choices.sheet!r}")
-    if data.startswith(b"\x1f\x8b"):
-        raise InputError(f"{path}: the file is compressed; unpack it first")
+    if packing.is_parquet(data):
+        return _document(packing.parquet_rows(data, path), path, path, choices)
     decoded = decode(data, path, choices.encoding)
     text = decoded.text
     if not text or text.isspace():
@@ -176,14 +189,17 @@ def _table(found: list[Grid], file: str | None, choices: Choices) -> Markets:
         names = ", ".join(grid.source.removeprefix(f"{file}, sheet ") for grid, _ in tables)
         raise InputError(f"{file}: several sheets hold quotes or orders: {names}. Choose one with --sheet")
     ((grid, (at, kind)),) = tables
-    sheet = Sheet(grid, at, choices)
     if kind == "chain":
-        return read_chain(sheet, file)
-    return _markets(read_orders(sheet), grid.source, file, choices)
+        return read_chain(grid, at, choices, file)
+    return _markets(read_orders(Sheet(grid, at, choices)), grid.source, file, choices)
 
 
 def _markets(book: Book, source: str, file: str | None, choices: Choices) -> Markets:
     """A book as its independent markets. Orders are never filtered out of a market, as that would change it."""
+    if choices.coin_price or choices.strike_scale:
+        raise InputError(f"{source}: --coin-price and --strike-scale are for option chains, and this is not one")
+    if choices.quote_date:
+        book = book.copy(quote_date=choices.quote_date)
     book.origin = replace(book.origin, file=file)
     with naming(source):
         books = by_expiry(book) if book.mechanism == "options" else [book]

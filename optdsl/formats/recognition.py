@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Mapping
+from itertools import pairwise
 from typing import Literal
 
 from optdsl.base.errors import InputError
 from optdsl.formats.books import order_columns
 from optdsl.formats.chains import columns as chain_columns
+from optdsl.formats.chains.symbols import parse_symbol
 from optdsl.formats.tables.cells import is_number, trim
 from optdsl.formats.tables.grids import HEADER_ROWS, Grid, Row
 from optdsl.formats.tables.sheets import key, listing
@@ -36,7 +38,15 @@ def score(row: Row, mapped: Mapping[str, str]) -> float:
 
 
 def find_header(grid: Grid, mapped: Mapping[str, str]) -> tuple[int, Kind] | None:
-    return next(((n, kind) for n, row in enumerate(grid.rows[:HEADER_ROWS]) if (kind := kind_of(row, mapped))), None)
+    rows = grid.rows[:HEADER_ROWS]
+    for n, row in enumerate(rows):
+        if kind := kind_of(row, mapped):
+            return n, kind
+    # Symbols need no header to be known.
+    for n, (row, below) in enumerate(pairwise(rows)):
+        if {"bid", "ask"} <= chain_columns.fields_in(row, mapped) and any(map(parse_symbol, below)):
+            return n, "chain"
+    return None
 
 
 def unrecognised(grid: Grid, mapped: Mapping[str, str]) -> InputError:

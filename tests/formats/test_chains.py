@@ -169,7 +169,7 @@ def test_a_composite_quote_stands_for_each_exchanges(summary):
 
 def test_columns_can_be_named(save, summary):
     path = save(PLAIN.replace("type,strike,bid,ask", "Art,Basis,Geld,Brief"))
-    with pytest.raises(InputError, match=r"lacks strike, bid, ask.*'Geld'.*--column"):
+    with pytest.raises(InputError, match=r"lacks strike.*'Geld'.*--column"):
         read(path)
     columns = {"type": "art", "strike": "Basis", "bid": "Geld", "ask": "6"}
     assert summary(read(path, columns=columns)) == {("XYZ", DAY): UNSIZED}

@@ -7,11 +7,15 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from optdsl.base.errors import InputError
+from optdsl.formats.chains.languages import FOREIGN
 from optdsl.formats.chains.symbols import KINDS, parse_symbol
+from optdsl.formats.chains.vendors import vendor_of
 from optdsl.formats.tables.cells import Cell, is_number, trim
 from optdsl.formats.tables.dates import readings
 from optdsl.formats.tables.grids import Row
 from optdsl.formats.tables.sheets import Sheet, key, listing, ranks, words
+
+_SIZES = ("size", "qty", "quantity", "sz", "amount", "数量")
 
 
 def _prices(*names: str) -> str:
@@ -20,8 +24,8 @@ def _prices(*names: str) -> str:
 
 
 def _sizes(*names: str) -> str:
-    sizes = ("size", "qty", "quantity", "sz", "amount")
-    return " ".join(f"{best}{name}{size}" for best in ("", "best") for name in names for size in sizes)
+    forms = ("{}{}", "best{}{}", "{}1{}")
+    return " ".join(form.format(name, size) for form in forms for name in names for size in _SIZES)
 
 
 # The best spelling comes first.
@@ -43,15 +47,19 @@ VOCABULARY = {
     "root": "root optionroot therootoftheoptionsymbol rootsymbol tradingclass",
     "underlying": "underlying underlyingsymbol underlyingticker ticker tickersymbol symbol stocksymbol actsymbol "
     "underlier underlyingasset stock basecurrency secid securityid",
-    "underlying_price": "underlyingprice",
-    "style": "exercisestyle style americaneuropeanor exercisetype",
+    "time": "quotetime",
+    "updated": "",
+    "underlying_price": "underlyingprice indexprice spotprice",
+    "style": "exercisestyle style americaneuropeanor exercisetype optionstyle exercise",
     "contract_size": "contractsize multiplier sharespercontract",
     "settlement": "amsettlement amsettlementflag",
     "deliverable": "ssflag specialsettlementflag nonstandard",
     "sizes": "bidasksize size",
 }
 FIELDS = tuple(VOCABULARY)
-_RANKS = ranks(VOCABULARY)
+_RANKS = ranks({field: f"{names} {FOREIGN.get(field, '')}" for field, names in VOCABULARY.items()})
+_NAMED, _VENDORS, _GUESSED = -200, -100, 1000
+"""Ranks of columns that the user names, that a vendor has its own word for, and that only a place or a path tells."""
 _CONTENT: Mapping[str, Callable[[Cell], object]] = {
     "symbol": parse_symbol,
     "type": lambda cell: trim(cell).lower() in KINDS,
@@ -61,6 +69,12 @@ _CONTENT: Mapping[str, Callable[[Cell], object]] = {
     "sizes": lambda cell: re.fullmatch(r"\d+ ?[xX*] ?\d+", trim(cell)),
 }
 _QUOTED = ("bid", "ask", "bid_size", "ask_size")
+# What a column looks like, the fields that would take it, those that stand in for them, and its telltale words.
+_LOOKS = (
+    ("a size", ("bid_size", "ask_size"), {"sizes"}, r"(?<!contract)size|qty|quantit|amount|sz|(bid|ask)vol(ume)?$"),
+    ("an expiry", ("expiry",), {"symbol"}, r"^exp|expir|matur|dte|tenor"),
+    ("a quote date", ("date",), {"updated"}, r"(?<!up)date|timestamp|asof|^day$"),
+)
 
 Layout = dict[str, int]
 """The column of each field."""
@@ -81,6 +95,12 @@ def headings(cell: Cell) -> tuple[Heading, ...]:
         return tuple(Heading(field, rank) for field, rank in _RANKS[name].items())
     if name in ("calls", "puts", "call", "put"):
         return (Heading("symbol", 0, KINDS[name]),)
+    if path := re.fullmatch(r"(\S+)\.([A-Za-z]\w*)", trim(cell)):
+        if path[2] == "raw":
+            return headings(path[1])
+        inner = (h._replace(rank=h.rank + _GUESSED) for h in headings(path[2]) if _belongs(h.field, key(path[1])))
+        if not KINDS.keys() & set(words(cell)):
+            return tuple(inner)
     if timed := re.fullmatch(r"(.+?)(\d{4}|eod)", name):
         return tuple(h._replace(snapshot=timed[2]) for h in headings(timed[1]) if h.field in _QUOTED)
     for side, kind in KINDS.items():
@@ -90,10 +110,27 @@ def headings(cell: Cell) -> tuple[Heading, ...]:
     return ()
 
 
+def _belongs(field: str, parent: str) -> bool:
+    """Whether a field inside `parent` is the option's: the last trade has a date too, and the underlying a bid."""
+    if "underlying" in parent:
+        return field == "underlying"
+    return "quote" in parent or field != "date"
+
+
+@lru_cache(maxsize=256)
+def _meanings(header: tuple[Cell, ...]) -> list[tuple[int, Heading]]:
+    """What each column may hold, by the common words and by its vendor's."""
+    own = ranks({field: " ".join(map(key, names.split())) for field, names in vendor_of(header).columns.items()})
+    names = [(n, name) for n, name in enumerate(header) if isinstance(name, str)]
+    return [(n, heading) for n, name in names for heading in headings(name)] + [
+        (n, Heading(field, _VENDORS + rank)) for n, name in names for field, rank in own.get(key(name), {}).items()
+    ]
+
+
 def fields_in(row: Row, mapped: Mapping[str, str]) -> set[str]:
     """The fields that this row would give as a header."""
-    keys = {key(cell) for cell in row if isinstance(cell, str)}
-    found = {heading.field for cell in row if isinstance(cell, str) for heading in headings(cell)}
+    keys = {key(cell) for cell in row if isinstance(cell, str)} if mapped else ()
+    found = {heading.field for _, heading in _meanings(tuple(row))}
     return found | {_unsided(field)[0] for field, header in mapped.items() if key(header) in keys or header.isdecimal()}
 
 
@@ -110,7 +147,8 @@ def _unsided(field: str) -> tuple[str, str | None]:
 def layouts(sheet: Sheet) -> dict[str | None, Layout]:
     """One layout under `None` where a row is one option; one for calls and one for puts where it has both."""
     candidates: dict[tuple[str, str | None], list[tuple[int, int]]] = defaultdict(list)
-    for column, heading in _candidates(sheet):
+    known = list(_candidates(sheet))
+    for column, heading in (*known, *_inferred(sheet, known)):
         candidates[heading.field, heading.kind].append((heading.rank, column))
     best = {slot: [n for rank, n in found if rank == min(found)[0]] for slot, found in candidates.items()}
     paired = all(len(best.get((field, None), ())) == 2 for field in ("bid", "ask"))
@@ -125,7 +163,7 @@ def layouts(sheet: Sheet) -> dict[str | None, Layout]:
         for field in FIELDS:
             if columns := best.get((field, kind)) or best.get((field, None)):
                 shared = not (paired and len(columns) == 2)
-                if kind and shared and field in ("type", "symbol") and (field, kind) not in best:
+                if kind and shared and field == "type" and (field, kind) not in best:
                     continue
                 if shared and field in (*_QUOTED, "strike") and len({sheet.columns[n] for n in columns}) > 1:
                     raise InputError(
@@ -149,18 +187,61 @@ def _candidates(sheet: Sheet) -> Iterator[tuple[int, Heading]]:
             raise InputError(f"--column: a chain has no field {name!r}; its fields are {', '.join(FIELDS)}")
         for column in sheet.named(header):
             taken.add(column)
-            yield column, Heading(field, -1, kind)
-    meanings = [(n, heading) for n, name in enumerate(sheet.header) if n not in taken for heading in headings(name)]
+            yield column, Heading(field, _NAMED, kind)
+    meanings = [(n, heading) for n, heading in _meanings(tuple(sheet.header)) if n not in taken]
     snapshot = _snapshot(sheet, list(dict.fromkeys(heading.snapshot for _, heading in meanings if heading.snapshot)))
     for column, heading in meanings:
         if heading.snapshot in (None, snapshot) and _fits(sheet, column, heading.field):
             yield column, heading
 
 
+def _inferred(sheet: Sheet, known: list[tuple[int, Heading]]) -> Iterator[tuple[int, Heading]]:
+    """The columns that their cells or their place make plain, whatever their headers say."""
+    fields, taken = {heading.field for _, heading in known}, {column for column, _ in known}
+    free = [n for n in range(len(sheet.header)) if n not in taken]
+    prices = sorted({n: heading for n, heading in known if heading.field in ("bid", "ask")}.items())
+    sizes = [n for n in free if key(sheet.header[n]) in _SIZES]
+    beside = len(sizes) == len(prices) > 1 and all(abs(size - n) <= 3 for size, (n, _) in zip(sizes, prices))
+    if beside and not fields & {"bid_size", "ask_size"}:
+        sheet.notes.append("Each size is read as that of the bid or ask beside it.")
+        for size, (_, price) in zip(sizes, prices):
+            yield size, Heading(f"{price.field}_size", _GUESSED, price.kind)
+    if "symbol" in fields or fields >= {"type", "strike", "expiry"}:
+        return
+    untyped = "type" not in fields and len(prices) == 2 and not any(price.kind for _, price in prices)
+    for column in free:
+        sample = sheet.sample(column)
+        if 2 * sum(bool(parse_symbol(cell)) for cell in sample) > len(sample):
+            yield column, Heading("symbol", _GUESSED)
+        elif untyped and {KINDS.get(trim(cell).lower()) for cell in sample} == {"call", "put"}:
+            sheet.notes.append(f"Column {column + 1}, {sheet.header[column]!r}, is read as telling calls from puts.")
+            yield column, Heading("type", _GUESSED)
+
+
+def unused(sheet: Sheet, found: Mapping[str | None, Layout]) -> Iterator[str]:
+    """Notes on the columns that look like a size, an expiry or a date, where the chain was read without one."""
+    taken = {column for layout in found.values() for column in layout.values()}
+    for what, fields, sources, pattern in _LOOKS:
+        alike = [n for n in range(len(sheet.header)) if n not in taken and re.search(pattern, key(sheet.header[n]))]
+        taken.update(alike)
+        if all(layout.keys() & sources or layout.keys() >= set(fields) for layout in found.values()):
+            continue
+        if what != "a size":
+            alike += [n for n in range(len(sheet.header)) if n not in taken and all(map(_is_day, sheet.sample(n)))]
+        if names := [f"{sheet.header[n] or n + 1!r:.50}" for n in alike if sheet.sample(n)]:
+            flags = " and ".join(f"--column {field}=HEADER" for field in fields)
+            yield f"Not used, though it looks like {what}: {', '.join(names[:6])}. To use it, give {flags}."
+
+
+def _is_day(cell: Cell) -> bool:
+    """A count may be a spreadsheet's date too, so only numbers like 20300118 pass."""
+    return (not is_number(cell) or re.fullmatch(r"(19|20)\d{6}", trim(cell)) is not None) and bool(readings(cell))
+
+
 def _fits(sheet: Sheet, column: int, field: str) -> bool:
     """Names like `Symbol`, `Type` and `Underlying` mean different things to different vendors, so the cells decide."""
     if field not in _CONTENT:
-        return field != "expiry" or bool(sheet.sample(column))
+        return field not in ("expiry", "time") or bool(sheet.sample(column))
     sample = sheet.sample(column)
     if field == "underlying" and key(sheet.header[column]) in ("underlying", "stock"):
         # Some vendors put the underlying's price here.

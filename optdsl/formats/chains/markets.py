@@ -2,11 +2,18 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import replace
 from datetime import date
 
 from optdsl.base.errors import InputError
 from optdsl.base.numbers import show
 from optdsl.formats.chains.rows import Market, Quote, quotes, series_names
+from optdsl.formats.chains.sense import Survey
+from optdsl.formats.chains.units import Chain, doubt, in_one_money
+from optdsl.formats.tables.cells import trim
+from optdsl.formats.tables.choices import Choices
+from optdsl.formats.tables.grids import Grid
 from optdsl.formats.tables.sheets import Sheet
 from optdsl.market.book import Book, Listing, Origin
 from optdsl.market.instruments import CONTRACTS, Cash
@@ -15,26 +22,106 @@ from optdsl.market.orders import Order, Side
 
 UNNAMED = "S"
 """The underlying of a chain that names none."""
+_NEW_SYMBOLS = date(2010, 2, 12)
+"""Until this day a root in the US marked only a range of strikes."""
 _ORDER_DEFAULTS = vars(Order("id", "buy", ((Cash(), 1),)))
 _SIDES: tuple[tuple[Side, str], ...] = (("buy", "bid"), ("sell", "ask"))
 
 
-def read_chain(sheet: Sheet, file: str | None) -> Markets:
-    if sheet.choices.reference is not None:
-        raise InputError(f"{sheet.source}: this is an option chain, which has no use for --reference")
-    grouped: dict[tuple[object, ...], list[Quote]] = defaultdict(list)
-    for quote in quotes(sheet):
-        grouped[quote.market].append(quote)
-    if not grouped:
+def read_chain(grid: Grid, at: int, choices: Choices, file: str | None) -> Markets:
+    if choices.reference is not None:
+        raise InputError(f"{grid.source}: this is an option chain, which has no use for --reference")
+    sheet, found = _aligned(grid, at, choices)
+    if not found:
         reasons = "; ".join(f"{reason} ({place})" for reason, place in sheet.first_skipped.items())
         raise InputError(
             f"{sheet.source}: the option chain holds no options{f'. Skipped: {reasons}' if reasons else ''}"
         )
-    markets = _select(sheet, {Market(*rows[0].market): rows for rows in grouped.values()})
+    chosen = _select(sheet, _on_the_day(sheet, _grouped(_without_old_roots(sheet, found))))
+    current, replaced = {}, {}
+    for market, rows in chosen.items():
+        before = sheet.skipped.copy()
+        current[market] = _current(sheet, rows)
+        replaced[market] = sheet.skipped - before
+    markets = in_one_money(sheet, current)
+    faults = _faults(sheet, markets)
     names = series_names(list(markets))
     ordered = sorted(markets, key=lambda m: (m.root or "", m.expiry or date.min, m.quote_date or date.min, m.series))
-    books = [_book(sheet, market, names[market], markets[market], file) for market in ordered]
+    books = [_book(sheet, m, names[m], markets[m], replaced[m], file) for m in ordered]
+    for market, book in zip(ordered, books):
+        if market in faults:
+            book.origin = replace(book.origin, notes=(*book.origin.notes, faults[market]))
     return Markets(books, dict(sheet.skipped), [*dict.fromkeys(sheet.notes), *sheet.examples()])
+
+
+def _faults(sheet: Sheet, markets: Chain) -> dict[Market, str]:
+    """A note for each market whose quotes make no sense. One may be stale throughout; many show a misread file."""
+    faults = {
+        market: f"in {' '.join(str(part) for part in market[:2] if part) or 'the chain'}, {fault}"
+        for market, rows in markets.items()
+        if (fault := Survey(rows).fault())
+    }
+    notes = {market: f"Do not rely on this market's profit: {fault}." for market, fault in faults.items()}
+    if 10 * len(faults) > len(markets):
+        doubt(
+            sheet, f"the quotes make no sense in {len(faults)} of {len(markets)} markets: {next(iter(faults.values()))}"
+        )
+    else:
+        sheet.notes += notes.values()
+    return notes
+
+
+def _aligned(grid: Grid, at: int, choices: Choices) -> tuple[Sheet, list[Quote]]:
+    """The sheet and its quotes. Where the header may lack its first cell, the reading that makes more sense wins."""
+    sheet = Sheet(grid, at, choices)
+    below = grid.rows[at + 1 :]
+    longer = 2 * sum(len(row) > len(sheet.header) for row in below) > len(below)
+    if longer or (sheet.header[0] and not any(map(trim, sheet.columns[0]))):
+        written, shifted = (_soundness(Sheet(grid, at, choices, shift)) for shift in (0, 1))
+        if shifted > max(written, 0):
+            sheet = Sheet(grid, at, choices, shift=1)
+            sheet.notes.append("The header lacks its first cell, and is read one column to the right.")
+    return sheet, quotes(sheet)
+
+
+def _soundness(sheet: Sheet) -> int:
+    with suppress(InputError):
+        return sum(Survey(_current(sheet, rows)).soundness() for rows in _grouped(quotes(sheet)).values())
+    return 0
+
+
+def _grouped(found: list[Quote]) -> dict[Market, list[Quote]]:
+    grouped: dict[tuple[object, ...], list[Quote]] = defaultdict(list)
+    for quote in found:
+        grouped[quote.market].append(quote)
+    return {Market(*rows[0].market): rows for rows in grouped.values()}
+
+
+def _without_old_roots(sheet: Sheet, found: list[Quote]) -> list[Quote]:
+    def is_old(quote: Quote) -> bool:
+        return (quote.market[2] or quote.market[1] or date.max) < _NEW_SYMBOLS
+
+    old = list(filter(is_old, found))
+    roots, tickers = {quote.market[0] for quote in old}, {quote.ticker for quote in old}
+    if len(roots) < 2 or roots == tickers:
+        return found
+    why = "Before February 2010 a root marked only a range of strikes"
+    if tickers == {None} or len(tickers) > len(roots):
+        sheet.notes.append(f"{why}. To join the roots, name the ticker's column with --column underlying=HEADER.")
+        return found
+    sheet.notes.append(f"{why}, so the ticker and the expiry make each market.")
+    return [q._replace(market=(q.ticker, *q.market[1:])) if q.ticker and is_old(q) else q for q in found]
+
+
+def _on_the_day(sheet: Sheet, markets: dict[Market, list[Quote]]) -> dict[Market, list[Quote]]:
+    """Apply --quote-date, which supplies the day where the file has none."""
+    if (day := sheet.choices.quote_date) is None:
+        return markets
+    if all(market.quote_date is None for market in markets):
+        return {market._replace(quote_date=day): rows for market, rows in markets.items()}
+    if not (kept := {market for market in markets if market.quote_date == day}):
+        raise InputError(f"{sheet.source}: no quotes are of {day}; it has {_some(m.quote_date for m in markets)}")
+    return _keep(sheet, markets, kept, "quotes of another day")
 
 
 def _select(sheet: Sheet, markets: dict[Market, list[Quote]]) -> dict[Market, list[Quote]]:
@@ -87,37 +174,52 @@ def _order(**fields: object) -> Order:
     return order
 
 
-def _book(sheet: Sheet, market: Market, name: str | None, rows: list[Quote], file: str | None) -> Book:
+def _current(sheet: Sheet, rows: list[Quote]) -> list[Quote]:
+    """The quotes that stand, of an option that has several."""
+    if len({(quote.kind, quote.strike) for quote in rows}) == len(rows):
+        return rows
+    kept: list[Quote] = []
+    for listed in _by_option(rows).values():
+        latest, distinct = max(quote.time for quote in listed), dict[object, Quote]()
+        venues = [quote.symbol and quote.symbol.venue for quote in listed]
+        composite = not all(venues)
+        for quote, venue in zip(listed, venues):
+            if composite and venue:
+                sheet.skip("one exchange's quote, which the composite quote covers", quote.line)
+            elif quote.time < latest:
+                sheet.skip("a quote replaced later that day", quote.line)
+            elif distinct.setdefault(quote.prices, quote) is not quote:
+                sheet.skip("a repeat of an earlier row", quote.line)
+        kept += distinct.values()
+    return kept
+
+
+def _by_option(rows: list[Quote]) -> dict[tuple[str, float], list[Quote]]:
+    options: dict[tuple[str, float], list[Quote]] = defaultdict(list)
+    for quote in rows:
+        options[quote.kind, quote.strike].append(quote)
+    return options
+
+
+def _book(
+    sheet: Sheet, market: Market, name: str | None, rows: list[Quote], skipped: Counter[str], file: str | None
+) -> Book:
     book = Book(sheet.choices.mechanism or "options", quote_date=market.quote_date)
-    skipped: Counter[str] = Counter()
     notes: list[str] = []
 
     def skip(reason: str, quote: Quote) -> None:
         skipped[reason] += 1
         sheet.skip(reason, quote.line)
 
-    options: dict[tuple[str, float], list[Quote]] = defaultdict(list)
-    for quote in rows:
-        options[quote.kind, quote.strike].append(quote)
-    for (kind, strike), listed in sorted(options.items()):
+    for (kind, strike), listed in sorted(_by_option(rows).items()):
         label = kind[0].upper() + show(strike)
         option = CONTRACTS[kind](market.root or UNNAMED, strike, market.expiry, name=label)
         book.listings[label] = Listing(option)
-        if len(listed) > 1:
-            latest, distinct = max(quote.time for quote in listed), dict[object, Quote]()
-            composite = any(quote.venue is None for quote in listed)
-            for quote in listed:
-                if composite and quote.venue:
-                    skip("one exchange's quote, which the composite quote covers", quote)
-                elif quote.time < latest:
-                    skip("a quote replaced later that day", quote)
-                elif distinct.setdefault(quote.prices, quote) is not quote:
-                    skip("a repeat of an earlier row", quote)
-            if len(listed := list(distinct.values())) > 1 and not notes:
-                notes.append(
-                    f"{label} is listed more than once with different quotes, and each is an order. If they are of "
-                    "different roots or dates, the profit is false: name that column with --column root= or date=."
-                )
+        if len(listed) > 1 and not notes:
+            notes.append(
+                f"{label} is listed more than once with different quotes, and each is an order. If they are of "
+                "different roots or dates, the profit is false: name that column with --column root= or date=."
+            )
         legs = ((option, 1),)
         for n, quote in enumerate(listed, 1):
             for (side, word), price, size in zip(_SIDES, quote.prices, quote.prices[2:]):

@@ -7,19 +7,23 @@ from itertools import chain
 from typing import NamedTuple, TypeVar
 
 from optdsl.base.errors import InputError
-from optdsl.formats.chains.columns import Layout, layouts
-from optdsl.formats.chains.symbols import KINDS, Symbol, parse_symbol, split_strike
+from optdsl.formats.chains.columns import Layout, layouts, unused
+from optdsl.formats.chains.symbols import KINDS, US, Symbol, parse_symbol, split_strike
+from optdsl.formats.chains.vendors import VENDORS
 from optdsl.formats.tables.cells import Cell, is_blank, number, plain_text, trim
-from optdsl.formats.tables.dates import is_epoch, moment, readings
+from optdsl.formats.tables.dates import is_epoch, local_day, moment, readings
 from optdsl.formats.tables.sheets import Sheet, key, listing
 
 Amount = int | float | None
 _Parsed = TypeVar("_Parsed")
 _Absent = TypeVar("_Absent")
 _NUMBERS = ("strike", "bid", "ask", "bid_size", "ask_size", "underlying_price")
-_STYLES = {"a": "american", "american": "american", "e": "european", "european": "european"}
+_STYLES = {
+    **dict.fromkeys(("a", "amer", "american", "ca", "pa"), "american"),
+    **dict.fromkeys(("e", "eu", "euro", "european", "ce", "pe"), "european"),
+}
+"""India's exchanges give the style with the type, as in CE."""
 _SERIES = {"contract_size": "size", "settlement": "AM", "deliverable": "non-standard"}
-_NAMED_DAY = r"\d{1,2}-[A-Za-z]{3}-\d{4}"
 
 
 class Market(NamedTuple):
@@ -38,7 +42,9 @@ class Quote(NamedTuple):
     """The bid, the ask, and their sizes."""
     ticker: str | None
     style: str | None
-    venue: str | None
+    symbol: Symbol | None
+    spot: Amount
+    """The price of the underlying."""
     time: float
     line: int
 
@@ -67,15 +73,21 @@ class _Half:
         parsed = {cell: parse(cell) for cell in set(self.cells[field])}
         return [parsed[cell] for cell in self.cells[field]]
 
-    def header(self, field: str) -> str:
-        return key(self.sheet.header[self.layout[field]]) if field in self.layout else ""
-
 
 def quotes(sheet: Sheet) -> list[Quote]:
     """Every option that can be read. The rest are counted on the sheet."""
     for line in sheet.overlong:
         sheet.skip("a row with more cells than the header", line)
-    halves = [_Half(sheet, kind, layout) for kind, layout in layouts(sheet).items()]
+    columns = layouts(sheet)
+    halves = [_Half(sheet, kind, layout) for kind, layout in columns.items()]
+    if (
+        len(halves) == 2
+        and "symbol" in halves[0].layout
+        and halves[0].layout["symbol"] == halves[1].layout.get("symbol")
+    ):
+        # One symbol for both sides tells all but the type.
+        for half in halves:
+            half.symbols = [symbol and symbol._replace(kind=half.kind or symbol.kind) for symbol in half.symbols]
     mark = sheet.decimal_mark(chain.from_iterable(h.cells.get(field, ()) for h in halves for field in _NUMBERS))
     order = sheet.date_order(
         chain.from_iterable(half.cells.get(field, ()) for half in halves for field in ("expiry", "date")),
@@ -83,6 +95,7 @@ def quotes(sheet: Sheet) -> list[Quote]:
     )
     found = [quote for half in halves for quote in _read(half, mark, order)]
     sheet.notes += sheet.grid.vouch({quote.market[0] or "" for quote in found})
+    sheet.notes += unused(sheet, columns)
     return found
 
 
@@ -100,9 +113,7 @@ def _read(half: _Half, mark: str, order: str) -> Iterator[Quote]:
 
     strikes, bids, asks, bid_sizes, ask_sizes, spots = (half.column(field, amount, None) for field in _NUMBERS)
     kinds = _kinds(half)
-    scale = _strike_scale(half, strikes, kinds, bids)
-    in_coin = _in_coin(half)
-    named_root, named_expiry = _from_name(half)
+    named_root, named_expiry, named_date = _labels(half)
     expiries = half.column("expiry", day, named_expiry)
     # An instant falls on different days in different time zones, so a symbol's date is the better one.
     instants = half.column("expiry", is_epoch, True)
@@ -117,17 +128,15 @@ def _read(half: _Half, mark: str, order: str) -> Iterator[Quote]:
         zip(bids, asks, bid_sizes, ask_sizes),
         spots,
         zip(expiries, instants),
-        half.column("date", day, _title_date(sheet)),
-        half.column("date", moment, 0.0),
+        _quote_dates(half, order, named_date),
+        half.column("time" if "time" in half.layout else "date", moment, 0.0),
         zip(*(half.column(field, lambda cell: trim(cell).lower(), "") for field in _SERIES)),
-        half.column("style", lambda cell: _STYLES.get(trim(cell).lower()), "european" if in_coin else None),
+        half.column("style" if "style" in half.layout else "type", lambda cell: _STYLES.get(key(cell)), None),
         *names,
     )
     for line, symbol, kind, strike, prices, spot, (expiry, instant), quoted, time, series, style, root, ticker in rows:
-        if strike.__class__ in (int, float):
-            strike /= scale
         if symbol:
-            root = root or symbol.root
+            root, style = root or symbol.root, style or symbol.exchange.style
             strike = symbol.strike if strike is None else strike
             expiry = symbol.expiry if instant or expiry.__class__ is not date else expiry
         root = root or ticker or named_root
@@ -144,13 +153,10 @@ def _read(half: _Half, mark: str, order: str) -> Iterator[Quote]:
             sheet.skip("an option with no underlying", line)
         elif _Unreadable in map(type, prices):
             sheet.skip("an unreadable price or size", line, next(x for x in prices if isinstance(x, _Unreadable)))
-        elif in_coin and (spot.__class__ not in (int, float) or spot <= 0):
-            sheet.skip("a price in coin with no underlying price", line, spot)
         else:
-            if in_coin and "_" not in (root or ""):
-                prices = (prices[0] and prices[0] * spot, prices[1] and prices[1] * spot, *prices[2:])
-            venue = symbol.venue if symbol else None
-            yield Quote((root, expiry, quoted, series), kind, strike, prices, ticker, style, venue, time, line)
+            spot = spot if spot.__class__ in (int, float) and spot > 0 else None
+            market = (root, expiry, quoted, series)
+            yield Quote(market, kind, float(strike), prices, ticker, style, symbol, spot, time, line)
 
 
 def _name(cell: Cell) -> str | None:
@@ -178,56 +184,34 @@ def _kinds(half: _Half) -> list[str | None]:
     )
 
 
-def _strike_scale(half: _Half, strikes: Sequence[object], kinds: list[str | None], bids: Sequence[object]) -> int:
-    """OptionMetrics writes strikes times 1000, but its users often divide them and keep the header."""
-    labelled = half.header("strike").endswith("times1000")
-    vendor = half.header("type") in ("cpflag", "ccallpput") or half.header("expiry") == "exdate"
-    if not labelled and not (vendor and half.header("strike") == "strikeprice"):
-        return 1
-    rows = [(s, kind, bid) for s, kind, bid in zip(strikes, kinds, bids) if isinstance(s, int | float)]
-    puts = [bid > s / 1000 for s, kind, bid in rows if kind == "put" and isinstance(bid, int | float) and bid > 0]
-    # No put is worth more than its strike, and no listed strike has a tenth of a cent or is under 25 cents.
-    if 2 * sum(puts) > len(puts) or any(s % 1 or 0 < s < 250 for s, _, _ in rows):
-        half.sheet.notes.append("The strikes are read as written: they are too small to be OptionMetrics' times 1000.")
-        return 1
-    half.sheet.notes.append("The strikes are divided by 1000, as in OptionMetrics.")
-    return 1000
+def _quote_dates(half: _Half, order: str, named: date | None) -> Sequence[date | _Unreadable | None]:
+    exchange = next((symbol.exchange for symbol in half.symbols if symbol), US)
+
+    def day(cell: Cell) -> date | _Unreadable | None:
+        return local_day(cell, order, exchange.hours) or (None if is_blank(cell) else _Unreadable(trim(cell)))
+
+    # Each option has its own last update, but the file is one snapshot.
+    if stamps := [stamp for stamp in half.cells.get("updated", ()) if readings(stamp)]:
+        named = local_day(max(stamps, key=moment), order, exchange.hours)
+    days = half.column("date", day, named)
+    if any(readings(cell).get(order, own) != own for cell, own in set(zip(half.cells.get("date", ()), days))):
+        half.sheet.notes.append(f"Time stamps in UTC are dated by the day in {exchange.clock}.")
+    return days
 
 
-def _in_coin(half: _Half) -> bool:
-    """Deribit's inverse options. Those settled in a stablecoin have roots like SOL_USDC, and prices in dollars."""
-    headers = {key(name) for name in half.sheet.header}
-    coded = (re.fullmatch(r"[A-Z]+-\d\d?[A-Z]{3}\d\d-\w+-[CP]", trim(c).upper()) for c in half.cells.get("symbol", ()))
-    if not headers & {"instrumentname", "underlyingindex", "estimateddeliveryprice"} or not any(coded):
-        return False
-    if "underlying_price" not in half.layout:
-        raise InputError(
-            f"{half.sheet.source}: Deribit prices are in coin and strikes in dollars, so each row needs the "
-            "underlying's price. Name its column with --column underlying_price=HEADER"
-        )
-    half.sheet.notes.append("Prices in coin are converted to dollars at each row's underlying price.")
-    return True
-
-
-def _from_name(half: _Half) -> tuple[str | None, date | None]:
-    """The underlying and expiry that NSE and Barchart put only in a download's name."""
-    sheet, name = half.sheet, half.sheet.grid.name
-    roots = re.search(rf"option-chain-[A-Za-z]+-([A-Z][\w&-]*?)-{_NAMED_DAY}|^\$?([a-z]+)-options-", name)
-    root = (roots[1] or roots[2]).upper() if roots and not half.layout.keys() & {"root", "underlying"} else None
-    days = re.search(rf"({_NAMED_DAY})|exp(?:iry|iration)?[-_ ](\d{{4}}-\d\d-\d\d)", name)
-    if not days or half.layout.keys() & {"expiry", "symbol"}:
-        return root, None
-    if expiry := readings(days[1] or days[2]).get("dmy"):
+def _labels(half: _Half) -> tuple[str | None, date | None, date | None]:
+    """The underlying, expiry and quote date that some vendors put only in a title or in the download's name."""
+    sheet, found = half.sheet, dict[str, str]()
+    for text in (sheet.grid.name, *(" ".join(map(trim, row)) for row in sheet.titles)):
+        for vendor in VENDORS:
+            if parts := re.search(vendor.label, text):
+                # In a title, a bare date may be anything.
+                found = {f: v for f, v in parts.groupdict().items() if f != "expiry" or text == sheet.grid.name} | found
+    root = None if half.layout.keys() & {"root", "underlying"} else _name(found.get("root"))
+    expiry = None if half.layout.keys() & {"expiry", "symbol"} else readings(found.get("expiry")).get("dmy")
+    if expiry:
         sheet.notes.append(f"The expiry {expiry} comes from the file's name.")
-    return root, expiry
-
-
-def _title_date(sheet: Sheet) -> date | None:
-    """Cboe's time stamp above the header. Other dates in a title may be anything, and are left alone."""
-    for row in sheet.titles:
-        if stamp := re.search(r"([A-Za-z]{3,9} \d\d?,? +\d{4}) (?:@|at) \d", " ".join(map(trim, row)), re.I):
-            return readings(stamp[1]).get("mdy")
-    return None
+    return root, expiry, readings(found.get("date")).get(sheet.choices.date_order or "mdy")
 
 
 def series_names(markets: Sequence[Market]) -> Mapping[Market, str | None]:

@@ -13,7 +13,7 @@ Locate = Callable[[Cell], str]
 """Names the file and the line where a cell first appears."""
 
 _BLANKS = {"", "-", "--", "---", "–", "—", "−", ".", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat", "null", "none"}
-_BLANKS |= {"nil", "\\n"}
+_BLANKS |= {"nil", "<empty>", "\\n"}
 _UNSEEN = "".join(map(chr, range(33))) + "\x85\xa0\u2007\u2009\u202f\u3000\u200b\u200e\u200f\u2060\ufeff"
 _PLAIN = re.compile(r"-?[0-9]{1,15}(\.[0-9]+)?")
 _CURRENCY = r"(?:US\$|[$€£¥₹]|Rs\.?|USD|EUR|GBP|INR|CHF|JPY)"

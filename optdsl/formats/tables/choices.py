@@ -1,8 +1,10 @@
 """What a user tells the readers about a file."""
 
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from datetime import date
+from numbers import Real
 from typing import TypedDict
 
 from optdsl.base.errors import InputError
@@ -28,6 +30,10 @@ class GivenChoices(TypedDict, total=False):
     snapshot: str | None
     mechanism: str | None
     reference: str | None
+    quote_date: str | date | None
+    coin_price: float | None
+    strike_scale: float | None
+    trust_quotes: bool
 
 
 @dataclass(frozen=True)
@@ -44,6 +50,16 @@ class Choices:
     snapshot: str | None = None
     mechanism: str | None = None
     reference: str | None = None
+    quote_date: date | None = None
+    coin_price: float | None = None
+    strike_scale: float | None = None
+    trust_quotes: bool = False
+
+
+def positive(given: float | None, flag: str) -> float | None:
+    if given is not None and not (isinstance(given, Real) and 0 < float(given) < math.inf):
+        raise InputError(f"{flag} is a number above 0, not {given!r}")
+    return None if given is None else float(given)
 
 
 def decimal_mark(given: str | None) -> str | None:

@@ -28,10 +28,14 @@ MONTHS = {
     for length in (3, 4, len(name))
     if name[:length] != "jui"
 }
-_TIME = re.compile(r"(?:(?<=\d)T|[\s,:]+(?:(?:@|at)\s*)?)(\d{1,2}):(\d\d)(?::(\d\d))?(?:[.,]\d+)?\s*([ap]m)?.*", re.I)
+_TIME = re.compile(
+    r"(?:(?<=\d)T|[\s,:]+(?:(?:@|at)\s*)?)(\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))?(?:,\d+)?\s*([ap]m)?.*", re.I
+)
 _FILLER = re.compile(
     r"\b(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=\d)(?:st|nd|rd|th)\b|\b(?:of|de)\b|\([wmq]\)|[年月日]"
 )
+_IN_UTC = re.compile(r":\d\d(?:[.,]\d+)? ?(?:Z|UTC|GMT|\+00(?::?00)?)$", re.I)
+_DAY = 86_400
 _EXCEL_EPOCH = date(1899, 12, 30)
 ORDERS = ("mdy", "dmy", "ymd")
 
@@ -95,11 +99,32 @@ def lone_date(cell: Cell, order: str | None, what: str) -> date:
 
 def moment(cell: Cell) -> float:
     """A number that puts the time stamps of one day in order."""
+    return _unix_time(cell) or _clock(trim(cell))
+
+
+def local_day(cell: Cell, order: str, hours: float) -> date | None:
+    """The date in a cell. That of a UTC time stamp is the day on a clock so many hours ahead."""
+    seconds = _unix_time(cell, order)
+    # Midnight exactly is how programs write a plain date.
+    if seconds and seconds % _DAY:
+        return date(1970, 1, 1) + timedelta((seconds + 3600 * hours) // _DAY)
+    return readings(cell).get(order)
+
+
+def _unix_time(cell: Cell, order: str = "mdy") -> float | None:
     text = trim(cell)
-    if not (clock := _TIME.search(text)):
+    if epoch := re.fullmatch(r"(\d{10})((?:\d{3}){0,3})(?:\.(\d+))?", text):
+        return float(f"{epoch[1]}.{epoch[2]}{epoch[3] or 0}")
+    if _IN_UTC.search(text) and (days := readings(cell)):
+        return (days.get(order, min(days.values())) - date(1970, 1, 1)).days * _DAY + _clock(text)
+    return None
+
+
+def _clock(text: str) -> float:
+    if not (clock := _TIME.search(f" {text}")):
         return float(text) if re.fullmatch(r"\d+(\.\d+)?", text) else 0.0
     hour = int(clock[1]) % 12 + 12 * (clock[4].lower() == "pm") if clock[4] else int(clock[1])
-    return 3600 * hour + 60 * int(clock[2]) + int(clock[3] or 0)
+    return 3600 * hour + 60 * int(clock[2]) + float(clock[3] or 0)
 
 
 def is_epoch(cell: Cell) -> bool:

@@ -43,9 +43,10 @@ def ranks(vocabulary: Mapping[str, str]) -> dict[str, dict[str, int]]:
 class Sheet:
     """The rows under a header. Rows that cannot be data are left out, and counted in `skipped`."""
 
-    def __init__(self, grid: Grid, at: int, choices: Choices) -> None:
+    def __init__(self, grid: Grid, at: int, choices: Choices, shift: int = 0) -> None:
+        """`shift` is the number of cells that the header lacks at its start."""
         self.grid, self.choices, self.source = grid, choices, grid.source
-        self.titles, self.header = grid.rows[:at], [trim(cell) for cell in grid.rows[at]]
+        self.titles, self.header = grid.rows[:at], [""] * shift + [trim(cell) for cell in grid.rows[at]]
         self.notes = list(grid.notes)
         self.skipped: Counter[str] = Counter()
         self.first_skipped: dict[str, str] = {}
@@ -63,7 +64,9 @@ class Sheet:
                 rows.append(row)
                 self.lines.append(line)
         self.rows = rows
-        self.columns: list[Row] = [column[1:] for column in islice(zip_longest(heading, *rows, fillvalue=""), width)]
+        self.columns: list[Row] = [
+            column[1:] for column in islice(zip_longest(self.header, *rows, fillvalue=""), width)
+        ]
 
     def skip(self, reason: str, line: int, cell: Cell = None) -> None:
         self.skipped[reason] += 1

@@ -88,6 +88,12 @@ def test_what_the_file_explains_is_mended(rows):
     assert limits_of(rows) == limits_of(SOUND)
 
 
+def test_units_without_boxes():
+    assert not read(SOUND[::2]).notes
+    assert all("hardly change" in read(rows[::2]).notes[0] for rows in (COIN, THOUSANDTHS))
+    assert limits_of([row | {"underlying_price": 200} for row in COIN[::2]]) == limits_of(SOUND[::2])
+
+
 def test_a_wrong_coin_price_is_refused():
     for rows, price in ((SOUND, 200), (COIN, 20), (COIN, 0)):
         with pytest.raises(InputError, match="--coin-price"):

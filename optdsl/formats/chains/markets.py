@@ -45,6 +45,8 @@ def read_chain(grid: Grid, at: int, choices: Choices, file: str | None) -> Marke
         replaced[market] = sheet.skipped - before
     markets = in_one_money(sheet, current)
     faults = _faults(sheet, markets)
+    if len(markets) > 20 and sum(map(len, markets.values())) < 2 * len(markets):
+        sheet.notes.append("Most markets have a single option. If that is wrong, give --column underlying= or expiry=.")
     names = series_names(list(markets))
     ordered = sorted(markets, key=lambda m: (m.root or "", m.expiry or date.min, m.quote_date or date.min, m.series))
     books = [_book(sheet, m, names[m], markets[m], replaced[m], file) for m in ordered]

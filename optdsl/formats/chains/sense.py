@@ -92,6 +92,13 @@ class Survey:
         return None
 
 
+def is_flat(quotes: Sequence[Quote]) -> bool:
+    """Whether premiums span under a hundredth of what the strikes span, which no chain that reaches the money does."""
+    asks = {(quote.kind, quote.strike): ask for quote in quotes if (ask := quote.prices[1])}
+    strikes = {strike for _, strike in asks}
+    return len(strikes) >= 3 and 0 < 100 * (max(asks.values()) - min(asks.values())) < max(strikes) - min(strikes)
+
+
 def box_cost(boxes: Sequence[tuple[float, float]]) -> float | None:
     """What a box costs for each unit of width: 1 if interest or spreads may explain it, and None if too few tell."""
     if len(boxes) < 2:

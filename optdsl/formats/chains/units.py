@@ -5,7 +5,7 @@ from statistics import median
 
 from optdsl.base.errors import InputError
 from optdsl.formats.chains.rows import Market, Quote
-from optdsl.formats.chains.sense import Survey, box_cost
+from optdsl.formats.chains.sense import Survey, box_cost, is_flat
 from optdsl.formats.chains.symbols import CRYPTO
 from optdsl.formats.chains.vendors import Vendor, vendor_of
 from optdsl.formats.tables.sheets import Sheet
@@ -66,6 +66,11 @@ def _in_coin(vendor: Vendor, markets: Chain) -> bool:
     # In coin a box costs its width over the coin's price, and that is near the strikes.
     if cost and 0.2 < cost * strike < 5:
         return True
+    # Without boxes, the options deep in the money tell: in cash they cost what exercise would pay.
+    asks = ((q.prices[1], q.spot, q.strike, q.kind) for q in quotes)
+    payoffs = ((ask, spot, spot - k if kind == "call" else k - spot) for ask, spot, k, kind in asks if ask and spot)
+    if deep := [ask < payoff / 10 and ask * spot > payoff / 2 for ask, spot, payoff in payoffs if payoff > spot / 20]:
+        return 2 * sum(deep) > len(deep)
     first = quotes[0]
     premiums = [(price, q) for q in quotes if (price := q.prices[1] or q.prices[0])]
     # Roots like SOL_USDC are settled in a stablecoin.
@@ -78,9 +83,14 @@ def _in_coin(vendor: Vendor, markets: Chain) -> bool:
 
 def _in_cash(sheet: Sheet, vendor: Vendor, markets: Chain) -> Chain:
     given = sheet.choices.coin_price
-    if not given and not _in_coin(vendor, markets):
-        return markets
     name = next(iter(markets)).root or "the underlying"
+    if not given and not _in_coin(vendor, markets):
+        if all(is_flat(rows) for rows in markets.values()):
+            sheet.notes.append(
+                f"Premiums on {name} hardly change with the strike. Unless all are far out of the money, the units "
+                "differ and the profit is false: see --coin-price and --strike-scale."
+            )
+        return markets
     cost = _cost(markets)
     implied = f" (the quotes imply about {1 / cost:,.0f})" if cost and 0 < cost < 1 else ""
     if not given and not any(quote.spot for rows in markets.values() for quote in rows):

@@ -36,6 +36,8 @@ _FILLER = re.compile(
 )
 _IN_UTC = re.compile(r":\d\d(?:[.,]\d+)? ?(?:Z|UTC|GMT|\+00(?::?00)?)$", re.I)
 _DAY = 86_400
+_LAST_SECOND = 10**10
+"""Unix time has ten digits. A later stamp is a placeholder, such as the year 9999."""
 _EXCEL_EPOCH = date(1899, 12, 30)
 ORDERS = ("mdy", "dmy", "ymd")
 
@@ -106,7 +108,7 @@ def local_day(cell: Cell, order: str, hours: float) -> date | None:
     """The date in a cell. That of a UTC time stamp is the day on a clock so many hours ahead."""
     seconds = _unix_time(cell, order)
     # Midnight exactly is how programs write a plain date.
-    if seconds and seconds % _DAY:
+    if seconds and seconds % _DAY and seconds < _LAST_SECOND:
         return date(1970, 1, 1) + timedelta((seconds + 3600 * hours) // _DAY)
     return readings(cell).get(order)
 

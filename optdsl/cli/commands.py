@@ -156,18 +156,40 @@ def inspect(
 @app.command()
 @with_groups
 def compare(
-    file: File,
+    files: Files,
     terms: Terms,
     reading: Reading,
     solver: Annotated[Texts, flag("A solver to run; by default, all that are installed.", "NAME")] = None,
     formulation: Annotated[Texts, flag("A formulation to run; by default, all.", "NAME")] = None,
     config: Annotated[Text, flag("The solver configuration.", "FILE")] = None,
     time_limit: Annotated[float, flag("For each run; 60 by default.", "SECONDS")] = 60,
+    accounts: Annotated[bool, flag("Show what each account gains.", None, "--accounts")] = False,
+    csv: Annotated[Text, flag("Write the table as CSV.", "OUT")] = None,
+    plot: Annotated[Text, flag("Draw the comparison, as .png, .svg or .pdf.", "OUT")] = None,
 ) -> None:
-    """Clear one market on several solvers and formulations, in one table."""
-    book = Inputs([file], reading, terms).only()
-    table = od.compare(book, solvers=solver or (), formulations=formulation or (), config=config, time_limit=time_limit)
-    print(table)
+    """Compare solvers and formulations, or mechanisms: --mechanism auction,welfare,welfare:vcg."""
+    from optdsl.cli import running
+
+    names = [name.strip() for name in reading.mechanism.split(",")] if reading.mechanism else []
+    reading.mechanism = names[0].partition(":")[0] if names else None  # the files are read as for the first
+    markets = Inputs(files, reading, terms)
+    running.require_writable(markets, csv=csv, plot=plot)
+    books = list(markets)
+    if markets.failures:
+        raise InputError(markets.failures[0].error)
+    table = od.compare(
+        books if names[1:] or len(markets.files) > 1 else markets.only(),
+        names if names[1:] else next(iter(names), None),
+        solvers=solver or (),
+        formulations=formulation or (),
+        config=config,
+        time_limit=time_limit,
+    )
+    print(f"{table}\n\n{table.by_account()}" if accounts else table)
+    if csv:
+        table.to_csv(csv)
+    if plot:
+        od.plot(table, path=plot)
     if not table.agree:
         raise typer.Exit(1)
 

@@ -13,7 +13,7 @@ class StagedAuction(od.Mechanism):
     """One price for each atom, at which multi-leg orders and products clear together.
 
     `replications` are tried before the built-in rules. `epsilon`, `lot`, `tick` and `arbitrage_free` replace the
-    book's terms.
+    book's terms. Without `replicate` each instrument balances by itself, and nothing ties its price to another's.
     """
 
     formulation: str = "default"
@@ -22,16 +22,24 @@ class StagedAuction(od.Mechanism):
     lot: float | None = None
     tick: float | None = None
     arbitrage_free: bool | None = None
+    replicate: bool = True
 
     name = "auction"
     formulations = ("default", "paper")
     uniform_prices = True
 
+    def __post_init__(self) -> None:
+        if not self.replicate:
+            if self.replications:
+                raise od.InputError("`replications` have no use with replicate=False")
+            # Its prices break parity, so a saved result must not pass for the auction's.
+            vars(self).update(replications=None, name=f"{self.name}_no_replication")
+
     def definition(self) -> od.Mechanism:
         quick = self.formulation == "default"
         return od.Mechanism(
             rules=[
-                od.Balance(of="atoms"),
+                od.Balance(of="atoms" if self.replicate else "instruments"),
                 od.LimitPrice(self.formulation).named("in_the_money"),
                 od.Priority(),
                 od.ProRata(),

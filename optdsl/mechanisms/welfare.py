@@ -13,17 +13,32 @@ class Welfare(od.Mechanism):
     """The most that traders can gain, with each atom in balance. Without conditions it is one LP.
 
     `pricing` and `lot` replace the book's terms, and `replications` are tried before the built-in rules.
+    Without `replicate` each instrument balances by itself, and nothing ties its price to another's.
     """
 
     pricing: str | None = None
     replications: Sequence[od.Replication] = ()
     lot: float | None = None
+    replicate: bool = True
 
     name = "welfare"
 
+    def __post_init__(self) -> None:
+        if not self.replicate:
+            if self.replications:
+                raise od.InputError("`replications` have no use with replicate=False")
+            # Its prices break parity, so a saved result must not pass for the welfare auction's.
+            vars(self).update(replications=None, name=f"{self.name}_no_replication")
+
     def definition(self) -> od.Mechanism:
         return od.Mechanism(
-            rules=[od.Balance(of="atoms"), od.ProRataTies(), od.Lots(), od.Ticks(), od.ArbitrageFree(on_request=True)],
+            rules=[
+                od.Balance(of="atoms" if self.replicate else "instruments"),
+                od.ProRataTies(),
+                od.Lots(),
+                od.Ticks(),
+                od.ArbitrageFree(on_request=True),
+            ],
             stages=[od.MarketOrdersFirst(), od.MostWelfare(), od.MostVolume()],
             pricing=od.Marginal(),
             cuts=[od.Duality()],

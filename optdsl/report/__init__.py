@@ -1,1 +1,1 @@
-"""Pictures of results."""
+"""Pictures of results, and the figures by which they are compared."""

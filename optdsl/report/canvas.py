@@ -9,6 +9,7 @@ from typing import TypedDict
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.gridspec import SubplotSpec
 from numpy.typing import NDArray
 
 from optdsl.base.tables import printable
@@ -49,7 +50,7 @@ class Picture(Figure):
             words = f"{short(book.title, 36)}: {finding}"
         self.suptitle(words, x=0.01, ha="left", fontsize=11, fontweight="bold", color=INK, **PLAIN)
 
-    def panel(self, position: int = 111, *, x: str = "", y: str = "", title: str = "") -> Axes:
+    def panel(self, position: int | SubplotSpec = 111, *, x: str = "", y: str = "", title: str = "") -> Axes:
         axes = self.add_subplot(position)
         axes.spines[["top", "right"]].set_visible(False)
         axes.grid(color="#eceef1")
@@ -61,9 +62,9 @@ class Picture(Figure):
         axes.set_title(title, fontsize=10, **PLAIN)
         return axes
 
-    def key(self) -> None:
+    def key(self, columns: int = 5) -> None:
         """One legend for all panels, below them, where it hides nothing."""
-        self.legend(loc="outside lower center", ncols=5, frameon=False, fontsize=9, columnspacing=1.4)
+        self.legend(loc="outside lower center", ncols=columns, frameon=False, fontsize=9, columnspacing=1.4)
 
     def blank(self, book: Book, reason: str) -> None:
         self.set_size_inches(8, 0.6)

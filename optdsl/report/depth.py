@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from optdsl.audit.prices import price_terms
 from optdsl.base.errors import InputError
-from optdsl.base.tolerances import FEASIBLE
+from optdsl.base.numbers import Number
+from optdsl.base.tolerances import AUDIT, FEASIBLE
 from optdsl.market.clearing import Clearing
 from optdsl.market.instruments import Instrument, Package
 from optdsl.market.orders import Order
@@ -25,22 +28,24 @@ class Offer(NamedTuple):
     limit: float
     size: float
     fill: float
+    implied: bool = False
 
 
 class Depth(NamedTuple):
     name: str
     currency: str | None
-    price: float
+    price: float | None
     offers: list[Offer]
 
 
 def draw(figure: Picture, result: Clearing, wanted: Wanted) -> None:
-    depth = (_pair if result.mechanism == "batch" else _outright)(result, wanted)
+    depth = (_pair if result.mechanism == "batch" or result.by_value else _instrument)(result, wanted)
     if depth is None:
         return figure.blank(result.book, "there are no orders to draw")
     name = short(depth.name, 36 if depth.currency is None else 16)
     currency = "" if depth.currency is None else f" in {short(depth.currency, 16)}"
-    figure.headline(None, f"supply and demand for {name}{currency}")
+    implied = ", with what other instruments imply" * any(offer.implied for offer in depth.offers)
+    figure.headline(None, f"supply and demand for {name}{currency}{implied}")
     axes = figure.panel(x=f"price{currency}", y=f"units of {name}")
     low, high = _window(depth)
     for buys, colour, curve, verb in ((True, BLUE, "demand", "bought"), (False, ORANGE, "supply", "sold")):
@@ -48,14 +53,20 @@ def draw(figure: Picture, result: Clearing, wanted: Wanted) -> None:
         edges, units = _steps(offers, buys, low, high)
         axes.stairs(units, edges, color=colour, alpha=0.1, fill=True)
         axes.stairs(units, edges, color=colour, lw=2, baseline=None, label=curve)
-        # The two fills differ where the rest trades through other instruments, or round a ring.
+        if any(offer.implied for offer in offers):
+            edges, units = _steps([offer for offer in offers if not offer.implied], buys, low, high)
+            axes.stairs(units, edges, color=colour, lw=1.2, ls=":", baseline=None, label=f"outright {curve}")
+        # The two fills differ where the rest trades round a ring, or with no price to imply it by.
         filled, style = sum(offer.fill for offer in offers), {"ms": 10, "mfc": "white"} if buys else {"ms": 5}
-        axes.plot(
-            depth.price, filled, "o", color=colour, label=f"{verb} {number(filled)}", zorder=4, clip_on=False, **style
-        )
-    axes.axvline(depth.price, color=INK, ls="--", lw=1, label=f"clears at {number(depth.price)}")
+        label = f"{verb} {number(filled)}"
+        if depth.price is None:
+            axes.axhline(filled, color=colour, ls="--" if buys else ":", lw=1.2, label=label)
+        else:
+            axes.plot(depth.price, filled, "o", color=colour, label=label, zorder=4, clip_on=False, **style)
+    if depth.price is not None:
+        axes.axvline(depth.price, color=INK, ls="--", lw=1, label=f"clears at {number(depth.price)}")
     axes.set_xlim(low, high)
-    figure.key()
+    figure.key(4 if implied else 5)
 
 
 def _steps(offers: list[Offer], buys: bool, low: float, high: float) -> tuple[Array, Array]:
@@ -68,12 +79,13 @@ def _steps(offers: list[Offer], buys: bool, low: float, high: float) -> tuple[Ar
 def _window(depth: Depth) -> tuple[float, float]:
     """Real books hold limits that are absurdly far from the price. They count, but do not set the scale."""
     limits = [offer.limit for offer in depth.offers if math.isfinite(offer.limit)]
-    typical = float(np.median([abs(limit - depth.price) for limit in limits] or [0]))
-    reach = depth.price if depth.currency else max(6 * typical, 0.5 * abs(depth.price))
-    near = [depth.price, *(limit for limit in limits if abs(limit - depth.price) <= reach)]
+    centre = float(np.median(limits or [0])) if depth.price is None else depth.price
+    typical = float(np.median([abs(limit - centre) for limit in limits] or [0]))
+    reach = centre if depth.currency else max(6 * typical, 0.5 * abs(centre))
+    near = [centre, *(limit for limit in limits if abs(limit - centre) <= reach)]
     margin = 0.1 * (max(near) - min(near))
-    if margin <= FEASIBLE * abs(depth.price):
-        margin = 0.05 * abs(depth.price) or 1.0
+    if margin <= FEASIBLE * abs(centre):
+        margin = 0.05 * abs(centre) or 1.0
     return max(min(near) - margin, 0 if depth.currency else -math.inf), max(near) + margin
 
 
@@ -81,11 +93,11 @@ def _limit(order: Order) -> float:
     return order.sign * math.inf if order.limit is None else float(order.limit)
 
 
-def _outright(result: Clearing, wanted: Wanted) -> Depth | None:
+def _instrument(result: Clearing, wanted: Wanted) -> Depth | None:
     """Orders on several legs make a market of their own, under the sum of those legs."""
     markets: dict[Instrument, list[Offer]] = defaultdict(list)
     for id, order in result.book.orders.items():
-        what, weight = order.legs[0] if len(order.legs) == 1 else (Package(order.legs), 1)
+        what, weight = _market(order)
         scale = abs(float(weight))
         offer = Offer(order.sign * weight > 0, _limit(order) / weight, order.size * scale, result.fills[id] * scale)
         markets[what].append(offer)
@@ -98,8 +110,32 @@ def _outright(result: Clearing, wanted: Wanted) -> Depth | None:
         if (found := next((what for what in known if wanted in (what, what.label)), None)) is None:
             raise InputError(f"there is no instrument {str(wanted)!r} in the book")
         chosen = found
-    price = sum(float(weight) * result.prices[leg.label] for leg, weight in chosen.as_legs())
-    return Depth(chosen.label, None, price, markets[chosen])
+    if not result.prices:
+        return Depth(chosen.label, None, None, markets[chosen])
+    unit = Order("unit", "buy", chosen.as_legs())
+    price = sum(price_terms(unit, result))
+    others = [order for order in result.book.orders.values() if _market(order)[0] != chosen]
+    return Depth(chosen.label, None, price, [*markets[chosen], *_implied(result, unit, price, others)])
+
+
+def _market(order: Order) -> tuple[Instrument, Number]:
+    return order.legs[0] if len(order.legs) == 1 else (Package(order.legs), 1)
+
+
+def _implied(result: Clearing, unit: Order, price: float, orders: list[Order]) -> Iterator[Offer]:
+    """Other orders as offers for `unit`, when one of its atoms moves in price and the rest stay as they cleared.
+
+    That atom is in balance, so bought equals sold. It is the one in fewest orders: a put's call, not its forward.
+    """
+    own, amounts = dict(result.basis.reduce(unit).amounts), [dict(result.basis.reduce(o).amounts) for o in orders]
+    atom = min(own, key=lambda name: sum(name in held for held in amounts), default=None)
+    for order, held in zip(orders, amounts):
+        if atom is not None and atom in held:
+            units, terms, fill = held[atom] / own[atom], price_terms(order, result), result.fills[order.id]
+            room = order.sign * (_limit(order) - sum(terms))
+            # An order in the money that did not fill lacks a counterparty for some leg, so the rest is no offer.
+            size = fill if room > AUDIT * sum(map(abs, terms)) else order.size
+            yield Offer(units > 0, price + room / units, size * abs(units), fill * abs(units), implied=True)
 
 
 def _pair(result: Clearing, wanted: Wanted) -> Depth | None:

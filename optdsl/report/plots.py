@@ -1,4 +1,4 @@
-"""A picture of a result."""
+"""A picture of a result, or of a comparison."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ from optdsl.base.errors import InputError
 from optdsl.base.output import PathLike, write_whole
 from optdsl.market.clearing import Clearing
 from optdsl.market.instruments import Instrument
+from optdsl.report.scorecard import Scorecard
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -18,7 +19,7 @@ FORMATS = ("png", "svg", "pdf")
 
 
 def plot(
-    result: Clearing,
+    result: Clearing | Scorecard,
     kind: str | None = None,
     *,
     instrument: Instrument | str | tuple[str, str] | None = None,
@@ -28,14 +29,17 @@ def plot(
 
     - `payoff`: what the exchange owes and holds after an options match, before and after netting.
     - `spreads`: listed against best quotes, from the result of `quote`.
-    - `depth`: supply and demand, with the clearing price. `instrument` picks one, or in a batch a pair such as
-      `("ETH", "USD")`; the default is the one that traded most.
+    - `depth`: supply and demand, with what other instruments imply at the clearing prices. `instrument` picks one,
+      or in a batch a pair such as `("ETH", "USD")`; the default is the one that traded most.
     - `rings`: a batch's trades as a graph.
     - `rounds`: the bound by round, where rows were generated.
 
-    The default is the first that suits the result of spreads, rings, depth and payoff.
+    The default is the first that suits the result of spreads, rings, depth and payoff. A comparison has one picture.
     """
-    kind = _chosen(result, kind, instrument)
+    if not isinstance(result, Scorecard):
+        kind = _chosen(result, kind, instrument)
+    elif kind is not None or instrument is not None:
+        raise InputError("a comparison has one picture, so it takes no `kind` or `instrument`")
     form = "png" if path is None else Path(path).suffix[1:].lower()
     if form not in FORMATS:
         raise InputError(f"{path}: a picture's name must end in .png, .svg or .pdf")
@@ -43,14 +47,16 @@ def plot(
         from optdsl.report.canvas import Picture
     except ImportError:
         raise InputError("a picture needs matplotlib, the extra `plot`: pip install matplotlib") from None
-    from optdsl.report import depth, payoff, rings, rounds, spreads  # these need matplotlib too
+    from optdsl.report import bars, depth, payoff, rings, rounds, spreads  # these need matplotlib too
 
     figure = Picture(figsize=(8, 3.8), dpi=110, facecolor="white")
     figure.set_layout_engine("constrained", w_pad=0.1, h_pad=0.06)
-    if kind == "depth":
+    if isinstance(result, Scorecard):
+        bars.draw(figure, result)
+    elif kind == "depth":
         depth.draw(figure, result, instrument)
     else:
-        {"payoff": payoff, "spreads": spreads, "rings": rings, "rounds": rounds}[kind].draw(figure, result)
+        {"payoff": payoff, "spreads": spreads, "rings": rings, "rounds": rounds}[str(kind)].draw(figure, result)
     if path is not None:
         write_whole(path, figure.encoded(form))
     return figure
@@ -65,7 +71,7 @@ def _chosen(result: Clearing, kind: str | None, instrument: object) -> str:
     suits = {
         "spreads": "quotes" in result.details,
         "rings": "rings" in result.details,
-        "depth": priced,
+        "depth": priced or ("payments" in result.details and "offset" not in result.details),
         "payoff": not priced,
         "rounds": "rounds" in result.details,
     }

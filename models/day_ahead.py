@@ -27,7 +27,7 @@ class Linked(od.Condition):
             yield f"order {self.child} trades without {self.parent}"
 
 
-book = od.Book("welfare", pricing="uniform")
+book = od.Book()
 for hour, load in ((1, 60), (2, 150)):
     north, south = (book.declare(f"{zone} {hour}", bounds=(0, 500)) for zone in ("north", "south"))
     book.sell(north, quantity=200, limit=10, id=f"wind {hour}")
@@ -43,5 +43,12 @@ book.sell({"south 1": 1, "south 2": 1}, quantity=30, limit=2 * 30, id="coal", co
 book.sell("south 2", quantity=20, limit=20, id="second unit", conditions=[od.AllOrNone()])
 book.require(Linked("coal", "second unit"))
 
-result = od.clear(book)
+
+def flows(model):
+    return sum(own.fill for own in model.orders.values() if own.order.account == "grid")
+
+
+# Ties go to the most volume, which alone would send power up and down a line at once.
+day_ahead = od.Welfare("uniform").plus(od.Stage("flows", flows, "min"), before=od.MostVolume)
+result = od.clear(book, day_ahead)
 print(result)

@@ -7,7 +7,7 @@ import optdsl as od
 
 
 def queues(book):
-    """Each order and the next like it. A book keeps its orders as they came, and one with a condition is in no queue."""
+    """Each order and the next like it. A book keeps its orders as they came; one with a condition is in no queue."""
     alike, apart = defaultdict(list), {order.id for _, _, orders in book.all_conditions() for order in orders}
     for order in book.orders.values():
         if order.quantity and order.id not in apart:

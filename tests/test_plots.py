@@ -100,7 +100,52 @@ def test_depth_of_a_package_and_of_an_instrument_without_orders():
     assert "clears at 4" in words(od.plot(result, instrument=od.Call("XYZ", 100) - od.Call("XYZ", 110)))
     book = result.book.copy()
     book.cancel("low")
-    assert "bought 0" in words(od.plot(od.clear(book), instrument="C100"))
+    figure = od.plot(od.clear(book), instrument="C100")
+    assert {"bought 10", "sold 10"} <= set(words(figure))
+    assert steps(figure, "outright demand")(7.95) == 0
+
+
+def test_a_put_and_a_forward_imply_supply_of_a_call():
+    book = od.Book("welfare")
+    call = book.declare(od.Call("X", 100), "C", previous=11)
+    book.declare(od.Forward("X"), "F", bounds=(103, 103))
+    book.buy(call, quantity=10, limit=12)
+    book.sell(od.Put("X", 100), quantity=15, limit=7)
+    book.sell("F", quantity=20, limit=103)
+    figure = od.plot(od.clear(book), instrument="C")
+    assert [steps(figure, "supply")(price) for price in (9.9, 10.1)] == [0, 15]  # 7 + 103 − 100
+    assert line(figure, "sold 10").ravel() == approx([10, 10])
+
+
+@pytest.mark.parametrize("mechanism", ["auction", "welfare"])
+def test_with_implied_orders_bought_equals_sold(mechanism):
+    result = od.clear(od.generate.auction_book(3, 24, eagerness=0, seed=3), mechanism)
+    for name in (*result.book.listings, od.Call("X", 100) - od.Call("X", 105)):
+        figure = od.plot(result, instrument=name)
+        (price, bought), (_, sold) = (dot.get_xydata()[0] for dot in figure.axes[0].lines[:2])
+        assert bought == approx(sold)
+        demand, supply = (steps(figure, curve) for curve in ("demand", "supply"))
+        assert min(demand(price - 1e-5), supply(price + 1e-5)) >= bought - 1e-6
+        if mechanism == "welfare":  # the auction may leave some of an order in the money unfilled
+            assert max(demand(price + 1e-5), supply(price - 1e-5)) <= bought + 1e-6
+
+
+@pytest.mark.parametrize("pricing", ["vcg", "pay_as_bid"])
+def test_payments_without_prices_get_supply_and_demand(pricing):
+    book = od.Book("welfare", pricing=pricing)
+    book.buy("X", quantity=3, limit=9)
+    book.sell("X", quantity=5, limit=4)
+    assert {"Supply and demand for X", "bought 3", "sold 3"} <= set(words(od.plot(od.clear(book))))
+
+
+def test_a_comparison_draws_its_figures_and_escapes_its_labels(tmp_path):
+    book, label = od.read_book(DATA / "auction.yaml"), r"$\oops_<$"
+    comparison = od.compare(book, {label: "welfare", "vcg": "welfare:vcg", "refused": "options"})
+    figure = od.plot(comparison, path=tmp_path / "picture.svg")
+    assert {label, "refused (failed)", "Who gains"} <= set(words(figure))
+    assert [bar.get_width() for bar in figure.axes[1].patches] == approx([10, 10])
+    with pytest.raises(od.InputError, match="one picture"):
+        od.plot(comparison, "depth")
 
 
 def test_depth_of_a_pair_turns_the_opposite_orders_round():

@@ -45,7 +45,8 @@ def draw(figure: Picture, result: Clearing, wanted: Wanted) -> None:
     name = short(depth.name, 36 if depth.currency is None else 16)
     currency = "" if depth.currency is None else f" in {short(depth.currency, 16)}"
     implied = ", with what other instruments imply" * any(offer.implied for offer in depth.offers)
-    figure.headline(None, f"supply and demand for {name}{currency}{implied}")
+    only = ", from outright orders only" * (depth.price is None and len(result.book.listings) > 1)
+    figure.headline(None, f"supply and demand for {name}{currency}{implied}{only}")
     axes = figure.panel(x=f"price{currency}", y=f"units of {name}")
     low, high = _window(depth)
     for buys, colour, curve, verb in ((True, BLUE, "demand", "bought"), (False, ORANGE, "supply", "sold")):

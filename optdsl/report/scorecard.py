@@ -138,12 +138,15 @@ class Scorecard(Tabular):
                 where = f" on {errors.total()} of {given} books" * (given > 1)
                 yield f"{label} failed{where}: {errors.most_common(1)[0][0]}"
         for label, counted in self.counted.items():
-            notes = [note for result in counted for note in (*caveats(result), *result.warnings[:1])]
+            notes = [note for result in counted for note in caveats(result)]
+            notes += [f"see the results' warnings, such as: {text}" for r in counted for text in r.warnings][:1]
             notes += ["not proved optimal, so it may do better"] * (self.status(label) != "optimal")
             for note in dict.fromkeys(notes):
                 about[note].append(label)
         for note, labels in about.items():
             yield f"{'; '.join(labels)}: {note.rstrip('.')}."
+        if any(own["budget"].value != own["exchange"].value for own in self.figures.values()):
+            yield "The budget is the premiums that the exchange keeps. Its gain is that, less the cash due at expiry."
 
 
 _ABOUT = ("mechanism", "pricing", "status")

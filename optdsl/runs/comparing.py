@@ -119,7 +119,8 @@ def compare(
             build(field[0].books[0], field[0].mechanism, formulation=form, rules=added)
 
     runs, cases = [], []
-    for (label, chosen, own), solver in product(field, names or [None]):
+    engines: Sequence[str | None] = names
+    for (label, chosen, own), solver in product(field, engines or [None]):
         for form, (place, market) in product(forms or [chosen.formulation], enumerate(own)):
             started = time.perf_counter()
             result: Result | Failure

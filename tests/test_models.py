@@ -35,7 +35,8 @@ def run(monkeypatch, capsys, tmp_path):
 
 
 def test_every_script_has_a_test():
-    assert [path.name for path in MODELS.glob("*.py") if f"test_{path.stem}" not in globals()] == []
+    tests = "".join(Path(__file__).with_name(name).read_text() for name in ("test_models.py", "test_designs.py"))
+    assert [path.name for path in MODELS.glob("*.py") if f"def test_{path.stem}" not in tests] == []
 
 
 def test_example_1(run):

@@ -19,6 +19,7 @@ EXPECTED = {
     "4_batch_auction": (3, ["value 3360, optimal", "1.130"]),
     "5_extending": (1, ["welfare 5800, optimal", "welfare 5000, optimal", "order turbine is not full", "collar"]),
     "6_solvers_and_lp_files": (0, ["proved agree", "no_loss(S_150)", "of the rule no_loss"]),
+    "7_comparing_mechanisms": (2, ["Change from apart"]),
 }
 
 

@@ -12,7 +12,7 @@ from optdsl.report.gains import PARTIES
 from optdsl.report.scorecard import Mean, Scorecard
 
 _MOST_PRICES = 3
-_TITLES = {"volume": "Volume", "welfare": "Welfare", "budget": "Budget, before expiry"}
+_TITLES = {"volume": "Volume", "welfare": "Welfare", "budget": "Budget"}
 
 
 def draw(figure: Picture, card: Scorecard) -> None:

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from optdsl.audit.flows import balance_faults, values
-from optdsl.audit.payments import offered, paid
+from optdsl.audit.payments import AT_EXPIRY, offered, paid
 from optdsl.base.numbers import tidy
 from optdsl.market.clearing import Clearing
 
@@ -36,7 +36,11 @@ def gains(result: Clearing) -> Gains:
         kept, owed = [*_charges(result).values()], _owed(result)
     parties["exchange"] = [*kept, *(-amount for amount in owed)]
     welfare = _total(term for terms in parties.values() for term in terms)
-    figures = {"volume": volume, "welfare": welfare, "budget": _total(kept)}
+    figures = {
+        "volume": volume,
+        "welfare": welfare,
+        "budget": _total(kept if "offset" in result.details else parties["exchange"]),
+    }
     return Gains(
         figures | {party: _total(parties[party]) for party in PARTIES},
         {account: _total(terms) for account, terms in accounts.items()},
@@ -65,7 +69,8 @@ def _charges(result: Clearing) -> dict[str, float]:
     if "payments" not in result.details:
         return {account: _total(terms) for account, terms in paid(result).items()}
     payments, uplift = result.payments, result.uplift if "uplift" in result.details else {}
-    return {account: payments.get(account, 0.0) - uplift.get(account, 0.0) for account in {**payments, **uplift}}
+    accounts = (account for account in {**payments, **uplift} if account != AT_EXPIRY)
+    return {account: payments.get(account, 0.0) - uplift.get(account, 0.0) for account in accounts}
 
 
 def _owed(result: Clearing) -> list[float]:

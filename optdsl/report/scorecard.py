@@ -146,7 +146,7 @@ class Scorecard(Tabular):
         for note, labels in about.items():
             yield f"{'; '.join(labels)}: {note.rstrip('.')}."
         if any(own["budget"].value != own["exchange"].value for own in self.figures.values()):
-            yield "The budget is the premiums that the exchange keeps. Its gain is that, less the cash due at expiry."
+            yield "The budget is what the exchange takes in today. Its gain is that, less the offset due at expiry."
 
 
 _ABOUT = ("mechanism", "pricing", "status")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import pyomo.core as pyo
+from pyomo.core.base.var import VarData
 
 from optdsl.blocks.expressions import Terms, linear, times
 from optdsl.blocks.intervals import filled
@@ -12,7 +13,7 @@ from optdsl.market.conditions import AllOrNone
 from optdsl.rules.balance import Balance
 from optdsl.rules.limit_price.rule import LimitPrice
 from optdsl.rules.satisfied import Satisfied
-from optdsl.words.rule import Cut
+from optdsl.words.rule import Cut, standing
 
 
 class Duality(Cut):
@@ -45,6 +46,17 @@ class Duality(Cut):
                 terms.append((-size, gain))
         if any(weight for weight, _ in terms):
             block.rows["payments"] = linear(terms) >= 0
+
+    def decides(self, block: RuleBlock, model: Model) -> list[VarData]:
+        """With no other slack in the row, it holds only if each divisible order gets what it asks for."""
+        basis, shared = model.orders.basis, model.intervals
+        blocks = (group.intervals[0].key[1] for group in basis.groups if group.conditional)
+        if model.orders.book.terms.lot or model.orders.book.terms.min_fill or shared.least_epsilon:
+            return []
+        if any(interval.market for interval in basis.intervals) or not all(_whole(model, id) for id in blocks):
+            return []
+        full = (binary for own in standing(model, Satisfied) for binary in own.full.values())
+        return [*full, *(shared.in_money[i.key] for group in basis.divisible for i in group.intervals)]
 
 
 def _whole(model: Model, id: str) -> bool:

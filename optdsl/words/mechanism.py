@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Self, TypeVar
 
@@ -87,7 +88,7 @@ class Mechanism:
         return [part for part in (*rules, *stages, *others) if part.applies_to(book)]
 
     def plus(self, *parts: Part, before: Which | None = None) -> Mechanism:
-        """This mechanism with more parts. An objective goes last, or `before` another. A pricing replaces its own."""
+        """This mechanism with more parts. An objective goes last, or `before` another. A pricing replaces any other."""
         return _Changed(self, checked(parts, Part), (), before) if parts else self
 
     def without(self, *parts: Which) -> Mechanism:
@@ -169,7 +170,10 @@ class _Changed(Mechanism):
         return self._but(base=self.base.forgetting(terms))
 
     def prepare(self, book: Book) -> Book:
-        return self.base.prepare(book)
+        book = self.base.prepare(book)
+        if book.terms.pricing and any(isinstance(part, Pricing) for part in self.added):
+            (book := book.copy()).terms = replace(book.terms, pricing=None)
+        return book
 
     def blocks(self, model: Model, book: Book) -> None:
         self.base.blocks(model, book)

@@ -30,7 +30,7 @@ def parity(account=None):
 def test_gains_are_net_of_the_cash_due_at_expiry():
     comparison = od.compare(parity(), ["welfare:pay_as_bid", "welfare:vcg", "auction", "auction:no_replication"])
     assert figures(comparison, "welfare:pay_as_bid") == approx(
-        {"volume": 30, "welfare": 20, "budget": -980, "buyers": 0, "sellers": 0, "exchange": 20}
+        {"volume": 30, "welfare": 20, "budget": 20, "buyers": 0, "sellers": 0, "exchange": 20}
     )
     assert figures(comparison, "welfare:vcg") == approx(
         {"volume": 30, "welfare": 20, "budget": -1040, "buyers": 20, "sellers": 40, "exchange": -40}

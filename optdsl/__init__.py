@@ -70,6 +70,7 @@ _HOMES = {
     "mechanisms.auction": "StagedAuction",
     "mechanisms.batch": "BatchAuction",
     "mechanisms.welfare": "Welfare",
+    "plugins.registry": "load_plugin",
     "runs.result": "Result",
     "builder.export": "write_lp",
     "builder.inspection": "inspect",

@@ -54,6 +54,7 @@ from optdsl.objectives.volume import MostValue as MostValue
 from optdsl.objectives.volume import MostVolume as MostVolume
 from optdsl.objectives.welfare import MarketOrdersFirst as MarketOrdersFirst
 from optdsl.objectives.welfare import MostWelfare as MostWelfare
+from optdsl.plugins.registry import load_plugin as load_plugin
 from optdsl.pricing.marginal import Marginal as Marginal
 from optdsl.pricing.own_limit import OwnLimit as OwnLimit
 from optdsl.pricing.own_limit import PayAsBid as PayAsBid

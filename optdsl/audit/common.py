@@ -53,7 +53,7 @@ def order_faults(result: Clearing, priced: bool) -> Iterator[str]:
     for trade in result.trades:
         order = book.orders[trade.id]
         own = Trade.at(order, trade.fill, None)
-        if any(
+        if (trade.data and trade.data != own.data) or any(
             getattr(trade, key) not in (None, getattr(own, key)) for key in ("account", "side", "instrument", "limit")
         ):
             yield f"the trade of order {trade.id} does not describe that order"

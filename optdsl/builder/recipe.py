@@ -24,7 +24,7 @@ from optdsl.market.ranges import Ranges
 from optdsl.market.replication import Replication
 from optdsl.objectives.profit import MostProfit
 from optdsl.objectives.welfare import MostWelfare
-from optdsl.pricing.names import PRICINGS
+from optdsl.plugins.settings import made
 from optdsl.pricing.own_limit import OwnLimit
 from optdsl.pricing.uniform import Uniform
 from optdsl.rules.limit_price.rule import LimitPrice
@@ -149,11 +149,9 @@ def plan(book: Book, mechanism: Mechanism, rules: Iterable[Part] = (), stages: S
 
 def parts_of(mechanism: Mechanism, book: Book, added: Sequence[Part] = ()) -> list[Part]:
     """The mechanism's own, and those that a book asks for under any mechanism."""
-    parts, name = [*mechanism.parts(book), *added], book.terms.pricing
+    parts, name = [*mechanism.parts(book), *checked(book.rules, Rule), *added], book.terms.pricing
     if name is not None and name != pricing_of(mechanism, parts).name:
-        if name not in PRICINGS:
-            raise InputError(f"there is no pricing {name!r}; choose {', '.join(PRICINGS)}")
-        parts = [*(part for part in parts if not isinstance(part, Pricing)), PRICINGS[name]]
+        parts = [*(part for part in parts if not isinstance(part, Pricing)), made(Pricing, name)]
     parts += pricing_of(mechanism, parts).completed(parts)
     return parts if any(isinstance(part, CoveredAccounts) for part in parts) else [*parts, CoveredAccounts()]
 

@@ -10,6 +10,7 @@ from optdsl.base.errors import InputError, OptdslError, naming
 from optdsl.base.tables import Table, printable
 from optdsl.cli.flags import Reading, Real, Solving, Spreading, Terms, Text, Texts, Writing, flag, with_groups
 from optdsl.cli.inputs import Inputs
+from optdsl.cli.plugins import Plugins
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
 
@@ -41,6 +42,7 @@ def clear(
     spreading: Spreading,
     terms: Terms,
     reading: Reading,
+    plugins: Plugins,
     next_: Annotated[Text, flag("Write the next auction's book.", "BOOK", "--next")] = None,
     solution: Annotated[Text, flag("Token batch: write the solution in the protocol's layout.", "OUT")] = None,
     return_surplus: Annotated[bool, flag("Options: give the certain profit back.", None, "--return-surplus")] = False,
@@ -50,7 +52,7 @@ def clear(
     """Clear each market in the files, and report the trades."""
     from optdsl.cli import running
 
-    markets = Inputs(files, reading, terms)
+    markets = Inputs(files, reading, terms, plugins.rules)
     running.require_writable(markets, **vars(writing), next=next_, solution=solution)
     running.require_one(markets, plot=writing.plot, next=next_, solution=solution)
     if next_ and not next_.lower().endswith((".json", ".yaml", ".yml")):
@@ -84,12 +86,13 @@ def quote(
     spreading: Spreading,
     terms: Terms,
     reading: Reading,
+    plugins: Plugins,
     option: Annotated[Texts, flag("Quote only this, from all the files: 'call AAPL+2*MSFT 300'.", "OPTION")] = None,
 ) -> None:
     """Find the best bid and ask that each options market supports."""
     from optdsl.cli import running
 
-    markets = Inputs(files, reading, terms)
+    markets = Inputs(files, reading, terms, plugins.rules)
     running.require_writable(markets, **vars(writing))
     if option:
         results = running.quote_together(markets, option, solving, writing)
@@ -106,11 +109,12 @@ def check(
     result: Annotated[str, Argument(metavar="RESULT", help="A result file, or a solution in a protocol's layout.")],
     terms: Terms,
     reading: Reading,
+    plugins: Plugins,
 ) -> None:
     """Check a result against its file, without the model."""
     from optdsl.runs.checking import taken_on_trust
 
-    markets = list(Inputs([file], reading, terms))
+    markets = list(Inputs([file], reading, terms, plugins.rules))
     if faults := od.check(markets, result):
         more = f"\n  ... and {len(faults) - 50} more" if len(faults) > 50 else ""
         raise OptdslError(f"{result} is NOT valid:" + "".join(f"\n  {fault}" for fault in faults[:50]) + more)
@@ -122,10 +126,15 @@ def check(
 @app.command()
 @with_groups
 def explain(
-    file: File, order: Annotated[str, Argument(metavar="ORDER_ID")], solving: Solving, terms: Terms, reading: Reading
+    file: File,
+    order: Annotated[str, Argument(metavar="ORDER_ID")],
+    solving: Solving,
+    terms: Terms,
+    reading: Reading,
+    plugins: Plugins,
 ) -> None:
     """Say why an order filled or did not, and the limit at which it would trade."""
-    book, settings = Inputs([file], reading, terms).only(order), solving.settings()
+    book, settings = Inputs([file], reading, terms, plugins.rules).only(order), solving.settings()
     seconds = 60 if settings["time_limit"] is None else settings["time_limit"]
     settings["time_limit"] = seconds / 3
     with naming(file):
@@ -139,12 +148,13 @@ def inspect(
     file: File,
     terms: Terms,
     reading: Reading,
+    plugins: Plugins,
     formulation: Annotated[Text, flag("default or paper; for a batch also hull or bigm.", "NAME")] = None,
     latex: Annotated[bool, flag("Print each rule's formula, and the symbols, as LaTeX.", None, "--latex")] = False,
     name: Annotated[Text, flag("Trace a name in the LP file to its order or rule.", "NAME")] = None,
 ) -> None:
     """Show a market's model, block by block."""
-    book = Inputs([file], reading, terms).only()
+    book = Inputs([file], reading, terms, plugins.rules).only()
     with naming(file):
         model = od.build(book, formulation=formulation)
     if name and book.mechanism == "options":
@@ -159,6 +169,7 @@ def compare(
     files: Files,
     terms: Terms,
     reading: Reading,
+    plugins: Plugins,
     solver: Annotated[Texts, flag("A solver to run; by default, all that are installed.", "NAME")] = None,
     formulation: Annotated[Texts, flag("A formulation to run; by default, all.", "NAME")] = None,
     config: Annotated[Text, flag("The solver configuration.", "FILE")] = None,
@@ -172,7 +183,7 @@ def compare(
 
     names = [name.strip() for name in reading.mechanism.split(",")] if reading.mechanism else []
     reading.mechanism = names[0].partition(":")[0] if names else None  # the files are read as for the first
-    markets = Inputs(files, reading, terms)
+    markets = Inputs(files, reading, terms, plugins.rules)
     running.require_writable(markets, csv=csv, plot=plot)
     books = list(markets)
     if markets.failures:

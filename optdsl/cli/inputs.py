@@ -25,7 +25,8 @@ class Inputs:
     Among several files, one that cannot be read is a failure of its own.
     """
 
-    def __init__(self, paths: Sequence[str], reading: Reading, terms: Terms) -> None:
+    def __init__(self, paths: Sequence[str], reading: Reading, terms: Terms, rules: Sequence[od.Rule] = ()) -> None:
+        self._rules = rules
         self.files: list[Path] = []
         self.notes: list[str] = []
         self.failures: list[Failure] = []
@@ -58,6 +59,8 @@ class Inputs:
             return []
         self.skipped.update(markets.skipped)
         self.notes += [f"{file}: {note}" if len(self.files) > 1 else note for note in markets.notes]
+        for book in markets:
+            book.rules += [rule for rule in self._rules if rule not in book.rules]
         return [book.copy(**self._terms) if self._terms else book for book in markets]
 
     def only(self, order: str | None = None) -> Book:

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import json
 from collections.abc import Callable, Mapping
-from dataclasses import fields
 from pathlib import Path
 from typing import Literal, TypedDict, cast
 
 from optdsl.base.errors import InputError
 from optdsl.base.output import PathLike, write_whole
 from optdsl.market.book import Book
-from optdsl.market.clearing import Clearing, Trade
+from optdsl.market.clearing import TRADE_COLUMNS, Clearing, Trade
 from optdsl.market.results import Results
 
 VERSION = 1
@@ -28,8 +27,9 @@ _OWN |= {
     "pricing",
     "custom",
     "measure",
+    "settings",
 }
-_KINDS: dict[str, type] = dict.fromkeys(("fills", "prices", "terms"), Mapping)
+_KINDS: dict[str, type] = dict.fromkeys(("fills", "prices", "terms", "settings"), Mapping)
 _KINDS |= dict.fromkeys(("trades", "stages", "rules", "custom"), list)
 
 
@@ -55,6 +55,7 @@ class MarketEntry(TypedDict, total=False):
     constrained: list[str] | None
     pricing: str | None
     custom: list[str] | None
+    settings: Mapping[str, object] | None
     stages: list[object] | None
 
 
@@ -97,7 +98,6 @@ def entries_of(document: object, source: str) -> list[MarketEntry]:
 
 def clearing_of(entry: MarketEntry, book: Book, mechanism: str) -> Clearing:
     """What an entry claims about this book. Only the audit can say whether it is true."""
-    names = [f.name for f in fields(Trade)]
     rows = [row if isinstance(row, Mapping) else {} for row in entry.get("trades") or ()]
     claimed: Callable[..., Trade] = Trade  # the audit checks what each field holds
     return Clearing(
@@ -109,5 +109,5 @@ def clearing_of(entry: MarketEntry, book: Book, mechanism: str) -> Clearing:
         {**dict.fromkeys(book.orders, 0.0), **(entry.get("fills") or {})},
         entry.get("prices") or {},
         {key: value for key, value in entry.items() if key not in _OWN},
-        [claimed(*(row.get(name) for name in names)) for row in rows],
+        [claimed(*(row.get(name) for name in TRADE_COLUMNS), data=row.get("data")) for row in rows],
     )

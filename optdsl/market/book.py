@@ -7,12 +7,13 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import islice
-from typing import TypedDict, TypeVar, Unpack
+from typing import Protocol, TypedDict, TypeVar, Unpack, cast
 
-from optdsl.base.errors import InputError
+from optdsl.base.errors import InputError, naming
 from optdsl.base.numbers import Number, finite, positive, show
 from optdsl.base.tables import Table, Tabular
 from optdsl.market.conditions import Condition
+from optdsl.market.data import NO_DATA, Data, data_of, with_data
 from optdsl.market.instruments import Asset, Instrument, Legs, Package
 from optdsl.market.listings import Listing, Origin
 from optdsl.market.orders import Duration, Order, Side
@@ -23,6 +24,13 @@ Tradable = Instrument | str | Mapping[str, Number] | Mapping[Instrument, Number]
 _Checked = TypeVar("_Checked", Order, Terms)
 
 
+class Named(Protocol):
+    """A mechanism or a rule, of which a book knows only the name."""
+
+    @property
+    def name(self) -> str: ...
+
+
 class Details(TypedDict, total=False):
     """What an order and a ladder may both say. `Book.place` has the defaults."""
 
@@ -30,6 +38,7 @@ class Details(TypedDict, total=False):
     account: str | None
     conditions: Iterable[Condition]
     duration: Duration
+    data: Mapping[str, object] | None
 
 
 class OrderDetails(Details, total=False):
@@ -41,8 +50,12 @@ class OrderDetails(Details, total=False):
 class Book(Tabular):
     """Instruments and orders, with the name of a mechanism and its terms: `Book("auction", epsilon=0.01)`."""
 
-    def __init__(self, mechanism: str | None = None, **terms: object) -> None:
+    def __init__(self, mechanism: str | Named | None = None, *, rules: Iterable[Named] = (), **terms: object) -> None:
+        if isinstance(rules, str) or not isinstance(rules, Iterable):
+            raise InputError(f"give a list of rules, not {rules!r}")
         self.mechanism = mechanism
+        self.rules = list(rules)
+        """Rules that join those of whichever mechanism clears it."""
         self.terms = _terms(Terms(), terms)
         self.listings: dict[str, Listing] = {}
         self.orders: dict[str, Order] = {}
@@ -60,6 +73,7 @@ class Book(Tabular):
         *,
         bounds: tuple[Number | None, Number | None] | None = None,
         previous: Number | None = None,
+        data: Mapping[str, object] | None = None,
     ) -> Instrument:
         """List an instrument, with limits on its price and its last price. Orders declare theirs by themselves."""
         if isinstance(instrument, str):
@@ -72,7 +86,11 @@ class Book(Tabular):
         if low is not None and high is not None and low > high:
             raise InputError(f"the bounds of {label} are the wrong way round: {show(low)} is above {show(high)}")
         last = old.previous if previous is None else _price(previous, f"the previous price of {label}")
-        self.listings[label] = Listing(instrument, low, high, last)
+        own = old.data
+        if data is not None:
+            with naming(f"instrument {label!r}"):
+                own = data_of(data)
+        self.listings[label] = Listing(instrument, low, high, last, own)
         return instrument
 
     def instrument(self, name: str) -> Instrument:
@@ -126,6 +144,7 @@ class Book(Tabular):
         account: str | None = None,
         conditions: Iterable[Condition] = (),
         duration: Duration = "good_till_cancel",
+        data: Mapping[str, object] | None = None,
     ) -> Order:
         """Add an order. `limit=None` is a market order; `value` in place of `quantity` makes a batch basket order."""
         id = self._fresh_id(side) if id is None else id
@@ -133,7 +152,10 @@ class Book(Tabular):
             raise InputError(f"order {id!r}: give a quantity or a value, not both")
         size = next((x for x in (value, quantity) if x is not None), 1)
         legs, pays = self._legs(instrument), () if against is None else self._legs(against)
-        return self.add(Order(id, side, legs, size, limit, pays, value is not None, account, (*conditions,), duration))
+        own = NO_DATA if data is None else cast(Data, data)  # the order checks it
+        return self.add(
+            Order(id, side, legs, size, limit, pays, value is not None, account, (*conditions,), duration, own)
+        )
 
     def buy(self, instrument: Tradable, *, limit: Number | None, **details: Unpack[OrderDetails]) -> Order:
         """Add a buy order. The details are those of `place`."""
@@ -173,8 +195,8 @@ class Book(Tabular):
         return f"{side[:1]}{number}"
 
     def amend(self, id: str, **changes: object) -> Order:
-        """Change an order's `limit`, `quantity`, `conditions`, `account` or `duration`."""
-        if fixed := changes.keys() - {"limit", "quantity", "conditions", "account", "duration"}:
+        """Change an order's `limit`, `quantity`, `conditions`, `account`, `duration` or `data`."""
+        if fixed := changes.keys() - {"limit", "quantity", "conditions", "account", "duration", "data"}:
             raise InputError(
                 f"order {id!r}: {', '.join(sorted(fixed))} cannot be amended; cancel it and submit another"
             )
@@ -215,6 +237,7 @@ class Book(Tabular):
         twin = copy.copy(self)
         twin.terms = _terms(self.terms, terms)
         twin.listings, twin.orders, twin.conditions = dict(self.listings), dict(self.orders), list(self.conditions)
+        twin.rules = list(self.rules)
         twin._named, twin._indexed = {}, 0
         if self.balances is not None:
             twin.balances = {account: dict(funds) for account, funds in self.balances.items()}
@@ -237,7 +260,8 @@ class Book(Tabular):
             (o.id, o.side, o.what, o.quantity, o.limit, o.account, ", ".join(c.kind for c in o.conditions) or None)
             for o in self.orders.values()
         ]
-        return Table("Orders", ("id", "side", "instrument", "quantity", "limit", "account", "conditions"), rows)
+        table = Table("Orders", ("id", "side", "instrument", "quantity", "limit", "account", "conditions"), rows)
+        return with_data(table, [order.data for order in self.orders.values()])
 
 
 def _terms(old: Terms, changes: Mapping[str, object]) -> Terms:

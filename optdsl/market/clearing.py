@@ -5,14 +5,16 @@ from __future__ import annotations
 from collections import ChainMap
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import asdict, astuple, dataclass, field, fields, replace
+from dataclasses import asdict, dataclass, field, fields, replace
 from typing import Literal, Self
 
 from optdsl.base.numbers import tidy
+from optdsl.base.output import Json
 from optdsl.base.tables import Table, Tabular, cell
 from optdsl.market.book import Book, Origin
 from optdsl.market.boxes import box_lines
 from optdsl.market.conditions import Outcome
+from optdsl.market.data import NO_DATA, Data, thawed, with_data
 from optdsl.market.details import KnownDetails
 from optdsl.market.groups import Basis
 from optdsl.market.instruments import Instrument
@@ -70,12 +72,24 @@ class Trade:
     """What the trader receives for it; negative if they pay. In a batch, units of the asset that pays."""
     cash_leg: float | None = None
     """Auctions: the part of `cash` that settles the cash inside the instrument, such as a put's strike."""
+    data: Data = field(default=NO_DATA, kw_only=True, repr=False)
+    """The order's own."""
 
     @classmethod
     def at(cls, order: Order, fill: float, price: float | None, cash_leg: float | None = None) -> Trade:
         limit = None if order.limit is None else float(order.limit)
         cash = None if price is None else tidy((cash_leg or 0) - order.sign * fill * price, abs(fill * price))
-        return cls(order.id, order.account, order.side, order.what, fill, limit, price, cash, cash_leg)
+        return cls(order.id, order.account, order.side, order.what, fill, limit, price, cash, cash_leg, data=order.data)
+
+    def row(self) -> tuple[object, ...]:
+        return tuple(getattr(self, name) for name in TRADE_COLUMNS)
+
+    def to_dict(self) -> dict[str, object]:
+        stated = {name: value for name, value in zip(TRADE_COLUMNS, self.row()) if value is not None}
+        return {**stated, "data": thawed(self.data)} if self.data else stated
+
+
+TRADE_COLUMNS = tuple(own.name for own in fields(Trade) if not own.kw_only)
 
 
 @dataclass(frozen=True, repr=False)
@@ -106,10 +120,12 @@ class Clearing(KnownDetails, Tabular):
     """The names of the rules that it was cleared under."""
     pricing: str | None = None
     custom: Sequence[str] = ()
-    """Those of its rules and its pricing that are a user's own."""
+    """Those of its rules and its pricing that are a user's own, and its mechanism if that is a plugin's."""
     replications: Sequence[Replication] | None = field(default=None, compare=False)
     """The mechanism's own replication rules, if it rewrites instruments into atoms."""
     known: dict[str, Basis] = field(default_factory=dict, compare=False)
+    settings: Mapping[str, Mapping[str, Json]] = field(default_factory=dict, kw_only=True)
+    """For each rule that was added and each part that is a user's own, the `type` and the fields that make it again."""
 
     def __post_init__(self) -> None:
         prices = self.__dict__["prices"] = Prices(self.prices)
@@ -176,6 +192,7 @@ class Clearing(KnownDetails, Tabular):
             "rules": list(self.rules),
             "pricing": self.pricing,
             **({"custom": list(self.custom)} if self.custom else {}),
+            **({"settings": dict(self.settings)} if self.settings else {}),
             **_whence(self.book),
             "terms": self.book.terms.given(),
             "status": self.status,
@@ -185,7 +202,7 @@ class Clearing(KnownDetails, Tabular):
             "fills": {id: fill for id, fill in self.fills.items() if fill},
             **({"prices": dict(self.prices)} if self.prices or self.mechanism != "options" else {}),
             **self.details,
-            "trades": [{k: v for k, v in vars(trade).items() if v is not None} for trade in self.trades],
+            "trades": [trade.to_dict() for trade in self.trades],
             "stages": [asdict(stage) for stage in self.stages],
             "skipped": dict(origin.skipped),
             "notes": [*origin.notes, *self.notes],
@@ -213,7 +230,10 @@ class Clearing(KnownDetails, Tabular):
 
     def table(self) -> Table:
         """The trades."""
-        columns, rows = [f.name.replace("_", " ") for f in fields(Trade)], [*map(astuple, self.trades)]
+        return with_data(self._trades(), [trade.data for trade in self.trades])
+
+    def _trades(self) -> Table:
+        columns, rows = [name.replace("_", " ") for name in TRADE_COLUMNS], [trade.row() for trade in self.trades]
         if self.replications is None:
             return Table("Trades", columns, rows)
         premiums = (None if t.cash is None else tidy((t.cash_leg or 0) - t.cash, abs(t.cash)) for t in self.trades)
@@ -230,15 +250,16 @@ class Clearing(KnownDetails, Tabular):
             yield self.shown(figure, stage.name) if self.book.origin.denominations and figure is not None else figure
 
     def sections(self) -> Sequence[str | Table]:
-        trades, prices, origin = self.table(), list(self.prices.items()), self.book.origin
+        trades, prices, origin = self._trades(), list(self.prices.items()), self.book.origin
         if origin.denominations:
-            trades = replace(trades, rows=[astuple(self._in_tokens(trade)) for trade in self.trades])
+            trades = replace(trades, rows=[self._in_tokens(trade).row() for trade in self.trades])
             per = origin.denomination(self.book.terms.reference or "").units
             prices = [((own := origin.denomination(name)).name, price * own.units / per) for name, price in prices]
         if self.replications is not None:  # the cash includes any strike, which is not what a trader looks for
             trades = Table(
                 trades.title, [*trades.columns[:-3], trades.columns[-1]], [(*r[:-3], r[-1]) for r in trades.rows]
             )
+        trades = with_data(trades, [trade.data for trade in self.trades])
         warnings = (f"Warning: {warning}" for warning in self.warnings)
         parts: list[str | Table] = [self.headline, *self.notes, *box_lines([self.book]), *warnings, trades]
         if prices:

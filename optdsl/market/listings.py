@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from datetime import date
 
 from optdsl.base.tables import cell
+from optdsl.market.data import NO_DATA, Data
 from optdsl.market.instruments import Instrument
 
 
@@ -16,6 +17,8 @@ class Listing:
     low: float | None = None
     high: float | None = None
     previous: float | None = None
+    data: Data = NO_DATA
+    """Fields of the user's own, for their rules to read."""
 
 
 @dataclass(frozen=True)

@@ -72,7 +72,10 @@ def discount(book: Book) -> float:
 
 def combine(*books: Book) -> Book:
     """One options book from several, such as two stocks' chains. Ids and names gain their book's underlying."""
-    whole = Book("options", **{key: value for book in books for key, value in book.terms.given().items()})
+    whole = Book("options").copy(**{key: value for book in books for key, value in book.terms.given().items()})
+    whole.rules = list(books[0].rules) if books else []
+    if any(book.rules != whole.rules for book in books):
+        raise InputError("these books have different rules: add them after combining")
     if len({book.terms.quote_date for book in books} - {None}) > 1:
         raise InputError("these books were quoted on different days, and mixing them would show false arbitrage")
     for number, book in enumerate(books, 1):
@@ -82,7 +85,9 @@ def combine(*books: Book) -> Book:
         renamed = {}
         for name, listing in book.listings.items():
             instrument = listing.instrument
-            renamed[name] = whole.declare(instrument, prefix + name if instrument.name else None)
+            renamed[name] = whole.declare(
+                instrument, prefix + name if instrument.name else None, data=listing.data or None
+            )
         for order in book.orders.values():
             whole.add(replace(order, id=prefix + order.id, legs=tuple((renamed[x.label], w) for x, w in order.legs)))
     origins = [book.origin for book in books]

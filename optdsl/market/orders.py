@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Literal, Protocol
 
 from optdsl.base.errors import InputError
 from optdsl.base.numbers import Number, finite, show, size
+from optdsl.market.data import NO_DATA, Data, data_of
 from optdsl.market.instruments import Legs, spell, text
 from optdsl.market.listings import Listing, Origin
 
@@ -37,6 +38,8 @@ class Order:
     account: str | None = None
     conditions: tuple[Condition, ...] = ()
     duration: Duration = "good_till_cancel"
+    data: Data = NO_DATA
+    """Fields of the user's own, for their rules to read."""
 
     def __post_init__(self) -> None:
         text(self.id, "an order's id")
@@ -53,6 +56,8 @@ class Order:
             raise InputError(f"the quantity is negative ({show(self.quantity)})")
         if self.limit is not None:
             self.__dict__["limit"] = finite(self.limit, "the limit")
+        if type(self.data) is not Data:
+            self.__dict__["data"] = data_of(self.data)
         if not self.legs:
             raise InputError("it has no legs, or they cancel out")
         if self.duration not in ("good_till_cancel", "one_auction"):

@@ -69,8 +69,8 @@ class Results(Tabular, Generic[_C]):
         tables = [
             (title, market.table()) for title, market in zip(self._titles(), self) if isinstance(market, Clearing)
         ]
-        columns = max((table.columns for _, table in tables), key=len, default=())
-        rows = [(title, *row, *[None] * (len(columns) - len(row))) for title, table in tables for row in table.rows]
+        columns = dict.fromkeys(name for _, table in tables for name in table.columns)
+        rows = [(title, *map(dict(zip(t.columns, row)).get, columns)) for title, t in tables for row in t.rows]
         return Table(tables[0][1].title, ("market", *columns), rows) if tables else Table("Trades", (), [])
 
     def sections(self) -> Sequence[str | Table]:

@@ -6,14 +6,17 @@ from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 
 from optdsl.base.documents import read_document
-from optdsl.base.errors import InputError
+from optdsl.base.errors import InputError, naming
 from optdsl.base.output import PathLike
 from optdsl.builder.recipe import Recipe, parts_of, plan, pricing_of
 from optdsl.formats.results import MarketEntry, clearing_of, entries_of
-from optdsl.market.book import Book
+from optdsl.market.book import Book, Named
 from optdsl.market.clearing import Clearing
 from optdsl.market.results import Results
 from optdsl.market.terms import TERMS
+from optdsl.plugins.kinds import MECHANISMS
+from optdsl.plugins.registry import HOW, find, is_loaded, loaded
+from optdsl.plugins.settings import made
 from optdsl.protocols.checking import solution_faults
 from optdsl.protocols.solutions import is_solution, read_solution
 from optdsl.rules.balance import Balance
@@ -80,6 +83,8 @@ def _entry_faults(books: list[Book], entries: list[MarketEntry], mechanism: Mech
         if entry.get("status") == "error":
             yield f"{title}it was not cleared: {entry.get('error')}"
             continue
+        if mechanism is None and entry.get("mechanism") in (entry.get("custom") or ()):
+            find("mechanism", str(entry.get("mechanism")))
         recipe = _recipe(_under(book, entry.get("terms") or {}), entry, mechanism or book.mechanism)
         claim = clearing_of(entry, recipe.book, recipe.mechanism.name)
         yield from (title + fault for fault in faults_of(claim, recipe))
@@ -88,13 +93,13 @@ def _entry_faults(books: list[Book], entries: list[MarketEntry], mechanism: Mech
         yield f"the result leaves out {missing}; if its run used --underlying or --expiry, give them here too"
 
 
-def _recipe(book: Book, entry: MarketEntry, stated: Mechanism | str | None) -> Recipe:
+def _recipe(book: Book, entry: MarketEntry, stated: Named | str | None) -> Recipe:
     """The mechanism that the caller or the book states, and any other rules that the result names.
 
     If neither states one, the result's own word is taken for which rules there are.
     """
     names, custom = entry.get("rules"), entry.get("custom") or []
-    if stated is None and names is not None and not _is_built_in(book, entry):
+    if stated is None and names is not None and not _is_named(book, entry):
         stated = _spelt_out(entry)
     chosen = mechanism_for(book, stated or entry.get("mechanism"))
     if stated is None and names is not None:
@@ -108,17 +113,33 @@ def _recipe(book: Book, entry: MarketEntry, stated: Mechanism | str | None) -> R
     for name in map(str, (*(names or ()), *filter(None, [entry.get("pricing")]))):
         if name in parts and not (name in custom and type(parts[name]).__module__.startswith("optdsl.")):
             continue
-        if name in custom or not isinstance(part := part_named(name), Rule | Pricing):
-            raise InputError(f"the result was cleared under {name!r}, which is not loaded: give `check` its mechanism")
-        more.append(part)
+        more.append(_part(name, entry))
     return plan(book, chosen.plus(*more))
 
 
-def _is_built_in(book: Book, entry: MarketEntry) -> bool:
-    """Whether a result is of a built-in mechanism, and has its objective."""
+def _part(name: str, entry: MarketEntry) -> Part:
+    """A rule or a pricing that only the result names. A user's own is never made with settings that are guessed."""
+    is_pricing, custom = name == entry.get("pricing"), name in (entry.get("custom") or ())
+    stated = (entry.get("settings") or {}).get(name)
+    if isinstance(stated, Mapping):
+        settings = {str(key): value for key, value in stated.items() if key != "type"}
+        kind = str(stated.get("type"))
+        if not custom or kind in loaded("pricing" if is_pricing else "rule"):
+            with naming("the result"):
+                return (made(Pricing, kind, settings) if is_pricing else made(Rule, kind, settings)).named(name)
+    if custom or not isinstance(part := part_named(name), Rule | Pricing):
+        advice = f"{HOW}, or " if stated or not is_loaded("rule", name) else ""
+        raise InputError(
+            f"the result was cleared under {name!r}, which is not loaded: {advice}give `check` its mechanism"
+        )
+    return part
+
+
+def _is_named(book: Book, entry: MarketEntry) -> bool:
+    """Whether a result is of a built-in mechanism and has its objective, or is of a plugin's."""
     if not is_known(name := entry.get("mechanism")):
         return False
-    return entry.get("measure") in (
+    return name not in MECHANISMS or entry.get("measure") in (
         None,
         *(own.name for own in mechanism_for(book, name).stages(book)[: 1 + (name == "welfare")]),
     )
@@ -153,12 +174,17 @@ def taken_on_trust(markets: Iterable[Book], path: PathLike) -> list[str]:
     """What a result file says of its own rules, which its book does not."""
     if is_solution(document := read_document(path)):
         return []
+    markets = list(markets)
     stated = {key for book in markets for key in book.terms.given()}
+    ruled = {rule.name for book in markets for rule in book.rules}
     claims = []
     for entry in entries_of(document, str(path)):
         claims += [
             f"{key} = {x}" for key, x in (entry.get("terms") or {}).items() if key in TERMS and key not in stated
         ]
+        for name, own in (entry.get("settings") or {}).items():
+            if name not in ruled and isinstance(own, Mapping):
+                claims += [f"{name} has {key} = {x}" for key, x in own.items() if key != "type"]
         claims += [f"other rows hold order {id}" for id in entry.get("constrained") or ()][:5]
         claims += [f"{name} had to give way" for name in entry.get("relaxed") or ()]
     return list(dict.fromkeys(claims))

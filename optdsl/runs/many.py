@@ -21,6 +21,7 @@ from optdsl.market.book import Book
 from optdsl.market.clearing import Failure
 from optdsl.market.markets import Markets, by_expiry
 from optdsl.market.results import Results
+from optdsl.plugins.registry import Loaded
 from optdsl.runs import single
 from optdsl.runs.names import mechanism_for
 from optdsl.runs.result import Result
@@ -47,6 +48,8 @@ class _Settings(_Options):
 
 @dataclass(frozen=True)
 class _Job:
+    plugins: Loaded
+    """First, so that a worker has their classes before it unpickles the book."""
     book: Book
     function: Callable[..., Result]
     arguments: tuple[Mechanism | str | None, ...]
@@ -115,7 +118,7 @@ def clear_all(
         raise InputError(f"jobs must be 1 or more, not {jobs}")
     function, arguments = (single.quote, ()) if quote else (single.clear, (mechanism,))
     settings: _Settings = {**options, "solver": solver, "config": engine.config}
-    work: Iterable[_Job] = (_Job(_book(book), function, arguments, settings) for book in markets)
+    work: Iterable[_Job] = (_Job(Loaded(), _book(book), function, arguments, settings) for book in markets)
     if lp is not None or engine.clock.left < math.inf:
         work = _planned(list(work), lp, engine.clock, jobs)
     alone = executor is None and (jobs == 1 or (isinstance(markets, Sized) and len(markets) < 2))

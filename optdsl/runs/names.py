@@ -4,30 +4,33 @@ from __future__ import annotations
 
 import optdsl
 from optdsl.base.errors import InputError
-from optdsl.market.book import Book
+from optdsl.base.output import Json
+from optdsl.builder.recipe import Recipe
+from optdsl.market.book import Book, Named
+from optdsl.plugins.kinds import ALIASES, MECHANISMS, name_of
+from optdsl.plugins.registry import loaded
+from optdsl.plugins.settings import made, settings_of
 from optdsl.words.mechanism import Mechanism
 from optdsl.words.part import Part
-
-_MECHANISMS = {"options": "OptionsMatch", "auction": "StagedAuction", "batch": "BatchAuction", "welfare": "Welfare"}
-_ALIASES = {"in_the_money": "limit_price", "limit_or_rest": "limit_price"}
+from optdsl.words.rule import Rule
 
 
 def is_known(name: object) -> bool:
-    return isinstance(name, str) and name in _MECHANISMS
+    return isinstance(name, str) and (name in MECHANISMS or name in loaded("mechanism"))
 
 
-def mechanism_for(book: Book, mechanism: Mechanism | str | None = None, formulation: str | None = None) -> Mechanism:
+def mechanism_for(book: Book, mechanism: Named | str | None = None, formulation: str | None = None) -> Mechanism:
     if not isinstance(book, Book):
         hint = "; for a file use read_book(path), and for several markets clear_all"
         raise InputError(f"this takes a Book, not a {type(book).__name__}{hint}")
     chosen: object = book.mechanism if mechanism is None else mechanism
-    if is_known(chosen):
-        chosen = getattr(optdsl, _MECHANISMS[str(chosen)])
+    if isinstance(chosen, str):
+        chosen = made(Mechanism, chosen)
     if isinstance(chosen, type) and issubclass(chosen, Mechanism):
         chosen = chosen()
     if not isinstance(chosen, Mechanism):
         problem = "the book names no mechanism" if chosen is None else f"{chosen!r} is not a mechanism"
-        raise InputError(f"{problem}; choose {', '.join(_MECHANISMS)}")
+        raise InputError(f"{problem}; choose {', '.join(MECHANISMS)}")
     return chosen if formulation is None else chosen.formulated(formulation)
 
 
@@ -38,4 +41,15 @@ def vocabulary() -> list[Part]:
 
 def part_named(name: str) -> Part | None:
     """The built-in word of this name, with the settings that it has by default."""
-    return next((part.named(name) for part in vocabulary() if part.name == _ALIASES.get(name, name)), None)
+    return next((part.named(name) for part in vocabulary() if part.name == ALIASES.get(name, name)), None)
+
+
+def settings_in(recipe: Recipe) -> dict[str, dict[str, Json]]:
+    """What a result must say of its rules and its pricing, for a check to make them again."""
+    added = {type(rule) for rule in (*recipe.book.rules, *recipe.added_rules)}
+    entries = {}
+    for part in (*recipe.rules, recipe.pricing):
+        cls = type(part)
+        if (cls in added or not cls.__module__.startswith("optdsl.")) and (settings := settings_of(part)) is not None:
+            entries[part.name] = {"type": name_of("rule" if isinstance(part, Rule) else "pricing", cls), **settings}
+    return entries

@@ -14,7 +14,8 @@ from optdsl.builder.recipe import Recipe, Stages, plan, recipe_of
 from optdsl.market.book import Book
 from optdsl.market.clearing import Clearing
 from optdsl.market.instruments import Instrument
-from optdsl.runs.names import mechanism_for
+from optdsl.plugins.registry import is_loaded
+from optdsl.runs.names import mechanism_for, settings_in
 from optdsl.runs.quotes import Quotes, quote_model
 from optdsl.runs.result import Result
 from optdsl.runs.trials import Source
@@ -71,7 +72,8 @@ def clear(
 
 def _remembering(result: Clearing, recipe: Recipe, engine: Engine, model: Model | None = None) -> Result:
     source = Source(recipe.mechanism, recipe.added_rules, recipe.asked_stages, engine.config, engine.wishes[-1], model)
-    return Result(**{**vars(result), "known": {}}, source=source)
+    custom = [*result.custom, *([result.mechanism] if is_loaded("mechanism", result.mechanism) else [])]
+    return Result(**{**vars(result), "known": {}, "custom": custom, "settings": settings_in(recipe)}, source=source)
 
 
 def solve(
@@ -94,6 +96,8 @@ def solve(
 def _solved(engine: Engine, model: Model, lp: PathLike | None, progress: Progress) -> Result:
     result = solve_on(engine, model, lp, progress)
     recipe, off = as_edited(model)
+    if asked := [rule.name for rule in recipe.book.rules if rule.name in off]:
+        raise InputError(f"the rule {asked[0]} is switched off, and the book asks for it: take it out of `book.rules`")
     kept = [rule for rule in recipe.added_rules if rule.name not in off]
     if gone := set(off) - {rule.name for rule in recipe.added_rules}:
         recipe = replace(recipe, mechanism=recipe.mechanism.without(*gone))

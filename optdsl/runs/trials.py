@@ -138,7 +138,9 @@ def _less(book: Book, names: Sequence[str]) -> Book:
     rest = book.copy()
     rest.terms = replace(book.terms, **{name: None for name in names if name in book.terms.given()})
     if "price bounds" in names:
-        rest.listings = {name: Listing(listing.instrument) for name, listing in book.listings.items()}
+        rest.listings = {
+            name: Listing(listing.instrument, data=listing.data) for name, listing in book.listings.items()
+        }
     rest.balances = None if "balances" in names else rest.balances
     for name, condition, orders in book.all_conditions():
         if name in names and any(condition is own for own in rest.conditions):

@@ -7,12 +7,23 @@ from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
 from optdsl.base.errors import InputError
-from optdsl.formats.books.models import VERSION, BookFile, ConditionEntry, Entry, InstrumentEntry, OrderEntry, fold
+from optdsl.formats.books.models import (
+    BRANCHES,
+    VERSION,
+    BookFile,
+    ConditionEntry,
+    Entry,
+    InstrumentEntry,
+    OrderEntry,
+    RuleEntry,
+    fold,
+)
 
 _SECTIONS: Mapping[str | int, tuple[str, type[Entry]]] = {
     "instruments": ("instrument", InstrumentEntry),
     "orders": ("order", OrderEntry),
     "conditions": ("condition", ConditionEntry),
+    "rules": ("rule", RuleEntry),
 }
 _SHAPES = {"model_type": "a mapping of keys to values", "dict_type": "a mapping", "list_type": "a list"}
 _SHAPES |= {"tuple_type": "a pair", "too_long": "a pair", "int_type": "a whole number"}
@@ -49,7 +60,7 @@ def _get(node: object, step: str | int) -> object:
 
 
 def _describe(fault: ErrorDetails, document: object) -> str:
-    path, node, owner = list(fault["loc"]), document, ""
+    path, node, owner = [step for step in fault["loc"] if step not in BRANCHES], document, ""
     model: type[Entry] = BookFile
     while len(path) > 1 and path[0] in _SECTIONS and _SECTIONS[path[0]][1] is not model:
         (word, model), node = _SECTIONS[path[0]], _get(_get(node, path[0]), path[1])

@@ -4,12 +4,23 @@ import re
 from collections.abc import Mapping
 from datetime import date
 from fractions import Fraction
-from typing import Annotated, Literal
+from typing import Annotated, Literal, get_args
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainValidator, WithJsonSchema, model_validator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Discriminator,
+    Field,
+    PlainValidator,
+    Tag,
+    WithJsonSchema,
+    model_validator,
+)
 
 from optdsl.base import numbers
 from optdsl.formats.tables.cells import trim
+from optdsl.plugins.kinds import ConditionType, InstrumentType
 
 VERSION = 1
 _FRACTION = r"^-?[0-9]{1,400}/[1-9][0-9]{0,400}$"
@@ -69,6 +80,27 @@ NameOrWeights = Annotated[
 ]
 Keyword = BeforeValidator(fold)
 Pairs = list[tuple[Number, Number]]
+OwnData = Annotated[dict[Name, object], Field(description="Fields of your own, for your rules to read.")]
+BUILT_IN, PLUGIN = BRANCHES = "<built in>", "<plugin>"
+
+
+def _other_than(types: tuple[str, ...]) -> WithJsonSchema:
+    return WithJsonSchema({"type": "string", "not": {"enum": list(types)}})
+
+
+def _by_type(types: tuple[str, ...]) -> Discriminator:
+    """A type that is not built in is taken for a plugin's."""
+
+    def branch(given: object) -> str:
+        pairs = given.items() if isinstance(given, Mapping) else ()
+        own = next((value for key, value in pairs if fold(key) == "type"), None)
+        return PLUGIN if own and isinstance(own, str) and fold(own) not in types else BUILT_IN
+
+    return Discriminator(branch)
+
+
+def _rule(given: object) -> object:
+    return {"type": given} if isinstance(given, str) else given
 
 
 class Entry(BaseModel):
@@ -88,32 +120,61 @@ class Entry(BaseModel):
         }
 
 
-class InstrumentEntry(Entry):
+class NamedEntry(Entry):
+    """Something that is looked up by its type. Its other keys are the fields of its class."""
+
+    model_config = ConfigDict(extra="allow")
+
+    type: Name
+
+
+class RuleEntry(NamedEntry):
+    """A rule that joins the mechanism's. Its other keys are its settings."""
+
+    name: Name | None = Field(None, description="What results and LP files call it, if not its type.")
+
+
+class ListingEntry(Entry):
+    """What any instrument may have."""
+
+    bounds: tuple[Number | None, Number | None] | None = Field(
+        None, description="The least and the most price. null leaves a side open."
+    )
+    previous: Number | None = Field(None, description="The last price.")
+    listed: bool = Field(True, description="false for an instrument that is only a leg of products.")
+    data: OwnData | None = None
+
+
+class PluginInstrumentEntry(ListingEntry, NamedEntry):
+    """A plugin's instrument. Its other keys are the fields of its class."""
+
+    model_config = ConfigDict(extra="allow")
+
+    type: Annotated[Name, _other_than(get_args(InstrumentType))]
+
+
+class PluginConditionEntry(NamedEntry):
+    """A plugin's condition. Its other keys are the fields of its class."""
+
+    type: Annotated[Name, _other_than(get_args(ConditionType))]
+
+
+class InstrumentEntry(ListingEntry):
     """An instrument, under the name by which orders refer to it."""
 
-    type: Annotated[
-        Literal["asset", "cash", "call", "put", "forward", "binary_call", "binary_put", "piecewise_linear", "product"],
-        Keyword,
-    ]
+    type: Annotated[InstrumentType, Keyword]
     underlying: NameOrWeights | None = Field(None, description="A name, or {name: weight} for a basket.")
     strike: Number | None = Field(None, description="A forward's is 0 unless given.")
     expiry: Day | None = None
     legs: dict[Name, Number] | None = Field(None, description="A product's instruments and their weights.")
     points: Pairs | None = Field(None, description="The [price, payoff] corners of a piecewise linear payoff.")
     slope: Number | None = Field(None, description="The slope of a piecewise linear payoff after its last point.")
-    bounds: tuple[Number | None, Number | None] | None = Field(
-        None, description="The least and the most price. null leaves a side open."
-    )
-    previous: Number | None = Field(None, description="The last price.")
-    listed: bool = Field(True, description="false for an instrument that is only a leg of products.")
 
 
 class ConditionEntry(Entry):
     """A restriction on how orders fill."""
 
-    type: Annotated[
-        Literal["one_cancels_other", "position_limit", "collateral", "all_or_none", "least_fill", "whole_lots"], Keyword
-    ]
+    type: Annotated[ConditionType, Keyword]
     orders: list[Name] | None = Field(None, description="one_cancels_other: the ids, of which at most one trades.")
     account: Name | None = Field(None, description="position_limit, collateral: the account.")
     amount: Number | None = Field(None, description="collateral: the most that the account may lose.")
@@ -122,6 +183,17 @@ class ConditionEntry(Entry):
     held: dict[Name, Number] | None = Field(None, description="position_limit: the positions beforehand.")
     fraction: Number | None = Field(None, description="least_fill: the least share of the quantity.")
     size: Number | None = Field(None, description="whole_lots: the size of a lot.")
+
+
+AnyInstrument = Annotated[
+    Annotated[InstrumentEntry, Tag(BUILT_IN)] | Annotated[PluginInstrumentEntry, Tag(PLUGIN)],
+    _by_type(get_args(InstrumentType)),
+]
+AnyCondition = Annotated[
+    Annotated[ConditionEntry, Tag(BUILT_IN)] | Annotated[PluginConditionEntry, Tag(PLUGIN)],
+    _by_type(get_args(ConditionType)),
+]
+AnyRule = Annotated[RuleEntry, BeforeValidator(_rule, json_schema_input_type=RuleEntry | str)]
 
 
 class OrderEntry(Entry):
@@ -155,8 +227,9 @@ class OrderEntry(Entry):
         None, description="The order trades at least this fraction of its quantity, or nothing."
     )
     lot: Number | None = Field(None, description="The order trades whole multiples of this.")
-    conditions: list[ConditionEntry] | None = None
+    conditions: list[AnyCondition] | None = None
     duration: Annotated[Literal["good_till_cancel", "one_auction"], Keyword] | None = None
+    data: OwnData | None = None
 
 
 class BookFile(Entry):
@@ -166,7 +239,8 @@ class BookFile(Entry):
 
     schema_address: str | None = Field(None, alias="$schema")
     version: Literal[1] = 1
-    mechanism: Name | None = Field(None, description="options, batch, auction, or the name of your own.")
+    mechanism: Name | None = Field(None, description="options, batch, auction, welfare, or a plugin's.")
+    rules: list[AnyRule] | None = Field(None, description="Rules that join the mechanism's.")
     offset: Annotated[Literal["free", "zero"], Keyword] | None = Field(
         None, description="Whether the exchange may owe L at expiry."
     )
@@ -184,7 +258,7 @@ class BookFile(Entry):
     exercise: Literal["european", "american"] | None = Field(
         None, description="Whether options may be exercised early."
     )
-    pricing: str | None = Field(None, description="Who pays what: marginal, uniform, pay_as_bid or vcg.")
+    pricing: str | None = Field(None, description="Who pays what: marginal, uniform, pay_as_bid, vcg, or a plugin's.")
     fluctuation: Number | None = Field(None, description="The factor by which a price may leave its previous price.")
     min_price: Number | None = Field(None, description="The least price of any asset.")
     min_amount: Number | None = Field(
@@ -193,9 +267,9 @@ class BookFile(Entry):
     protocol: Annotated[Literal["gnosis", "cow"], Keyword] | None = Field(
         None, description="Settle by this protocol's arithmetic."
     )
-    instruments: dict[Name, InstrumentEntry] | None = None
+    instruments: dict[Name, AnyInstrument] | None = None
     orders: list[OrderEntry] | None = None
-    conditions: list[ConditionEntry] | None = None
+    conditions: list[AnyCondition] | None = None
     balances: dict[Name, dict[Name, Number]] | None = Field(
         None, description="Batch: what each account holds of each asset."
     )

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from difflib import get_close_matches
 
 from optdsl.base.errors import InputError
+from optdsl.formats.books.data_columns import PREFIX
 from optdsl.formats.tables.grids import Row
 from optdsl.formats.tables.sheets import Sheet, key, ranks
 
@@ -52,6 +53,8 @@ def layout_of(sheet: Sheet) -> dict[str, int]:
         layout[field] = sheet.named(header)[0]
     meanings = [(r, n, field) for n, name in enumerate(sheet.header) for field, r in _RANKS.get(key(name), {}).items()]
     for _, column, field in sorted(meanings):
+        if PREFIX.match(sheet.header[column]):
+            continue
         if column in layout.values() or field in sheet.choices.columns:
             continue
         first = layout.setdefault(field, column)
@@ -61,13 +64,13 @@ def layout_of(sheet: Sheet) -> dict[str, int]:
                 f"Choose one, as in --column {field}={column + 1}"
             )
     unused = [name for n, name in enumerate(sheet.header) if name and n not in layout.values() and sheet.sample(n)]
+    unused = [name for name in unused if not PREFIX.match(name)]
     absent = {key(field): field for field in FIELDS if field not in layout}
     for name in unused:
         if key(name) not in _RANKS and (close := get_close_matches(key(name), absent, n=1, cutoff=0.82)):
             field = absent[close[0]]
             raise InputError(
-                f"{sheet.source}: unknown column {name!r}. If it is the {field}, give --column {field}={name}"
+                f"{sheet.source}: unknown column {name!r}. If it is the {field}, give --column {field}={name}. "
+                f"If it is your own, call it data.{name}"
             )
-    if unused:
-        sheet.notes.append(f"These columns are ignored: {', '.join(map(repr, unused))}.")
     return layout

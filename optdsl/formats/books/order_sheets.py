@@ -10,6 +10,7 @@ from typing import TypeVar
 
 from optdsl.base.errors import InputError
 from optdsl.base.numbers import Number
+from optdsl.formats.books.data_columns import data_in
 from optdsl.formats.books.labels import parse_label
 from optdsl.formats.books.order_columns import layout_of
 from optdsl.formats.chains.symbols import KINDS, split_strike
@@ -19,6 +20,7 @@ from optdsl.formats.tables.grids import Row
 from optdsl.formats.tables.sheets import Sheet, key
 from optdsl.market.book import Book
 from optdsl.market.conditions import own_conditions
+from optdsl.market.data import Data
 from optdsl.market.instruments import CONTRACTS, Asset, Instrument, Package
 from optdsl.market.orders import Duration, Side
 
@@ -39,21 +41,23 @@ def read_orders(sheet: Sheet) -> Book:
             f"{sheet.place(sheet.overlong[0])}: the row has more cells than the header. "
             "Put quotation marks around a cell that holds the separator"
         )
-    cells = {field: sheet.columns[column] for field, column in layout_of(sheet).items()}
-    mark = sheet.decimal_mark(split_strike(cell)[0] for field in _NUMBERS for cell in cells.get(field, ()))
+    layout = layout_of(sheet)
+    cells = {field: sheet.columns[column] for field, column in layout.items()}
+    numbers = [split_strike(cell)[0] for field in _NUMBERS for cell in cells.get(field, ())]
+    mark, data = sheet.decimal_mark(numbers), data_in(sheet, layout.values(), numbers)
     order = sheet.date_order(cells.get("expiry", ()))
     named = ("id", "instrument", "legs", "underlying", "against", "account")
     sheet.notes += sheet.grid.vouch(trim(cell) for field in named for cell in cells.get(field, ()))
     _one_spelling(cells, ("instrument", "underlying", "against"), sheet)
     _one_spelling(cells, ("account",), sheet)
     book = Book(reference=sheet.choices.reference)
-    for n, (line, values) in enumerate(zip(sheet.lines, zip(*cells.values())), 1):
+    for n, (line, values, own) in enumerate(zip(sheet.lines, zip(*cells.values()), data), 1):
         row = _Row(dict(zip(cells, values)), mark, order)
         if _is_remark(row, sheet.rows[n - 1]):
             sheet.skip("a remark or a total, not an order", line, next(filter(trim, sheet.rows[n - 1])))
             continue
         try:
-            _place(book, row, sheet)
+            _place(book, row, own, sheet)
         except InputError as error:
             owner = f"order {row.text('id')!r}"
             cause = f"{owner}: {error}" if row.text("id") and not str(error).startswith(owner) else error
@@ -106,7 +110,7 @@ def _is_remark(row: _Row, cells: Row) -> bool:
     )
 
 
-def _place(book: Book, row: _Row, sheet: Sheet) -> None:
+def _place(book: Book, row: _Row, data: Data, sheet: Sheet) -> None:
     side = row.choice("side", _SIDES)
     if side is None:
         raise InputError("the side is empty")
@@ -133,6 +137,7 @@ def _place(book: Book, row: _Row, sheet: Sheet) -> None:
         account=row.text("account") or None,
         conditions=conditions,
         duration=row.choice("duration", _DURATIONS) or "good_till_cancel",
+        data=data,
     )
 
 

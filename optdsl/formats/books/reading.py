@@ -3,11 +3,21 @@
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from datetime import date
+from typing import TypeVar
 
+import optdsl
 from optdsl.base.errors import InputError
 from optdsl.base.numbers import Number
 from optdsl.formats.books.faults import checked, suggestion
-from optdsl.formats.books.models import ConditionEntry, Entry, InstrumentEntry, OrderEntry
+from optdsl.formats.books.models import (
+    AnyCondition,
+    AnyInstrument,
+    Entry,
+    InstrumentEntry,
+    NamedEntry,
+    OrderEntry,
+    fold,
+)
 from optdsl.formats.tables.choices import Choices, mechanism_name
 from optdsl.formats.tables.dates import find_order, lone_date
 from optdsl.market.book import Book, Details
@@ -21,6 +31,10 @@ from optdsl.market.conditions import (
 from optdsl.market.instruments import CONTRACTS, MAX_DEPTH, Asset, Cash, Instrument, Package
 from optdsl.market.piecewise import PiecewiseLinear
 from optdsl.market.terms import TERMS
+from optdsl.plugins import settings
+from optdsl.plugins.registry import is_loaded
+
+_T = TypeVar("_T")
 
 # For each type, the keys that it needs and those that it may have.
 _KEYS = {
@@ -52,16 +66,20 @@ def parse_book(document: Mapping[str, object], source: str, choices: Choices) ->
     with blame(source):
         file = checked(document)
         entries = file.instruments or {}
-        days = dict.fromkeys([file.quote_date, *(entry.expiry for entry in entries.values())])
+        days = dict.fromkeys([file.quote_date, *(e.expiry for e in entries.values() if isinstance(e, InstrumentEntry))])
         order = choices.date_order or find_order(days, lambda _: source)
         terms = {name: getattr(file, name) for name in TERMS}
         terms["quote_date"] = _day(file.quote_date, order, "quote_date")
         terms["reference"] = choices.reference or file.reference
         book = Book(mechanism_name(choices.mechanism or file.mechanism), **terms)
+        for n, wanted in enumerate(file.rules or (), 1):
+            with blame(f"rule number {n}"):
+                rule = _named(optdsl.Rule, wanted)
+                book.rules.append(rule.named(wanted.name) if wanted.name else rule)
         made = _instruments(entries, order)
         for name, entry in entries.items():
             if entry.listed:
-                book.declare(made[name], bounds=entry.bounds, previous=entry.previous)
+                book.declare(made[name], bounds=entry.bounds, previous=entry.previous, data=entry.data)
         for offer in file.orders or ():
             with blame(f"order {offer.id!r}"):
                 _place(book, offer)
@@ -88,16 +106,21 @@ def _day(cell: str | date | None, order: str, what: str) -> date | None:
     return None if cell is None else lone_date(cell, order, what)
 
 
+def _named(base: type[_T], entry: NamedEntry) -> _T:
+    name = entry.type if is_loaded(settings.kind_of(base), entry.type) else str(fold(entry.type))
+    return settings.made(base, name, entry.model_extra)
+
+
 def _check_keys(entry: Entry, kind: str) -> None:
     needed, allowed = (keys.split() for keys in _KEYS[kind])
     given = {name for name in entry.model_fields_set if getattr(entry, name) is not None}
     if absent := [name for name in needed if name not in given]:
         raise InputError(f"{absent[0]!r} is missing, which the type {kind} needs")
-    if extra := sorted(given - {*needed, *allowed, "type", "bounds", "previous", "listed"}):
+    if extra := sorted(given - {*needed, *allowed, "type", "bounds", "previous", "listed", "data"}):
         raise InputError(f"the type {kind} has no use for {extra[0]!r}")
 
 
-def _instruments(entries: Mapping[str, InstrumentEntry], order: str) -> dict[str, Instrument]:
+def _instruments(entries: Mapping[str, AnyInstrument], order: str) -> dict[str, Instrument]:
     """Products may name instruments that come later in the file."""
     made: dict[str, Instrument] = {}
 
@@ -110,22 +133,27 @@ def _instruments(entries: Mapping[str, InstrumentEntry], order: str) -> dict[str
             )
         if len(path) > MAX_DEPTH:
             raise InputError(f"product {path[0]!r} nests deeper than the limit of {MAX_DEPTH} products")
-        for leg in entries[name].legs or ():
+        entry = entries[name]
+        for leg in entry.legs or () if isinstance(entry, InstrumentEntry) else ():
             if leg not in entries:
                 raise InputError(f"instrument {name!r}: its leg {leg!r} is not declared{suggestion(leg, entries)}")
             make(leg, (*path, name))
         with blame(f"instrument {name!r}"):
-            made[name] = _instrument(name, entries[name], made, order)
+            made[name] = _instrument(name, entry, made, order)
 
     for name in entries:
         make(name, ())
     return made
 
 
-def _instrument(name: str, entry: InstrumentEntry, made: Mapping[str, Instrument], order: str) -> Instrument:
-    _check_keys(entry, entry.type)
+def _instrument(name: str, entry: AnyInstrument, made: Mapping[str, Instrument], order: str) -> Instrument:
     if not entry.listed and (entry.bounds or entry.previous is not None):
         raise InputError("an instrument that is not listed has no price, so no bounds and no previous price")
+    if not entry.listed and entry.data:
+        raise InputError("an instrument that is not listed has no data")
+    if isinstance(entry, NamedEntry):
+        return _named(Instrument, entry).named(name)
+    _check_keys(entry, entry.type)
     underlying, expiry = name if entry.underlying is None else entry.underlying, _day(entry.expiry, order, "expiry")
     if entry.type in CONTRACTS:
         return CONTRACTS[entry.type](underlying, entry.strike or 0, expiry, name=name)
@@ -168,6 +196,7 @@ def _place(book: Book, entry: OrderEntry) -> None:
         "account": entry.account,
         "conditions": conditions + [_condition(book, stated) for stated in entry.conditions or ()],
         "duration": entry.duration or "good_till_cancel",
+        "data": entry.data,
     }
     if entry.ladder is not None:
         if clash := sorted(entry.model_fields_set & {"limit", "quantity", "value"}):
@@ -185,7 +214,9 @@ def _place(book: Book, entry: OrderEntry) -> None:
         )
 
 
-def _condition(book: Book, entry: ConditionEntry) -> Condition:
+def _condition(book: Book, entry: AnyCondition) -> Condition:
+    if isinstance(entry, NamedEntry):
+        return _named(Condition, entry)
     _check_keys(entry, entry.type)
     if entry.type == "one_cancels_other":
         return OneCancelsOther(*entry.orders or ())

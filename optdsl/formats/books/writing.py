@@ -8,8 +8,8 @@ from pathlib import Path
 from optdsl.base.errors import InputError
 from optdsl.base.numbers import Number, exact, finite, plain
 from optdsl.base.output import Json, PathLike, write_whole
-from optdsl.formats.books.models import VERSION, BookFile
-from optdsl.market.book import Book
+from optdsl.formats.books.models import VERSION, BookFile, ListingEntry, fold
+from optdsl.market.book import Book, Named
 from optdsl.market.collateral import Collateral
 from optdsl.market.conditions import (
     AllOrNone,
@@ -20,9 +20,11 @@ from optdsl.market.conditions import (
     WholeLots,
     own_conditions,
 )
+from optdsl.market.data import thawed
 from optdsl.market.instruments import CONTRACTS, Asset, Cash, Contract, Instrument, Legs, Package
 from optdsl.market.orders import Order
 from optdsl.market.piecewise import PiecewiseLinear
+from optdsl.plugins.settings import entry_of, mechanism_entry
 
 
 def write_book(book: Book, path: PathLike) -> None:
@@ -48,7 +50,8 @@ def book_document(book: Book) -> dict[str, Json]:
     }
     return _present(
         version=VERSION,
-        mechanism=book.mechanism,
+        mechanism=mechanism_entry(book.mechanism),
+        rules=[_rule(rule) for rule in book.rules] or None,
         **terms,
         instruments=dict(_instruments(book)),
         orders=[_order(order) for order in book.orders.values()],
@@ -109,7 +112,8 @@ def _instruments(book: Book) -> Iterator[tuple[str, dict[str, Json]]]:
                 raise InputError(f"the name {leg.label!r} is given to both {named[leg.label]!r} and {leg!r}")
         if listing := book.listings.get(name):
             bounds = None if listing.low is None and listing.high is None else [listing.low, listing.high]
-            yield name, _instrument(instrument) | _present(bounds=bounds, previous=listing.previous)
+            own = _present(bounds=bounds, previous=listing.previous, data=thawed(listing.data) or None)
+            yield name, _instrument(instrument) | own
         else:
             yield name, _instrument(instrument) | {"listed": False}
 
@@ -137,10 +141,19 @@ def _instrument(instrument: Instrument) -> dict[str, Json]:
             slope=_weight(instrument.slope),
             expiry=str(instrument.expiry) if instrument.expiry else None,
         )
-    raise InputError(
-        f"a book file cannot hold {instrument.label}, whose type {type(instrument).__name__} is defined in Python. "
-        "Package(instrument.elements()) has the same payoff, and can be saved"
-    )
+    try:
+        entry = entry_of("instrument", instrument)
+    except InputError as error:
+        raise InputError(f"{error}. Package(instrument.elements()) has the same payoff, and can be saved") from None
+    if taken := [key for key in entry if fold(key) in ListingEntry.model_fields]:
+        raise InputError(f"a book file cannot hold {instrument.label}: any instrument has the key {taken[0]!r}")
+    return entry
+
+
+def _rule(rule: Named) -> Json:
+    entry = entry_of("rule", rule)
+    entry |= {} if rule.name == entry["type"] else {"name": rule.name}
+    return entry if len(entry) > 1 else entry["type"]
 
 
 def _single(legs: Legs) -> str | None:
@@ -167,7 +180,9 @@ def _order(order: Order) -> dict[str, Json]:
     else:
         entry["conditions"] = stated
     return entry | _present(
-        account=order.account, duration=None if order.duration == "good_till_cancel" else order.duration
+        account=order.account,
+        duration=None if order.duration == "good_till_cancel" else order.duration,
+        data=thawed(order.data) if order.data else None,
     )
 
 
@@ -187,4 +202,4 @@ def _condition(condition: Condition) -> dict[str, Json]:
         held = {name: _number(units) for name, units in condition.held.items()} or None
         limit, name = _number(condition.limit), None if condition.instrument is None else str(condition.instrument)
         return entry | _present(account=condition.account, limit=limit, instrument=name, held=held)
-    raise InputError(f"a book file cannot hold the condition {type(condition).__name__}, which is defined in Python")
+    return entry_of("condition", condition)

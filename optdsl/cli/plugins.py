@@ -1,0 +1,36 @@
+"""The flags that bring in a user's own words."""
+
+from dataclasses import dataclass
+from typing import Annotated
+
+import optdsl as od
+from optdsl.base.errors import InputError, naming
+from optdsl.cli.flags import Texts, flag
+
+
+@dataclass
+class Plugins:
+    """Making one loads the plugins, so they are there before any file is read."""
+
+    plugin: Annotated[Texts, flag("Load your own mechanisms and rules. May be repeated.", "MODULE_OR_FILE")] = None
+    rule: Annotated[Texts, flag("Add a rule to the book's. May be repeated.", "NAME[:KEY=VALUE,...]")] = None
+
+    def __post_init__(self) -> None:
+        from optdsl.plugins.registry import load_installed
+
+        load_installed()
+        for source in self.plugin or ():
+            od.load_plugin(source)
+        self.rules = [_rule(text) for text in self.rule or ()]
+
+
+def _rule(text: str) -> "od.Rule":
+    from optdsl.plugins.settings import made
+
+    name, _, rest = text.partition(":")
+    pairs = [pair.partition("=") for pair in rest.split(",") if rest]
+    settings = {key.strip(): value.strip() for key, equals, value in pairs if equals}
+    with naming(f"--rule {text}"):
+        if len(settings) < len(pairs):
+            raise InputError("give each setting once, as in NAME:KEY=VALUE,KEY=VALUE")
+        return made(od.Rule, name, settings)

@@ -1,0 +1,60 @@
+"""The columns of an order sheet that are the user's own."""
+
+import json
+import re
+from collections.abc import Collection, Iterable, Iterator
+from itertools import repeat
+
+from optdsl.base.errors import InputError
+from optdsl.base.output import Json
+from optdsl.formats.tables.cells import Cell, is_blank, number, trim
+from optdsl.formats.tables.grids import Row
+from optdsl.formats.tables.sheets import Sheet
+from optdsl.market.data import NO_DATA, Data, data_of
+
+PREFIX = re.compile(r"^data\.(?=.)", re.I)
+# With a leading zero, or more digits than a float holds, it is a code.
+_NUMERAL = re.compile(r"[-+]?(?:0|[1-9]\d{0,14})(?:[.,]\d+)*(?:[eE][-+]\d+)?")
+
+
+def data_in(sheet: Sheet, used: Collection[int], numbers: Collection[Cell]) -> Iterator[Data]:
+    """Each row's data. `numbers` are the sheet's other numbers, which may settle the decimal mark."""
+    columns: dict[str, list[Json]] = {}
+    unasked = []
+    for n, header in enumerate(sheet.header):
+        if header and n not in used and any(map(trim, sheet.columns[n])):
+            own = _objects(sheet.columns[n]) if header.lower() == "data" else None
+            unasked += [] if own is not None or PREFIX.match(header) else [header]
+            if own is None:
+                own = {PREFIX.sub("", header): _values(sheet.columns[n], numbers, sheet)}
+            columns |= {f"{name} ({n + 1})" if name in columns else name: values for name, values in own.items()}
+    if unasked:
+        names = ", ".join(map(repr, unasked))
+        sheet.notes.append(f"These columns are kept as the orders' data, which no built-in rule reads: {names}.")
+    if not columns:
+        return repeat(NO_DATA)
+    return (Data({name: x for name, x in zip(columns, row) if x is not None}) for row in zip(*columns.values()))
+
+
+def _objects(column: Row) -> dict[str, list[Json]] | None:
+    """The fields in a column of JSON objects, which is what rows that have a mapping under `data` come to."""
+    try:
+        rows = [data_of(None if is_blank(cell) else json.loads(trim(cell))) for cell in column]
+    except (ValueError, RecursionError):
+        return None
+    return {name: [row.get(name) for row in rows] for name in dict.fromkeys(name for row in rows for name in row)}
+
+
+def _values(column: Row, numbers: Iterable[Cell], sheet: Sheet) -> list[Json]:
+    """A column is numbers if every cell plainly is one, and otherwise text."""
+    cells = dict.fromkeys(column)
+    filled = [cell for cell in cells if not is_blank(cell)]
+    if filled and all(isinstance(cell, int | float) or _NUMERAL.fullmatch(trim(cell)) for cell in filled):
+        try:
+            mark = "." if all(trim(cell).isdecimal() for cell in filled) else sheet.decimal_mark([*numbers, *filled])
+        except InputError:
+            mark = None
+        if mark and None not in (values := {cell: number(cell, mark) for cell in filled}).values():
+            return [values.get(cell) for cell in column]
+    texts = {cell: trim(cell) or None for cell in cells}
+    return [texts[cell] for cell in column]

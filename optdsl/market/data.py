@@ -1,0 +1,105 @@
+"""Fields of a user's own, on an order or an instrument."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from decimal import Decimal
+from fractions import Fraction
+from numbers import Real
+
+from optdsl.base.errors import InputError
+from optdsl.base.numbers import finite, plain
+from optdsl.base.output import Json
+from optdsl.base.tables import Table
+
+_DEEPEST = 20
+
+
+class MissingData(InputError, KeyError):
+    """A rule that reads a field which an order lacks has met bad input."""
+
+    def __str__(self) -> str:
+        return str(self.args[0])  # a KeyError would put it in quotes
+
+
+class Data(Mapping[str, Json]):
+    """A mapping that cannot change, so that its order stays hashable. `data_of` makes one from what a user gives."""
+
+    __slots__ = ("_fields",)
+
+    def __init__(self, fields: dict[str, Json]) -> None:
+        self._fields = fields
+
+    def __getitem__(self, name: str) -> Json:
+        if name not in self._fields:
+            raise MissingData(f"an order or instrument has no {name!r} in its data, which is {self!r:.200}")
+        return self._fields[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._fields)
+
+    def __len__(self) -> int:
+        return len(self._fields)
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Mapping) and thawed(self) == thawed(other))
+
+    def __hash__(self) -> int:
+        return hash(frozenset(self._fields.items()))
+
+    def __reduce__(self) -> tuple[type[Data], tuple[dict[str, Json]]]:
+        return Data, (self._fields,)
+
+    def __repr__(self) -> str:
+        return repr(self._fields)
+
+
+NO_DATA = Data({})
+
+
+def data_of(given: object, what: str = "data", depth: int = 0) -> Data:
+    """Only what a file can hold is taken, so that a saved book reads back the same."""
+    if given is None or isinstance(given, Data):
+        return given or NO_DATA
+    if not isinstance(given, Mapping) or not all(isinstance(name, str) and name for name in given):
+        raise InputError(f"{what} must map names to values, as in {{'hour': 3}}, not {given!r:.60}")
+    return Data({name: _frozen(value, f"{what}[{name!r:.60}]", depth + 1) for name, value in given.items()})
+
+
+def _frozen(value: object, what: str, depth: int) -> Json:
+    if value is None or isinstance(value, bool):
+        return value
+    if isinstance(value, str):
+        return str.__str__(value)
+    if isinstance(value, Real | Decimal):
+        if isinstance(number := finite(value, what), Fraction) and plain(number) != number:
+            raise InputError(f"{what} is the fraction {number}, which a file cannot hold: give a float, or text")
+        return plain(number)
+    if depth > _DEEPEST:
+        raise InputError(f"data nests deeper than the limit of {_DEEPEST}")
+    if isinstance(value, list | tuple):
+        return tuple(_frozen(item, what, depth + 1) for item in value)
+    if isinstance(value, Mapping):
+        return data_of(value, what, depth)
+    raise InputError(f"{what} must be text, a number, a bool, None, or a list or mapping of those, not {value!r:.60}")
+
+
+def thawed(value: Json) -> Json:
+    """As plain dicts and lists, for JSON and YAML."""
+    if isinstance(value, Mapping):
+        return {name: thawed(inner) for name, inner in value.items()}
+    return [thawed(item) for item in value] if isinstance(value, list | tuple) else value
+
+
+def with_data(table: Table, data: Sequence[Data]) -> Table:
+    """The table with a column `data.NAME` for each field that any row has."""
+
+    def flat(value: Json) -> Json:
+        return json.dumps(thawed(value), ensure_ascii=False) if isinstance(value, tuple | Data) else value
+
+    if not (names := dict.fromkeys(name for own in data for name in own)):
+        return table
+    rows = [(*row, *(flat(own.get(name)) for name in names)) for row, own in zip(table.rows, data)]
+    return replace(table, columns=[*table.columns, *(f"data.{name}" for name in names)], rows=rows)

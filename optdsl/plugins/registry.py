@@ -1,0 +1,94 @@
+"""What the loaded plugins define. A name is only ever looked up here: it is never imported."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from difflib import get_close_matches
+from functools import cache
+from types import ModuleType
+
+from optdsl.base.errors import InputError
+from optdsl.base.output import PathLike
+from optdsl.plugins.importing import Address, address_of, imported
+from optdsl.plugins.kinds import ALIASES, Kind, built_in, defined_in
+
+HOW = "give --plugin MODULE_OR_FILE, or call od.load_plugin"
+
+_defined: dict[tuple[Kind, str], object] = {}
+_addresses: dict[Address, set[tuple[Kind, str]]] = {}
+"""The names that each plugin gave."""
+
+
+def load_plugin(source: PathLike | ModuleType) -> ModuleType:
+    """Let flags, books and results name what a module defines, and give the module.
+
+    `source` is the module, its name, or a `.py` file. Its mechanisms, rules, objectives, pricings, conditions and
+    instruments are taken, but not those whose variable begins with an underscore.
+    """
+    return _load(address_of(source), source if isinstance(source, ModuleType) else None)
+
+
+def _load(address: Address, module: ModuleType | None = None) -> ModuleType:
+    module = module or imported(address)
+    own, before = list(defined_in(module)), _addresses.get(address, set())
+    # A notebook defines its classes again, and they do not clash with their old selves.
+    found = {key: thing for key, thing in _defined.items() if key not in before}
+    for kind, name, thing in own:
+        # Files may spell a built-in name loosely.
+        usual = name.strip().lower().rstrip(".")
+        is_built_in = ALIASES.get(usual, usual) in built_in(kind)
+        if is_built_in or found.setdefault((kind, name), thing) is not thing:
+            other = "a built-in one" if is_built_in else "another that is loaded"
+            raise InputError(
+                f"plugin {address[1] or address[0]}: the name of its {kind} {name!r} clashes with {other}. Give it "
+                "another, as a class's `name` or with `.named(...)`, or begin its variable with an underscore"
+            )
+    _defined.update(found)
+    _addresses[address] = before | {(kind, name) for kind, name, _ in own}
+    return module
+
+
+@cache
+def load_installed() -> None:
+    """Load every plugin that an installed package offers, whatever name is wanted."""
+    from importlib.metadata import entry_points  # slow
+
+    for entry in entry_points(group="optdsl.plugins"):
+        _load((entry.module, None))
+
+
+def loaded(kind: Kind) -> dict[str, object]:
+    """The plugins' own, by name."""
+    load_installed()
+    return {name: thing for (own, name), thing in _defined.items() if own == kind}
+
+
+def is_loaded(kind: Kind, name: str) -> bool:
+    """Whether a plugin has this name by now. Unlike `loaded`, it imports nothing."""
+    return (kind, name) in _defined
+
+
+def find(kind: Kind, name: str) -> object:
+    """The class of this name, or the mechanism."""
+    if (thing := built_in(kind).get(name) or loaded(kind).get(name)) is None:
+        names = [*built_in(kind), *loaded(kind)]
+        close = get_close_matches(name[:100], names, n=1, cutoff=0.7)
+        advice = f"did you mean {close[0]!r}?" if close else f"choose {', '.join(names)}."
+        raise InputError(f"there is no {kind} {name!r:.80}; {advice} If it is a plugin's, it is not loaded: {HOW}")
+    return thing
+
+
+class Loaded:
+    """Stands for the plugins of this process. A process that unpickles it loads them."""
+
+    def __reduce__(self) -> tuple[Callable[[Iterable[Address]], Loaded], tuple[list[Address]]]:
+        return _load_all, (list(_addresses),)
+
+
+def _load_all(addresses: Iterable[Address]) -> Loaded:
+    for address in addresses:
+        if address not in _addresses:
+            with suppress(InputError):  # only a job that names what is missing should fail
+                _load(address)
+    return Loaded()

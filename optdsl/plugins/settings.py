@@ -1,0 +1,141 @@
+"""Making a thing from its name and its dataclass's fields, and stating it so."""
+
+import dataclasses
+import math
+import re
+from collections.abc import Mapping
+from functools import cache, cached_property
+from typing import TYPE_CHECKING, TypeVar, cast, get_type_hints
+
+from optdsl.base.errors import InputError, naming
+from optdsl.base.output import Json
+from optdsl.plugins.kinds import Kind, base_of, built_in, name_of
+from optdsl.plugins.registry import find, loaded
+
+if TYPE_CHECKING:
+    from pydantic import TypeAdapter
+
+_T = TypeVar("_T")
+
+
+def kind_of(base: type) -> Kind:
+    return cast(Kind, base.__name__.lower())
+
+
+def made(base: type[_T], name: str, settings: Mapping[str, object] | None = None) -> _T:
+    """The mechanism, part, condition or instrument of this name, with these settings."""
+    kind = kind_of(base)
+    thing = find(kind, name)
+    with naming(f"the {kind} {name}"):
+        return cast(_T, _instance(thing, settings or {}) if isinstance(thing, type) else thing)
+
+
+def _fields(cls: type) -> dict[str, dataclasses.Field[object]]:
+    own = dataclasses.fields(cls) if dataclasses.is_dataclass(cls) else ()
+    return {field.name: field for field in own if field.init and field.name != "name"}
+
+
+def _loose(key: str) -> str:
+    return re.sub(r"[ _-]", "", key).lower()
+
+
+def _instance(cls: type, settings: Mapping[str, object]) -> object:
+    fields, values = _fields(cls), dict[str, object]()
+    for key, value in settings.items():
+        name = key if key in fields else next((name for name in fields if _loose(name) == _loose(key)), None)
+        if name is None:
+            raise InputError(f"unknown key {key!r:.60}; its settings are {', '.join(fields) or 'none'}")
+        if name in values:
+            raise InputError(f"{name!r} is repeated in another spelling")
+        values[name] = _checked(cls, name, value)
+    for name, field in fields.items():
+        if name not in values and field.default is field.default_factory is dataclasses.MISSING:
+            raise InputError(f"the setting {name!r} is missing")
+    try:
+        return cls(**values)
+    except (TypeError, ValueError, AssertionError) as error:  # the class's own checks
+        raise InputError(str(error) or "it refuses these settings") from None
+
+
+@cache
+def _adapter(cls: type, name: str) -> "TypeAdapter[object]":
+    from pydantic import ConfigDict, PydanticUserError, TypeAdapter  # slow
+
+    # One annotation alone: the others may use names that exist only for a type checker.
+    owner = next(own for own in cls.__mro__ if name in getattr(own, "__annotations__", ()))
+    alone = type("Alone", (), {"__annotations__": {name: _fields(cls)[name].type}, "__module__": owner.__module__})
+    try:
+        config = ConfigDict(allow_inf_nan=False, coerce_numbers_to_str=True, extra="forbid")
+        return TypeAdapter(tuple[get_type_hints(alone)[name]], config=config)  # type: ignore[misc]
+    except (NameError, PydanticUserError):
+        raise InputError(f"a file cannot hold {name!r}, whose type is {_fields(cls)[name].type}") from None
+
+
+def _checked(cls: type, name: str, given: object) -> object:
+    from pydantic import ValidationError  # slow
+
+    try:
+        (value,) = cast(tuple[object], _adapter(cls, name).validate_python((given,)))
+    except ValidationError as error:
+        raise InputError(f"{name!r}: {error.errors()[0]['msg'].lower()}, not {given!r:.60}") from None
+    if isinstance(given, bool) and not isinstance(value, bool):
+        raise InputError(f"{name!r} cannot be true or false")
+    return value
+
+
+def _state(thing: object) -> dict[str, object]:
+    """All that it holds, but for its label and what it has only worked out."""
+    cls = type(thing)
+    held = {**getattr(thing, "__dict__", {}), **{name: getattr(thing, name) for name in _fields(cls)}}
+    cached = {key for key in held if isinstance(getattr(cls, key, None), cached_property)}
+    return {key: value for key, value in held.items() if key not in {"name", "_elements", *cached}}
+
+
+def _is_open(value: object, default: object) -> bool:
+    return isinstance(value, float) and math.isinf(value) and value == default
+
+
+def settings_of(thing: object) -> dict[str, Json] | None:
+    """Its fields as JSON, if they would make the same thing again."""
+    from pydantic_core import to_jsonable_python  # slow
+
+    try:
+        values = {name: (getattr(thing, name), field.default) for name, field in _fields(type(thing)).items()}
+        # JSON has no infinity, which is a usual default for a limit.
+        settings = {name: to_jsonable_python(x) for name, (x, default) in values.items() if not _is_open(x, default)}
+        same = "type" not in settings and _state(_instance(type(thing), settings)) == _state(thing)
+    except Exception:  # a user's class may hold anything, and that must not cost them a result
+        return None
+    return settings if same else None
+
+
+def entry_of(kind: Kind, thing: object) -> dict[str, Json]:
+    """What a book file says for a rule, or for a plugin's condition or instrument."""
+    cls = type(thing)
+    name, what = name_of(kind, cls), f"a book file cannot hold the {kind} {cls.__name__}"
+    if (built_in(kind).get(name) or loaded(kind).get(name)) is not cls:
+        raise InputError(f"{what}, which is defined in Python: put it in a module, and give that to od.load_plugin")
+    if (settings := settings_of(thing)) is None:
+        raise InputError(
+            f"{what}, as it would not read back the same: make it a dataclass whose fields hold plain values of their "
+            "declared types, with none called `type`"
+        )
+    return {"type": name, **settings}
+
+
+def mechanism_entry(mechanism: object) -> str | None:
+    """The name that gives this very mechanism. A changed one keeps its name, so the name alone proves nothing."""
+    if mechanism is None or isinstance(mechanism, str):
+        return mechanism
+    own = _instance(mechanism, {}) if isinstance(mechanism, type) else mechanism
+    if not isinstance(own, base_of("mechanism")):
+        raise InputError(f"{mechanism!r:.80} is not a mechanism")
+    name = name_of("mechanism", own)
+    known = built_in("mechanism").get(name) or loaded("mechanism").get(name)
+    if known is own or (known is type(own) and _state(made(base_of("mechanism"), name)) == _state(own)):
+        return name
+    raise InputError(
+        f"a book file cannot hold its mechanism, as the name {name!r} would not give the same one. Define it under a "
+        "name of its own in a module, and give that to od.load_plugin; or state the changes in the book's terms "
+        "and rules"
+    )

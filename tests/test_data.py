@@ -54,7 +54,8 @@ def test_trades_carry_data(tmp_path):
     od.write_result(od.clear_all([power(), other]), tmp_path / "out.csv")
     rows = list(csv.DictReader((tmp_path / "out.csv").read_text().splitlines()))
     assert [(row["data.Zone"], row["data.desk"]) for row in rows] == [("'=north", ""), ("", ""), ("", "a"), ("", "")]
-    assert "data.hour" in str(result := od.clear(power()))
+    result = od.clear(power())
+    assert "data.hour" in str(result)
     saved = json.loads(result_text(result))
     assert saved["markets"][0]["trades"][0]["data"] == DATA and not od.check(power(), saved)
     saved["markets"][0]["trades"][0]["data"]["hour"] = 4
@@ -71,5 +72,6 @@ def test_a_sheet_keeps_its_other_columns(tmp_path):
     assert "reads: 'hour', 'zone', 'code'." in book.origin.notes[0]
     row = {"side": "buy", "instrument": "X", "limit": 1}
     assert od.read_book([row | {"data": DATA}]).orders["b1"].data == DATA
+    assert od.read_book([row | {"firm": "FALSE"}]).orders["b1"].data["firm"] is False
     with pytest.raises(od.InputError, match="unknown column 'quantiy'"):
         od.read_book([row | {"quantiy": 2}])

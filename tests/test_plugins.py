@@ -199,3 +199,12 @@ def test_an_installed_plugin_needs_no_flag(monkeypatch, tmp_path):
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setattr("importlib.metadata.entry_points", lambda group: [EntryPoint("mine", "mine", group)])
     assert od.clear(pair("small")).fills["b"] == 6
+
+
+def test_a_result_of_a_plugins_mechanism_is_not_checked_without_it():
+    od.load_plugin("mine.py")
+    saved = od.clear(pair(None), "small").to_dict()
+    assert od.check(pair(None), saved) == []
+    forget()
+    with pytest.raises(od.InputError, match=r"no mechanism 'small'.*--plugin"):
+        od.check(pair(None), saved)

@@ -28,6 +28,7 @@ _OWN |= {
     "custom",
     "measure",
     "settings",
+    "plugin",
 }
 _KINDS: dict[str, type] = dict.fromkeys(("fills", "prices", "terms", "settings"), Mapping)
 _KINDS |= dict.fromkeys(("trades", "stages", "rules", "custom"), list)
@@ -55,6 +56,7 @@ class MarketEntry(TypedDict, total=False):
     constrained: list[str] | None
     pricing: str | None
     custom: list[str] | None
+    plugin: bool
     settings: Mapping[str, object] | None
     stages: list[object] | None
 

@@ -120,12 +120,14 @@ class Clearing(KnownDetails, Tabular):
     """The names of the rules that it was cleared under."""
     pricing: str | None = None
     custom: Sequence[str] = ()
-    """Those of its rules and its pricing that are a user's own, and its mechanism if that is a plugin's."""
+    """Those of its rules and its pricing that are a user's own."""
     replications: Sequence[Replication] | None = field(default=None, compare=False)
     """The mechanism's own replication rules, if it rewrites instruments into atoms."""
     known: dict[str, Basis] = field(default_factory=dict, compare=False)
     settings: Mapping[str, Mapping[str, Json]] = field(default_factory=dict, kw_only=True)
     """For each rule that was added and each part that is a user's own, the `type` and the fields that make it again."""
+    plugin: bool = field(default=False, kw_only=True)
+    """Whether its mechanism is a plugin's, which a check must then have."""
 
     def __post_init__(self) -> None:
         prices = self.__dict__["prices"] = Prices(self.prices)
@@ -192,6 +194,7 @@ class Clearing(KnownDetails, Tabular):
             "rules": list(self.rules),
             "pricing": self.pricing,
             **({"custom": list(self.custom)} if self.custom else {}),
+            **({"plugin": True} if self.plugin else {}),
             **({"settings": dict(self.settings)} if self.settings else {}),
             **_whence(self.book),
             "terms": self.book.terms.given(),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from decimal import Decimal
@@ -36,6 +37,9 @@ class Data(Mapping[str, Json]):
         if name not in self._fields:
             raise MissingData(f"an order or instrument has no {name!r} in its data, which is {self!r:.200}")
         return self._fields[name]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._fields
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._fields)
@@ -72,7 +76,9 @@ def _frozen(value: object, what: str, depth: int) -> Json:
     if value is None or isinstance(value, bool):
         return value
     if isinstance(value, str):
-        return str.__str__(value)
+        if not value.isascii() and re.search("[\\ud800-\\udfff]", value):
+            raise InputError(f"{what} holds half of a Unicode character")
+        return str.__str__(value)  # plain text, even from numpy or an enum
     if isinstance(value, Real | Decimal):
         if isinstance(number := finite(value, what), Fraction) and plain(number) != number:
             raise InputError(f"{what} is the fraction {number}, which a file cannot hold: give a float, or text")
@@ -101,5 +107,5 @@ def with_data(table: Table, data: Sequence[Data]) -> Table:
 
     if not (names := dict.fromkeys(name for own in data for name in own)):
         return table
-    rows = [(*row, *(flat(own.get(name)) for name in names)) for row, own in zip(table.rows, data)]
+    rows = [(*row, *(flat(own[name]) if name in own else None for name in names)) for row, own in zip(table.rows, data)]
     return replace(table, columns=[*table.columns, *(f"data.{name}" for name in names)], rows=rows)

@@ -2,7 +2,7 @@
 
 import inspect
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import cache
 from types import ModuleType
@@ -41,7 +41,8 @@ def name_of(kind: Kind, thing: object) -> str:
     attribute = "kind" if kind == "condition" else "name"
     if not isinstance(thing, type):
         return getattr(thing, attribute)
-    for make in () if kind == "instrument" else (thing, lambda: object.__new__(thing)):
+    makers: tuple[Callable[[], object], ...] = (thing, lambda: object.__new__(thing))
+    for make in () if kind == "instrument" else makers:
         with suppress(Exception):  # it may need settings
             return str(getattr(make(), attribute))
     return re.sub(r"(?<=[a-z0-9])(?=[A-Z])", "_", thing.__name__).lower()

@@ -5,6 +5,7 @@ import math
 import re
 from collections.abc import Mapping
 from functools import cache, cached_property
+from types import GenericAlias
 from typing import TYPE_CHECKING, TypeVar, cast, get_type_hints
 
 from optdsl.base.errors import InputError, naming
@@ -66,7 +67,8 @@ def _adapter(cls: type, name: str) -> "TypeAdapter[object]":
     alone = type("Alone", (), {"__annotations__": {name: _fields(cls)[name].type}, "__module__": owner.__module__})
     try:
         config = ConfigDict(allow_inf_nan=False, coerce_numbers_to_str=True, extra="forbid")
-        return TypeAdapter(tuple[get_type_hints(alone)[name]], config=config)  # type: ignore[misc]
+        # In a tuple, since a dataclass by itself would refuse the configuration.
+        return TypeAdapter(cast(type, GenericAlias(tuple, get_type_hints(alone)[name])), config=config)
     except (NameError, PydanticUserError):
         raise InputError(f"a file cannot hold {name!r}, whose type is {_fields(cls)[name].type}") from None
 

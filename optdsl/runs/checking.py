@@ -83,7 +83,7 @@ def _entry_faults(books: list[Book], entries: list[MarketEntry], mechanism: Mech
         if entry.get("status") == "error":
             yield f"{title}it was not cleared: {entry.get('error')}"
             continue
-        if mechanism is None and entry.get("mechanism") in (entry.get("custom") or ()):
+        if mechanism is None and entry.get("plugin"):
             find("mechanism", str(entry.get("mechanism")))
         recipe = _recipe(_under(book, entry.get("terms") or {}), entry, mechanism or book.mechanism)
         claim = clearing_of(entry, recipe.book, recipe.mechanism.name)

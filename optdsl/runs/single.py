@@ -72,8 +72,8 @@ def clear(
 
 def _remembering(result: Clearing, recipe: Recipe, engine: Engine, model: Model | None = None) -> Result:
     source = Source(recipe.mechanism, recipe.added_rules, recipe.asked_stages, engine.config, engine.wishes[-1], model)
-    custom = [*result.custom, *([result.mechanism] if is_loaded("mechanism", result.mechanism) else [])]
-    return Result(**{**vars(result), "known": {}, "custom": custom, "settings": settings_in(recipe)}, source=source)
+    named = {"plugin": is_loaded("mechanism", result.mechanism), "settings": settings_in(recipe)}
+    return Result(**{**vars(result), "known": {}, **named}, source=source)
 
 
 def solve(

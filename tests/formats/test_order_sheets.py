@@ -25,6 +25,7 @@ def test_a_sheet_is_the_book_that_it_spells(save, text, encoding):
     book.buy(Call("XYZ", 95, "2030-01-18"), limit=7.25, quantity=1500, id="a", account="Zoë", conditions=[AllOrNone()])
     book.sell(Put("XYZ", 95.5, "2030-01-18"), limit=None, quantity=2, id="b")
     found = read_book(save(text, encoding=encoding))
+    book.amend("a", data={"Comment": "urgent"} if "Comment" in text else None)
     assert (found.mechanism, found.orders, found.listings) == (book.mechanism, book.orders, book.listings)
 
 

@@ -46,9 +46,11 @@ def _objects(column: Row) -> dict[str, list[Json]] | None:
 
 
 def _values(column: Row, numbers: Iterable[Cell], sheet: Sheet) -> list[Json]:
-    """A column is numbers if every cell plainly is one, and otherwise text."""
+    """A column is numbers or bools if every cell plainly is one, and otherwise text."""
     cells = dict.fromkeys(column)
     filled = [cell for cell in cells if not is_blank(cell)]
+    if filled and all(trim(cell).lower() in ("true", "false") for cell in filled):
+        return [None if is_blank(cell) else trim(cell).lower() == "true" for cell in column]
     if filled and all(isinstance(cell, int | float) or _NUMERAL.fullmatch(trim(cell)) for cell in filled):
         try:
             mark = "." if all(trim(cell).isdecimal() for cell in filled) else sheet.decimal_mark([*numbers, *filled])

@@ -64,12 +64,13 @@ def test_trades_carry_data(tmp_path):
 
 def test_a_sheet_keeps_its_other_columns(tmp_path):
     head = "side;instrument;limit;hour;zone;code;data.limit"
-    (sheet := tmp_path / "orders.csv").write_text(f"{head}\nbuy;X;5,5;3;NA;007;1,5\nsell;X;4;;EU;8;2\n")
+    (sheet := tmp_path / "orders.csv").write_text(f"{head}\nbuy;X;5,5;3;NA;007;1,5\nsell;X;4;;EU;8;2\nTotal;;;all\n")
     book = od.read_book(sheet)
     first, second = (order.data for order in book.orders.values())
     assert first == {"hour": 3, "zone": "NA", "code": "007", "limit": 1.5}
     assert second == {"zone": "EU", "code": "8", "limit": 2}
-    assert "reads: 'hour', 'zone', 'code'." in book.origin.notes[0]
+    assert "'code' is read as text" in book.origin.notes[0]
+    assert "reads: 'hour', 'zone', 'code'." in book.origin.notes[1]
     row = {"side": "buy", "instrument": "X", "limit": 1}
     assert od.read_book([row | {"data": DATA}]).orders["b1"].data == DATA
     assert od.read_book([row | {"firm": "FALSE"}]).orders["b1"].data["firm"] is False

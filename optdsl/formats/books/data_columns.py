@@ -17,16 +17,22 @@ PREFIX = re.compile(r"^data\.(?=.)", re.I)
 _NUMERAL = re.compile(r"[-+]?(?:0|[1-9]\d{0,14})(?:[.,]\d+)*(?:[eE][-+]\d+)?")
 
 
-def data_in(sheet: Sheet, used: Collection[int], numbers: Collection[Cell]) -> Iterator[Data]:
-    """Each row's data. `numbers` are the sheet's other numbers, which may settle the decimal mark."""
+def data_in(sheet: Sheet, used: Collection[int], numbers: Collection[Cell], remarks: Collection[int]) -> Iterator[Data]:
+    """Each row's data. `numbers` are the sheet's other numbers, which may settle the decimal mark.
+
+    The rows `remarks` are no orders, so a word such as "Total" in one does not make its column text.
+    """
     columns: dict[str, list[Json]] = {}
     unasked = []
     for n, header in enumerate(sheet.header):
-        if header and n not in used and any(map(trim, sheet.columns[n])):
-            own = _objects(sheet.columns[n]) if header.lower() == "data" else None
+        if not header or n in used:
+            continue
+        column = [None if k in remarks else cell for k, cell in enumerate(sheet.columns[n])]
+        if any(map(trim, column)):
+            own = _objects(column) if header.lower() == "data" else None
             unasked += [] if own is not None or PREFIX.match(header) else [header]
             if own is None:
-                own = {PREFIX.sub("", header): _values(sheet.columns[n], numbers, sheet)}
+                own = {PREFIX.sub("", header): _values(header, column, numbers, sheet)}
             columns |= {f"{name} ({n + 1})" if name in columns else name: values for name, values in own.items()}
     if unasked:
         names = ", ".join(map(repr, unasked))
@@ -45,18 +51,22 @@ def _objects(column: Row) -> dict[str, list[Json]] | None:
     return {name: [row.get(name) for row in rows] for name in dict.fromkeys(name for row in rows for name in row)}
 
 
-def _values(column: Row, numbers: Iterable[Cell], sheet: Sheet) -> list[Json]:
+def _values(header: str, column: Row, numbers: Iterable[Cell], sheet: Sheet) -> list[Json]:
     """A column is numbers or bools if every cell plainly is one, and otherwise text."""
     cells = dict.fromkeys(column)
     filled = [cell for cell in cells if not is_blank(cell)]
     if filled and all(trim(cell).lower() in ("true", "false") for cell in filled):
         return [None if is_blank(cell) else trim(cell).lower() == "true" for cell in column]
-    if filled and all(isinstance(cell, int | float) or _NUMERAL.fullmatch(trim(cell)) for cell in filled):
+    words = [cell for cell in filled if not isinstance(cell, int | float) and not _NUMERAL.fullmatch(trim(cell))]
+    if filled and not words:
         try:
             mark = "." if all(trim(cell).isdecimal() for cell in filled) else sheet.decimal_mark([*numbers, *filled])
         except InputError:
             mark = None
         if mark and None not in (values := {cell: number(cell, mark) for cell in filled}).values():
             return [values.get(cell) for cell in column]
+    if len(words) < len(filled):
+        cause = f"it has {words[0]!r:.40}" if words else "its decimal mark is not clear"
+        sheet.notes.append(f"The column {header!r} is read as text, not numbers, as {cause}.")
     texts = {cell: trim(cell) or None for cell in cells}
     return [texts[cell] for cell in column]

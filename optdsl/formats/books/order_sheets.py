@@ -43,18 +43,20 @@ def read_orders(sheet: Sheet) -> Book:
         )
     layout = layout_of(sheet)
     cells = {field: sheet.columns[column] for field, column in layout.items()}
-    numbers = [split_strike(cell)[0] for field in _NUMBERS for cell in cells.get(field, ())]
-    mark, data = sheet.decimal_mark(numbers), data_in(sheet, layout.values(), numbers)
+    numbers = dict.fromkeys(split_strike(cell)[0] for field in _NUMBERS for cell in cells.get(field, ()))
+    mark = sheet.decimal_mark(numbers)
+    remarks = {n for n, (side, row) in enumerate(zip(cells["side"], sheet.rows)) if _is_remark(side, row)}
+    data = data_in(sheet, layout.values(), numbers, remarks)
     order = sheet.date_order(cells.get("expiry", ()))
     named = ("id", "instrument", "legs", "underlying", "against", "account")
     sheet.notes += sheet.grid.vouch(trim(cell) for field in named for cell in cells.get(field, ()))
     _one_spelling(cells, ("instrument", "underlying", "against"), sheet)
     _one_spelling(cells, ("account",), sheet)
     book = Book(reference=sheet.choices.reference)
-    for n, (line, values, own) in enumerate(zip(sheet.lines, zip(*cells.values()), data), 1):
+    for n, (line, values, own) in enumerate(zip(sheet.lines, zip(*cells.values()), data)):
         row = _Row(dict(zip(cells, values)), mark, order)
-        if _is_remark(row, sheet.rows[n - 1]):
-            sheet.skip("a remark or a total, not an order", line, next(filter(trim, sheet.rows[n - 1])))
+        if n in remarks:
+            sheet.skip("a remark or a total, not an order", line, next(filter(trim, sheet.rows[n])))
             continue
         try:
             _place(book, row, own, sheet)
@@ -101,9 +103,11 @@ class _Row:
         return None if is_blank(self.cells.get(field)) else lone_date(self.cells[field], self.order, f"the {field}")
 
 
-def _is_remark(row: _Row, cells: Row) -> bool:
+def _is_remark(side: Cell, cells: Row) -> bool:
+    if key(side) in _SIDES:
+        return False
     filled = [text for cell in cells if (text := trim(cell))]
-    return key(row.text("side")) not in _SIDES and (
+    return (
         (len(filled) == 1 and " " in filled[0])
         or filled[0].startswith("#")
         or key(filled[0]) in ("total", "totals", "sum", "grandtotal")

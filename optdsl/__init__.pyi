@@ -101,6 +101,8 @@ from optdsl.speedups.duality import Duality as Duality
 from optdsl.speedups.few_sellers import FewSellers as FewSellers
 from optdsl.speedups.ladder import Ladder as Ladder
 from optdsl.speedups.pooling import Pooling as Pooling
+from optdsl.speedups.price_cells import PriceCells as PriceCells
+from optdsl.speedups.ratio_cells import RatioCells as RatioCells
 from optdsl.speedups.screening import Screening as Screening
 from optdsl.words.mechanism import Mechanism as Mechanism
 from optdsl.words.objective import Objective as Objective

@@ -48,9 +48,11 @@ def _unit(size: float) -> float:
 class Layout:
     """`implied` says which of `balance`, `limit` and `funds` are sure to hold. Only those may cap an order."""
 
-    def __init__(self, book: Book, implied: Set[str], merge: float | None = None) -> None:
+    def __init__(
+        self, book: Book, implied: Set[str], merge: float | None = None, ranges: AssetRanges | None = None
+    ) -> None:
         self.book, self.implied = book, implied
-        self.ranges = AssetRanges(book)
+        self.ranges = ranges or AssetRanges(book)
         self.bounds = self.ranges.bounds
         self.units = {name: _unit(math.sqrt(low * high)) for name, (low, high) in self.bounds.items()}
         self._swaps = {id: swap_of(order, book) for id, order in book.orders.items()}

@@ -50,7 +50,7 @@ class StagedAuction(od.Mechanism):
             stages=[od.MostVolume(), od.LeastSurplus(), od.MostPremium(), od.NearestPrices()],
             pricing=od.Uniform(),
             cuts=[od.ValueCut(), od.NoClash()] if quick else [],
-            searches=[od.Pooling(), od.Boxes(), od.Equilibrium()] if quick else [od.Equilibrium()],
+            searches=[od.Pooling(), od.PriceCells(), od.Boxes(), od.Equilibrium()] if quick else [od.Equilibrium()],
         )
 
     def prepare(self, book: od.Book) -> od.Book:

@@ -49,7 +49,9 @@ class BatchAuction(od.Mechanism):
             stages=[od.MostScore(required=True)] if self.objective == "score" else [od.MostValue(), od.MostScore()],
             pricing=od.Uniform(),
             cuts=[od.Ladder()] if quick else [],
-            searches=[od.Annealing(), od.FirstClearing(), od.Contenders()] if quick else [od.FirstClearing()],
+            searches=[od.RatioCells(), od.Annealing(), od.FirstClearing(), od.Contenders()]
+            if quick
+            else [od.FirstClearing()],
         )
 
     def prepare(self, book: od.Book) -> od.Book:

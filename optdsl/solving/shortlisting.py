@@ -33,18 +33,21 @@ def clear_shortlist(recipe: Recipe, engine: Engine, progress: Progress) -> Clear
     with collector_paused(), engine.clock.running():
         if (short := next(filter(None, (own.shortlist(book, parts, engine) for own in searches)), None)) is None:
             return None
-        model = compose(replace(recipe, book=_smaller(book, short, bool(short.ids and not short.details))))
+        model = compose(replace(recipe, book=_smaller(book, short)))
     with engine.clock.within(engine.clock.left - _TO_CHECK * len(book.orders)):
         result = solve_on(engine, model, progress=progress, known=short.details)
     gross = sum(abs(trade.cash or 0) for trade in result.trades)
-    if short.bound is not None and short.bound - result.stages[0].value > TIGHT * (gross + abs(short.bound)) + ROUNDING:
-        if result.status == "optimal":
+    missed = (
+        short.bound is not None and short.bound - result.stages[0].value > TIGHT * (gross + abs(short.bound)) + ROUNDING
+    )
+    if short.proved and result.status == "optimal":
+        if missed:  # the search's proof does not stand, so the whole book must be modelled
             return None
-        result = result.but(
-            bound=short.bound, stages=[replace(result.stages[0], bound=short.bound), *result.stages[1:]]
-        )
-    elif short.bound is not None and result.status != "optimal":
-        result = result.but(bound=max(short.bound, result.objective))
+    elif not short.proved or short.bound is not None:
+        result = _unproved(result, short.bound)
+    if not short.proved:
+        note = f"To keep to the time limit, only {len(short.ids)} of the {len(book.orders)} orders were considered."
+        result = result.adding(notes=[note])
     result = recipe.pricing.settled(_whole(result, book, short))
     solved = time.perf_counter()
     with collector_paused(), engine.clock.running():
@@ -55,9 +58,16 @@ def clear_shortlist(recipe: Recipe, engine: Engine, progress: Progress) -> Clear
     )
 
 
-def _smaller(book: Book, short: Shortlist, listed: bool) -> Book:
+def _unproved(result: Clearing, bound: float | None) -> Clearing:
+    """The smaller model's own bounds say nothing of the whole book."""
+    bound = None if bound is None else max(tidy(bound), result.stages[0].value)
+    stages = [replace(stage, proved=False, bound=None if k else bound) for k, stage in enumerate(result.stages)]
+    return result.but(status="feasible", bound=bound if stages[0].name == result.measure else None, stages=stages)
+
+
+def _smaller(book: Book, short: Shortlist) -> Book:
     few = book.copy()
-    few.orders, few.listings = {}, few.listings if listed else {}
+    few.orders, few.listings = {}, dict(few.listings if short.listings is None else short.listings)
     for id in short.ids:
         few.add(replace(book.orders[id], quantity=short.sizes[id]) if id in short.sizes else book.orders[id])
     return few
@@ -76,9 +86,4 @@ def _whole(result: Clearing, book: Book, short: Shortlist) -> Clearing:
     for key in {"left_out", "constrained"} & result.details.keys():
         ids = (order.id for id in getattr(result, key) for order in short.pools.get(id, [book.orders[id]]))
         result = result.with_details({key: list(ids)})
-    if not short.proved:
-        stages = [replace(stage, proved=False, bound=None) for stage in result.stages]
-        result = result.but(status="feasible", bound=None, stages=stages)
-        note = f"To keep to the time limit, only {len(short.ids)} of the {len(book.orders)} orders were considered."
-        result = result.adding(notes=[note])
     return result.with_details(short.details)

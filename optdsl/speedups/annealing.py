@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import time
+from collections.abc import Callable
 
 import numpy as np
 
@@ -13,7 +14,8 @@ from optdsl.speedups.choices import Choices, Point
 
 
 class Walk:
-    def __init__(self, choices: Choices, start: Point) -> None:
+    def __init__(self, choices: Choices, start: Point, say: Callable[[float], None] = lambda _: None) -> None:
+        self.say = say
         self.choices, self.best, self.here = choices, start, start
         self.random = np.random.default_rng(0)
 
@@ -79,4 +81,4 @@ class Walk:
                 self.here = point
                 if point.value > self.best.value:
                     self.best = point
-                    choices.run.say(f"value {point.value * choices.run.model.orders.value_unit:.8g}")
+                    self.say(point.value)

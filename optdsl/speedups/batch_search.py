@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-from optdsl.base.tolerances import TIE
+from optdsl.base.tolerances import DUST, TIE
 from optdsl.rules.limit_price.rule import LimitPrice
 from optdsl.solvers.engine import GRACE
 from optdsl.solvers.program import Program, Solution
 from optdsl.speedups.annealing import Walk
-from optdsl.speedups.choices import Choices
-from optdsl.words.run import Attempt
+from optdsl.speedups.choices import Choices, Point
+from optdsl.words.objective import Objective
+from optdsl.words.part import Part
+from optdsl.words.run import Attempt, progress
 from optdsl.words.search import Search
 
 _FEW = 16
@@ -33,47 +36,89 @@ class FirstClearing(Search):
 class Annealing(Search):
     """Anneal over which orders trade, with an LP for each choice, and start the solver from the best."""
 
-    premises = (LimitPrice,)
+    premises: Sequence[type[Part]] = (LimitPrice,)
     needs = ("values",)
 
     def solve(self, attempt: Attempt) -> Solution | None:
-        run, engine, program, goal, clock = (
-            attempt.run,
-            attempt.engine,
-            attempt.program,
-            attempt.goal,
-            attempt.run.clock,
-        )
+        run, goal, clock = attempt.run, attempt.goal, attempt.run.clock
         if attempt.start is not None or goal.square or sum(o.arc.possible for o in run.model.orders.values()) <= _FEW:
             return None
-        choices = Choices(run, program, goal, engine)
-        if not (best := first_clearing(choices)).found:
+        choices = Choices(run, attempt.program, goal, attempt.engine)
+        if not (first := first_clearing(choices)).found:
             return None
-        size = int(choices.open.sum())
         # Settling and the audit need a little of the time too.
         seconds = max(0.8 * clock.left, clock.left - 0.3 - 4e-4 * len(choices.binaries))
         with clock.within(0.5 * clock.left if run.model.orders.book.terms.protocol else seconds):
-            with clock.within(clock.left / 3):
-                bound = engine.apart().solve(program.relaxed(), goal).bound
-            if size > _FEW and (start := choices.evaluate(best.x[choices.binaries] > 0.5)):
-                search = Walk(choices, start)
-                steps = int(size * (size / 100) ** 2.5 * (2 if choices.engine.is_warm else 0.1)) + 10
-                search.run(steps, max(0.8 * clock.left, 1e-3), 0.4 / size)
-                with clock.grace(0.5):
-                    found = choices.settle(
-                        search.best.admitted if choices.strict else choices.admitted(search.best.prices)
-                    )
-                best = found if found.found and goal.sign * (found.value - best.value) > 0 else best
-            proof = engine.solve(program, goal, start=best.x, polished=True)
-        if proof.status == "optimal" and goal.sign * (proof.value - best.value) >= -TIE * abs(best.value):
-            return proof
-        best = proof if proof.found and goal.sign * (proof.value - best.value) > 0 else best
-        bounds = [
-            goal.sign * b
-            for b in (bound, proof.bound)
-            if b is not None and goal.sign * (b - best.value) >= -TIE * abs(b)
-        ]
-        return replace(best, status="feasible", bound=goal.sign * min(bounds) if bounds else None)
+            race = Race(attempt, choices, first)
+            self.search(race)
+            return race.finish()
+
+    def search(self, race: Race) -> None:
+        with race.clock.within(race.clock.left / 3):
+            race.bounded(race.attempt.engine.apart().solve(race.attempt.program.relaxed(), race.goal).bound)
+        race.anneal(1.0, 0.8 * race.clock.left)
+
+
+class Race:
+    """The best clearing and the best bound so far."""
+
+    def __init__(self, attempt: Attempt, choices: Choices, best: Solution) -> None:
+        self.attempt, self.choices, self.best = attempt, choices, best
+        self.goal, self.clock, self.size = attempt.goal, attempt.run.clock, int(choices.open.sum())
+        self.ceiling = math.inf
+        """A bound on `value`."""
+        start = choices.evaluate(best.x[choices.binaries] > 0.5) if self.size > _FEW else None
+        self.walk = start and Walk(choices, start, self.report)
+
+    @property
+    def value(self) -> float:
+        """The best so far, with the sign that makes more better."""
+        return self.goal.sign * self.best.value
+
+    @property
+    def proved(self) -> bool:
+        return self.ceiling <= self.value + self.attempt.engine.config.gap * abs(self.value)
+
+    def report(self, found: float = -math.inf) -> None:
+        step = self.attempt.step
+        unit = self.goal.sign * (step.source.unit(self.attempt.run.model) if isinstance(step.source, Objective) else 1)
+        self.attempt.run.say(progress(step.name, unit * max(found, self.value), unit * self.ceiling))
+
+    def bounded(self, bound: float | None) -> None:
+        """A bound below a clearing that exists is spoilt by rounding, and is not believed."""
+        if bound is not None and self.goal.sign * bound >= self.value - TIE * abs(bound):
+            self.ceiling = min(self.ceiling, self.goal.sign * bound)
+
+    def offer(self, found: Solution) -> None:
+        if found.found and self.goal.sign * found.value > self.value:
+            self.best = found
+
+    def settle(self, point: Point | None) -> None:
+        """The composed model decides whether an LP's point is a better clearing."""
+        if point and point.value > self.value + DUST * abs(self.value):
+            with self.clock.grace(0.5):
+                self.offer(
+                    self.choices.settle(point.admitted if self.choices.strict else self.choices.admitted(point.prices))
+                )
+            if self.walk and point.value > self.walk.best.value:
+                self.walk.best = point
+
+    def anneal(self, effort: float, seconds: float) -> None:
+        if self.walk:
+            steps = effort * self.size * (self.size / 100) ** 2.5 * (2 if self.choices.engine.is_warm else 0.1)
+            self.walk.run(int(steps) + 10, max(seconds, 1e-3), 0.4 / self.size)
+            self.settle(self.walk.best)
+
+    def finish(self) -> Solution:
+        """The solver has the rest of the time, from the best so far."""
+        if not self.proved:
+            proof = self.attempt.engine.solve(self.attempt.program, self.goal, start=self.best.x, polished=True)
+            if proof.status == "optimal" and self.goal.sign * proof.value >= self.value - TIE * abs(self.value):
+                return proof
+            self.offer(proof)
+            self.bounded(proof.bound)
+        bound = self.goal.sign * max(self.ceiling, self.value) if self.ceiling < math.inf else None
+        return replace(self.best, status="optimal" if self.proved else "feasible", bound=bound)
 
 
 def first_clearing(choices: Choices) -> Solution:

@@ -6,7 +6,7 @@ Each step only narrows the bounds of the composed model and hands it to the solv
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from itertools import islice
 
@@ -18,7 +18,8 @@ from optdsl.solvers.engine import GRACE
 from optdsl.solvers.outer import other_patterns
 from optdsl.solvers.program import Array, Goal, Program, Solution
 from optdsl.speedups.price_space import FIRST_BOX, PriceSpace
-from optdsl.words.run import Attempt
+from optdsl.words.part import Part
+from optdsl.words.run import Attempt, progress
 from optdsl.words.search import Search
 
 _SHAVES = 4
@@ -37,7 +38,7 @@ class Equilibrium(Search):
 class Boxes(Search):
     """Solve in boxes around the best prices so far, shrink the ranges, and prove that nothing lies outside."""
 
-    premises = (LimitPrice,)
+    premises: Sequence[type[Part]] = (LimitPrice,)
     needs = ("units",)
 
     def solve(self, attempt: Attempt) -> Solution:
@@ -53,15 +54,20 @@ class Boxes(Search):
             best = _first_point(attempt, space) if start is None else Solution("feasible", start, goal.value(start))
             if not best.found:
                 return engine.solve(program, goal)
-            search = _Search(attempt, space, program, best)
-            proved = search.prove()
+            search = BoxSearch(attempt, space, program, best)
+            proved = self.narrow(attempt, search) or search.prove()
         memo["bounds"], best = search.program if proved else search.box(2 * FIRST_BOX), search.best
         if not proved:
             memo["unproved"] = True
-        bound = best.value if proved else search.bound
+        loose = goal.sign * engine.config.gap * abs(best.value) * (engine.config.gap > TIE)
+        bound = best.value + loose if proved else search.bound
         return replace(
             best, status="optimal" if proved else "feasible", bound=bound, solver=search.solver or best.solver
         )
+
+    def narrow(self, attempt: Attempt, search: BoxSearch) -> bool:
+        """Whether there is another way to prove the stage. It leaves in `search` whatever it finds."""
+        return False
 
 
 def _first_point(attempt: Attempt, space: PriceSpace) -> Solution:
@@ -72,7 +78,7 @@ def _first_point(attempt: Attempt, space: PriceSpace) -> Solution:
     return Solution("stopped")
 
 
-class _Search:
+class BoxSearch:
     """`program` always holds every point that is as good as `best`."""
 
     def __init__(self, attempt: Attempt, space: PriceSpace, program: Program, best: Solution) -> None:
@@ -80,23 +86,32 @@ class _Search:
         self.goal, self.program, self.best, self.solver = (goal := attempt.goal), program.but(), best, ""
         self.row = self.program.add_row(np.flatnonzero(goal.cost), goal.cost[goal.cost != 0])
         self.bound: float | None = None
-        self._bounded(self.engine.solve(self.program.relaxed(), goal))
 
-    def _bounded(self, solution: Solution) -> None:
+    def bounded(self, solution: Solution) -> None:
         if solution.bound is not None:
             sign = self.goal.sign
             known = math.inf if self.bound is None else sign * self.bound
             self.bound = sign * max(min(known, sign * solution.bound), sign * self.best.value)
 
-    def _improves(self, found: Solution) -> bool:
+    def improves(self, found: Solution) -> bool:
         self.solver = found.solver
         if not found.found or self.goal.sign * (found.value - self.best.value) <= FEASIBLE * self.goal.magnitude(
             found.x
         ):
             return False
         self.best = found
-        self.run.say(f"{self.name} {found.value:.8g}")
+        self.report()
         return True
+
+    def report(self) -> None:
+        self.run.say(progress(self.name, self.best.value, self.bound))
+
+    def climb(self, most: int) -> None:
+        """Improve within ever larger boxes, up to one that leaves `most` intervals open."""
+        count = FIRST_BOX
+        while count <= most and not self.run.clock.expired:
+            inside = self.engine.solve(self.box(count), self.goal, start=self.best.x, nodes=300, polished=True)
+            count *= 1 if self.improves(inside) else 2
 
     def box(self, count: int) -> Program:
         """All but about `count` intervals decided as at the best prices. The prices themselves keep their range."""
@@ -106,13 +121,15 @@ class _Search:
     def prove(self) -> bool:
         """Whether the best point is proved."""
         space, count, tightened = self.space, FIRST_BOX, False
+        if self.bound is None:
+            self.bounded(self.engine.solve(self.program.relaxed(), self.goal))
         while not self.run.clock.expired:
             box, open_ = self.box(count), space.open_in(self.program)
             whole = space.open_in(box) == open_
             inside = self.engine.solve(box, self.goal, start=self.best.x, nodes=None if whole else 3000, polished=True)
-            moved = self._improves(inside)
+            moved = self.improves(inside)
             if whole:
-                self._bounded(inside)
+                self.bounded(inside)
                 return inside.status == "optimal"
             if moved:
                 tightened = False
@@ -140,8 +157,8 @@ class _Search:
             self.program = program.but(
                 lower=np.maximum(box.lower, program.lower), upper=np.minimum(box.upper, program.upper)
             )
-        self._improves(outside)
-        self._bounded(outside)
+        self.improves(outside)
+        self.bounded(outside)
         return outside.status in ("optimal", "infeasible")
 
     def _reaching(self) -> Program:
@@ -168,7 +185,7 @@ class _Search:
             left = space.open_in(self.program)
             if left <= FIRST_BOX or (left > 0.93 * before and (ends[1] - ends[0] > 0.6 * width).all()):
                 break
-        self._bounded(self.engine.solve(self.program.relaxed(), self.goal))
+        self.bounded(self.engine.solve(self.program.relaxed(), self.goal))
 
     def _edge(self, relaxation: Program, ends: list[Array], k: int, aim: Goal) -> float:
         """As far as one price can go. Past the LP's own answer, it shaves off slabs, which fix more binaries."""

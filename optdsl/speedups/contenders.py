@@ -5,19 +5,32 @@ from __future__ import annotations
 import math
 from collections import defaultdict
 from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
+from optdsl.base.errors import SolverError
+from optdsl.market.arcs import Layout
+from optdsl.market.asset_ranges import AssetRanges, Bounds
 from optdsl.market.book import Book
 from optdsl.market.crossings import Offer, crossing, offers_of
+from optdsl.market.listings import Listing
+from optdsl.objectives.volume import MostValue
+from optdsl.rules.balance import Balance
+from optdsl.rules.limit_price.rule import LimitPrice
 from optdsl.solvers.engine import Engine
-from optdsl.words.objective import Stage
+from optdsl.speedups.batch_hull import BatchHull, has_hull
+from optdsl.words.objective import Objective, Stage
 from optdsl.words.part import Part
+from optdsl.words.rule import Rule
 from optdsl.words.search import Search, Shortlist
 
 _ORDERS_A_SECOND = 200
 """Building a model of so many leaves most of a second for the search. Without settling, thrice as many do."""
 _ALWAYS = 1000
+_TO_BOUND = 5e-4
+"""The seconds for each order that must be left, for a bound to be worth its time."""
 
 
 class Contenders(Search):
@@ -39,7 +52,29 @@ class Contenders(Search):
             sizes = np.array([_size(offer, book) for offer in ladder])
             beaten_by.update({offer.id: int((sizes[:k] >= sizes[k]).sum()) for k, offer in enumerate(ladder)})
         kept = set(sorted(beaten_by, key=beaten_by.__getitem__)[: int(room)])
-        return Shortlist([id for id in book.orders if id in kept], {}, proved=False)
+        ids, bound, ranges = [id for id in book.orders if id in kept], None, AssetRanges(book)
+        if {Balance, LimitPrice} <= set(map(type, parts)) and type(
+            next(p for p in parts if isinstance(p, Objective))
+        ) is MostValue:
+            bound = _bound(book, ranges, {part.implied for part in parts if isinstance(part, Rule)}, engine.apart())
+        return Shortlist(ids, {}, bound=bound, proved=False, listings=_pinned(book, ranges.bounds))
+
+
+def _pinned(book: Book, bounds: Bounds) -> dict[str, Listing]:
+    """The whole book's bounds on prices, which fewer orders must not change."""
+    return {name: replace(own, low=bounds[name][0], high=bounds[name][1]) for name, own in book.listings.items()}
+
+
+def _bound(book: Book, ranges: AssetRanges, implied: set[str], engine: Engine) -> float | None:
+    """The most value that the hull of all the orders allows, if there is time for it."""
+    if engine.clock.left < len(book.orders) * _TO_BOUND or not has_hull(layout := Layout(book, implied, ranges=ranges)):
+        return None
+    low, high = (np.array([ends[name] for name in book.listings]) for ends in (layout.low, layout.high))
+    hull = BatchHull(layout, low, high, dict.fromkeys(book.orders, 1.0))
+    with suppress(SolverError), engine.clock.within(engine.clock.left / 3):
+        found = engine.solve(hull.program, hull.goal, warm=False)
+        return found.value * layout.value_unit if found.status == "optimal" else None
+    return None
 
 
 def _size(offer: Offer, book: Book) -> float:

@@ -44,9 +44,9 @@ class Screening(Search):
         if type(first) is not MostProfit or len(book.orders) < _FEWEST or (chain := Chain.of(book)) is None:
             return None
         if states := no_match_prices(chain, discount(book)):
-            return Shortlist((), {"state_prices": _listed([states])})
+            return Shortlist((), {"state_prices": _listed([states])}, listings={})
         short = None if Lots in kinds else _by_duals(book, chain, engine.apart().for_stage(first.name, first.solver))
-        return Shortlist((), {}, proved=False) if short is None and engine.clock.expired else short
+        return Shortlist((), {}, proved=False, listings={}) if short is None and engine.clock.expired else short
 
 
 def _by_duals(book: Book, chain: Chain, engine: Engine) -> Shortlist | None:
@@ -80,7 +80,7 @@ def _by_duals(book: Book, chain: Chain, engine: Engine) -> Shortlist | None:
         details["profit_if_american"] = figure(
             engine.apart().solve(split.program.fixing(split.offset, 0.0), split.goal)
         )
-    return Shortlist(ids, details, bound=float(np.maximum(gains, 0) @ chain.size))
+    return Shortlist(ids, details, bound=float(np.maximum(gains, 0) @ chain.size), listings={})
 
 
 def _listed(parts: list[States]) -> Json:

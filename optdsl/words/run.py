@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Protocol
@@ -119,3 +120,9 @@ class Attempt:
             return self.program
         own = self.program
         return own.but(lower=np.maximum(own.lower, known.lower), upper=np.minimum(own.upper, known.upper))
+
+
+def progress(name: str, value: float, bound: float | None) -> str:
+    """A line for `Run.say`."""
+    gap = f", gap {abs(bound - value) / abs(value):.2%}" if bound is not None and value and math.isfinite(bound) else ""
+    return f"{name} {value:.8g}{gap}"

@@ -12,6 +12,7 @@ from optdsl.base.numbers import Number
 from optdsl.base.output import Json
 from optdsl.blocks.model import Model
 from optdsl.market.book import Book
+from optdsl.market.listings import Listing
 from optdsl.market.orders import Order
 from optdsl.solvers.engine import Engine
 from optdsl.solvers.program import Program, Solution
@@ -28,9 +29,11 @@ class Shortlist(NamedTuple):
     """For an order that stands for several, those among which its fill is shared."""
     sizes: Mapping[str, Number] = MappingProxyType({})
     bound: float | None = None
-    """What the first stage must reach on these orders, for the proof to hold."""
+    """On the first stage, for the whole book. For the proof to hold, these orders must reach it."""
     proved: bool = True
     """If not, it is only as many orders as there is time for."""
+    listings: Mapping[str, Listing] | None = None
+    """Those of the smaller book, if not the book's own."""
 
 
 class Search(Part):

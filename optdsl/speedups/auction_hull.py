@@ -1,0 +1,183 @@
+"""The convex hull of each direction's supply and demand, tied together by the payments, which net to zero.
+
+A direction is a group and its opposite. A corner of a cell has a price, and each side's last interval empty or full.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import accumulate
+
+import numpy as np
+
+from optdsl.base.tolerances import FEASIBLE, NOISE
+from optdsl.market.groups import Group
+from optdsl.rules.pro_rata import ProRata
+from optdsl.solvers.program import Array, Goal, Program
+from optdsl.speedups.branching import Hull
+from optdsl.words.rule import standing
+from optdsl.words.run import Run
+
+_CORNERS = np.arange(8)
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Each row of `table` is a cell: its direction and range; then for each side how many intervals are in the money,
+    the least and the most that fills, and the objective at each. `binaries` has each side's columns."""
+
+    weights: Array
+    table: Array
+    binaries: list[tuple[Array, Array]]
+    constant: float
+    low: Array
+    high: Array
+
+    @classmethod
+    def of(cls, run: Run, goal: Goal, low: Array, high: Array) -> Cells | None:
+        """`None` if the objective speaks of more than fills and what is in the money."""
+        model, costs = run.model, goal.sign * goal.costs(run.program.width)
+        shared, names, sides = model.intervals, model.orders.basis.names, dict[object, list[Group | None]]()
+        constant, unused = goal.sign * goal.constant, costs != 0
+        evenly = bool(standing(model, ProRata)) and not model.orders.book.terms.lot
+        unused[run.columns(own.fill for own in model.orders.values())] = False
+        unused[run.columns(shared.in_money.values())] = False
+        if unused.any() or goal.square:
+            return None
+
+        def states(group: Group | None) -> tuple[Array, Array]:
+            """For each count of intervals in the money: the range of w·p, the count, the fills, and the objective."""
+            if group is None:
+                return np.array([[-math.inf, math.inf, 0, 0, 0, 0, 0]]), np.zeros(0, int)
+            binaries, values = run.columns(shared.in_money[i.key] for i in group.intervals), []
+            for interval in group.intervals:
+                own = costs[run.columns(model.orders[member.order.id].fill for member in interval.members)]
+                scales, caps = np.array([(member.scale, member.cap) for member in interval.members]).T
+                values.append(own @ caps if evenly else (own / scales).max() * interval.size)
+            limits = [math.inf, *(interval.limit for interval in group.intervals), -math.inf]
+            sizes, values = ([0, *accumulate(part, initial=0)] for part in ([i.size for i in group.intervals], values))
+            bonus, epsilon = [0, *accumulate(costs[binaries])], shared.epsilon(group)
+            rows = [
+                (
+                    limits[k + 1] + epsilon,
+                    limits[k],
+                    k,
+                    *sizes[k : k + 2],
+                    values[k] + bonus[k],
+                    values[k + 1] + bonus[k],
+                )
+                for k in range(len(bonus))
+            ]
+            return np.array(rows, float), binaries
+
+        for group in shared.groups:
+            if not group.weights:
+                table = states(group)[0]
+                constant += table[(table[:, 0] <= 0) & (table[:, 1] >= 0), 5:].max(initial=0)
+                continue
+            flipped = group.weights[0][1] < 0
+            key = tuple((atom, -w if flipped else w) for atom, w in group.weights), group.conditional and group.name
+            sides.setdefault(key, [None, None])[flipped] = group
+        if not sides:
+            return None
+        weights = np.array([[dict(key[0]).get(name, 0.0) for name in names] for key in sides])  # type: ignore[index]
+        pairs = [(states(buy), states(sell)) for buy, sell in sides.values()]
+        table = np.vstack([row for k, (buy, sell) in enumerate(pairs) for row in _overlaps(k, buy[0], sell[0])])
+        return cls(weights, table, [(buy[1], sell[1]) for buy, sell in pairs], constant, low, high).within(low, high)
+
+    def within(self, low: Array, high: Array, ends: Array | None = None) -> Cells:
+        """Cut to these ranges of the atoms' prices, and of the directions'."""
+        reach = np.sort([self.weights * low, self.weights * high], axis=0).sum(axis=2)
+        if ends is not None:
+            reach = np.array([np.maximum(reach[0], ends[0]), np.minimum(reach[1], ends[1])])
+        table, direction = self.table.copy(), self.table[:, 0].astype(int)
+        table[:, 1], table[:, 2] = (
+            np.maximum(table[:, 1], reach[0, direction]),
+            np.minimum(table[:, 2], reach[1, direction]),
+        )
+        noise = NOISE * np.abs(self.weights) @ np.maximum(np.abs(low), np.abs(high))
+        return replace(self, table=table[table[:, 1] <= table[:, 2] + noise[direction]], low=low, high=high)
+
+    def keeping(self, live: Array) -> Cells:
+        return replace(self, table=self.table[live])
+
+    @property
+    def whole(self) -> bool:
+        """Whether every direction still has a cell."""
+        return len(np.unique(self.table[:, 0])) == len(self.weights)
+
+    @property
+    def ends(self) -> Array:
+        starts = np.flatnonzero(np.diff(self.table[:, 0], prepend=-1))
+        return np.array([np.minimum.reduceat(self.table[:, 1], starts), np.maximum.reduceat(self.table[:, 2], starts)])
+
+    def deciding(self, program: Program) -> Program:
+        """The composed model with each binary fixed that is the same in every cell."""
+        program = program.but(lower=program.lower.copy(), upper=program.upper.copy())
+        for k, sides in enumerate(self.binaries):
+            for columns, counts in zip(sides, self.table[self.table[:, 0] == k][:, [3, 8]].T.astype(int)):
+                program.lower[columns[: counts.min()]] = 1
+                program.upper[columns[counts.max() :]] = 0
+        return program
+
+
+def _overlaps(direction: int, buy: Array, sell: Array) -> Iterator[Array]:
+    """The cells of one direction, from the lowest price up."""
+    buy = buy[::-1]
+    low, high = np.maximum(buy[:, None, 0], -sell[:, 1]), np.minimum(buy[:, None, 1], -sell[:, 0])
+    with np.errstate(invalid="ignore"):
+        i, j = np.nonzero(
+            (low <= high + NOISE * np.minimum(abs(low), abs(high))) & (low < math.inf) & (high > -math.inf)
+        )
+    yield np.column_stack([np.full(len(i), direction), low[i, j], high[i, j], buy[i, 2:], sell[j, 2:]])
+
+
+class AuctionHull(Hull):
+    """The columns are the atoms' prices, each direction's net flow, and the corners."""
+
+    def __init__(self, cells: Cells) -> None:
+        table, weights = cells.table, cells.weights
+        (count, atoms), self.direction = weights.shape, table[:, 0].astype(int)
+        price, bought, sold = table[:, 1 + _CORNERS % 2], 4 + _CORNERS // 2 % 2, 9 + _CORNERS // 4
+        flow, value = table[:, bought] - table[:, sold], table[:, bought + 2] + table[:, sold + 2]
+        differs = table[:, [2, 5, 10]] > table[:, [1, 4, 9]]
+        distinct = (differs[:, None, :] | (_CORNERS[:, None] >> np.arange(3) & 1 == 0)).all(axis=2)
+        self.cell, price, flow, value = np.nonzero(distinct)[0], price[distinct], flow[distinct], value[distinct]
+        own, each, middle = self.direction[self.cell], np.arange(count), (cells.low + cells.high) / 2
+        # Prices are taken from the middle of their ranges, which keeps the payments small. Balance makes that free.
+        price = price - (weights @ middle)[own]
+        self.program = lp = Program()
+        self.prices, self.middle = lp.add_columns(cells.low - middle, cells.high - middle), middle
+        flows, corners = lp.add_columns(np.full(count, -np.inf), np.inf), lp.add_columns(np.zeros(len(own)), np.inf)
+        k, atom = np.nonzero(weights)
+        zeros, entries = np.zeros(count), weights[k, atom]
+        lp.add_rows(atom, flows[k], entries, np.zeros(atoms), 0)
+        lp.add_row(corners, price * flow, 0, 0)
+        lp.add_rows(own, corners, np.ones(len(own)), zeros + 1, 1)
+        lp.add_rows(np.r_[own, k], np.r_[corners, self.prices[atom]], np.r_[price, -entries], zeros, 0)
+        lp.add_rows(np.r_[own, each], np.r_[corners, flows], np.r_[flow, zeros - 1], zeros, 0)
+        self.goal = replace(Goal.of(lp.width, corners, value, maximise=True), constant=cells.constant)
+        self._floor = lp.add_row(corners, value)
+
+    def reaching(self, value: float) -> Program:
+        program = self.program.without([])
+        program.row_lower[self._floor] = value - self.goal.constant
+        return program
+
+    def strain(self, x: Array) -> tuple[Array, Array]:
+        below = np.cumsum(self.weights(x)) - self.direction  # the weight on this cell and those under it
+        split = np.minimum(below, 1 - below)
+        split[split < FEASIBLE] = 0
+        strains, passed = np.add.reduceat(split, self.starts), np.cumsum(split)
+        return strains, np.searchsorted(passed, np.cumsum(strains) - strains / 2 * (1 + FEASIBLE))
+
+    def likeliest(self, x: Array, cells: Cells) -> Array:
+        """In each direction, the cell nearest to the LP's price."""
+        price = (cells.weights @ (x[self.prices] + self.middle))[self.direction]
+        miss = np.maximum(np.maximum(cells.table[:, 1] - price, price - cells.table[:, 2]), 0)
+        order = np.lexsort((-self.weights(x), np.where(miss <= FEASIBLE * np.abs(price), 0, miss), self.direction))
+        live = np.zeros(len(price), bool)
+        live[order[self.starts]] = True
+        return live

@@ -1,0 +1,163 @@
+"""Branch and bound over cells of prices.
+
+Limits cut each direction's price into cells, and within a cell the same orders may trade. A hull is an LP that mixes
+the cells of each direction. It only ever bounds the composed model, which decides every candidate.
+"""
+
+from __future__ import annotations
+
+import heapq
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from optdsl.base.errors import SolverError
+from optdsl.base.tolerances import TIE
+from optdsl.solvers.engine import Engine
+from optdsl.solvers.program import Array, Goal, Program, Solution
+
+_MOST_LOOSE = 25
+"""After so many points that the composed model cannot reach, rules that the hull knows nothing of are what matters."""
+_DIVE = 25
+"""Every so many nodes, the prices of the LP are tried as a candidate."""
+
+
+class Hull:
+    """`direction` has the direction of each cell, in order. The last columns are corners, of the cells `cell`."""
+
+    program: Program
+    goal: Goal
+    direction: Array
+    cell: Array
+
+    @cached_property
+    def starts(self) -> Array:
+        return np.flatnonzero(np.diff(self.direction, prepend=-1))
+
+    @cached_property
+    def scale(self) -> float:
+        """A value that is small in this market, against which rounding is measured when the best is near 0."""
+        return 1e-3 * float(np.abs(self.goal.cost).max(initial=0))
+
+    def only(self, live: Array) -> Program:
+        upper = self.program.upper.copy()
+        upper[len(upper) - len(self.cell) :][~live[self.cell]] = 0
+        return self.program.but(upper=upper)
+
+    def weights(self, x: Array) -> Array:
+        return np.bincount(self.cell, x[len(x) - len(self.cell) :], len(self.direction))
+
+    def costs(self, duals: Array) -> Array:
+        """For each cell, the least that a unit of weight on it takes off the bound."""
+        program = self.program
+        reduced = program.by_column(program.entry * duals[program.row]) - self.goal.cost
+        return np.minimum.reduceat(
+            reduced[program.width - len(self.cell) :], np.flatnonzero(np.diff(self.cell, prepend=-1))
+        )
+
+    def narrowed(self, live: Array) -> tuple[Array, Array | float] | None:
+        """The cells that the others leave possible, and the least weight that each has if it is the one."""
+        return (live, 1.0) if np.logical_or.reduceat(live, self.starts).all() else None
+
+    def strain(self, x: Array) -> tuple[Array, Array]:
+        """For each direction: how far x is from a true clearing there, and after which cell to split."""
+        raise NotImplementedError
+
+
+class _Node(NamedTuple):
+    key: float
+    number: int
+    live: Array
+    branch: tuple[int, int, float] | None = None
+
+
+@dataclass
+class Branching:
+    """`attempt` tries the prices of an LP's point in the composed model, and gives the best value so far.
+
+    With `ties`, `kept` has every cell in which a point may be as good as the best, and otherwise better.
+    """
+
+    hull: Hull
+    engine: Engine
+    best: float
+    attempt: Callable[[Array], float]
+    ties: bool = False
+    nodes: int = 0
+    _aside: list[tuple[float, Array]] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self._heap = [_Node(-math.inf, 0, np.ones(len(self.hull.direction), bool))]
+        self._gains = np.full((len(self.hull.starts), 2, 2), 1e-3)
+        """For each direction and side: how much splitting has taken off the bound, and for how much strain."""
+
+    @property
+    def _tie(self) -> float:
+        return (TIE if self.ties else self.engine.config.gap) * max(abs(self.best), self.hull.scale)
+
+    @property
+    def _loose(self) -> list[float]:
+        return [bound for bound, _ in self._aside if bound > self.best + self._tie]
+
+    @property
+    def bound(self) -> float:
+        return max([self.best, *self._loose, *(-node.key for node in self._heap[:1])])
+
+    @property
+    def proved(self) -> bool:
+        return self.bound <= self.best + self._tie
+
+    @property
+    def stuck(self) -> bool:
+        return len(self._loose) >= _MOST_LOOSE or not self._heap or -self._heap[0].key <= self.best + self._tie
+
+    @property
+    def kept(self) -> Array:
+        nodes = [*self._aside, *((-node.key, node.live) for node in self._heap)]
+        none = np.zeros(len(self.hull.direction), bool)
+        return np.any([none, *(live for bound, live in nodes if bound >= self.best - self._tie)], 0)
+
+    def run(self, say: Callable[[float], None]) -> None:
+        """Go on until the best is proved, the hull is of no more use, or time is up."""
+        while not self.stuck and not self.engine.clock.expired:
+            self._visit(heapq.heappop(self._heap))
+            say(self.bound)
+
+    def _visit(self, node: _Node) -> None:
+        hull = self.hull
+        if (possible := hull.narrowed(node.live)) is None:
+            return
+        (live, least), self.nodes = possible, self.nodes + 1
+        try:
+            found = self.engine.solve(hull.only(live), hull.goal, duals=True)
+        except SolverError:
+            found = Solution("stopped")
+        if found.status not in ("optimal", "infeasible"):
+            return (
+                heapq.heappush(self._heap, node) if self.engine.clock.expired else self._aside.append((-node.key, live))
+            )
+        if node.branch and node.key > -math.inf:
+            direction, side, strain = node.branch
+            self._gains[direction, side] += (
+                -node.key - max(found.value if found.found else -math.inf, self.best),
+                strain,
+            )
+        if not found.found or (room := found.value - self.best + (self._tie if self.ties else -self._tie)) < 0:
+            return
+        if found.duals is not None:
+            live = live & (hull.costs(found.duals) * least <= room + TIE * abs(found.value))
+        strains, cuts = hull.strain(found.x)
+        if not strains.any() or self.nodes % _DIVE == 1:
+            self.best = self.attempt(found.x)
+        if not strains.any():
+            return self._aside.append((found.value, live))
+        rates = np.maximum(self._gains[:, :, 0] / self._gains[:, :, 1], TIE).prod(axis=1)
+        direction = int((strains * np.sqrt(rates)).argmax())
+        lower, other = np.arange(len(live)) <= cuts[direction], hull.direction != direction
+        for side, half in enumerate((lower, ~lower)):
+            branch = direction, side, float(strains[direction])
+            heapq.heappush(self._heap, _Node(-found.value, 2 * self.nodes + side, live & (half | other), branch))

@@ -1,0 +1,77 @@
+"""Proving an auction's first stage with the hull over cells of prices."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from optdsl.base.tolerances import TIE
+from optdsl.rules.balance import Balance
+from optdsl.rules.limit_price.rule import LimitPrice
+from optdsl.rules.priority import Priority
+from optdsl.solvers.program import Array, Solution
+from optdsl.speedups.auction_hull import AuctionHull, Cells
+from optdsl.speedups.boxes import Boxes, BoxSearch
+from optdsl.speedups.branching import Branching
+from optdsl.speedups.price_space import FIRST_BOX
+from optdsl.speedups.shrinking import shrunk
+from optdsl.words.rule import standing
+from optdsl.words.run import Attempt
+
+FEWEST = 40
+"""With fewer open intervals than this, boxes alone are quicker."""
+
+
+class PriceCells(Boxes):
+    """Bound the first stage by the hull of each direction's supply and demand, shrink the ranges, and split them.
+
+    The hull knows only its premises, so it holds under any added row. Every candidate is solved in the composed model.
+    """
+
+    premises = (Balance, LimitPrice, Priority)
+
+    def narrow(self, attempt: Attempt, search: BoxSearch) -> bool:
+        run, space, program, sign = attempt.run, search.space, search.program, attempt.goal.sign
+        low, high = program.lower[space.prices], program.upper[space.prices]
+        strict = any(getattr(block.source, "in_full", False) for block in standing(run.model, Priority))
+        enough = space.open_in(program) >= FEWEST * (1 if attempt.engine.is_warm else 4)
+        if attempt.start is not None or not (strict and enough and np.isfinite([low, high]).all()):
+            return False
+        if (cells := Cells.of(run, attempt.goal, low, high)) is None or not cells.whole:
+            return False
+
+        scale = 1e-3 * float(np.abs(cells.table[:, [7, 12]]).max())
+
+        def floor() -> float:
+            return sign * search.best.value - TIE * max(attempt.goal.magnitude(search.best.x), scale)
+
+        def say(bound: float) -> None:
+            search.bounded(Solution("stopped", bound=sign * bound if bound < math.inf else None))
+            search.report()
+
+        def narrow_to(own: Cells) -> None:
+            search.program = own.deciding(space.within(search.program, own.low, own.high))
+
+        with run.clock.within(min(run.clock.left / 8, 2 + len(low) / 2)):
+            search.climb(max(space.open_in(program) // 6, FIRST_BOX))
+        with run.clock.within(0.8 * run.clock.left):
+            cells = shrunk(cells, attempt.engine, floor(), say)[0]
+        narrow_to(cells)
+        hull, own = AuctionHull(cells), cells
+
+        def tried(x: Array) -> float:
+            candidate = own.keeping(hull.likeliest(x, own)).deciding(search.program)
+            if search.improves(attempt.engine.apart().solve(candidate, attempt.goal, nodes=200, warm=False)):
+                with run.clock.within(min(run.clock.left / 5, 2)):
+                    search.climb(FIRST_BOX)
+            return sign * search.best.value
+
+        tree = Branching(hull, attempt.engine.apart(), sign * search.best.value, tried, ties=True)
+        tree.run(say)
+        if (left := cells.keeping(tree.kept)).whole:
+            # The later stages search only where the first can be at its best.
+            narrow_to(shrunk(left, attempt.engine, floor(), lambda _: None)[0])
+        # The binaries say it all, and a range that is only a margin wide is hard on a QP solver.
+        search.program = search.program.bounding(space.prices, low, high)
+        return tree.proved

@@ -1,0 +1,99 @@
+"""The hulls never cut off an optimum or a tie. Set OPTDSL_SEEDS=from:to to try more books."""
+
+import os
+import random
+from dataclasses import replace
+
+import pyomo.environ as pyo
+import pytest
+from books import INSTALLED, near
+
+import optdsl as od
+from optdsl.speedups import batch_search, boxes, branching, price_cells, ratio_cells
+
+seeds = pytest.mark.parametrize("seed", range(*map(int, os.environ.get("OPTDSL_SEEDS", "0:2").split(":"))))
+
+
+@pytest.fixture(autouse=True)
+def trees(monkeypatch):
+    """Every book goes through the hull, from a poor start."""
+    made, run = [], branching.Branching.run
+    for module, name in [(price_cells, "FEWEST"), (ratio_cells, "FEWEST"), (batch_search, "_FEW")]:
+        monkeypatch.setattr(module, name, 0)
+    monkeypatch.setattr(boxes, "FIRST_BOX", 2)
+    monkeypatch.setattr(boxes.BoxSearch, "climb", lambda *_: None)
+    monkeypatch.setattr(batch_search.Race, "anneal", lambda *_: None)
+    monkeypatch.setattr(branching.Branching, "run", lambda self, say: (made.append(self), run(self, say)))
+    return made
+
+
+def varied(book, variant, seed):
+    rng, ids = random.Random(seed), list(book.orders)
+    terms = {"tick": 0.1, "lot": 4, "fee": 0.02, "min_fill": 0.1, "max_orders": 5}
+    book = book.copy(**{variant: terms[variant]} if variant in terms else {})
+    for id in rng.sample(ids, 3):
+        if variant == "conditions":
+            book.amend(id, conditions=[rng.choice([od.AllOrNone(), od.LeastFill(0.4)])])
+        elif variant == "market":
+            book.amend(id, limit=None)
+        elif variant == "twins":
+            own = book.orders[id]
+            book.add(replace(own, id=f"{id}'", side="sell" if own.side == "buy" else "buy"))
+    if variant == "capped":
+        book.declare("F", bounds=(50, 99))
+    if variant == "funds":
+        for id in ids:
+            book.amend(id, account=f"k{rng.randrange(12)}")
+        held = {name: 30 / listing.previous for name, listing in book.listings.items()}
+        book.balances = {f"k{k}": {name: units * rng.random() for name, units in held.items()} for k in range(12)}
+    return book
+
+
+def cleared(book, formulation, variant):
+    model = od.build(book, formulation=formulation)
+    if variant == "row":
+        model.cap = pyo.Constraint(expr=sum(own.traded for own in list(model.orders.values())[::2]) <= 60)
+    try:
+        return od.solve(model)
+    except od.InfeasibleError:
+        return None
+
+
+def agree(ours, theirs):
+    assert (ours is None) == (theirs is None)
+    if ours:
+        assert ours.status == theirs.status == "optimal" and ours.bound == near(ours.objective, 1e-5)
+        assert [stage.value for stage in ours.stages] == near([stage.value for stage in theirs.stages], 2e-5)
+
+
+@seeds
+@pytest.mark.parametrize("variant", ["plain", "tick", "lot", "conditions", "market", "twins", "capped", "row", "calm"])
+def test_an_auction_agrees_with_the_documents_model(variant, seed, trees):
+    book = od.generate.auction_book(2 + seed % 2, 22, eagerness=-1.5 if variant == "calm" else 0, seed=seed)
+    ours = cleared(book := varied(book, variant, seed), "default", variant)
+    assert trees or variant == "capped"
+    agree(ours, theirs := cleared(book, "paper", variant))
+    assert ours.relaxed == theirs.relaxed and ours.prices == near(theirs.prices, 1e-5)
+
+
+@seeds
+@pytest.mark.parametrize(
+    "variant", ["plain", "fee", "funds", "conditions", "market", "twins", "min_fill", "max_orders", "row"]
+)
+def test_a_batch_agrees_with_the_papers_model(variant, seed, trees):
+    book = varied(od.generate.batch_book(3 + seed % 3, 22, seed=seed), variant, seed)
+    agree(ours := cleared(book, "default", variant), cleared(book, "paper", variant))
+    assert trees or ours is None or variant == "min_fill"
+
+
+@pytest.mark.parametrize("solver", [name for name in INSTALLED if name in ("glpk", "scip")])
+def test_the_hulls_work_on_other_solvers(solver, trees):
+    for book in (od.generate.auction_book(2, 16, eagerness=0), od.generate.batch_book(3, 14)):
+        trees.clear()
+        agree(od.clear(book, solver=solver), od.clear(book, formulation="paper"))
+        assert trees
+
+
+def test_the_hull_steps_aside_without_its_premises(trees):
+    od.clear(od.generate.auction_book(2, 20, eagerness=0), od.StagedAuction().without(od.Priority))
+    assert not trees

@@ -118,3 +118,42 @@ def without_solving(path: Path) -> Measurement:
     ]
     seconds["check"] = sum(result.seconds["check"] for result in results)
     return Measurement(seconds, grown)
+
+
+def floor(path: Path) -> Measurement:
+    """Each market's sparse LP, with the payoff and its slope carried from strike to strike, as arrays for highspy."""
+    import highspy
+    import numpy as np
+    from scipy import sparse
+
+    markets, profit = od.read(path), 0.0
+    started = time.perf_counter()
+    for book in markets:
+        orders = book.orders.values()
+        rows = [(o.legs[0][0].strike, o.limit, o.size, o.sign, o.legs[0][0].kind == "put") for o in orders]
+        strike, limit, size, sign, put = np.array(rows, float).T
+        states, place = np.unique(np.append(strike, 0), return_inverse=True)
+        n, m, each, first = len(size), len(states), np.arange(len(size)), np.zeros(len(size), int)
+        carry = sparse.eye(m, k=-1) - sparse.eye(m)
+        at_zero = sparse.coo_array((sign * put * strike, (first, each)), (m, n))
+        bends = sparse.coo_array((np.r_[sign, -sign * put], (np.r_[place[:-1], first], np.r_[each, each])), (m, n))
+        matrix = sparse.bmat(
+            [
+                [at_zero, carry, sparse.diags(np.diff(states), -1), None],
+                [bends, None, carry, None],
+                [None, sparse.eye(m), None, sparse.coo_array(-np.ones((m, 1)))],
+                [None, None, sparse.eye(1, m, m - 1), None],
+            ],
+            "csr",
+        )
+        free, solver = np.full(2 * m + 1, np.inf), highspy.Highs()
+        solver.silent()
+        solver.setOptionValue("threads", 1)
+        solver.passModel(
+            n + 2 * m + 1, 3 * m + 1, matrix.nnz, 2, 1, 0.0, np.r_[-sign * limit, np.zeros(2 * m), 1],
+            np.r_[np.zeros(n), -free], np.r_[size, free], np.r_[np.zeros(2 * m), -free[: m + 1]], np.zeros(3 * m + 1),
+            matrix.indptr[:-1], matrix.indices, matrix.data, np.zeros(n + 2 * m + 1, np.int32),
+        )  # fmt: skip
+        solver.run()
+        profit -= solver.getObjectiveValue()
+    return Measurement({"solve": time.perf_counter() - started}, megabytes(), profit)

@@ -74,6 +74,15 @@ class Benchmarks:
             print(f"  the whole command: {quick:.2f} s and {plain:.2f} s, ratio {plain / quick:.1f}")
         print(f"optdsl --help: {min(self.command('--help') for _ in range(3)):.2f} s")
 
+    def floor(self) -> None:
+        """Reading is left out on both sides."""
+        path = chain_file(self.folder / "stale.csv", *self.size((41, 232, 41), (3, 40, 3)), share=0.03)
+        ours, least = self.clear(path), apart(measure.floor, path)
+        if abs(ours.objective - least.objective) > 1e-5 * (1 + least.objective):
+            raise SystemExit(f"the floor disagrees: {least.objective}, against {ours.objective}")
+        print(f"3% of quotes stale\n  default {ours}\n  floor   {least}")
+        print(f"  ratio   {(ours.total - ours.seconds['read']) / least.total:.1f}", flush=True)
+
     def quotes(self) -> None:
         markets, strikes = self.size((16, 44), (2, 10))
         path = chain_file(self.folder / "quotes.csv", markets, strikes, 1)
@@ -98,20 +107,25 @@ class Benchmarks:
         sizes = self.size([(5, 100), (10, 100), (20, 100), (5, 150), (10, 150), (5, 200)], [(4, 30)])
         self.proofs((f"{a} assets, {n} orders", od.generate.batch_book(a, n, seed=k)) for k, (a, n) in enumerate(sizes))
 
-    def race(self, title: str, book: od.Book, against: str) -> None:
-        path, (short, long) = book_file(self.folder, book), self.size((5, 300), (2, 3))
-        quick, slow = self.clear(path, time_limit=short), self.clear(path, time_limit=long, formulation=against)
-        print(f"{title}\n  default {quick}\n  {against:7} {slow}")
-        print(f"  ratio of values {quick.objective / slow.objective:.4f}", flush=True)
+    def race(self, title: str, book: od.Book, limit: float) -> None:
+        """Both formulations, for the same time."""
+        path, limit = book_file(self.folder, book), self.size(limit, 2)
+        quick, slow = (self.clear(path, time_limit=limit, formulation=own) for own in ("default", "paper"))
+        print(f"{title}, in {limit} s\n  default {quick}\n  paper   {slow}", flush=True)
 
     def large_auction(self) -> None:
-        orders = self.size(3000, 200)
-        self.race(f"9 atoms, {orders} orders", od.generate.auction_book(9, orders), "default")
+        sizes = [(5, 300, 15), (9, 300, 30), (9, 3000, 10), (9, 3000, 60), (35, 3000, 60), (2, 20000, 15)]
+        for atoms, orders, limit in self.size(sizes, [(9, 200, 0)]):
+            self.race(f"{atoms} atoms, {orders} orders", od.generate.auction_book(atoms, orders), limit)
 
     def large_batch(self) -> None:
-        for assets in self.size([5, 20, 50], [5]):
-            orders = self.size(500, 100)
-            self.race(f"{assets} assets, {orders} orders", od.generate.batch_book(assets, orders), "paper")
+        for assets, orders, limit in self.size([(5, 500, 10), (10, 200, 20), (20, 500, 30)], [(5, 100, 0)]):
+            self.race(f"{assets} assets, {orders} orders", od.generate.batch_book(assets, orders), limit)
+
+    def welfare(self) -> None:
+        for orders in self.size([3000, 100_000], [300]):
+            (book := od.generate.auction_book(9, orders, eagerness=0)).mechanism = "welfare"
+            print(f"{orders} orders: {self.clear(book_file(self.folder, book))}", flush=True)
 
     def time_limits(self) -> None:
         """The whole command against 1.1 times its limit, plus 2 s."""
@@ -149,7 +163,7 @@ class Benchmarks:
 
 
 SECTIONS = ["chain", "quotes", "baskets", "auction", "large_auction", "batch", "large_batch", "growth", "jobs"]
-SECTIONS += ["time_limits"]
+SECTIONS += ["floor", "welfare", "time_limits"]
 
 
 def main() -> None:

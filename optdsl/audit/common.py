@@ -30,6 +30,8 @@ def order_faults(result: Clearing, priced: bool) -> Iterator[str]:
     book, sound = result.book, True
     for id, fill in result.fills.items():
         order = book.orders.get(id)
+        if fill == 0 and type(fill) is float and order is not None:  # most are, and this is quicker
+            continue
         if order is None or not is_number(fill) or not 0 <= fill <= order.size * (1 + AUDIT_FINE):
             sound = False
             yield f"order {id} is filled {fill} of {order.size:g}" if order else f"there is no order {id} in the book"

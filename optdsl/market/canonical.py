@@ -42,8 +42,10 @@ def _pieces(element: Instrument, dated: bool) -> Iterator[tuple[Piece, Exact]]:
         yield (Piece("asset", ((element.symbol, 1),)) if isinstance(element, Asset) else CASH), 1
         return
     expiry, lead = element.expiry if dated else None, exact(element.underlying[0][1])
-    weights = tuple((asset, exact(Fraction(exact(w)) / lead)) for asset, w in element.underlying)
-    strike = exact(Fraction(exact(element.strike)) / lead)
+    weights, strike = tuple((asset, exact(w)) for asset, w in element.underlying), exact(element.strike)
+    if lead != 1:
+        weights = tuple((asset, exact(Fraction(w) / lead)) for asset, w in weights)
+        strike = exact(Fraction(strike) / lead)
     rising = all(w > 0 for _, w in weights)
 
     def line(factor: Exact) -> Iterator[tuple[Piece, Exact]]:

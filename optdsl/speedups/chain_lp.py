@@ -43,14 +43,18 @@ class Chain:
     @classmethod
     def of(cls, book: Book) -> Chain | None:
         """`None` unless every order is for one call or put on the same stock, with no condition."""
-        rows, underlyings = [], set()
+        rows, underlyings = [], {}
         for order in book.orders.values():
             option, weight = order.legs[0]
             if not isinstance(option, Call | Put) or len(order.legs) > 1 or weight != 1 or order.conditions:
                 return None
-            underlyings.add(option.underlying)
+            underlyings[id(option.underlying)] = option.underlying
             rows.append((option.strike, order.limit, order.quantity, order.sign, isinstance(option, Put)))
-        if book.conditions or len(underlyings) != 1 or [weight for _, weight in underlyings.pop()] != [1]:
+        if (
+            book.conditions
+            or len(stocks := set(underlyings.values())) != 1
+            or [weight for _, weight in stocks.pop()] != [1]
+        ):
             return None
         strike, limit, size, sign, put = np.array(rows, float).T
         return cls(strike, limit, size, sign, put > 0) if strike.min() > 0 else None
@@ -68,23 +72,24 @@ class ChainLP:
         self.goal = Goal.of(self.program.width, np.arange(len(costs)), costs, maximise=True)
 
     def _cover(self, chain: Chain, fills: Array) -> tuple[Array, Array]:
-        """What is owed, and its slope, are carried from strike to strike."""
-        lp, sign, puts = self.program, chain.sign[fills], fills[chain.put[fills]]
+        """The options struck at a price bend the surplus there, which is never below 0. So a strike is one row."""
+        lp, puts = self.program, fills[chain.put[fills]]
         states, place = np.unique(np.append(chain.strike[fills], 0.0), return_inverse=True)
-        each, ones, zeros = np.arange(len(states)), np.ones(len(states)), np.zeros(len(states))
-        owed, slope = (lp.add_columns(-np.inf * ones, np.inf) for _ in range(2))
-        first, bought = np.zeros(len(puts), int), chain.sign[puts]
-        for own, terms in (
-            (owed, [(first, puts, bought * chain.strike[puts]), (each[1:], slope[:-1], np.diff(states))]),
-            (slope, [(first, puts, -bought), (place[:-1], fills, sign)]),
-        ):
-            terms += [(each[1:], own[:-1], ones[1:]), (each, own, -ones)]
-            row, column, entry = (np.concatenate(side) for side in zip(*terms))
-            lp.add_rows(row, column, entry, zeros, 0)
-        columns = np.concatenate([owed, np.repeat(self.offset, len(states)), slope[-1:]])
-        rows = lp.add_rows(np.r_[each, each, len(states)], columns, np.r_[ones, -ones, 1], -np.inf, np.append(zeros, 0))
-        return states, rows
+        count, steep, first = len(states), 1 / np.diff(states), np.zeros(len(puts), int)
+        surplus, each = lp.add_columns(np.zeros(count + 1), np.inf), np.arange(count - 1)  # the last is its final slope
+        terms = [
+            (place[:-1], fills, chain.sign[fills]),
+            (first, puts, -chain.sign[puts]),
+            *((each + k, surplus[each + 1 - k], steep) for k in (0, 1)),
+            *((each + k, surplus[each + k], -steep) for k in (0, 1)),
+            ([count - 1], surplus[-1:], [1.0]),
+        ]
+        row, column, entry = (np.concatenate(side) for side in zip(*terms))
+        lp.add_rows(row, column, entry, np.zeros(count), 0)
+        lp.add_row(np.r_[puts, surplus[0], self.offset], np.r_[chain.sign[puts] * chain.strike[puts], 1, -1], 0, 0)
+        return states, surplus
 
     def state_prices(self, duals: Array) -> list[States]:
-        own = ((states, np.maximum(duals[rows], 0)) for states, rows in self._states)
-        return [States(states, prices[:-1], float(prices[-1])) for states, prices in own]
+        """What a unit of surplus in each state would cost."""
+        costs = np.maximum(self.program.by_column(self.program.entry * duals[self.program.row]), 0)
+        return [States(states, costs[surplus[:-1]], float(costs[surplus[-1]])) for states, surplus in self._states]

@@ -13,7 +13,7 @@ import numpy as np
 
 from optdsl.base.numbers import tidy
 from optdsl.base.output import Json
-from optdsl.base.tolerances import FEASIBLE, ROUNDING
+from optdsl.base.tolerances import FEASIBLE, NOISE
 from optdsl.market.book import Book
 from optdsl.market.markets import discount
 from optdsl.objectives.profit import MostProfit
@@ -89,5 +89,5 @@ def _listed(parts: list[States]) -> Json:
         {"state": state if state < math.inf else "slope", **label, "price": tidy(price)}
         for own, label in zip(parts, labels)
         for state, price in own.listed().items()
-        if price > ROUNDING
+        if price > NOISE
     ]

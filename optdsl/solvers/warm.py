@@ -19,7 +19,7 @@ class WarmLP:
         self.program, self.goal = request.program.but(), request.goal
         self.scaling = Scaling.of(self.program)
         goal, self.factor = self.scaling.goal(self.goal)
-        options = {"presolve": "off", **highs.options_for(request)}
+        options = {"presolve": "off", "simplex_dual_edge_weight_strategy": 1, **highs.options_for(request)}
         self.highs = highs.load(self.scaling.program(self.program.relaxed()), goal, options)
         self.loaded = np.arange(self.program.height)
         """The row of the program that each of the solver's rows is."""

@@ -22,6 +22,8 @@ from optdsl.solvers.program import Array, Goal, Program, Solution
 
 _MOST_LOOSE = 25
 """After so many points that the composed model cannot reach, rules that the hull knows nothing of are what matters."""
+_PLUNGE = 0.4
+"""A branch is followed while its bound is this share of the way from the best value to the overall bound."""
 _DIVE = 25
 """Every so many nodes, the prices of the LP are tried as a candidate."""
 
@@ -124,22 +126,30 @@ class Branching:
     def run(self, say: Callable[[float], None]) -> None:
         """Go on until the best is proved, the hull is of no more use, or time is up."""
         while not self.stuck and not self.engine.clock.expired:
-            self._visit(heapq.heappop(self._heap))
+            # A child's LP starts from its parent's basis, so follow one branch while it matters nearly as much.
+            nodes = [heapq.heappop(self._heap)]
+            cutoff = self.best + _PLUNGE * (-nodes[0].key - self.best)
+            while nodes:
+                if -(node := nodes.pop()).key < cutoff or self.engine.clock.expired:
+                    heapq.heappush(self._heap, node)
+                else:
+                    nodes += self._visit(node)
             say(self.bound)
 
-    def _visit(self, node: _Node) -> None:
+    def _visit(self, node: _Node) -> list[_Node]:
         hull = self.hull
         if (possible := hull.narrowed(node.live)) is None:
-            return
+            return []
         (live, least), self.nodes = possible, self.nodes + 1
         try:
             found = self.engine.solve(hull.only(live), hull.goal, duals=True)
         except SolverError:
             found = Solution("stopped")
         if found.status not in ("optimal", "infeasible"):
-            return (
-                heapq.heappush(self._heap, node) if self.engine.clock.expired else self._aside.append((-node.key, live))
-            )
+            if self.engine.clock.expired:
+                return [node]
+            self._aside.append((-node.key, live))
+            return []
         if node.branch and node.key > -math.inf:
             direction, side, strain = node.branch
             self._gains[direction, side] += (
@@ -147,17 +157,18 @@ class Branching:
                 strain,
             )
         if not found.found or (room := found.value - self.best + (self._tie if self.ties else -self._tie)) < 0:
-            return
+            return []
         if found.duals is not None:
             live = live & (hull.costs(found.duals) * least <= room + TIE * abs(found.value))
         strains, cuts = hull.strain(found.x)
         if not strains.any() or self.nodes % _DIVE == 1:
             self.best = self.attempt(found.x)
         if not strains.any():
-            return self._aside.append((found.value, live))
+            self._aside.append((found.value, live))
+            return []
         rates = np.maximum(self._gains[:, :, 0] / self._gains[:, :, 1], TIE).prod(axis=1)
         direction = int((strains * np.sqrt(rates)).argmax())
         lower, other = np.arange(len(live)) <= cuts[direction], hull.direction != direction
-        for side, half in enumerate((lower, ~lower)):
-            branch = direction, side, float(strains[direction])
-            heapq.heappush(self._heap, _Node(-found.value, 2 * self.nodes + side, live & (half | other), branch))
+        halves = enumerate((live & (lower | other), live & (~lower | other)))
+        strain = float(strains[direction])
+        return [_Node(-found.value, 2 * self.nodes + side, own, (direction, side, strain)) for side, own in halves]

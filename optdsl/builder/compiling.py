@@ -9,10 +9,11 @@ from pyomo.core.base.block import BlockData
 
 from optdsl.base.errors import InputError
 from optdsl.base.tolerances import ROUNDING
-from optdsl.blocks.disjunctions import write_disjunctions
 from optdsl.blocks.orders import Market
+from optdsl.blocks.reformulating import reformulate
 from optdsl.blocks.refreshing import building, refresh
 from optdsl.blocks.stages import Entry, stages_of
+from optdsl.blocks.standins import remove_standins
 from optdsl.builder.recipe import recipe_of
 from optdsl.market.book import Book
 from optdsl.solvers.compiling import Compiled, Unread
@@ -49,14 +50,13 @@ def compile_model(model: BlockData) -> tuple[Compiled, list[Step]]:
             if not isinstance(model.component("orders"), Market):
                 raise InputError("the model has lost its `orders`")
         refresh(model)
-        if hasattr(model.component("disjunctions"), "generated"):
-            model.del_component("disjunctions")
+        remove_standins(model)
         try:
             compiled = Compiled(model)
-        except Unread as unread:
-            if unread.component.ctype.__name__ not in ("Disjunct", "Disjunction"):
-                raise
-            compiled = Compiled(model, write_disjunctions(model))
+        except Unread:
+            standins = reformulate(model)
+            compiled = Compiled(model, standins.covered)
+            compiled.booleans += standins.booleans.values()
         steps = []
         for own in stages_of(model, compiled.objectives):
             if isinstance(own, Entry):
@@ -64,7 +64,8 @@ def compile_model(model: BlockData) -> tuple[Compiled, list[Step]]:
                 steps.append(Step(name, own.data, compiled.goal(own.data), source))
             else:
                 steps.append(Step(own.local_name, own, compiled.goal(own)))
-        if stray := [variable for variable in compiled.variables[compiled.walked :] if variable.model() is not model]:
+        late = (own for own in compiled.variables[compiled.walked :] if own.parent_block() is not compiled.lifted)
+        if stray := [variable for variable in late if variable.model() is not model]:
             raise InputError(f"the model uses {stray[0].name}, which was deleted from it, or is of another model")
         if isinstance(model.component("orders"), Market):
             _require_sound_orders(model, compiled)

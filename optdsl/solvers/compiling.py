@@ -3,22 +3,27 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Container, Iterable
+from collections.abc import Container, Iterable, Sequence
 
 import numpy as np
 import pyomo.core as pyo
 from pyomo.core.base.block import BlockData
+from pyomo.core.base.boolean_var import BooleanVarData
 from pyomo.core.base.component import ActiveComponent, Component
 from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.objective import ObjectiveData
+from pyomo.core.base.piecewise import PiecewiseData
 from pyomo.core.base.var import VarData
 from pyomo.core.expr.numeric_expr import LinearExpression, MonomialTermExpression
 from pyomo.core.expr.numvalue import NumericValue
+from pyomo.core.expr.visitor import identify_variables, replace_expressions
 from pyomo.repn.standard_repn import generate_standard_repn
 
 from optdsl.base.errors import InputError
+from optdsl.solvers.curves import Curve
 from optdsl.solvers.names import Named, name_of
 from optdsl.solvers.program import Array, Goal, Program
+from optdsl.solvers.quadratic import is_convex
 from optdsl.solvers.walking import WALK
 
 _PLAIN = (float, int)
@@ -36,6 +41,12 @@ class Unread(InputError):
         return InputError, self.args
 
 
+def require_sound(rows: Component) -> None:
+    """Pyomo has deprecated its two big-M forms of `Piecewise`, because their rows can miss the function."""
+    if rows.local_name == "BIGM_constraint1" and isinstance(owner := rows.parent_block(), PiecewiseData):
+        raise InputError(f"{owner.name} has a BIGM `pw_repn`, whose rows Pyomo gets wrong: use any other")
+
+
 def _has_active(component: ActiveComponent, covered: Container[int]) -> bool:
     return component.active and any(member.active and id(member) not in covered for member in component.values())
 
@@ -49,6 +60,11 @@ class Compiled:
         self.variables: list[VarData] = []
         self.constraints: list[ConstraintData | Named] = []
         self.objectives: list[ObjectiveData] = []
+        self.booleans: list[tuple[BooleanVarData, VarData]] = []
+        """Each Boolean that takes its value from a binary."""
+        self.lifted = pyo.Block(concrete=True)
+        """The variables that stand for curves. They are no part of the model."""
+        self._curves: dict[tuple[int, str], int] = {}
         self._columns: dict[int, int] = {}
         self._rows: dict[int, int] = {}
         self._named: dict[tuple[Named, bytes], int] = {}
@@ -59,6 +75,7 @@ class Compiled:
                 for variable in WALK.members(component):
                     self._column(variable)
             elif kind is pyo.Constraint:
+                require_sound(component)
                 constraints += [row for row in component.values() if row.active]
             elif kind is pyo.Objective:
                 self.objectives += [objective for objective in component.values() if objective.active]
@@ -130,6 +147,31 @@ class Compiled:
         entry += form.linear_coefs
         return float(form.constant)
 
+    def _curved_terms(self, owner: ConstraintData | ObjectiveData, col: list[int], entry: list[float]) -> float:
+        """As `_terms`, with a column for the part that is not linear."""
+        is_row = owner.ctype is pyo.Constraint
+        form = generate_standard_repn(owner.to_bounded_expression()[1] if is_row else owner.expr, quadratic=False)
+        # An objective is read again when its parameters may have changed.
+        if (key := (id(owner), str(form.nonlinear_expr))) not in self._curves:
+            what = f"the {'constraint' if is_row else 'objective'} {owner.name}"
+            self._curves[key] = self._lift(form.nonlinear_expr, what)
+        col += [*map(self._column, form.linear_vars), self._curves[key]]
+        entry += [*form.linear_coefs, 1.0]
+        return float(form.constant)
+
+    def _lift(self, expression: NumericValue, what: str) -> int:
+        inputs = list(identify_variables(expression))
+
+        def function(values: Sequence[NumericValue | float]) -> NumericValue | float:
+            made = replace_expressions(expression, dict(zip(map(id, inputs), values)))
+            return pyo.value(made) if pyo.is_constant(made) or not made.is_potentially_variable() else made
+
+        if not self._curves:
+            self.lifted.nonlinear = pyo.VarList(doc="the part of a row or an objective that is not linear")
+        column = self._column(self.lifted.nonlinear.add())
+        self.program.curves += (Curve(column, self.columns(inputs), function, what),)
+        return column
+
     def add(self, constraints: Iterable[ConstraintData]) -> Array:
         """Take in rows that were added to the model."""
         col: list[int] = []
@@ -140,7 +182,7 @@ class Compiled:
                 continue
             low, body, high = constraint.to_bounded_expression()
             if (constant := self._terms(body, col, entry)) is None:
-                raise InputError(f"the constraint {constraint.name} is not linear")
+                constant = self._curved_terms(constraint, col, entry)
             lower.append((-math.inf if low is None else low if type(low) in _PLAIN else pyo.value(low)) - constant)
             upper.append((math.inf if high is None else high if type(high) in _PLAIN else pyo.value(high)) - constant)
             ends.append(len(col))
@@ -165,22 +207,27 @@ class Compiled:
     def goal(self, objective: ObjectiveData) -> Goal:
         col: list[int] = []
         entry: list[float] = []
-        square = None
+        square, maximise = None, objective.sense == pyo.maximize
         if (constant := self._terms(objective.expr, col, entry)) is None:
             form = generate_standard_repn(objective.expr, quadratic=True)
-            if form.nonlinear_expr is not None:
-                raise InputError(f"the objective {objective.name} is neither linear nor quadratic")
             col, entry, constant = list(map(self._column, form.linear_vars)), form.linear_coefs, float(form.constant)
             first, second = (self.columns(pair[side] for pair in form.quadratic_vars) for side in (0, 1))
             square = (first, second, np.array(form.quadratic_coefs, float))
+            finite = np.isfinite(square[2]).all()
+            if finite and (form.nonlinear_expr is not None or not is_convex(Goal(np.zeros(0), maximise, 0, square))):
+                col, entry, square = [], [], None
+                constant = self._curved_terms(objective, col, entry)
         self._take_new_columns()
         cost = np.bincount(np.array(col, np.intp), np.array(entry, float), self.program.width).astype(float)
         if not np.isfinite([cost.sum(), constant, square[2].sum() if square else 0]).all():
             raise InputError(f"the objective {objective.name} holds a number that is not finite")
-        return Goal(cost, objective.sense == pyo.maximize, constant, square)
+        return Goal(cost, maximise, constant, square)
 
     def load(self, x: Array) -> None:
         """Give every variable its value, those that are in no row too."""
         for variable, value in zip(self.variables, x.tolist()):
             if not variable.fixed:
                 variable.set_value(value, skip_validation=True)
+        for boolean, binary in self.booleans:
+            if not boolean.fixed and binary.value is not None:
+                boolean.set_value(binary.value > 0.5)

@@ -19,7 +19,7 @@ from optdsl.base.errors import InputError
 from optdsl.base.output import PathLike
 from optdsl.base.tolerances import TIE
 
-Kind = Literal["LP", "MILP", "QP"]
+Kind = Literal["LP", "MILP", "QP", "NLP"]
 Option = bool | int | float | str
 ENVIRONMENT = "OPTDSL_SOLVERS"
 _BUILT_IN = Path(__file__).with_name("default.yaml")

@@ -6,6 +6,7 @@ use:
   LP: highs
   MILP: highs
   QP: osqp
+  # NLP: scip  # nonlinear rows and objectives, which are refused until a solver is chosen for them
 
 # A solver for one stage, such as `volume: scip`. The search for losing states is the stage `search`.
 stages: {}
@@ -28,7 +29,7 @@ solvers:
     install: pip install osqp
   scip:
     pyomo: scip_direct
-    solves: [LP, MILP]
+    solves: [LP, MILP, NLP]
     duals: false
     install: pip install pyscipopt
   glpk:

@@ -14,11 +14,12 @@ from optdsl.base.errors import InputError, SolverError
 from optdsl.base.tolerances import AUDIT, FEASIBLE, NEGLIGIBLE, TIE
 from optdsl.solvers import highs, quadratic
 from optdsl.solvers.config import Config, Entry, Kind
+from optdsl.solvers.nonlinear import solve_nlp
 from optdsl.solvers.outer import other_patterns, solve_miqp
 from optdsl.solvers.points import checked_point, sharpen
 from optdsl.solvers.presolve import Reduced, reduce
 from optdsl.solvers.program import Array, Goal, Program, Solution
-from optdsl.solvers.request import Request
+from optdsl.solvers.request import INFINITE, Request
 from optdsl.solvers.scaling import Scaling
 from optdsl.solvers.warm import WarmLP
 
@@ -26,8 +27,6 @@ GRACE = 5.0
 """Seconds past the deadline for an LP without which there is no answer. It normally needs a few milliseconds."""
 
 _DETOURS = 40
-_INFINITE = 1e19
-"""Solvers write an unknown bound as 1e20 or more."""
 
 _checked: set[str] = set()
 
@@ -102,7 +101,13 @@ class Engine:
         return self._entries[name]
 
     def _pick(self, kind: Kind) -> str:
-        return next((n for n in self.wishes if n and kind in self._entry(n).solves), self.config.use[kind])
+        wished = (name for name in self.wishes if name and kind in self._entry(name).solves)
+        return next(wished, self.config.use.get(kind, ""))
+
+    def _no_solver_for(self, what: str) -> InputError:
+        able = [name for name, entry in self.config.solvers.items() if "NLP" in entry.solves]
+        how = f"choose the solver {' or '.join(able)}" if able else "add NLP to what scip `solves`, and choose it"
+        return InputError(f"{what} is not linear, nor a convex quadratic objective: {how}")
 
     @property
     def is_warm(self) -> bool:
@@ -121,16 +126,22 @@ class Engine:
         warm: bool = True,
     ) -> Solution:
         """`start` is a known solution of a MILP. Without `warm`, an LP is presolved. For the rest, see `Request`."""
-        kind: Kind = "QP" if goal.square else "MILP" if program.is_discrete else "LP"
-        if kind == "QP":
-            quadratic.require_convex(goal)
+        curves = program.curves_in(goal)
+        if len(curves) < len(program.curves):
+            needed = program.but(curves=curves)
+            found = self.solve(needed, goal, start=start, duals=duals, nodes=nodes, polished=polished, warm=warm)
+            return replace(found, x=program.completed(found.x)) if found.found else found
+        kind: Kind = "NLP" if curves else "QP" if goal.square else "MILP" if program.is_discrete else "LP"
+        if kind == "QP" and not quadratic.is_convex(goal):
+            raise InputError("a quadratic objective must be convex to minimise, or concave to maximise")
         if kind == "QP" and program.is_discrete:
             return solve_miqp(self, program, goal, start)
-        name = self._pick(kind)
+        if not (name := self._pick(kind)):
+            raise self._no_solver_for(curves[0].what)
         entry, config = self._entry(name), self.config
         if self.clock.expired:
             return Solution("stopped", solver=name)
-        duals = duals and entry.duals and kind != "MILP"
+        duals = duals and entry.duals and kind in ("LP", "QP")
         polished = self.polished if polished is None else polished
         request = Request(
             program, goal, name, entry, self.clock, config.gap, config.threads, start, duals, nodes, polished
@@ -163,6 +174,8 @@ class Engine:
 
     def _cold_solve(self, request: Request, scale: Callable[[Program], Scaling]) -> Solution:
         whole = request.program
+        if whole.curves:
+            return _valued(solve_nlp(request, scale(whole), _interface(request.entry), self._solve_rest), request)
         if (reduced := reduce(whole, request.goal)) is None:
             return Solution("infeasible", solver=request.name)
         if request.duals and whole.width:  # presolve would lose the duals of the rows that it drops
@@ -177,7 +190,7 @@ class Engine:
             start = np.clip(start[reduced.open] / scaling.column, scaled.lower, scaled.upper)
         solution = _interface(request.entry)(replace(request, program=scaled, goal=goal, start=start))
         if solution.bound is not None:
-            known = program.integer.any() and abs(solution.bound) < _INFINITE
+            known = program.integer.any() and abs(solution.bound) < INFINITE
             solution.bound = solution.bound / factor + reduced.goal.constant if known else None
         if solution.duals is not None:
             solution.duals = solution.duals * scaling.row / factor if request.duals else None
@@ -196,6 +209,10 @@ class Engine:
             return solution
         solution.x = reduced.expand(checked_point(program, x, scaling))
         return _valued(solution, request)
+
+    def _solve_rest(self, program: Program, goal: Goal) -> Solution:
+        with self.clock.grace(GRACE):
+            return self.solve(program, goal, warm=False)
 
     def _second_opinion(self, request: Request, first: Solution) -> Solution:
         """Solve again in the model's own units, without the solver's presolve, and keep the better point."""
@@ -216,8 +233,7 @@ class Engine:
             if solution.status == "feasible":
                 return _valued(Solution("stopped", bound=solution.bound), request)
             raise SolverError("an integer variable came back fractional, or out of bounds")
-        with self.clock.grace(GRACE):
-            exact = self.solve(program.fixing(whole, near), goal, warm=False)
+        exact = self._solve_rest(program.fixing(whole, near), goal)
         if not exact.found:
             if self.clock.expired or request.nodes is not None:
                 return _valued(Solution("stopped", bound=solution.bound), request)

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 from pyomo.core.base.objective import ObjectiveData
 
+from optdsl.base.errors import InputError
 from optdsl.base.output import PathLike, write_whole
 from optdsl.base.tolerances import EXACT
 from optdsl.solvers.compiling import Compiled
@@ -57,6 +58,8 @@ def _term(weight: float, name: str) -> str:
 class _File:
     def __init__(self, compiled: Compiled, objective: ObjectiveData) -> None:
         self.goal = compiled.goal(objective)
+        if curves := compiled.program.curves_in(self.goal):
+            raise InputError(f"{curves[0].what} is not linear, so an LP or MPS file cannot hold it")
         self.columns, row_names, label = labels(compiled)
         self.name = label.plain(str(objective.index() or objective.local_name))
         self.program: Program = compiled.program.but()

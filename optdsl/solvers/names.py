@@ -7,6 +7,7 @@ import unicodedata
 from collections.abc import Sequence
 
 from pyomo.core.base.component import ComponentData
+from pyomo.core.base.piecewise import PiecewiseData
 
 Named = tuple[str, Sequence[object]]
 """The family and indices of a row that is no part of the model."""
@@ -30,6 +31,8 @@ def path_of(member: ComponentData | Named) -> Named:
     while (component := member.parent_component()).parent_block() is not None:
         if not family and (name := component.local_name) not in ("rows", "binary_indicator_var"):
             family = name
+        elif isinstance(member, PiecewiseData):  # Pyomo gives the parts of every Piecewise the same names
+            family = f"{component.local_name}.{family}"
         if (index := member.index()) is not None:
             indices[:0] = index if isinstance(index, tuple) else [index]
         member = component.parent_block()

@@ -115,13 +115,24 @@ def solve_miqp(engine: Solver, program: Program, goal: Goal, start: Array | None
         if not rival.found:
             return best if rival.status == "infeasible" else unproved
     seen: set[bytes] = set()
+    floor = -np.inf
+
+    def bounded() -> Solution:
+        """Under a loose gap the master proves less than its own value, and so does this."""
+        short = level(best.x) - floor
+        if short <= 2 * TIE * abs(level(best.x)) + noise or floor == -np.inf:
+            return best
+        return replace(best, bound=best.value + goal.sign * short)
+
     for aim in (estimate, Goal.of(master.width, squared, 1 + 1 / (np.pi + np.arange(len(squared))))):
         while True:
             pick = engine.solve(no_worse(master), aim)
             if pick.status == "infeasible":  # the best point itself lies on the edge of the cap
-                return best
+                return bounded() if aim is not estimate else best
             if pick.status != "optimal":
                 return replace(best, status="feasible", bound=None)
+            if aim is estimate and pick.bound is not None:
+                floor = max(floor, pick.bound)
             found, key = visit(pick.x), pick.x[: program.width][pattern].round().astype(np.int64).tobytes()
             margin = 2 * TIE * abs(level(best.x)) + noise
             tied = level(found.x) <= level(best.x) + margin
@@ -131,4 +142,4 @@ def solve_miqp(engine: Solver, program: Program, goal: Goal, start: Array | None
                 break
             seen.add(key)
         seen.clear()
-    return best
+    return bounded()

@@ -43,11 +43,19 @@ def sharpen(program: Program, x: Array) -> Array:
     return moved if worst(moved) < worst(x) else x
 
 
-def checked_point(program: Program, x: Array, scaling: Scaling) -> Array:
-    """The point with its noise at the bounds removed, if it meets every row."""
+def snapped(program: Program, x: Array, scaling: Scaling) -> Array:
+    """The point with its noise at the bounds removed."""
     near = DUST * scaling.column
     x = np.where(x < program.lower + near, program.lower, np.where(x > program.upper - near, program.upper, x))
     x[(np.abs(x) < ROUNDING * scaling.column) & (program.lower < 0) & (program.upper > 0)] = 0
+    return x
+
+
+def checked_point(program: Program, x: Array, scaling: Scaling) -> Array:
+    """The point with its noise at the bounds removed, if it meets every row."""
+    x = snapped(program, x, scaling)
+    for curve in program.curves:
+        x[curve.column] = curve.at(x)
     excess, size = program.excess(x)
     if not (np.isfinite(x).all() and (excess <= FEASIBLE * size + 10 * FEASIBLE / scaling.row).all()):
         raise SolverError(f"its point breaks a row of the model by {np.max(excess, initial=0):.3g}")

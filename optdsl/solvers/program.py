@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
+from optdsl.solvers.curves import Curve
 from optdsl.solvers.importing import without_pyomo_hook
 
 if TYPE_CHECKING:
@@ -81,6 +82,8 @@ class Program:
         self.lower, self.upper, self.integer = np.zeros(0), np.zeros(0), np.zeros(0, bool)
         self.row_lower, self.row_upper = np.zeros(0), np.zeros(0)
         self.row, self.col, self.entry = np.zeros(0, np.intp), np.zeros(0, np.intp), np.zeros(0)
+        self.curves: tuple[Curve, ...] = ()
+        """Columns that are nonlinear functions of others. Without them, the program is a relaxation."""
         self._matrix: tuple[csr_array, tuple[Array, ...]] | None = None
 
     @property
@@ -161,8 +164,24 @@ class Program:
         activity = self.by_row(terms)
         return np.maximum(self.row_lower - activity, activity - self.row_upper), self.by_row(np.abs(terms))
 
+    def curves_in(self, goal: Goal) -> tuple[Curve, ...]:
+        """The curves that matter: those in the goal, in a row that has a side, or with bounds of their own."""
+        if not self.curves:
+            return ()
+        binding = np.isfinite(self.row_lower) | np.isfinite(self.row_upper)
+        used = (goal.costs(self.width) != 0) | np.isfinite(self.lower) | np.isfinite(self.upper)
+        used[self.col[binding[self.row]]] = True
+        return tuple(curve for curve in self.curves if used[curve.column])
+
+    def completed(self, x: Array) -> Array:
+        """The point with each curve's column at its value, or at 0 where it has none."""
+        x = x.copy()
+        for curve in self.curves:
+            x[curve.column] = np.nan_to_num(curve.at(x))
+        return x
+
     def part(self, rows: Array, columns: Array) -> Program:
-        """The rows and columns that two masks pick."""
+        """The rows and columns that two masks pick. The curves go if any column does."""
         kept = rows[self.row] & columns[self.col]
         return self.but(
             lower=self.lower[columns],
@@ -173,6 +192,7 @@ class Program:
             row=(np.cumsum(rows) - 1)[self.row[kept]],
             col=(np.cumsum(columns) - 1)[self.col[kept]],
             entry=self.entry[kept],
+            curves=self.curves if columns.all() else (),
         )
 
     def fixing(self, columns: Array, values: ArrayLike) -> Program:

@@ -20,6 +20,8 @@ from pyomo.contrib.solver.common.base import SolverBase
 from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.expr.numeric_expr import LinearExpression, MonomialTermExpression
+from pyomo.core.expr.numvalue import NumericValue
+from pyomo.core.expr.visitor import replace_expressions
 from pyomo.opt import OptSolver
 
 from optdsl.base.errors import InputError, OptdslError, SolverError
@@ -145,17 +147,27 @@ def _model(request: Request) -> pyo.ConcreteModel:
         variable.domain = pyo.Integers if whole else pyo.Reals
         variable.bounds = (low if low > -math.inf else None, high if high < math.inf else None)
     terms = [MonomialTermExpression((a, x[j])) for a, j in zip(program.entry.tolist(), program.col.tolist())]
+    # A solver sees convexity in the rows as they were written, and would not in an equation for each curve.
+    curves = {id(x[own.column]): own.function([x[j] for j in own.inputs]) for own in program.curves}
+
+    def total(terms: list[MonomialTermExpression]) -> NumericValue:
+        return replace_expressions(LinearExpression(terms), curves) if curves else LinearExpression(terms)
+
+    model.curves = pyo.ConstraintList()
+    for column in (x[own.column] for own in program.curves):
+        if column.has_lb() or column.has_ub():
+            model.curves.add((column.lb, curves[id(column)], column.ub))
     starts = program.starts().tolist()
     model.rows = pyo.Constraint(pyo.Any)
     for i, (low, high) in enumerate(zip(program.row_lower.tolist(), program.row_upper.tolist())):
         if starts[i] < starts[i + 1] and (low > -math.inf or high < math.inf):
-            body = LinearExpression(terms[starts[i] : starts[i + 1]])
+            body = total(terms[starts[i] : starts[i + 1]])
             sides = (low if low > -math.inf else None, body, high if high < math.inf else None)
             model.rows[i] = body == low if low == high else sides
     # Some solvers fail on a model with no row, or with no term in its objective.
     model.spare = pyo.Var(bounds=(0, 1))
     model.spare_row = pyo.Constraint(expr=model.spare <= 1)
-    cost = LinearExpression([model.spare, *(MonomialTermExpression(p) for p in zip(goal.cost.tolist(), x) if p[0])])
+    cost = total([model.spare, *(MonomialTermExpression(p) for p in zip(goal.cost.tolist(), x) if p[0])])
     if goal.square:
         cost = cost + sum(float(weight) * x[i] * x[j] for i, j, weight in zip(*goal.square))
     model.goal = pyo.Objective(expr=cost)
@@ -194,6 +206,8 @@ def solve(request: Request) -> Solution:
         except Exception as error:
             if clock.expired:
                 return Solution("stopped")
+            if request.program.curves and isinstance(error, NotImplementedError):
+                raise InputError(f"the solver {request.name} cannot read the model: {error!s:.200}") from None
             raise SolverError(f"{type(error).__name__}: {str(error).strip()[:300]}") from error
     ending, duals = outcome.ending, outcome.duals
     if ending == "interrupt" and not clock.expired:

@@ -38,12 +38,13 @@ def hessian(goal: Goal, columns: Array) -> Array:
     return dense + dense.T
 
 
-def require_convex(goal: Goal) -> None:
-    if goal.square:
-        i, j, weight = goal.square
-        curvature = 2 * weight if (i == j).all() else np.linalg.eigvalsh(hessian(goal, np.union1d(i, j)))
-        if (goal.sign * curvature > 10 * NOISE * np.abs(curvature).max()).any():
-            raise InputError("a quadratic objective must be convex to minimise, or concave to maximise")
+def is_convex(goal: Goal) -> bool:
+    """Whether it is convex to minimise, or concave to maximise."""
+    if not goal.square:
+        return True
+    i, j, weight = goal.square
+    curvature = 2 * weight if (i == j).all() else np.linalg.eigvalsh(hessian(goal, np.union1d(i, j)))
+    return not (goal.sign * curvature > 10 * NOISE * np.abs(curvature).max(initial=0)).any()
 
 
 def check_options(name: str, options: Mapping[str, Option]) -> None:

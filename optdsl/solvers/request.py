@@ -8,6 +8,9 @@ from optdsl.base.clock import Clock
 from optdsl.solvers.config import Entry
 from optdsl.solvers.program import Array, Goal, Program
 
+INFINITE = 1e19
+"""Solvers write an unknown bound as 1e20 or more."""
+
 
 @dataclass(frozen=True)
 class Request:

@@ -64,6 +64,7 @@ class Scaling:
             row_lower=program.row_lower * self.row,
             row_upper=program.row_upper * self.row,
             entry=program.entry * self.row[program.row] * self.column[program.col],
+            curves=tuple(curve.scaled(self.column) for curve in program.curves),
         )
 
     def goal(self, goal: Goal) -> tuple[Goal, float]:

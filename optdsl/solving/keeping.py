@@ -48,12 +48,12 @@ def _hessian_rows(goal: Goal) -> Iterator[tuple[list[int], list[float]]]:
 
 
 def ties_elsewhere(engine: Engine, program: Program, goal: Goal, x: Array) -> bool:
-    """Whether another choice of the integers may reach this quadratic optimum at a point that `keeping` rules out.
+    """Whether integers or curves may let the solver reach this quadratic optimum at a point that `keeping` rules out.
 
     Such a point lies downhill of x, since the curvature must be paid for.
     """
     assert goal.square
-    if not program.is_discrete:
+    if not program.is_discrete and not program.curves_in(goal):
         return False
     i, j, weight = goal.square
     slope = goal.costs(program.width) + np.bincount(

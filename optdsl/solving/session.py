@@ -14,7 +14,8 @@ from optdsl.base.tolerances import DUST, ROUNDING
 from optdsl.blocks.model import Model
 from optdsl.builder.compiling import compile_model
 from optdsl.builder.export import Export
-from optdsl.builder.recipe import recipe_of
+from optdsl.builder.recipe import Recipe, recipe_of
+from optdsl.pricing.marginal import Marginal
 from optdsl.solvers.engine import GRACE, Engine
 from optdsl.solvers.program import Array, Goal, Program, Solution
 from optdsl.solving.generation import optimise
@@ -32,6 +33,7 @@ class Session:
     def __init__(self, model: Model, engine: Engine, export: Export | None = None, progress: Progress = None) -> None:
         self.model, recipe = model, recipe_of(model)
         self.compiled, self.steps = compile_model(model)
+        self._require_linear(recipe)
         self.engine, self.clock, self.export = engine.apart(), engine.clock, export or Export(None, model)
         self.say, self.log = progress or (lambda line: None), Log()
         self.generating = [block for rule, block in active_rules(model) if rule.generates(block)]
@@ -41,6 +43,17 @@ class Session:
             for search in searches
             if all(issubclass(kind, Objective) or standing(model, kind) for kind in search.premises)
         ]
+
+    def _require_linear(self, recipe: Recipe) -> None:
+        """Marginal prices, and a protocol's rounding, are worked out from the linear rows alone."""
+        if self.program.curves and recipe.book.terms.protocol is not None:
+            raise InputError(f"{self.program.curves[0].what} is not linear, so a protocol's rounding cannot keep it")
+        if self.program.curves and isinstance(recipe.pricing, Marginal):
+            priced = next((step for step in self.steps if not getattr(step.source, "preliminary", False)), None)
+            if priced and (curves := self.program.curves_in(priced.goal)):
+                raise InputError(
+                    f"{curves[0].what} is not linear, so there are no marginal prices: use another pricing"
+                )
 
     @property
     def program(self) -> Program:
@@ -78,6 +91,8 @@ class Session:
         if found.first is not None and found.first.duals is not None:
             return found.first.duals
         program, step = self.program, self.steps[0]
+        if curves := program.curves_in(step.goal):
+            raise InputError(f"{curves[0].what} is not linear, so the model has no duals")
         with self.clock.grace(GRACE):
             lp = program.fixing(program.integer, found.x[program.integer])
             solution = attempt_of(self, step, lp).engine.apart().solve(lp, step.goal, duals=True)
@@ -94,6 +109,9 @@ class Session:
         outside = (wanted < program.lower - DUST * abs(wanted)) | (wanted > program.upper + DUST * abs(wanted))
         if outside[held].any() or not all(vars(type(block.source)).get("poolable") for block in self.generating):
             return found
+        if any(np.isnan(curve.at(wanted)) for curve in program.curves):
+            return found
+        wanted = program.completed(wanted)
         excess, size = program.excess(wanted)
         if (excess <= np.maximum(program.excess(found.x)[0], 0) + ROUNDING * size).all():
             return replace(found, x=wanted)

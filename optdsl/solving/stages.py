@@ -42,7 +42,8 @@ def searches_for(run: Solving, step: Step) -> list[Search]:
     def is_for(search: Search) -> bool:
         return all(is_plain(step.source, kind) for kind in search.premises if issubclass(kind, Objective))
 
-    return list(filter(is_for, run.searches))
+    # A search reasons from the linear rows alone.
+    return [] if run.program.curves else list(filter(is_for, run.searches))
 
 
 def attempt_of(run: Run, step: Step, program: Program) -> Attempt:
@@ -169,4 +170,6 @@ def _later(run: Solving, attempt: Attempt, done: list[_Done], within: Program | 
     with run.clock.grace(1.0):
         rest = attempt.engine.solve(program.fixing(program.integer, x[program.integer]), goal)
     x = rest.x if rest.found else x
+    if any(np.isnan(curve.at(x)) for curve in program.curves_in(goal)):
+        raise OutOfTime
     return Solution("feasible", x, goal.value(x), solution.bound, solver=rest.solver)

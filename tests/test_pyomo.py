@@ -186,6 +186,33 @@ def test_a_nonlinear_stage_may_come_later():
 
 
 @scip
+def test_tiny_units_change_nothing():
+    model, a, _, c = market()
+    model.odd = pyo.Constraint(expr=1e-9 * a * c <= 0)
+    assert fills(model, solver="scip") == [4, near(3), 0]
+    fair = stage("fair", lambda a, b, c: 1e-9 * (pyo.log(1 + a) + pyo.log(1 + b)))
+    assert fills(market(stages=[fair])[0], solver="scip") == near([3.5, 3.5, 0], 5e-3)
+
+
+@scip
+@pytest.mark.parametrize(
+    ("function", "error", "message"),
+    [
+        (lambda a, y: pyo.log(y), od.InputError, "needs bounds on y"),
+        (lambda a, y: math.nan * pyo.log(1 + a), od.InputError, "not finite"),
+        (lambda a, y: pyo.atan(a), od.InputError, "cannot read"),
+        (lambda a, y: -pyo.log(a), od.SolverError, "may be unbounded"),
+    ],
+)
+def test_an_objective_with_no_optimum_to_find_is_refused(function, error, message):
+    model, a, _, _ = market()
+    model.y = pyo.Var(bounds=(1, None))
+    model.own = pyo.Objective(expr=function(a, model.y), sense=pyo.maximize)
+    with pytest.raises(error, match=message):
+        od.solve(model, solver="scip")
+
+
+@scip
 def test_a_polynomial_may_be_in_a_disjunct():
     model, a, _, c = market()
     model.either = Disjunction(expr=[[a * c <= 4], [a <= 1]])

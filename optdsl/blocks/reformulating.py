@@ -15,7 +15,6 @@ from optdsl.blocks.expressions import Expression
 from optdsl.blocks.logic import write_logic
 from optdsl.blocks.ordered_sets import write_ordered_set
 from optdsl.blocks.standins import StandIns
-from optdsl.solvers.compiling import require_sound
 
 
 def reformulate(model: BlockData) -> StandIns:
@@ -42,13 +41,12 @@ def _write_block(out: StandIns, block: BlockData, on: Expression) -> None:
             elif kind is pyo.SOSConstraint:
                 write_ordered_set(out, member, on)
             elif kind is pyo.Constraint:
-                require_sound(component)
                 for end, relation in conditional(on, member, member.name):
                     out.row(member, relation, end)
             else:
                 raise InputError(f"{member.name} is an active {kind.__name__}, which a solver would ignore")
             if kind.__name__ != "Disjunct":
-                out.covered.add(id(member))
+                out.covered[id(member)] = member
     if stray := [side for side in sides if id(side) not in out.covered]:
         raise InputError(f"{stray[0].name} is an active Disjunct of no active Disjunction, which a solver would ignore")
 
@@ -62,7 +60,7 @@ def _write_disjunction(out: StandIns, disjunction: ComponentData, on: Expression
             out.row(side, binary <= on, "nested")
         if id(side) in out.covered:
             continue
-        out.covered.add(id(side))
+        out.covered[id(side)] = side
         if side.active:
             _write_block(out, side, binary)
         else:

@@ -28,8 +28,8 @@ class StandIns:
         self.block = pyo.Block()
         model.add_component(_NAME, self.block)
         self.block.generated = True
-        self.covered: set[int] = set()
-        """The ids of the components that the rows stand for."""
+        self.covered: dict[int, ComponentData] = {}
+        """The components that the rows stand for, by id."""
         self.booleans: dict[int, tuple[BooleanVarData, VarData]] = {}
         self._families: dict[tuple[str, type], Component] = {}
 

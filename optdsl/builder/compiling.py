@@ -16,7 +16,7 @@ from optdsl.blocks.stages import Entry, stages_of
 from optdsl.blocks.standins import remove_standins
 from optdsl.builder.recipe import recipe_of
 from optdsl.market.book import Book
-from optdsl.solvers.compiling import Compiled, Unread
+from optdsl.solvers.compiling import Compiled, Unread, require_sound
 from optdsl.words.run import Step
 
 _CONTENT = ("orders", "listings", "terms", "conditions", "balances")
@@ -55,6 +55,8 @@ def compile_model(model: BlockData) -> tuple[Compiled, list[Step]]:
             compiled = Compiled(model)
         except Unread:
             standins = reformulate(model)
+            for member in standins.covered.values():
+                require_sound(member.parent_component())
             compiled = Compiled(model, standins.covered)
             compiled.booleans += standins.booleans.values()
         steps = []

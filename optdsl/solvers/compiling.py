@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Container, Iterable, Sequence
+from collections.abc import Container, Iterable
 
 import numpy as np
 import pyomo.core as pyo
@@ -16,11 +16,11 @@ from pyomo.core.base.piecewise import PiecewiseData
 from pyomo.core.base.var import VarData
 from pyomo.core.expr.numeric_expr import LinearExpression, MonomialTermExpression
 from pyomo.core.expr.numvalue import NumericValue
-from pyomo.core.expr.visitor import identify_variables, replace_expressions
+from pyomo.core.expr.visitor import identify_variables
 from pyomo.repn.standard_repn import generate_standard_repn
 
 from optdsl.base.errors import InputError
-from optdsl.solvers.curves import Curve
+from optdsl.solvers.lifting import curve_of
 from optdsl.solvers.names import Named, name_of
 from optdsl.solvers.program import Array, Goal, Program
 from optdsl.solvers.quadratic import is_convex
@@ -64,7 +64,7 @@ class Compiled:
         """Each Boolean that takes its value from a binary."""
         self.lifted = pyo.Block(concrete=True)
         """The variables that stand for curves. They are no part of the model."""
-        self._curves: dict[tuple[int, str], int] = {}
+        self._curves: dict[tuple[int, str], tuple[int, float]] = {}
         self._columns: dict[int, int] = {}
         self._rows: dict[int, int] = {}
         self._named: dict[tuple[Named, bytes], int] = {}
@@ -155,22 +155,18 @@ class Compiled:
         if (key := (id(owner), str(form.nonlinear_expr))) not in self._curves:
             what = f"the {'constraint' if is_row else 'objective'} {owner.name}"
             self._curves[key] = self._lift(form.nonlinear_expr, what)
-        col += [*map(self._column, form.linear_vars), self._curves[key]]
-        entry += [*form.linear_coefs, 1.0]
+        column, unit = self._curves[key]
+        col += [*map(self._column, form.linear_vars), column]
+        entry += [*form.linear_coefs, unit]
         return float(form.constant)
 
-    def _lift(self, expression: NumericValue, what: str) -> int:
-        inputs = list(identify_variables(expression))
-
-        def function(values: Sequence[NumericValue | float]) -> NumericValue | float:
-            made = replace_expressions(expression, dict(zip(map(id, inputs), values)))
-            return pyo.value(made) if pyo.is_constant(made) or not made.is_potentially_variable() else made
-
+    def _lift(self, expression: NumericValue, what: str) -> tuple[int, float]:
         if not self._curves:
             self.lifted.nonlinear = pyo.VarList(doc="the part of a row or an objective that is not linear")
-        column = self._column(self.lifted.nonlinear.add())
-        self.program.curves += (Curve(column, self.columns(inputs), function, what),)
-        return column
+        column, variables = self._column(self.lifted.nonlinear.add()), list(identify_variables(expression))
+        curve, unit = curve_of(expression, variables, self.program, self.columns(variables), column, what)
+        self.program.curves += (curve,)
+        return column, unit
 
     def add(self, constraints: Iterable[ConstraintData]) -> Array:
         """Take in rows that were added to the model."""

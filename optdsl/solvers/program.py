@@ -115,7 +115,7 @@ class Program:
         matrix[self.row, self.col] = self.entry
         return matrix
 
-    def but(self, **arrays: Array) -> Program:
+    def but(self, **arrays: Array | tuple[Curve, ...]) -> Program:
         """A copy with some arrays replaced. The rest are shared, so replace them rather than write into them."""
         twin = copy.copy(self)
         twin.__dict__.update(arrays)

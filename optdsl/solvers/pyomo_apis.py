@@ -206,7 +206,7 @@ def solve(request: Request) -> Solution:
         except Exception as error:
             if clock.expired:
                 return Solution("stopped")
-            if request.program.curves and isinstance(error, NotImplementedError):
+            if request.program.curves and isinstance(error, NotImplementedError | TypeError):
                 raise InputError(f"the solver {request.name} cannot read the model: {error!s:.200}") from None
             raise SolverError(f"{type(error).__name__}: {str(error).strip()[:300]}") from error
     ending, duals = outcome.ending, outcome.duals

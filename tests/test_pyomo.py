@@ -186,6 +186,12 @@ def test_a_nonlinear_stage_may_come_later():
 
 
 @scip
+def test_a_narrow_peak_is_found():
+    peak = stage("peak", lambda a, b, c: pyo.exp(-400 * (a - 1) ** 2))
+    assert fills(market(stages=[peak])[0], solver="scip")[0] == near(1, 1e-3)
+
+
+@scip
 def test_tiny_units_change_nothing():
     model, a, _, c = market()
     model.odd = pyo.Constraint(expr=1e-9 * a * c <= 0)

@@ -166,10 +166,10 @@ def test_a_nonlinear_row_holds_or_is_refused(tmp_path):
 
 @scip
 def test_a_later_stage_keeps_a_nonlinear_optimum():
-    fair = stage("fair", lambda a, b, c: pyo.log(1 + a) + pyo.log(1 + b) + 2 * pyo.log(1 + c))
-    result = od.solve(market(stages=[fair, stage("most_a", lambda a, b, c: a)])[0], solver="scip")
-    assert [result.fills[id] for id in "abc"] == near([1.5, 1.5, 4], 5e-3) and result.status == "optimal"
-    assert result.objective == near(2 * math.log(2.5 * 5)) and result.bound == near(result.objective, 1e-5)
+    fair = stage("fair", lambda a, b, c: 2 * pyo.log(1 + a) - a + pyo.log(1 + c))
+    result = od.solve(market(stages=[fair, stage("most", lambda a, b, c: 2 * a + b)])[0], solver="scip")
+    assert [result.fills[id] for id in "abc"] == near([1, 2, 4], 5e-3) and result.status == "optimal"
+    assert result.objective == near(math.log(20) - 1) and result.bound == near(result.objective, 1e-5)
 
 
 @scip

@@ -69,12 +69,13 @@ def _bar(inputs: Inputs) -> Iterator[Callable[[object], None] | None]:
 
 def reporter() -> Callable[[str], None]:
     """Shows a line of progress every two seconds, so a short run shows none."""
-    shown = [time.monotonic()]
+    shown, hint = [time.monotonic()], ["Ctrl-C stops the search, and keeps the best so far."]
 
     def report(line: str) -> None:
         if time.monotonic() - shown[0] > 2:
             shown[0] = time.monotonic()
-            print(printable(line), file=sys.stderr, flush=True)
+            print(*hint, printable(line), sep="\n", file=sys.stderr, flush=True)
+            hint.clear()
 
     return report
 

@@ -264,13 +264,20 @@ class Clearing(KnownDetails, Tabular):
             )
         trades = with_data(trades, [trade.data for trade in self.trades])
         warnings = (f"Warning: {warning}" for warning in self.warnings)
-        parts: list[str | Table] = [self.headline, *self.notes, *box_lines([self.book]), *warnings, trades]
+        parts: list[str | Table] = [
+            self.headline,
+            *self.notes,
+            *box_lines([self.book]),
+            *warnings,
+            *origin.notes,
+            trades,
+        ]
         if prices:
             parts.append(Table("Prices", ("instrument", "price"), prices))
         if self.status != "optimal":
             rows = [(s.name, *self._figures(s), "yes" if s.proved else "no") for s in self.stages]
             parts.append(Table("Stages", ("stage", "value", "bound", "proved"), rows))
-        return [*parts, *self.tables, *skipped_lines(origin.skipped), *origin.notes]
+        return [*parts, *self.tables, *skipped_lines(origin.skipped)]
 
 
 @dataclass(frozen=True)

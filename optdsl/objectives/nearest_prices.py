@@ -156,7 +156,7 @@ def _is_set(attempt: Attempt, program: Program, x: Array, goal: Goal) -> bool:
     # A limit that is exactly at such a bound does set the end.
     shared = model.component("intervals")
     for group in shared.groups if shared is not None and shared.limits is not None else ():
-        met = x[run.columns(shared.in_money[interval.key] for interval in group.intervals)] > 0.5
+        met = x[run.columns(shared.in_money[interval.key] for interval in group.intervals)] > 1 - TIE
         if group.weights and met.any() and not (last := group.intervals[met.sum() - 1]).market:
             weights, variables = zip(*shared.cost(group))
             lp.add_row(run.columns(variables), weights, upper=last.limit)

@@ -21,6 +21,7 @@ from optdsl.solvers.program import Array, Goal, Program, Solution
 from optdsl.solving.generation import optimise
 from optdsl.solving.keeping import keeping
 from optdsl.solving.stages import attempt_of
+from optdsl.solving.unbranched import relax_decided
 from optdsl.words.objective import Objective
 from optdsl.words.rule import active_rules, standing
 from optdsl.words.run import Found, Log
@@ -34,6 +35,7 @@ class Session:
         self.model, recipe = model, recipe_of(model)
         self.compiled, self.steps = compile_model(model)
         self._require_linear(recipe)
+        relax_decided(model, self.compiled, self.steps)
         self.engine, self.clock, self.export = engine.apart(), engine.clock, export or Export(None, model)
         self.say, self.log = progress or (lambda line: None), Log()
         self.generating = [block for rule, block in active_rules(model) if rule.generates(block)]

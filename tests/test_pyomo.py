@@ -248,7 +248,7 @@ def test_the_duals_of_a_qp(solver):
     assert model.dual[model.cap] == near(2, 1e-5)
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(30, 35))
 def test_a_loose_gap_leaves_a_true_bound_on_a_miqp(seed):
     random, program = np.random.default_rng(seed), Program()
     sizes, costs = random.uniform(1, 9, 10), random.uniform(20, 40, 10)

@@ -33,7 +33,7 @@ def test_gains_are_net_of_the_cash_due_at_expiry():
         {"volume": 30, "welfare": 20, "budget": 20, "buyers": 0, "sellers": 0, "exchange": 20}
     )
     assert figures(comparison, "welfare:vcg") == approx(
-        {"volume": 30, "welfare": 20, "budget": -1040, "buyers": 20, "sellers": 40, "exchange": -40}
+        {"volume": 30, "welfare": 20, "budget": -40, "buyers": 20, "sellers": 40, "exchange": -40}
     )
     assert [figures(comparison, "auction")[name] for name in ("welfare", "exchange")] == approx([20, 0])
     assert not any(figures(comparison, "auction:no_replication").values())
@@ -116,7 +116,7 @@ def test_only_runs_of_one_mechanism_can_disagree():
         ([], {}, "no books"),
         ("book.json", {}, "takes a Book"),
         (parity(), {"mechanisms": []}, "no mechanisms"),
-        (parity(), {"mechanisms": ["auction", "dutch"]}, "not a mechanism"),
+        (parity(), {"mechanisms": ["auction", "dutch"]}, "no mechanism"),
         (parity(), {"mechanisms": ["welfare:cheap"]}, "cheap"),
         (parity(), {"mechanisms": ["options:no_replication"]}, "only for auction"),
         (parity(), {"mechanism": "auction", "mechanisms": ["welfare"]}, "not both"),

@@ -298,4 +298,5 @@ def test_a_batch_too_large_for_its_time_limit_claims_no_optimum():
     small = [("T1", "T0", ONE // 1000 - k, ONE // 1000) for k in range(1100)]
     book = od.read_book(funded(*LOOSE_BUYER, *small))
     result = od.clear(book, time_limit=2)
-    assert (result.status, result.bound) == ("feasible", None) and od.check(book, result) == []
+    assert result.status == "feasible" and od.check(book, result) == []
+    assert result.bound >= od.clear(book, time_limit=5).objective

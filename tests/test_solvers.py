@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import jsonschema
+import numpy as np
 import pyomo.environ as pyo
 import pytest
 import yaml
@@ -18,7 +19,10 @@ import optdsl as od
 from optdsl.base.clock import Clock
 from optdsl.solvers import pyomo_apis
 from optdsl.solvers.config import Entry, config_schema, load_config
+from optdsl.solvers.engine import Engine
+from optdsl.solvers.program import Goal, Program
 from optdsl.solvers.request import Request
+from optdsl.solvers.simplicial import solve_by_lps
 
 ROOT = Path(__file__).parent.parent
 VIA_PYOMO = {"solvers": {"new": {"pyomo": "highs", "api": "new"}, "old": {"pyomo": "appsi_highs", "api": "legacy"}}}
@@ -250,3 +254,16 @@ def test_heavy_libraries_load_only_when_needed():
 
     assert loaded("import optdsl.cli.commands") == []
     assert loaded("od.clear(od.generate.option_chain())") == ["pyomo"]
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_quadratic_by_lps_agrees_with_osqp(seed):
+    rng, program = np.random.default_rng(seed), Program()
+    columns = program.add_columns(np.zeros(12), 5.0)
+    for _ in range(6):
+        program.add_row(columns, rng.normal(size=12), upper=3)
+    cost = np.append(rng.normal(size=4) * 8, rng.normal(size=8) * (seed % 2))
+    goal = Goal(cost, square=(columns[:4], columns[:4], np.ones(4)))
+    engine = Engine(load_config(None), Clock())
+    ours, theirs = solve_by_lps(engine.apart().solve, program, goal), engine.solve(program, goal)
+    assert ours.status == "optimal" and ours.x[:4] == pytest.approx(theirs.x[:4], abs=1e-5)

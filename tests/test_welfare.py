@@ -217,3 +217,12 @@ def test_collateral_that_cannot_be_judged_is_refused():
     for book in (late, market):
         with pytest.raises(od.InputError, match="collateral"):
             od.clear(book)
+
+
+@pytest.mark.parametrize("pricing", ["marginal", "uniform"])
+@pytest.mark.parametrize(("bid", "ask", "price"), [(100, None, 100), (12, 8, 10), (12, 0, 6), (None, 7, 7)])
+def test_a_free_price_is_placed_as_in_the_auction(pricing, bid, ask, price):
+    book = od.Book("welfare", pricing=pricing)
+    book.buy("X", limit=bid)
+    book.sell("X", limit=ask)
+    assert od.clear(book).prices == near({"X": price})

@@ -13,6 +13,7 @@ from optdsl.base.tables import cell
 from optdsl.base.tolerances import DUST, TIE
 from optdsl.blocks.expressions import Expression
 from optdsl.blocks.model import Model
+from optdsl.blocks.rules import rule_blocks
 from optdsl.market.clearing import Clearing
 from optdsl.solvers.engine import GRACE
 from optdsl.solvers.outer import linked, other_patterns
@@ -143,16 +144,7 @@ def _is_set(attempt: Attempt, program: Program, x: Array, goal: Goal) -> bool:
     held = (program.lower == program.upper)[prices]
     low[held] = high[held] = x[prices][held]
     lp = wide.fixing(wide.integer, x[wide.integer])
-    # A row that the bounds already imply is only their shadow, such as a big-M row that is switched off.
-    with np.errstate(invalid="ignore"):
-        reach = np.sort([lp.entry * lp.lower[lp.col], lp.entry * lp.upper[lp.col]], axis=0)
-        least, most = lp.by_row(reach[0]), lp.by_row(reach[1])
-        noise = DUST * lp.excess(x)[1]
-    least, most = (least, most) if wide.integer.any() else (-np.inf + 0 * noise, np.inf + 0 * noise)
-    lp = lp.but(
-        row_lower=np.where(least >= lp.row_lower - noise, -np.inf, lp.row_lower),
-        row_upper=np.where(most <= lp.row_upper + noise, np.inf, lp.row_upper),
-    ).bounding(prices, low, high)
+    lp = (lp if model.component("face") is not None else _without_shadows(run, lp, x)).bounding(prices, low, high)
     # A limit that is exactly at such a bound does set the end.
     shared = model.component("intervals")
     for group in shared.groups if shared is not None and shared.limits is not None else ():
@@ -163,3 +155,20 @@ def _is_set(attempt: Attempt, program: Program, x: Array, goal: Goal) -> bool:
     with run.clock.grace(GRACE):
         found = attempt.engine.apart().solve(lp, goal, warm=False)
     return found.found and abs(found.value - goal.value(x)) <= TIE * np.abs(x[prices]).max()
+
+
+def _without_shadows(run: Run, lp: Program, x: Array) -> Program:
+    """Less the rows that only echo the bounds: big-M rows that are switched off, and cuts."""
+    relaxed = np.array([variable.is_binary() for variable in run.compiled.variables]) & ~lp.integer
+    if relaxed.any():  # a cut stands in for the rows of these binaries
+        lp = lp.without(lp.by_row(relaxed[lp.col]) > 0)
+    else:
+        cuts = (block for block in rule_blocks(run.model) if block.record.premises is not None)
+        lp = lp.without(run.compiled.rows(row for block in cuts for row, _ in block.record.rows))
+    with np.errstate(invalid="ignore"):
+        reach = np.sort([lp.entry * lp.lower[lp.col], lp.entry * lp.upper[lp.col]], axis=0)
+        least, most, noise = lp.by_row(reach[0]), lp.by_row(reach[1]), DUST * lp.excess(x)[1]
+    return lp.but(
+        row_lower=np.where(least >= lp.row_lower - noise, -np.inf, lp.row_lower),
+        row_upper=np.where(most <= lp.row_upper + noise, np.inf, lp.row_upper),
+    )

@@ -21,6 +21,7 @@ from optdsl.solvers.presolve import Reduced, reduce
 from optdsl.solvers.program import Array, Goal, Program, Solution
 from optdsl.solvers.request import INFINITE, Request
 from optdsl.solvers.scaling import Scaling
+from optdsl.solvers.simplicial import solve_by_lps
 from optdsl.solvers.warm import WarmLP
 
 GRACE = 5.0
@@ -151,12 +152,17 @@ class Engine:
                 return self._warm_solve(request)
             except SolverError:
                 self._warm.pop(name, None)
+        by_lps = kind == "QP" and not duals and _interface(entry) is quadratic.solve
+        if by_lps and _is_mostly_linear(program, goal) and (mixed := solve_by_lps(self.apart().solve, program, goal)):
+            return mixed
         failure = None
         for scale, careful in ((Scaling.of, False), (Scaling.of, True), (Scaling.none, True)):
             try:
                 return self._cold_solve(replace(request, careful=careful), scale)
             except SolverError as error:
                 failure = failure or error
+                if by_lps and not careful and (mixed := solve_by_lps(self.apart().solve, program, goal)):
+                    return mixed
         raise SolverError(f"the solver {name} gave no usable answer: {failure}") from failure
 
     def _warm_solve(self, request: Request) -> Solution:
@@ -282,6 +288,11 @@ def _too_coarse(scaled: Program, goal: Goal, magnitude: float) -> bool:
     cost = np.abs(goal.cost)
     unseen = AUDIT * cost[~scaled.integer].max(initial=0)
     return bool(unseen > max(cost[scaled.integer & (cost > 0)].min(initial=np.inf), NEGLIGIBLE * magnitude))
+
+
+def _is_mostly_linear(program: Program, goal: Goal) -> bool:
+    assert goal.square
+    return bool((program.lower < program.upper).sum() > 3 * len(np.union1d(goal.square[0], goal.square[1])) + 30)
 
 
 def _valued(solution: Solution, request: Request) -> Solution:

@@ -8,6 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from optdsl.base.clock import Clock
+from optdsl.base.errors import SolverError
 from optdsl.base.tolerances import DUST, ROUNDING, TIE
 from optdsl.solvers.program import Array, Goal, Program, Solution
 from optdsl.solvers.quadratic import hessian
@@ -59,14 +60,16 @@ def solve_miqp(engine: Solver, program: Program, goal: Goal, start: Array | None
     squared = np.union1d(goal.square[0], goal.square[1])
     moving, pattern = linked(program, np.union1d(squared, np.flatnonzero(goal.cost)))
 
-    def on_pattern(x: Array) -> Solution:
+    def on_pattern(x: Array, strict: bool = False) -> Solution:
         held = np.flatnonzero(~moving)
         idle = np.flatnonzero(program.by_row(moving[program.col]) == 0)
         with engine.clock.grace(_GRACE):
             found = engine.solve(program.without(idle).fixing(held, x[held]), goal)
+        if strict and found.status == "infeasible":  # rows that keep earlier optima can be too tight by a rounding
+            raise SolverError("the solver calls a quadratic program infeasible, though it was given a solution")
         return found if found.found else Solution("feasible", x[: program.width], goal.value(x), solver=found.solver)
 
-    best = on_pattern(start)
+    best = on_pattern(start, strict=True)
     if best.status != "optimal" or not pattern.any():
         return best
     unproved = replace(best, status="feasible", bound=None)

@@ -68,7 +68,7 @@ def optimal_face(program: Program, cost: Array, x: Array, duals: Array) -> Progr
     reduced = cost - program.by_column(prices)
     size = np.abs(cost) + program.by_column(np.abs(prices))
     noise = DUST * np.abs(cost).max(initial=0)
-    held = (np.abs(reduced) > TIE * size + noise) & ((x == program.lower) | (x == program.upper))
+    held = (np.abs(reduced) > FEASIBLE * size + noise) & ((x == program.lower) | (x == program.upper))
     face = program.fixing(held, x[held]).without([])
     binding = program.by_row(np.abs(prices) > TIE * size[program.col] + noise) > 0
     activity, side = _nearer_sides(program, x)

@@ -11,7 +11,7 @@ import numpy as np
 
 from optdsl.base.clock import OutOfTime
 from optdsl.base.errors import InputError, SolverError
-from optdsl.base.tolerances import DUST, FEASIBLE
+from optdsl.base.tolerances import DUST, FEASIBLE, NOISE
 from optdsl.builder.export import Export
 from optdsl.market.clearing import StageRecord
 from optdsl.solvers.points import optimal_face
@@ -22,7 +22,7 @@ from optdsl.words.rule import is_built_in, is_plain
 from optdsl.words.run import Attempt, Found, Infeasible, Run, Step
 from optdsl.words.search import Search
 
-_SLACKS = (0.0, DUST, 0.3 * FEASIBLE, 3 * FEASIBLE)
+_SLACKS = (0.0, NOISE, DUST, 0.3 * FEASIBLE, 3 * FEASIBLE)
 """How far an earlier optimum may give, relative to its terms, when a solver cannot reproduce it to the last digit."""
 
 
@@ -149,7 +149,7 @@ def _later(run: Solving, attempt: Attempt, done: list[_Done], within: Program | 
     x, (first, lead, _) = done[-1].solution.x, done[0]
     for slack in _SLACKS:
         program = face = keeping(run, [own.step for own in done], x, slack, lambda: _within(run.program, within))
-        if not slack and lead.duals is not None and not first.goal.square and len(lead.x) == program.width:
+        if slack < DUST and lead.duals is not None and not first.goal.square and len(lead.x) == program.width:
             face = optimal_face(program, first.goal.costs(program.width), lead.x, lead.duals)
         try:
             solution = _solve(run, replace(attempt, program=face))

@@ -226,3 +226,29 @@ def test_a_free_price_is_placed_as_in_the_auction(pricing, bid, ask, price):
     book.buy("X", limit=bid)
     book.sell("X", limit=ask)
     assert od.clear(book).prices == near({"X": price})
+
+
+def test_lots_leave_the_price_where_it_was():
+    book = od.Book("welfare", lot=1)
+    book.buy("X", limit=12, quantity=10)
+    book.sell("X", limit=8, quantity=10)
+    book.sell("X", limit=100, quantity=1)
+    result = od.clear(book)
+    assert (result.prices["X"], result.uplift) == (near(10), {})
+
+
+def test_an_order_is_not_merged_with_an_account_of_its_name():
+    book = with_a_block(pricing="vcg")
+    book.buy("X", limit=1, account="keen")
+    with pytest.raises(od.InputError, match="keen"):
+        od.clear(book)
+
+
+def test_a_users_pricing_must_bill_the_traders():
+    def priced(**hooks):
+        return od.clear(with_a_block(), od.Welfare().plus(type("Mine", (od.Pricing,), hooks)()))
+
+    for hooks in ({"prices": lambda *_: None}, {"payments": lambda *_: {"nobody": 1}}):
+        with pytest.raises(od.InputError, match="mine"):
+            priced(**hooks)
+    assert "keen" in priced(prices=lambda *_: {"X": 100}).warnings[0]

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 import pyomo.core as pyo
@@ -21,16 +23,21 @@ from optdsl.blocks.refreshing import building
 from optdsl.blocks.replications import replication_blocks
 from optdsl.market.book import Book
 from optdsl.market.clearing import Clearing
+from optdsl.market.conditions import WholeLots
 from optdsl.market.listings import Listing
 from optdsl.market.ranges import Ranges
 from optdsl.objectives.nearest_prices import NearestPrices
 from optdsl.objectives.welfare import gain_of
 from optdsl.pricing.dual_face import write_dual_face
+from optdsl.pricing.vcg import require_owners
 from optdsl.rules.satisfied import with_left_out
 from optdsl.solvers.engine import GRACE
 from optdsl.solvers.program import Array
 from optdsl.words.pricing import Pricing, totals
 from optdsl.words.run import Found, Infeasible, Run
+
+Lots = Literal["divisible", "no loss", "fixed"]
+"""Fixed lots would leave every price free. So they count as divisible if they can, or else must lose nothing."""
 
 
 @dataclass(frozen=True)
@@ -49,21 +56,30 @@ class Marginal(Pricing):
     )
     needs = ("units", "welfare")
 
+    def prepared(self, book: Book) -> Book:
+        return require_owners(book)
+
     def conclude(self, run: Run, found: Found, result: Clearing) -> Clearing:
-        for assumed in (True, False):  # bounds that optdsl chose give way to the duals
+        # Bounds that optdsl chose give way to the duals. Before that, so do the wishes for orders in lots.
+        in_lots = result.book.terms.lot or any(isinstance(c, WholeLots) for _, c, _ in result.book.all_conditions())
+        ways: list[Lots] = ["divisible", "no loss", "fixed"] if in_lots else ["fixed"]
+        for lots, assumed in [*((way, True) for way in ways), (ways[-1], False)]:
             with building():
-                model, held = self._price_model(run, found, assumed)
-            try:
-                with run.clock.grace(GRACE):
-                    pricing = run.reopened(model, NearestPrices())
-                    pricing.compiled.load((nearest := pricing.optimise()).x)
+                model, held = self._price_model(run, found, assumed, lots)
+            with suppress(Infeasible, OutOfTime), run.clock.grace(GRACE):
+                pricing = run.reopened(model, NearestPrices())
+                pricing.compiled.load((nearest := pricing.optimise()).x)
                 break
-            except (Infeasible, OutOfTime):
-                if not assumed:
-                    raise InputError(
-                        "no prices within the declared bounds give every order what it asks for: widen the bounds, "
-                        "or clear the book as an auction"
-                    ) from None
+        else:
+            raise InputError(
+                "no prices within the declared bounds give every order what it asks for: widen the bounds, "
+                "or clear the book as an auction"
+            )
+        if not assumed:
+            caveat = (
+                "No marginal prices lie within the ranges of the payoffs, so some, such as an option's, are outside."
+            )
+            result = result.adding(warnings=[caveat])
         listings = model.instruments.listings
         result = result.but(
             prices={name: tidy(pyo.value(own.price)) for name, own in model.instruments.items()},
@@ -73,7 +89,7 @@ class Marginal(Pricing):
         atoms = {"atoms": list(result.basis.names)} if result.basis.atoms else {}
         return with_left_out(result).with_details({**atoms, "constrained": held})
 
-    def _price_model(self, run: Run, found: Found, assumed: bool) -> tuple[Model, list[str]]:
+    def _price_model(self, run: Run, found: Found, assumed: bool, lots: Lots) -> tuple[Model, list[str]]:
         """The prices as variables among the duals, and the orders that rows other than balance hold."""
         orders, program, basis = run.model.orders, run.program, run.model.orders.basis
         balance = getattr(run.model.component(self.rule), "rows", None)
@@ -84,6 +100,8 @@ class Marginal(Pricing):
             raise InputError(f"the rows of {self.rule} must be by instrument or atom, and {stray[0]!r} is neither")
         fills = run.columns(own.fill for own in orders.values())
         held = program.integer.copy()
+        counts = np.array([v.parent_component().local_name == "lots" for v in run.compiled.variables], bool) & held
+        held[counts] = lots != "divisible"
         held[fills[[own.order.limit is None for own in orders.values()]]] = True
         step = next(step for step in run.steps if not getattr(step.source, "preliminary", False))
         if step.goal.square or not step.goal.maximise:
@@ -102,6 +120,12 @@ class Marginal(Pricing):
         model.tied = pyo.Constraint(pyo.Any, doc="a price is the dual of its balance")
         for name, factor in _factors(run, rows, fills).items():
             model.tied[name] = model.instruments[name].price == factor * model.face.dual[rows[name]]
+        model.no_loss = pyo.Constraint(pyo.Any, doc="an order in lots that trades is within its limit")
+        in_lots = program.by_column(program.by_row(counts[program.col])[program.row])[fills] > 0
+        for own, counted in zip(orders.values(), in_lots & (found.x[fills] > 0) & (lots == "no loss")):
+            if counted and own.order.limit is not None:
+                price = sum(float(w) * model.instruments[leg.label].price for leg, w in own.order.legs)
+                model.no_loss[own.order.id] = own.order.sign * (price - float(own.order.limit)) <= 0
         model.near = pyo.Objective(expr=NearestPrices().objective(model))
         binding[places] = False
         bounded = (program.lower[fills] > 0) | (program.upper[fills] < [own.order.size for own in orders.values()])

@@ -29,7 +29,7 @@ class VCG(Pricing):
     needs = ("units", "welfare")
 
     def prepared(self, book: Book) -> Book:
-        return require_limits(book, self.name)
+        return require_owners(require_limits(book, self.name))
 
     def price(self, order: Order, result: Clearing) -> None:
         return None
@@ -57,4 +57,12 @@ class VCG(Pricing):
 def require_limits(book: Book, pricing: str) -> Book:
     if order := next((order for order in book.orders.values() if order.limit is None), None):
         raise InputError(f"order {order.id!r} needs a limit, since the pricing is {pricing}")
+    return book
+
+
+def require_owners(book: Book) -> Book:
+    """An order with no account is its own, under its id. Merged with an account, it would change what both pay."""
+    accounts = {order.account for order in book.orders.values()}
+    if id := next((id for id, order in book.orders.items() if not order.account and id in accounts), None):
+        raise InputError(f"order {id!r} has no account, and another order's account has that name: give it one")
     return book

@@ -134,7 +134,7 @@ class Scorecard(Tabular):
         if self.books < given:
             yield f"Left out: {given - self.books} of {given} books, which some mechanism did not clear."
         for label, own in self.results.items():
-            if errors := Counter(result.error for result in own if isinstance(result, Failure)):
+            if errors := Counter(" ".join(result.error.split()) for result in own if isinstance(result, Failure)):
                 where = f" on {errors.total()} of {given} books" * (given > 1)
                 yield f"{label} failed{where}: {errors.most_common(1)[0][0]}"
         for label, counted in self.counted.items():

@@ -61,7 +61,7 @@ class Comparison(Scorecard):
             if isinstance(result, Result):
                 figures = [*(stage.value for stage in result.stages), result.bound, round(seconds, 2), None]
             else:
-                figures = [*[None] * (len(stages) + 2), result.error[:80]]
+                figures = [*[None] * (len(stages) + 2), " ".join(result.error.split())[:80]]
             rows.append((solver, formulation, result.status, *figures))
         return Table("Comparison", ("solver", "formulation", "status", *stages, "bound", "seconds", "error"), rows)
 

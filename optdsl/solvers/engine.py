@@ -163,7 +163,8 @@ class Engine:
                 failure = failure or error
                 if by_lps and not careful and (mixed := solve_by_lps(self.apart().solve, program, goal)):
                     return mixed
-        raise SolverError(f"the solver {name} gave no usable answer: {failure}") from failure
+        said = f"the solver {name} gave no usable answer: "
+        raise SolverError(said + str(failure).removeprefix(said)) from failure
 
     def _warm_solve(self, request: Request) -> Solution:
         if (request.program.lower > request.program.upper).any():

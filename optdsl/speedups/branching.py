@@ -22,8 +22,10 @@ from optdsl.solvers.program import Array, Goal, Program, Solution
 
 _MOST_LOOSE = 25
 """After so many points that the composed model cannot reach, rules that the hull knows nothing of are what matters."""
+NEAR = 1.1
+"""With a bound within this factor of the best value a proof is likely, and otherwise only the bound counts."""
 _PLUNGE = 0.4
-"""A branch is followed while its bound is this share of the way from the best value to the overall bound."""
+"""Then a branch is followed while its bound is this share of the way from the best value to the overall bound."""
 _DIVE = 25
 """Every so many nodes, the prices of the LP are tried as a candidate."""
 
@@ -128,7 +130,8 @@ class Branching:
         while not self.stuck and not self.engine.clock.expired:
             # A child's LP starts from its parent's basis, so follow one branch while it matters nearly as much.
             nodes = [heapq.heappop(self._heap)]
-            cutoff = self.best + _PLUNGE * (-nodes[0].key - self.best)
+            top = -nodes[0].key
+            cutoff = self.best + _PLUNGE * (top - self.best) if top <= NEAR * self.best else top
             while nodes:
                 if -(node := nodes.pop()).key < cutoff or self.engine.clock.expired:
                     heapq.heappush(self._heap, node)

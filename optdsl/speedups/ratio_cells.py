@@ -9,12 +9,10 @@ from optdsl.rules.limit_price.rule import LimitPrice
 from optdsl.solvers.program import Array
 from optdsl.speedups.batch_hull import BatchHull, has_hull
 from optdsl.speedups.batch_search import Annealing, Race
-from optdsl.speedups.branching import Branching
+from optdsl.speedups.branching import NEAR, Branching
 
 FEWEST = 40
 """With fewer open orders than this, the solver alone is quicker."""
-_NEAR = 1.1
-"""With a bound within this factor, a proof is likelier than a better clearing."""
 _FIRST_ROUND = 60.0
 """With no time limit, splitting and annealing take turns as if there were this many seconds, and then twice as many."""
 
@@ -56,5 +54,9 @@ class RatioCells(Annealing):
             budget = 2 * budget if clock.left == math.inf else clock.left
             split(0.3 * budget)
             if not race.proved:
-                race.anneal(1.0, budget * (0.05 if race.ceiling <= _NEAR * race.value and not tree.stuck else 0.5))
+                race.anneal(
+                    1.0,
+                    budget
+                    * (0.05 if race.ceiling <= NEAR * race.value and not tree.stuck else 0.6 if tree.stuck else 0.25),
+                )
                 split(min(clock.left, budget))

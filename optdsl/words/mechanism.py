@@ -88,7 +88,7 @@ class Mechanism:
         return [part for part in (*rules, *stages, *others) if part.applies_to(book)]
 
     def plus(self, *parts: Part, before: Which | None = None) -> Mechanism:
-        """This mechanism with more parts. An objective goes last, or `before` another. A pricing replaces any other."""
+        """This mechanism with more parts. An objective goes last, or `before` another. A pricing replaces its own."""
         return _Changed(self, checked(parts, Part), (), before) if parts else self
 
     def without(self, *parts: Which) -> Mechanism:
@@ -171,8 +171,10 @@ class _Changed(Mechanism):
 
     def prepare(self, book: Book) -> Book:
         book = self.base.prepare(book)
-        if book.terms.pricing and any(isinstance(part, Pricing) for part in self.added):
-            (book := book.copy()).terms = replace(book.terms, pricing=None)
+        own = next((part.name for part in self.added if isinstance(part, Pricing)), None)
+        if own and book.terms.pricing not in (None, own):
+            note = f"The term pricing = {book.terms.pricing} takes the place of this mechanism's {own}."
+            (book := book.copy()).origin = replace(book.origin, notes=tuple(dict.fromkeys((*book.origin.notes, note))))
         return book
 
     def blocks(self, model: Model, book: Book) -> None:

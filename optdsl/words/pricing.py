@@ -9,12 +9,13 @@ from dataclasses import dataclass, field
 from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.var import VarData
 
-from optdsl.audit.payments import account_faults, budget_faults, paid, set_aside
+from optdsl.audit.payments import account_faults, budget_faults, offered, paid, set_aside
 from optdsl.audit.prices import price_terms
 from optdsl.base.clock import OutOfTime
 from optdsl.base.errors import InputError
 from optdsl.base.numbers import tidy
 from optdsl.base.tables import Table, cell
+from optdsl.base.tolerances import AUDIT
 from optdsl.blocks.model import Model
 from optdsl.market.clearing import Clearing, Trade
 from optdsl.market.orders import Order
@@ -105,10 +106,31 @@ class Pricing(Part):
         solved.result = result = result.but(trades=trades)
         if (payments := self.payments(solved)) is not None:
             result = result.adding(payments={account: tidy(amount) for account, amount in payments.items()})
+        if not type(self).__module__.startswith("optdsl."):
+            result = self._vetted(result)
         if not solved.exact:
             caveat = "A limit stopped some of the solves behind the payments, so they are not proved."
             result = result.but(status="feasible").adding(warnings=[caveat])
         return result
+
+    def _vetted(self, result: Clearing) -> Clearing:
+        """A user's pricing must say what every trader pays, and nobody else. Paying past a limit may be meant."""
+        worth = offered(result)
+        bills = totals(paid(result)) | (result.payments if "payments" in result.details else {})
+        if stranger := sorted(bills.keys() - {order.owner for order in result.book.orders.values()}):
+            raise InputError(f"the pricing {self.name} bills {stranger[0]!r}, which has no order in the book")
+        if not result.by_value and not bills and worth:
+            raise InputError(f"the pricing {self.name} gives no prices and no payments: does it `return` them?")
+        free, uplift = [k for k in worth if k not in bills and not result.by_value], self.uplift(result)
+        over = [
+            k
+            for k, own in worth.items()
+            if bills.get(k, -math.inf) - uplift.get(k, 0) > sum(own) + AUDIT * sum(map(abs, own))
+        ]
+        named = {"trade, and have no payment": free, "pay more than their fills are worth at their limits": over}
+        return result.adding(
+            warnings=[f"These accounts {what}: {', '.join(own[:8])}." for what, own in named.items() if own]
+        )
 
     def settled(self, result: Clearing) -> Clearing:
         """The result with its payments, uplift and budget. In a batch, assets are swapped and nobody pays."""

@@ -21,6 +21,8 @@ from optdsl.words.run import Attempt
 
 FEWEST = 40
 """With fewer open intervals than this, boxes alone are quicker."""
+_IN_BOXES = 0.3
+"""The share of the splitting's time that goes on looking for better clearings."""
 
 
 class PriceCells(Boxes):
@@ -54,17 +56,26 @@ class PriceCells(Boxes):
             search.program = own.deciding(space.within(search.program, own.low, own.high))
 
         with run.clock.within(min(run.clock.left / 8, 2 + len(low) / 2)):
-            search.climb(max(space.open_in(program) // 6, FIRST_BOX))
+            search.climb(max(space.open_in(program) // 5, FIRST_BOX))
         with run.clock.within(0.8 * run.clock.left):
             cells = shrunk(cells, attempt.engine, floor(), say)[0]
         narrow_to(cells)
         hull, own = AuctionHull(cells), cells
 
+        started, spent = run.clock.elapsed, [0.0]
+
         def tried(x: Array) -> float:
+            """The LP's own cells; and, for a share of the time, the whole box around its prices."""
+            engine, before = attempt.engine.apart(), run.clock.elapsed
             candidate = own.keeping(hull.likeliest(x, own)).deciding(search.program)
-            if search.improves(attempt.engine.apart().solve(candidate, attempt.goal, nodes=200, warm=False)):
+            moved = search.improves(engine.solve(candidate, attempt.goal, nodes=200, warm=False))
+            if spent[0] + 0.5 < _IN_BOXES * (before - started) and not tree.bound <= sign * search.best.value * 1.01:
+                box = space.around(search.program, x[hull.prices] + hull.middle, FIRST_BOX)
+                moved |= search.improves(engine.solve(box, attempt.goal, nodes=100, polished=True))
+            if moved:
                 with run.clock.within(min(run.clock.left / 5, 2)):
-                    search.climb(FIRST_BOX)
+                    search.climb(2 * FIRST_BOX)
+            spent[0] += run.clock.elapsed - before
             return sign * search.best.value
 
         tree = Branching(hull, attempt.engine.apart(), sign * search.best.value, tried, ties=True)

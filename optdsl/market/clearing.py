@@ -252,17 +252,24 @@ class Clearing(KnownDetails, Tabular):
         for figure in (stage.value, stage.bound):
             yield self.shown(figure, stage.name) if self.book.origin.denominations and figure is not None else figure
 
-    def sections(self) -> Sequence[str | Table]:
-        trades, prices, origin = self._trades(), list(self.prices.items()), self.book.origin
-        if origin.denominations:
+    def _reported(self) -> Table:
+        """The main table as a report has it. A subclass's need not be of trades."""
+        if not self.book.origin.denominations and self.replications is None:
+            return self.table()
+        trades = self._trades()
+        if self.book.origin.denominations:
             trades = replace(trades, rows=[self._in_tokens(trade).row() for trade in self.trades])
-            per = origin.denomination(self.book.terms.reference or "").units
-            prices = [((own := origin.denomination(name)).name, price * own.units / per) for name, price in prices]
         if self.replications is not None:  # the cash includes any strike, which is not what a trader looks for
             trades = Table(
                 trades.title, [*trades.columns[:-3], trades.columns[-1]], [(*r[:-3], r[-1]) for r in trades.rows]
             )
-        trades = with_data(trades, [trade.data for trade in self.trades])
+        return with_data(trades, [trade.data for trade in self.trades])
+
+    def sections(self) -> Sequence[str | Table]:
+        prices, origin = list(self.prices.items()), self.book.origin
+        if origin.denominations:
+            per = origin.denomination(self.book.terms.reference or "").units
+            prices = [((own := origin.denomination(name)).name, price * own.units / per) for name, price in prices]
         warnings = (f"Warning: {warning}" for warning in self.warnings)
         parts: list[str | Table] = [
             self.headline,
@@ -270,7 +277,7 @@ class Clearing(KnownDetails, Tabular):
             *box_lines([self.book]),
             *warnings,
             *origin.notes,
-            trades,
+            self._reported(),
         ]
         if prices:
             parts.append(Table("Prices", ("instrument", "price"), prices))

@@ -57,6 +57,37 @@ def test_clear_then_check(optdsl, book, objective):
     assert code == 1 and "NOT valid" in output
 
 
+def test_a_report_of_quotes_shows_them(optdsl):
+    code, output = optdsl("quote", "example_1.json", "--option", "call DIS 123")
+    assert code == 0 and "best ask" in output and "C(DIS,123)" in output
+
+
+@pytest.mark.parametrize(
+    "command", [("clear", "parity.json"), ("quote", "example_1.json"), ("clear", CHAIN), ("clear", CHAIN, "--jobs", 2)]
+)
+def test_a_report_names_settings_from_the_working_folder(optdsl, command):
+    note = "The solver settings are from solvers.yaml in the working folder."
+    Path("solvers.yaml").write_text("gap: 1.0e-8")
+    code, output = optdsl(*command, "--json", "out.json")
+    assert code == 0 and output.count(note) == 1
+    assert all(market["notes"].count(note) == 1 for market in markets())
+
+
+def test_a_report_is_silent_on_settings_that_are_named_or_the_default(optdsl, monkeypatch):
+    def noted(*flags):
+        code, output = optdsl("clear", "example_1.json", *flags)
+        assert code == 0
+        return "working folder" in output
+
+    assert not noted()
+    Path("solvers.yaml").write_text((CHAIN.parents[2] / "solvers.yaml").read_text())
+    assert not noted()
+    Path("solvers.yaml").write_text("gap: 1.0e-8")
+    assert noted() and not noted("--config", "solvers.yaml")
+    monkeypatch.setenv("OPTDSL_SOLVERS", "solvers.yaml")
+    assert not noted()
+
+
 def test_a_chain_is_many_markets(optdsl):
     code, output = optdsl("clear", CHAIN, "--json", "out.json", "--lp", "stages/", "--rate", "0.02")
     assert code == 0 and "Markets" in output and "stale" in output

@@ -9,6 +9,7 @@ import time
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor
+from dataclasses import replace
 from datetime import date
 from pathlib import Path
 
@@ -152,6 +153,9 @@ def finish(results: Results[od.Result], writing: Writing) -> None:
         book = failures[0].book
         where = "" if not book.origin.file or book.origin.file in failures[0].error else f"{book.origin.file}: "
         raise error(where + failures[0].error + (f"\nAll {len(results)} markets failed." if len(results) > 1 else ""))
+    if len(results) > 1:  # such a report leaves out each market's own notes
+        notes = (note for result in results.cleared if result.source for note in result.source.config.notes)
+        results = replace(results, notes=[*results.notes, *dict.fromkeys(notes)])
     if writing.json == "-":
         sys.stdout.write(result_text(results))
     elif writing.json:

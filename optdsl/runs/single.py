@@ -73,6 +73,7 @@ def clear(
 def _remembering(result: Clearing, recipe: Recipe, engine: Engine, model: Model | None = None) -> Result:
     source = Source(recipe.mechanism, recipe.added_rules, recipe.asked_stages, engine.config, engine.wishes[-1], model)
     named = {"plugin": is_loaded("mechanism", result.mechanism), "settings": settings_in(recipe)}
+    result = result.adding(notes=engine.config.notes)
     return Result(**{**vars(result), "known": {}, **named}, source=source)
 
 
@@ -131,4 +132,5 @@ def quote(
             raise InputError(f"cannot quote {wanted!r}: each argument is an instrument, or a name in the book")
     payoffs = [book.instrument(wanted) if isinstance(wanted, str) else wanted for wanted in instruments]
     quotes = quote_model(model, engine, _solved(engine, model, lp, progress), payoffs or None, progress)
+    quotes = quotes.adding(notes=engine.config.notes)
     return quotes.but(source=replace(quotes.source, model=None)) if quotes.source and model is not market else quotes

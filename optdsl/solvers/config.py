@@ -11,7 +11,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Literal
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, PrivateAttr, ValidationError
 from pydantic_core import ErrorDetails
 
 from optdsl.base.documents import read_document
@@ -56,6 +56,12 @@ class Config(BaseModel):
     gap: float = Field(default=TIE / 10, ge=0, lt=1, description="The relative gap at which a MILP counts as solved.")
     threads: int = Field(default=1, ge=1)
     solvers: dict[str, Entry] = {}
+    _found_in: str | None = PrivateAttr(default=None)
+
+    @property
+    def notes(self) -> list[str]:
+        """What a report must say of settings that nobody asked for by name."""
+        return [f"The solver settings are from {self._found_in} in the working folder."] if self._found_in else []
 
     def entry(self, name: str) -> Entry:
         """The entry of this name. A name that only Pyomo knows gets a plain one."""
@@ -85,7 +91,12 @@ def load_config(source: ConfigSource = None) -> Config:
     if isinstance(source, Mapping):
         return _merged(source, "the solver configuration")
     path = find_config(source)
-    return _built_in() if path == _BUILT_IN else _merged(read_document(path), str(path))
+    if path == _BUILT_IN:
+        return _built_in()
+    config = _merged(read_document(path), str(path))
+    if not (source or os.environ.get(ENVIRONMENT)) and config != _built_in():
+        config._found_in = str(path)
+    return config
 
 
 def config_schema() -> dict[str, object]:

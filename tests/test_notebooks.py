@@ -1,15 +1,18 @@
-"""Every notebook runs from top to bottom, and shows what its text says."""
+"""Every notebook shows what its text says, both as it is stored and when it is run again."""
 
+import re
+import runpy
 from pathlib import Path
 
 import pytest
 
-nbclient = pytest.importorskip("nbclient")
+pytest.importorskip("nbclient")
 nbformat = pytest.importorskip("nbformat")
 pytest.importorskip("ipykernel")
 pytest.importorskip("matplotlib")
 
-NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
+FOLDER = Path(__file__).parents[1] / "notebooks"
+NOTEBOOKS = sorted(FOLDER.glob("*.ipynb"))
 
 # The number of pictures, and words that the output must hold.
 EXPECTED = {
@@ -18,30 +21,36 @@ EXPECTED = {
     "3_staged_auction": (1, ["volume 45, optimal"]),
     "4_batch_auction": (3, ["value 3360, optimal", "1.130"]),
     "5_extending": (1, ["welfare 5800, optimal", "welfare 5000, optimal", "order turbine is not full", "collar"]),
-    "6_solvers_and_lp_files": (0, ["proved agree", "no_loss(S_150)", "of the rule no_loss"]),
+    "6_solvers_and_lp_files": (0, ["They agree: True", "no_loss(S_150)", "of the rule no_loss"]),
     "7_comparing_mechanisms": (2, ["Change from apart"]),
 }
 
 
-@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
-def test_a_notebook_is_stored_without_outputs(path):
-    notebook = nbformat.read(path, as_version=4)
-    nbformat.validate(notebook)
-    assert not any(cell.get("outputs") or cell.get("execution_count") for cell in notebook.cells)
-
-
-@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
-def test_a_notebook_runs_and_shows_its_results(path, tmp_path):
-    notebook = nbformat.read(path, as_version=4)
-    nbclient.NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
-
+def assert_shows_its_results(notebook, name):
     cells = [cell for cell in notebook.cells if cell.cell_type == "code"]
-    assert all(cell.outputs for cell in cells)
+    assert all(cell.outputs for cell in cells), "run python notebooks/refresh.py"
+    assert [cell.execution_count for cell in cells] == list(range(1, len(cells) + 1))
     outputs = [output for cell in cells for output in cell.outputs]
     assert [output.text for output in outputs if output.get("name") == "stderr"] == []
     shown = [output.get("data") or {"text/plain": output.text} for output in outputs]
     text = "\n".join(data.get("text/html", data["text/plain"]) for data in shown)
-    pictures, phrases = EXPECTED[path.stem]
+    pictures, phrases = EXPECTED[name]
     assert sum("image/png" in data for data in shown) == pictures
     assert [phrase for phrase in phrases if phrase.lower() not in text.lower()] == []
+    assert not re.search(r"/(tmp|home|Users)/| at 0x|\bseconds\b", text)
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_a_notebook_is_stored_with_its_results_and_small(path):
+    notebook = nbformat.read(path, as_version=4)
+    nbformat.validate(notebook)
+    assert_shows_its_results(notebook, path.stem)
+    assert not any(cell.metadata for cell in notebook.cells)
+    assert path.stat().st_size < 100_000
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_a_notebook_runs_and_shows_its_results(path, tmp_path):
+    executed = runpy.run_path(str(FOLDER / "refresh.py"))["executed"]
+    assert_shows_its_results(executed(path, tmp_path), path.stem)
     assert list(tmp_path.iterdir()) == []

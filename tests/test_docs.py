@@ -13,7 +13,7 @@ from test_cli import run
 from optdsl.solvers.config import load_config
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 every = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
@@ -32,8 +32,10 @@ def test_the_code_on_a_page(page, tmp_path, monkeypatch, capsys):
             assert load_config(yaml.safe_load(code)).use["MILP"] == "careful"
         for line in code.splitlines() if language == "sh" else ():
             if command := re.search(r"(?:^|/)optdsl (.*)", line):
-                assert run(*shlex.split(command[1])).returncode == 0, line
-        printed = printed if language == "python" else ""
+                done = run(*shlex.split(command[1]))
+                assert done.returncode == 0, line
+                printed = done.stdout
+        printed = printed if language in ("python", "sh") else ""
 
 
 @every

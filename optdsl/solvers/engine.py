@@ -115,6 +115,11 @@ class Engine:
         """Whether an LP that changed a little is solved again almost for free."""
         return _interface(self._entry(self._pick("LP"))) is highs.solve
 
+    def bookmark(self) -> Callable[[], None]:
+        """A function after which the next LP starts where the last one ended, if the solver keeps it warm."""
+        warm = self._warm.get(self._pick("LP"))
+        return warm.bookmark() if warm else lambda: None
+
     def solve(
         self,
         program: Program,

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from optdsl.base.tolerances import DUST, FEASIBLE
@@ -38,6 +40,16 @@ class WarmLP:
             np.array_equal(getattr(program, part)[:size], getattr(old, part)) for part in ("entry", "col", "row")
         )
         return same and not (program.row[size:] < old.height).any()
+
+    def bookmark(self) -> Callable[[], None]:
+        """A function that brings the basis back to where it is now."""
+        basis, loaded = self.highs.getBasis(), self.loaded
+
+        def restore() -> None:
+            if self.loaded is loaded:
+                self.highs.setBasis(basis)
+
+        return restore
 
     def solve(self, request: Request) -> Solution:
         """Takes and gives unscaled values."""

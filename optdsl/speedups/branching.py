@@ -22,10 +22,6 @@ from optdsl.solvers.program import Array, Goal, Program, Solution
 
 _MOST_LOOSE = 25
 """After so many points that the composed model cannot reach, rules that the hull knows nothing of are what matters."""
-NEAR = 1.1
-"""With a bound within this factor of the best value a proof is likely, and otherwise only the bound counts."""
-_PLUNGE = 0.4
-"""Then a branch is followed while its bound is this share of the way from the best value to the overall bound."""
 _DIVE = 25
 """Every so many nodes, the prices of the LP are tried as a candidate."""
 
@@ -77,6 +73,8 @@ class _Node(NamedTuple):
     number: int
     live: Array
     branch: tuple[int, int, float] | None = None
+    resume: Callable[[], None] = lambda: None
+    """Puts the LP back at its parent's basis."""
 
 
 @dataclass
@@ -128,15 +126,8 @@ class Branching:
     def run(self, say: Callable[[float], None]) -> None:
         """Go on until the best is proved, the hull is of no more use, or time is up."""
         while not self.stuck and not self.engine.clock.expired:
-            # A child's LP starts from its parent's basis, so follow one branch while it matters nearly as much.
-            nodes = [heapq.heappop(self._heap)]
-            top = -nodes[0].key
-            cutoff = self.best + _PLUNGE * (top - self.best) if top <= NEAR * self.best else top
-            while nodes:
-                if -(node := nodes.pop()).key < cutoff or self.engine.clock.expired:
-                    heapq.heappush(self._heap, node)
-                else:
-                    nodes += self._visit(node)
+            for node in self._visit(heapq.heappop(self._heap)):
+                heapq.heappush(self._heap, node)
             say(self.bound)
 
     def _visit(self, node: _Node) -> list[_Node]:
@@ -144,6 +135,7 @@ class Branching:
         if (possible := hull.narrowed(node.live)) is None:
             return []
         (live, least), self.nodes = possible, self.nodes + 1
+        node.resume()
         try:
             found = self.engine.solve(hull.only(live), hull.goal, duals=True)
         except SolverError:
@@ -163,7 +155,7 @@ class Branching:
             return []
         if found.duals is not None:
             live = live & (hull.costs(found.duals) * least <= room + TIE * abs(found.value))
-        strains, cuts = hull.strain(found.x)
+        (strains, cuts), here = hull.strain(found.x), self.engine.bookmark()
         if not strains.any() or self.nodes % _DIVE == 1:
             self.best = self.attempt(found.x)
         if not strains.any():
@@ -174,4 +166,6 @@ class Branching:
         lower, other = np.arange(len(live)) <= cuts[direction], hull.direction != direction
         halves = enumerate((live & (lower | other), live & (~lower | other)))
         strain = float(strains[direction])
-        return [_Node(-found.value, 2 * self.nodes + side, own, (direction, side, strain)) for side, own in halves]
+        return [
+            _Node(-found.value, 2 * self.nodes + side, own, (direction, side, strain), here) for side, own in halves
+        ]

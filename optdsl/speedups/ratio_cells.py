@@ -9,10 +9,12 @@ from optdsl.rules.limit_price.rule import LimitPrice
 from optdsl.solvers.program import Array
 from optdsl.speedups.batch_hull import BatchHull, has_hull
 from optdsl.speedups.batch_search import Annealing, Race
-from optdsl.speedups.branching import NEAR, Branching
+from optdsl.speedups.branching import Branching
 
 FEWEST = 40
 """With fewer open orders than this, the solver alone is quicker."""
+_NEAR = 1.1
+"""With a bound within this factor, a proof is likelier than a better clearing."""
 _FIRST_ROUND = 60.0
 """With no time limit, splitting and annealing take turns as if there were this many seconds, and then twice as many."""
 
@@ -57,6 +59,6 @@ class RatioCells(Annealing):
                 race.anneal(
                     1.0,
                     budget
-                    * (0.05 if race.ceiling <= NEAR * race.value and not tree.stuck else 0.6 if tree.stuck else 0.25),
+                    * (0.05 if race.ceiling <= _NEAR * race.value and not tree.stuck else 0.6 if tree.stuck else 0.25),
                 )
                 split(min(clock.left, budget))

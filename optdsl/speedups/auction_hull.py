@@ -148,9 +148,11 @@ class AuctionHull(Hull):
         own, each, middle = self.direction[self.cell], np.arange(count), (cells.low + cells.high) / 2
         # Prices are taken from the middle of their ranges, which keeps the payments small. Balance makes that free.
         price = price - (weights @ middle)[own]
+        # No bound here can bind, but with them a solver is surer of an LP that has no solution.
+        most = np.full(count, 2 * np.abs(flow).max() + 1)
         self.program = lp = Program()
         self.prices, self.middle = lp.add_columns(cells.low - middle, cells.high - middle), middle
-        flows, corners = lp.add_columns(np.full(count, -np.inf), np.inf), lp.add_columns(np.zeros(len(own)), np.inf)
+        flows, corners = lp.add_columns(-most, most), lp.add_columns(np.zeros(len(own)), 2.0)
         k, atom = np.nonzero(weights)
         zeros, entries = np.zeros(count), weights[k, atom]
         lp.add_rows(atom, flows[k], entries, np.zeros(atoms), 0)

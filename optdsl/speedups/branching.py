@@ -22,6 +22,7 @@ from optdsl.solvers.program import Array, Goal, Program, Solution
 
 _MOST_LOOSE = 25
 """After so many points that the composed model cannot reach, rules that the hull knows nothing of are what matters."""
+_MOST_FAILURES = 4
 _DIVE = 25
 """Every so many nodes, the prices of the LP are tried as a candidate."""
 
@@ -75,6 +76,7 @@ class _Node(NamedTuple):
     branch: tuple[int, int, float] | None = None
     resume: Callable[[], None] = lambda: None
     """Puts the LP back at its parent's basis."""
+    failures: int = 0
 
 
 @dataclass
@@ -143,8 +145,7 @@ class Branching:
         if found.status not in ("optimal", "infeasible"):
             if self.engine.clock.expired:
                 return [node]
-            self._aside.append((-node.key, live))
-            return []
+            return self._halved(node, live)
         if node.branch and node.key > -math.inf:
             direction, side, strain = node.branch
             self._gains[direction, side] += (
@@ -168,4 +169,17 @@ class Branching:
         strain = float(strains[direction])
         return [
             _Node(-found.value, 2 * self.nodes + side, own, (direction, side, strain), here) for side, own in halves
+        ]
+
+    def _halved(self, node: _Node, live: Array) -> list[_Node]:
+        """The solver could not tell, so the widest direction is split in the middle, and the halves keep the bound."""
+        counts = np.bincount(self.hull.direction, live)
+        if counts.max() < 2 or node.failures >= _MOST_FAILURES:
+            self._aside.append((-node.key, live))
+            return []
+        cells = np.flatnonzero(live & (self.hull.direction == counts.argmax()))
+        halves = (live & ~np.isin(np.arange(len(live)), gone) for gone in np.array_split(cells, 2))
+        return [
+            _Node(node.key, 2 * self.nodes + k, own, None, node.resume, node.failures + 1)
+            for k, own in enumerate(halves)
         ]

@@ -50,7 +50,7 @@ class Boxes(Search):
         if goal.square or space.open_in(program) <= FIRST_BOX * (1 if start is None else 3) or "unproved" in memo:
             return engine.solve(program, goal, start=start, polished=start is not None)
         # The later stages and the audit need a little of the time too.
-        with clock.within(math.inf if attempt.last else max(0.7 * clock.left, 0.9 * clock.left - 0.6)):
+        with clock.within(math.inf if attempt.last else max(0.7 * clock.left, 0.9 * clock.left - 0.6, clock.left - 3)):
             best = _first_point(attempt, space) if start is None else Solution("feasible", start, goal.value(start))
             if not best.found:
                 return engine.solve(program, goal)

@@ -57,7 +57,7 @@ class PriceCells(Boxes):
 
         with run.clock.within(min(run.clock.left / 8, 2 + len(low) / 2)):
             search.climb(max(space.open_in(program) // 5, FIRST_BOX))
-        with run.clock.within(0.45 * run.clock.left):
+        with run.clock.within(0.6 * run.clock.left):
             cells = shrunk(cells, attempt.engine, floor(), say)[0]
         narrow_to(cells)
         hull, own = AuctionHull(cells), cells

@@ -18,7 +18,12 @@ seeds = pytest.mark.parametrize("seed", range(*map(int, os.environ.get("OPTDSL_S
 def trees(monkeypatch):
     """Every book goes through the hull, from a poor start."""
     made, run = [], branching.Branching.run
-    for module, name in [(price_cells, "FEWEST"), (ratio_cells, "FEWEST"), (batch_search, "_FEW")]:
+    for module, name in [
+        (price_cells, "FEWEST"),
+        (ratio_cells, "FEWEST"),
+        (ratio_cells, "DEEP"),
+        (batch_search, "_FEW"),
+    ]:
         monkeypatch.setattr(module, name, 0)
     monkeypatch.setattr(boxes, "FIRST_BOX", 2)
     monkeypatch.setattr(boxes.BoxSearch, "climb", lambda *_: None)

@@ -1,7 +1,7 @@
 """The default formulation beside the paper's, on one solver and on seeded books.
 
 python models/benchmarks/run.py                    # everything; about 35 minutes
-python models/benchmarks/run.py --quick            # small sizes, in about a minute
+python models/benchmarks/run.py --quick            # small sizes, in under a minute
 python models/benchmarks/run.py chain --chain FILE # one section, on a chain of your own too
 """
 
@@ -36,8 +36,12 @@ class Benchmarks:
     def size(self, full: Any, quick: Any) -> Any:
         return quick if self.quick else full
 
+    def apart(self, function: Any, *arguments: Any, **options: Any) -> Any:
+        """A quick run only shows that the benchmarks work, so it needs no fresh process for each."""
+        return function(*arguments, **options) if self.quick else apart(function, *arguments, **options)
+
     def clear(self, path: Path, **options: Any) -> Measurement:
-        return apart(measure.clear, path, solver=self.solver, **options)
+        return self.apart(measure.clear, path, solver=self.solver, **options)
 
     def pair(self, title: str, path: Path, default: Measurement | None = None, **limit: Any) -> float:
         """Both formulations, and how many times faster the default is. If `paper` hit its limit, that is a floor."""
@@ -50,7 +54,7 @@ class Benchmarks:
         return ratio
 
     def proofs(self, books: Iterable[tuple[str, od.Book]]) -> None:
-        limit = self.size(60, 5)
+        limit = self.size(60, 2)
         ratios = [self.pair(title, book_file(self.folder, book), time_limit=limit) for title, book in books]
         print(f"geometric mean, with runs cut off at {limit} s: {statistics.geometric_mean(ratios):.1f}")
 
@@ -77,7 +81,7 @@ class Benchmarks:
     def floor(self) -> None:
         """Reading is left out on both sides."""
         path = chain_file(self.folder / "stale.csv", *self.size((41, 232, 41), (3, 40, 3)), share=0.03)
-        ours, least = self.clear(path), apart(measure.floor, path)
+        ours, least = self.clear(path), self.apart(measure.floor, path)
         if abs(ours.objective - least.objective) > 1e-5 * (1 + least.objective):
             raise SystemExit(f"the floor disagrees: {least.objective}, against {ours.objective}")
         print(f"3% of quotes stale\n  default {ours}\n  floor   {least}")
@@ -86,7 +90,7 @@ class Benchmarks:
     def quotes(self) -> None:
         markets, strikes = self.size((16, 44), (2, 10))
         path = chain_file(self.folder / "quotes.csv", markets, strikes, 1)
-        together, fresh = apart(measure.quote, path, self.size(100, 5), solver=self.solver)
+        together, fresh = self.apart(measure.quote, path, self.size(100, 5), solver=self.solver)
         print(f"{2 * markets * strikes} options: {together.total:.2f} s; a fresh model for each, {fresh.total:.1f} s")
         print(f"  ratio {fresh.total / together.total:.0f}")
 
@@ -109,7 +113,7 @@ class Benchmarks:
 
     def race(self, title: str, book: od.Book, limit: float) -> None:
         """Both formulations, for the same time."""
-        path, limit = book_file(self.folder, book), self.size(limit, 2)
+        path, limit = book_file(self.folder, book), self.size(limit, 0.5)
         quick, slow = (self.clear(path, time_limit=limit, formulation=own) for own in ("default", "paper"))
         print(f"{title}, in {limit} s\n  default {quick}\n  paper   {slow}", flush=True)
 
@@ -148,7 +152,7 @@ class Benchmarks:
             "batch": lambda n: book_file(self.folder, od.generate.batch_book(20, 50 * unit * n)),
         }
         for name, make in makers.items():
-            small, large = (apart(measure.without_solving, make(n)) for n in self.size((1, 10), (1, 2)))
+            small, large = (self.apart(measure.without_solving, make(n)) for n in self.size((1, 10), (1, 2)))
             steps = [f"{p} {small.seconds[p]:.2f} to {large.seconds[p]:.2f} s" for p in small.seconds]
             print(f"{name}: {', '.join(steps)}, memory {small.megabytes:.0f} to {large.megabytes:.0f} MB", flush=True)
 

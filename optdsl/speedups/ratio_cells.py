@@ -13,6 +13,8 @@ from optdsl.speedups.branching import Branching
 
 FEWEST = 40
 """With fewer open orders than this, the solver alone is quicker."""
+DEEP = 2.3
+"""With fewer orders to a pair than this, the hull gains little."""
 _NEAR = 1.1
 """With a bound within this factor, a proof is likelier than a better clearing."""
 _FIRST_ROUND = 60.0
@@ -32,6 +34,8 @@ class RatioCells(Annealing):
         costs = race.goal.sign * race.goal.costs(choices.program.width)
         gains, costs[choices.values] = dict(zip(orders, costs[choices.values].tolist())), 0
         enough = race.size >= FEWEST * (1 if choices.engine.is_warm else 4)
+        pairs = {frozenset(arc.order.instruments) for arc in choices.arcs if arc.possible}
+        enough = enough and race.size >= DEEP * len(pairs)
         if costs.any() or race.goal.constant or not enough or not has_hull(orders.laid_out):
             return super().search(race)
         hull = BatchHull(orders.laid_out, choices.low, choices.high, gains)

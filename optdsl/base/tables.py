@@ -138,3 +138,8 @@ class Tabular:
     def to_csv(self, path: PathLike) -> None:
         """Write the main table as CSV."""
         self.table().to_csv(path)
+
+
+def some(names: Sequence[str], most: int = 8) -> str:
+    """The first few names, and how many more there are."""
+    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")

@@ -12,6 +12,7 @@ from optdsl.market.book import Book
 from optdsl.market.instruments import Asset
 from optdsl.words.mechanism import Mechanism, root_of
 from optdsl.words.part import Part
+from optdsl.words.rule import is_built_in
 
 
 def terms_of(book: Book) -> set[str]:
@@ -30,7 +31,7 @@ def require_honoured(book: Book, mechanism: Mechanism, parts: Iterable[Part], al
 
 def _read_by(own: object) -> Iterator[str]:
     """The terms that a user's own code reads. It is taken to honour them, even if it does not declare so."""
-    classes = (cls for cls in type(own).__mro__ if not cls.__module__.startswith("optdsl."))
+    classes = (cls for cls in type(own).__mro__ if not is_built_in(cls))
     members = (*(member for cls in classes for member in vars(cls).values()), *vars(own).values())
     queue = [code for member in members if isinstance(code := getattr(member, "__code__", None), CodeType)]
     for code in queue:

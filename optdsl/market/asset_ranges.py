@@ -12,7 +12,7 @@ from collections.abc import Iterator, Mapping
 from functools import cached_property
 
 from optdsl.base.errors import InputError
-from optdsl.base.tables import cell
+from optdsl.base.tables import cell, some
 from optdsl.market.book import Book
 from optdsl.market.crossings import Offer, Ring, clashes, crossing, offers_of
 from optdsl.market.depth import Depth
@@ -182,7 +182,7 @@ class AssetRanges:
                 for bound in ends & {(name, end) for end, name in enumerate(pair)}:
                     kept[bound].update(dict.fromkeys(offer.id for offer in ring))
         for (name, end), ids in sorted(kept.items()):
-            orders = ", ".join(list(ids)[:6]) + f" and {len(ids) - 6} more" * (len(ids) > 6)
+            orders = some(list(ids), 6)
             yield (
                 f"The price of {name} may {'rise' if end else 'fall'} only to {cell(self.bounds[name][end])}, by its "
                 f"previous price and the fluctuation. That keeps orders apart whose limits cross: {orders}."

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from optdsl.audit.flows import is_settled, values
 from optdsl.audit.prices import bound_faults, replica_faults, trade_faults
 from optdsl.base.errors import InputError
-from optdsl.base.tables import Table, cell
+from optdsl.base.tables import Table, cell, some
 from optdsl.blocks.value_orders import ValueOrders
 from optdsl.market.arcs import Layout
 from optdsl.market.clearing import Clearing
@@ -79,15 +79,15 @@ def _with_rings(result: Clearing, layout: Layout) -> Clearing:
         low, high = (cell(end * token(name).units / per.units) for end in layout.bounds[name])
         return f"{token(name).name} {low} to {high}"
 
-    def some(names: list[str]) -> str:
-        return _some([token(name).name for name in names])
+    def few(names: list[str]) -> str:
+        return some([token(name).name for name in names])
 
     if ranges.derived:
-        notes.append(f"These bounds were derived from the limits: {_some([*map(span, ranges.derived)])}.")
+        notes.append(f"These bounds were derived from the limits: {some([*map(span, ranges.derived)])}.")
     if ranges.widened:
-        notes.append(f"The price hints of {some(ranges.widened)} are far from their orders, so their bounds are wider.")
+        notes.append(f"The price hints of {few(ranges.widened)} are far from their orders, so their bounds are wider.")
     if ranges.unlinked:
-        notes.append(f"No order links {some(ranges.unlinked)} to {per.name}, so only their bounds set their scale.")
+        notes.append(f"No order links {few(ranges.unlinked)} to {per.name}, so only their bounds set their scale.")
     paths = ([token(name).name for name in (*ring["assets"], ring["assets"][0])] for ring in found)
     rows = [(" -> ".join(path), ring["value"] / per.units) for path, ring in zip(paths, found)]
     table = Table("Rings (each asset is sold for the next)", ("ring", "value"), rows)
@@ -100,7 +100,3 @@ def _with_rings(result: Clearing, layout: Layout) -> Clearing:
         notes=notes,
         warnings=layout.ranges.apart(result.fills),
     )
-
-
-def _some(parts: list[str]) -> str:
-    return ", ".join(parts[:8]) + (f" and {len(parts) - 8} more" if len(parts) > 8 else "")

@@ -12,6 +12,7 @@ import pyomo.core as pyo
 from optdsl.audit.limits import satisfaction_faults, unsatisfied
 from optdsl.base.clock import OutOfTime
 from optdsl.base.errors import SolverError
+from optdsl.base.tables import some
 from optdsl.base.tolerances import TIE, TIGHT
 from optdsl.blocks.expressions import linear
 from optdsl.blocks.intervals import filled
@@ -91,5 +92,6 @@ class Satisfied(Rule):
 
 def with_left_out(result: Clearing) -> Clearing:
     ids = [order.id for order in unsatisfied(result) if not result.fills[order.id]]
-    named = ", ".join(ids[:8]) + f" and {len(ids) - 8} more" * (len(ids) > 8)
-    return result.adding(left_out=ids, notes=[f"Left out, though the prices beat their limits: {named}."] * bool(ids))
+    return result.adding(
+        left_out=ids, notes=[f"Left out, though the prices beat their limits: {some(ids)}."] * bool(ids)
+    )

@@ -27,7 +27,7 @@ from optdsl.words.mechanism import Mechanism, named_apart
 from optdsl.words.objective import Objective, Stage
 from optdsl.words.part import Part
 from optdsl.words.pricing import Pricing
-from optdsl.words.rule import Rule
+from optdsl.words.rule import Rule, is_built_in
 
 
 def check(
@@ -111,7 +111,7 @@ def _recipe(book: Book, entry: MarketEntry, stated: Named | str | None) -> Recip
     parts = _parts_by_name(chosen, book)
     more = []
     for name in map(str, (*(names or ()), *filter(None, [entry.get("pricing")]))):
-        if name in parts and not (name in custom and type(parts[name]).__module__.startswith("optdsl.")):
+        if name in parts and not (name in custom and is_built_in(type(parts[name]))):
             continue
         more.append(_part(name, entry))
     return plan(book, chosen.plus(*more))

@@ -12,7 +12,7 @@ from optdsl.plugins.registry import loaded
 from optdsl.plugins.settings import made, settings_of
 from optdsl.words.mechanism import Mechanism
 from optdsl.words.part import Part
-from optdsl.words.rule import Rule
+from optdsl.words.rule import Rule, is_built_in
 
 
 def is_known(name: object) -> bool:
@@ -50,6 +50,6 @@ def settings_in(recipe: Recipe) -> dict[str, dict[str, Json]]:
     entries = {}
     for part in (*recipe.rules, recipe.pricing):
         cls = type(part)
-        if (cls in added or not cls.__module__.startswith("optdsl.")) and (settings := settings_of(part)) is not None:
+        if (cls in added or not is_built_in(cls)) and (settings := settings_of(part)) is not None:
             entries[part.name] = {"type": name_of("rule" if isinstance(part, Rule) else "pricing", cls), **settings}
     return entries

@@ -19,6 +19,7 @@ from optdsl.market.book import Book
 from optdsl.market.clearing import Clearing, StageRecord
 from optdsl.solving.session import Session
 from optdsl.words.objective import Objective
+from optdsl.words.rule import is_built_in
 from optdsl.words.run import Found
 
 
@@ -69,7 +70,7 @@ def _read(run: Session, recipe: Recipe, found: Found) -> Clearing:
         created={name: listing.instrument for name, listing in listings.items() if name not in book.listings},
         rules=[rule.name for rule in recipe.rules],
         pricing=recipe.pricing.name,
-        custom=[part.name for part in own if not type(part).__module__.startswith("optdsl.")],
+        custom=[part.name for part in own if not is_built_in(type(part))],
         replications=recipe.replications,
         known={"basis": model.orders.known_basis} if book.orders and model.orders.known_basis else {},
     )

@@ -23,7 +23,7 @@ from optdsl.solvers.engine import Engine
 from optdsl.speedups.batch_hull import BatchHull, has_hull
 from optdsl.words.objective import Objective, Stage
 from optdsl.words.part import Part
-from optdsl.words.rule import Rule
+from optdsl.words.rule import Rule, is_built_in
 from optdsl.words.search import Search, Shortlist
 
 _ORDERS_A_SECOND = 200
@@ -41,7 +41,7 @@ class Contenders(Search):
     def shortlist(self, book: Book, parts: Sequence[Part], engine: Engine) -> Shortlist | None:
         room = max(_ORDERS_A_SECOND * (1 if book.terms.protocol else 3) * engine.clock.left, _ALWAYS)
         # A user's part, or a condition on several orders, may speak of any order.
-        own = all(type(part).__module__.startswith("optdsl.") and not isinstance(part, Stage) for part in parts)
+        own = all(is_built_in(type(part)) and not isinstance(part, Stage) for part in parts)
         if len(book.orders) <= room or not own or book.conditions or book.terms.min_fill or not book.terms.reference:
             return None
         offers, pairs = offers_of(book), defaultdict[tuple[str, str], list[Offer]](list)

@@ -58,16 +58,16 @@ class PriceCells(Boxes):
         with run.clock.within(min(run.clock.left / 8, 2 + len(low) / 2)):
             search.climb(max(space.open_in(program) // 5, FIRST_BOX))
         with run.clock.within(0.6 * run.clock.left):
-            cells = shrunk(cells, attempt.engine, floor(), say)[0]
+            cells = shrunk(cells, attempt.engine, floor(), say)
         narrow_to(cells)
-        hull, own = AuctionHull(cells), cells
+        hull = AuctionHull(cells)
 
         started, spent = run.clock.elapsed, [0.0]
 
         def tried(x: Array) -> float:
             """The LP's own cells; and, for a share of the time, the whole box around its prices."""
             engine, before = attempt.engine.apart(), run.clock.elapsed
-            candidate = own.keeping(hull.likeliest(x, own)).deciding(search.program)
+            candidate = cells.keeping(hull.likeliest(x, cells)).deciding(search.program)
             moved = search.improves(engine.solve(candidate, attempt.goal, nodes=200, warm=False))
             if spent[0] + 0.5 < _IN_BOXES * (before - started) and not tree.bound <= sign * search.best.value * 1.01:
                 box = space.around(search.program, x[hull.prices] + hull.middle, FIRST_BOX)
@@ -82,7 +82,7 @@ class PriceCells(Boxes):
         tree.run(say)
         if (left := cells.keeping(tree.kept)).whole:
             # The later stages search only where the first can be at its best.
-            narrow_to(shrunk(left, attempt.engine, floor(), lambda _: None)[0])
+            narrow_to(shrunk(left, attempt.engine, floor(), lambda _: None))
         # The binaries say it all, and a range that is only a margin wide is hard on a QP solver.
         search.program = search.program.bounding(space.prices, low, high)
         return tree.proved

@@ -19,8 +19,8 @@ _NEARLY = 0.03
 """An end is left alone if some LP's point has come this near to it, as a share of the range."""
 
 
-def shrunk(cells: Cells, engine: Engine, floor: float, say: Callable[[float], None]) -> tuple[Cells, float]:
-    """The cells that hold every point worth `floor` or more, and a bound. Spreads wait until the atoms are narrow."""
+def shrunk(cells: Cells, engine: Engine, floor: float, say: Callable[[float], None]) -> Cells:
+    """The cells that hold every point worth `floor` or more; `say` gets each bound. Spreads wait for the atoms."""
     bound, spreads = math.inf, False
     while not engine.clock.expired:
         try:
@@ -35,7 +35,7 @@ def shrunk(cells: Cells, engine: Engine, floor: float, say: Callable[[float], No
         if (slow and spreads) or len(cells.table) == len(cells.weights):
             break
         spreads = spreads or after > 0.7 * before
-    return cells, bound
+    return cells
 
 
 def _round(cells: Cells, engine: Engine, floor: float, spreads: bool) -> tuple[Cells, float]:

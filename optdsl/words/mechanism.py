@@ -107,10 +107,6 @@ class Mechanism:
         twin.__dict__.update(changes)
         return twin
 
-    def forgetting(self, terms: Iterable[str]) -> Self:
-        """A copy that no longer sets these terms of a book."""
-        return self._but(**dict.fromkeys(set(terms) & set(vars(self))))
-
     def prepare(self, book: Book) -> Book:
         """Refuse what the mechanism cannot honour, and give the book to clear."""
         return book
@@ -165,9 +161,6 @@ class _Changed(Mechanism):
 
     def formulated(self, formulation: str) -> Self:
         return self._but(base=self.base.formulated(formulation), formulation=formulation)
-
-    def forgetting(self, terms: Iterable[str]) -> Self:
-        return self._but(base=self.base.forgetting(terms))
 
     def prepare(self, book: Book) -> Book:
         book = self.base.prepare(book)

@@ -22,6 +22,7 @@ from optdsl.market.orders import Order
 from optdsl.solvers.engine import GRACE
 from optdsl.solvers.program import Array
 from optdsl.words.part import Part
+from optdsl.words.rule import is_built_in
 from optdsl.words.run import Found, Infeasible, Run
 
 
@@ -106,7 +107,7 @@ class Pricing(Part):
         solved.result = result = result.but(trades=trades)
         if (payments := self.payments(solved)) is not None:
             result = result.adding(payments={account: tidy(amount) for account, amount in payments.items()})
-        if not type(self).__module__.startswith("optdsl."):
+        if not is_built_in(type(self)):
             result = self._vetted(result)
         if not solved.exact:
             caveat = "A limit stopped some of the solves behind the payments, so they are not proved."

@@ -81,8 +81,9 @@ class Cut(_Writer):
         return True
 
 
-def is_built_in(function: Callable[..., object]) -> bool:
-    return function.__module__.startswith("optdsl.")
+def is_built_in(defined: Callable[..., object]) -> bool:
+    """Whether a class or a function is optdsl's own."""
+    return defined.__module__.startswith("optdsl.")
 
 
 def is_plain(part: object, kind: type) -> bool:
@@ -108,7 +109,7 @@ def rule_block(rule: Rule) -> RuleBlock:
     methods = ("build", "search", "propose", "refresh")
     own = any(getattr(type(rule), name) is not getattr(Rule, name) for name in methods)
     audited = type(rule).faults is not Rule.faults and not hasattr(rule, "constrain")
-    if not own and not audited and not type(rule).__module__.startswith("optdsl."):
+    if not own and not audited and not is_built_in(type(rule)):
         raise InputError(f"the rule {type(rule).__name__} adds nothing: give it `build(block, model)`, or `search`")
     return block_of(rule)
 

@@ -8,6 +8,7 @@ from datetime import date
 
 from optdsl.base.errors import InputError
 from optdsl.base.numbers import show
+from optdsl.base.tables import some
 from optdsl.formats.chains.rows import Market, Quote, quotes, series_names
 from optdsl.formats.chains.sense import Survey
 from optdsl.formats.chains.units import Chain, doubt, in_one_money
@@ -166,7 +167,7 @@ def _bare(name: str | None) -> str:
 
 def _some(values: Iterable[object]) -> str:
     names = sorted({str(value) for value in values if value})
-    return ", ".join(names[:40]) + (f" and {len(names) - 40} more" if len(names) > 40 else "") or "none named"
+    return some(names, 40) or "none named"
 
 
 def _order(**fields: object) -> Order:

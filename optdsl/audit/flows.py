@@ -33,6 +33,8 @@ def balance_faults(result: Clearing, atoms: bool) -> Iterator[str]:
         for name, units in received.items():
             flows[name].append(units * result.prices[name] if swaps else units)
     dust, sound = NOISE * sum((values(result) if swaps else result.fills).values()), True
+    if not swaps:  # a large trade in one instrument excuses nothing in another
+        dust = min(dust, AUDIT * min((order.size for order in book.orders.values() if order.quantity), default=0))
     for name, parts in flows.items():
         net, slack = math.fsum(parts), _FINE * sum(map(abs, parts)) + dust
         if net > slack or (net < -slack and not (book.terms.fee and name == book.terms.reference)):

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 from optdsl.audit.common import differs, is_number
 from optdsl.base.errors import InputError
 from optdsl.base.tolerances import AUDIT_FINE, NOISE
 from optdsl.market.clearing import Clearing
+from optdsl.market.exercise import cover_of
 from optdsl.market.markets import discount
 from optdsl.market.positions import Curve, Position, net_position, size_of
 
@@ -37,9 +38,40 @@ def faults(result: Clearing) -> Iterator[str]:
         if key in result.details and differs(result.details[key], terms):
             yield f"the fills give a {key} of {sum(terms):.9g}, not {result.details[key]}"
     yield from losses(position, offset, sum(map(abs, cash)))
-    for cover in ("calls", "puts", "others") if result.book.terms.exercise == "american" else ():
+    for cover in _covers(result):
         own = losses(net_position(result, cover=cover), 0.0, sum(map(abs, cash)))
         yield from (f"on its {cover} alone, {fault}" for fault in own)
+
+
+def _covers(result: Clearing) -> list[str]:
+    """The sets of payoffs that must each be safe alone."""
+    if result.book.terms.exercise != "american":
+        return []
+    legs = (leg for id, fill in result.fills.items() if fill for leg, _ in result.book.orders[id].legs)
+    return sorted({cover_of(element) for leg in legs for element, _ in leg.elements()})
+
+
+def state_surplus_faults(result: Clearing) -> Iterator[str]:
+    """What the exchange keeps at each strike, beyond the certain part."""
+    stated, curve = result.details["state_surplus"], Curve.of(net_position(result))
+    if stated is None:
+        return
+    points = stated.get("points") if isinstance(stated, Mapping) else None
+    if curve is None or not isinstance(stated, Mapping) or not isinstance(points, list):
+        yield "the state_surplus is not that of these fills"
+        return
+    most = max(curve.values)
+    noise = max(curve.sizes) + sum(map(abs, takings(result)))
+    right = len(points) == len(curve.prices) and _is_near(stated.get("slope"), -curve.slope, sum(result.fills.values()))
+    for point, price, owed in zip(points, curve.prices, curve.values):
+        right = right and isinstance(point, Mapping) and _is_near(point.get("price"), price, price)
+        right = right and _is_near(point.get("surplus"), most - owed, noise)
+    if not right:
+        yield "the state_surplus is not that of these fills"
+
+
+def _is_near(stated: object, right: float, size: float) -> bool:
+    return is_number(stated) and abs(stated - right) <= AUDIT_FINE * max(abs(right), size)
 
 
 def losses(position: Position, offset: float, cash: float) -> Iterator[str]:

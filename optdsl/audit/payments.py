@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
 from optdsl.audit.common import differs, is_number
 from optdsl.base.tolerances import AUDIT, DUST
-from optdsl.market.clearing import Clearing
+from optdsl.market.clearing import Clearing, Trade
 
 Terms = dict[str, list[float]]
 AT_EXPIRY = "(cash at expiry)"
@@ -56,9 +56,32 @@ def stated(result: Clearing, key: str) -> Mapping[str, float] | None:
 
 def account_faults(result: Clearing, key: str, right: Terms) -> Iterator[str]:
     own = stated(result, key) or {}
-    for account in {**right, **own} if key in result.details and result.trades else ():
+    for account in {**right, **own} if key in result.details else ():
         if differs(own.get(account, 0.0), terms := right.get(account, [])):
             yield f"account {account} has {own.get(account, 0)} under {key}, not {math.fsum(terms):.9g}"
+
+
+def expiry_faults(result: Clearing) -> Iterator[str]:
+    """The cash at expiry follows from the fills, whatever the accounts pay."""
+    own = (stated(result, "payments") or {}).get(AT_EXPIRY, 0.0)
+    terms = set_aside(result).get(AT_EXPIRY, [])
+    if "payments" in result.details and differs(own, terms):
+        yield f"the payments have {own} as {AT_EXPIRY}, not {math.fsum(terms):.9g}"
+
+
+def price_faults(trades: Sequence[Trade], right: Sequence[Trade]) -> Iterator[str]:
+    """Each trade against the one that the pricing makes of its fill."""
+    by_id = {trade.id: trade for trade in right}
+    for trade in trades:
+        own = by_id[trade.id]
+        if own.price is None:
+            same_price = trade.price is None
+        else:
+            same_price = trade.price is not None and abs(trade.price - own.price) <= AUDIT * abs(own.price)
+        if not same_price:
+            yield f"order {trade.id} trades at {trade.price}, and the pricing gives {own.price}"
+        elif differs(trade.cash_leg or 0.0, [own.cash_leg or 0.0]):
+            yield f"the cash leg of order {trade.id} is not {trade.cash_leg}"
 
 
 def budget_faults(result: Clearing) -> Iterator[str]:

@@ -1,5 +1,7 @@
 """Every tolerance, by what it is for. Each is relative to the size of the terms that it is compared with."""
 
+WIDE = 1e6
+"""How many times the smallest amount that it decides a number may be, for one solve to be trusted with both."""
 NEGLIGIBLE = 1e-5
 """A share of the value too small for rounding to whole units to answer for."""
 AUDIT = 1e-6
@@ -22,6 +24,8 @@ EXACT = 1e-13
 """Terms that cancel to this are taken to cancel exactly."""
 EDGE = 1e-14
 """A coordinate on the unit simplex that is this small is 0."""
+FLOAT = 2.0**-52
+"""The last place of a float."""
 SINGULAR = 1e-30
 """A matrix with a determinant this small is not inverted."""
 TINY = 1e-300

@@ -19,6 +19,7 @@ from optdsl.blocks.value_orders import choice_block, value_order_blocks
 from optdsl.builder.fitting import require_batch, require_honoured
 from optdsl.market.arcs import Layout
 from optdsl.market.book import Book
+from optdsl.market.extent import require_sizes_in_range
 from optdsl.market.groups import Basis
 from optdsl.market.ranges import Ranges
 from optdsl.market.replication import Replication
@@ -93,6 +94,9 @@ class Recipe:
         limits = next((rule for rule in self.rules if isinstance(rule, LimitPrice)), LimitPrice())
         if self.by_value:
             layout = Layout(book, {rule.implied for rule in self.rules} - {""}, limits.merge)
+            if book.terms.protocol is None:  # a token batch leaves its dust out when it settles
+                values = {id: arc.most * layout.value_unit for id, arc in layout.arcs.items() if arc.possible}
+                require_sizes_in_range(values, "value")
             listings = {
                 n: replace(x, low=layout.bounds[n][0], high=layout.bounds[n][1]) for n, x in book.listings.items()
             }

@@ -115,10 +115,13 @@ def check(
     from optdsl.runs.checking import taken_on_trust
 
     markets = list(Inputs([file], reading, terms, plugins.rules))
-    if faults := od.check(markets, result):
+    faults = od.check(markets, result)
+    if faults:
         more = f"\n  ... and {len(faults) - 50} more" if len(faults) > 50 else ""
         raise OptdslError(f"{result} is NOT valid:" + "".join(f"\n  {fault}" for fault in faults[:50]) + more)
     print(f"The result is valid: every rule holds in {len(markets)} market{'s' * (len(markets) != 1)}.")
+    if faults.unchecked:
+        print(printable(f"Not checked, as the fills and prices do not settle them: {', '.join(faults.unchecked)}."))
     if claims := taken_on_trust(markets, result):
         print(printable(f"Taken on trust from the result, as the file does not state it: {'; '.join(claims)}."))
 

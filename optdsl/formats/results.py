@@ -10,7 +10,7 @@ from typing import Literal, TypedDict, cast
 from optdsl.base.errors import InputError
 from optdsl.base.output import PathLike, write_whole
 from optdsl.market.book import Book
-from optdsl.market.clearing import TRADE_COLUMNS, Clearing, Trade
+from optdsl.market.clearing import TRADE_COLUMNS, Clearing, StageRecord, Trade
 from optdsl.market.results import Results
 
 VERSION = 1
@@ -112,4 +112,13 @@ def clearing_of(entry: MarketEntry, book: Book, mechanism: str) -> Clearing:
         entry.get("prices") or {},
         {key: value for key, value in entry.items() if key not in _OWN},
         [claimed(*(row.get(name) for name in TRADE_COLUMNS), data=row.get("data")) for row in rows],
+        [_stage_of(stage) for stage in entry.get("stages") or () if isinstance(stage, Mapping) and "value" in stage],
+    )
+
+
+def _stage_of(stage: Mapping[str, object]) -> StageRecord:
+    claimed: Callable[..., StageRecord] = StageRecord  # the audit checks what each field holds
+    sense = "min" if stage.get("sense") == "min" else "max"
+    return claimed(
+        str(stage.get("name")), stage["value"], stage.get("bound"), bool(stage.get("proved")), "", 0.0, sense
     )

@@ -6,7 +6,7 @@ import copy
 import math
 import statistics
 from collections import defaultdict
-from collections.abc import Set
+from collections.abc import Sequence, Set
 from dataclasses import dataclass, replace
 
 from optdsl.base.tolerances import EXACT
@@ -51,7 +51,7 @@ class Layout:
     def __init__(
         self, book: Book, implied: Set[str], merge: float | None = None, ranges: AssetRanges | None = None
     ) -> None:
-        self.book, self.implied = book, implied
+        self.book, self.implied, self.names = book, implied, list(book.listings)
         self.ranges = ranges or AssetRanges(book)
         self.bounds = self.ranges.bounds
         self.units = {name: _unit(math.sqrt(low * high)) for name, (low, high) in self.bounds.items()}
@@ -71,6 +71,13 @@ class Layout:
         twin = copy.copy(self)
         twin.bounds, twin.implied = bounds, implied
         twin._lay_out(twin._caps(self.book, self._swaps))
+        return twin
+
+    def only(self, ids: Sequence[str], names: Sequence[str]) -> Layout:
+        """The same, with only these orders and assets."""
+        twin = copy.copy(self)
+        twin.arcs = {id: self.arcs[id] for id in ids}
+        twin.names = list(names)
         return twin
 
     def __deepcopy__(self, memo: object) -> Layout:

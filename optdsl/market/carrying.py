@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 from optdsl.base.errors import InputError
 from optdsl.base.numbers import exact, plain, tidy
-from optdsl.base.tolerances import DUST
+from optdsl.base.tolerances import DUST, WIDE
 from optdsl.market.book import Book, Origin
 from optdsl.market.clearing import Clearing
 
@@ -20,9 +21,11 @@ def carry_over(clearing: Clearing) -> Book:
     for _, condition, orders in old.all_conditions():
         gone.update(order.id for order in condition.cancels(orders, outcome))
     book.conditions = [condition.carried(condition.select(old.orders), outcome) for condition in old.conditions]
+    # What is left of a large order may be all that a small one needs.
+    ceiling = math.inf if clearing.by_value else WIDE * min((o.size for o in old.orders.values() if o.quantity), default=0)
     for id, order in old.orders.items():
         fill = clearing.fills[id]
-        if order.duration == "one_auction" or (fill and order.size - fill <= DUST * order.size):
+        if order.duration == "one_auction" or (fill and order.size - fill <= DUST * min(order.size, ceiling)):
             gone.add(id)
         elif fill:
             rest = plain(exact(order.quantity) - exact(fill))

@@ -22,6 +22,8 @@ class Collateral(Condition):
     account: str
     amount: Number
 
+    poolable = True
+
     def __post_init__(self) -> None:
         text(self.account, "the account that has collateral")
         if finite(self.amount, f"the collateral of {self.account}") < 0:

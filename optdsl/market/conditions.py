@@ -59,6 +59,8 @@ class OneCancelsOther(Condition):
 
     ids: tuple[str, ...]
 
+    poolable = True
+
     def __init__(self, *orders: Order | str) -> None:
         ids = tuple(order if isinstance(order, str) else order.id for order in orders)
         if len(set(ids)) < max(len(ids), 2):
@@ -95,6 +97,8 @@ class PositionLimit(Condition):
     limit: Number
     instrument: str | Instrument | None = None
     held: Mapping[str, Number] = field(default_factory=dict, hash=False)
+
+    poolable = True
 
     def __post_init__(self) -> None:
         text(self.account, "a position limit's account")

@@ -44,11 +44,11 @@ class Interval:
 
     @cached_property
     def size(self) -> float:
-        return sum(member.scale * member.cap for member in self.members)
+        return math.fsum(member.scale * member.cap for member in self.members)
 
     @cached_property
     def volume(self) -> float:
-        return sum(member.order.volume * member.order.size for member in self.members)
+        return math.fsum(member.order.volume * member.order.size for member in self.members)
 
 
 @dataclass(frozen=True)
@@ -114,6 +114,25 @@ class Basis:
                     Member(o, scale, float(exact(o.quantity) // lot * lot) if lot else o.size) for o in orders
                 )
         return [_group(weights, own, ladders[weights, own]) for weights, own in sorted(ladders)]
+
+    @cached_property
+    def markets(self) -> dict[str, list[Group]]:
+        """The groups that share atoms, directly or through others, under the first of their atoms."""
+        groups = [group for group in self.groups if group.weights]
+        leads = {name: name for group in groups for name, _ in group.weights}
+
+        def lead_of(name: str) -> str:
+            while leads[name] != name:
+                name = leads[name]
+            return name
+
+        for group in groups:
+            linked = [lead_of(name) for name, _ in group.weights]
+            leads.update(dict.fromkeys(linked, min(linked)))
+        markets = defaultdict(list)
+        for group in groups:
+            markets[lead_of(group.weights[0][0])].append(group)
+        return dict(markets)
 
     @property
     def divisible(self) -> list[Group]:

@@ -129,6 +129,9 @@ class Condition:
     Pass it in an order's `conditions`, or give it `select` and pass it to `Book.require`.
     """
 
+    poolable = False
+    """Whether `select` picks the same orders once the others are merged. A subclass does not inherit this."""
+
     @property
     def kind(self) -> str:
         return re.sub(r"(?<!^)(?=[A-Z])", "_", type(self).__name__).lower()

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 from optdsl.market.canonical import Piece, canonical
 from optdsl.market.clearing import Clearing
-from optdsl.market.instruments import Asset, Call, Instrument, Put
+from optdsl.market.exercise import cover_of
 from optdsl.market.orders import Order
 
 Position = Mapping[Piece, list[float]]
@@ -80,8 +80,3 @@ class Curve:
                 sizes.append(size)
             slope, slope_size, last = slope + math.fsum(here["call"]), slope_size + size_of(here["call"]), price
         return cls(next(iter(stocks), None), prices, values, sizes, slope, slope_size)
-
-
-def cover_of(element: Instrument) -> str:
-    """Among American options, the set within which a payoff can cover another, since they are exercised together."""
-    return "calls" if isinstance(element, Call | Asset) else "puts" if isinstance(element, Put) else "others"

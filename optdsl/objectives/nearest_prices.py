@@ -19,7 +19,7 @@ from optdsl.solvers.engine import GRACE
 from optdsl.solvers.outer import linked, other_patterns
 from optdsl.solvers.program import Array, Goal, Program, Solution
 from optdsl.words.objective import Objective
-from optdsl.words.run import Attempt, Found, Run
+from optdsl.words.run import Attempt, Found, Run, atoms_in, groups_in
 
 
 @dataclass(frozen=True)
@@ -37,6 +37,7 @@ class NearestPrices(Objective):
     name = "prices"
     sense = "min"
     needs = ("prices",)
+    separable = True
 
     def objective(self, model: Model) -> Expression:
         atoms, listings = model.orders.basis.names, model.instruments.listings
@@ -44,6 +45,7 @@ class NearestPrices(Objective):
             middle = {atom: ((listings[atom].low or 0) + (listings[atom].high or 0)) / 2 for atom in atoms}
             start = {a: middle[a] if listings[a].previous is None else listings[a].previous for a in atoms}
             model.target = pyo.Param(atoms, mutable=True, initialize=start, within=pyo.Reals)
+            model.target.unset = set()
         return sum((model.instruments[atom].price - model.target[atom]) ** 2 for atom in atoms)
 
     def solve(self, attempt: Attempt) -> Solution:
@@ -53,14 +55,13 @@ class NearestPrices(Objective):
             if not (any_point := engine.solve(program, Goal(np.zeros(program.width)))).found:
                 return any_point
             start = any_point.x
-        atoms, listings, proved = model.orders.basis.names, model.instruments.listings, True
-        model.target.unset = []
+        atoms, listings, proved = atoms_in(run), model.instruments.listings, True
         if unknown := [atom for atom in atoms if listings[atom].previous is None]:
+            model.target.unset -= set(unknown)
             program = _on_only_pattern(attempt, program, start)
             known = {atom: pyo.value(model.target[atom]) for atom in atoms if atom not in unknown}
-            replicated = {
-                name: x.previous for name, x in listings.items() if x.previous is not None and name not in atoms
-            }
+            others = (name for name in run.priced_names if name not in atoms)
+            replicated = {name: previous for name in others if (previous := listings[name].previous) is not None}
             for aims in filter(None, (known, replicated)):
                 columns, goal = _distance(run, aims)
                 with run.clock.grace(0.2):
@@ -70,8 +71,10 @@ class NearestPrices(Objective):
             for atom in unknown:
                 model.target[atom], exact = _aim(attempt, program, start, atom)
                 proved = proved and exact
+        goal = _distance(run, {atom: pyo.value(model.target[atom]) for atom in atoms})[1]
+        attempt.set_goal(goal)
         with run.clock.grace(0.2):
-            found = engine.solve(program, run.compiled.goal(attempt.step.objective), start=start)
+            found = engine.solve(program, goal, start=start)
         return found if proved or not found.found else replace(found, status="feasible", bound=None)
 
     def conclude(self, run: Run, found: Found, result: Clearing) -> Clearing:
@@ -93,12 +96,12 @@ def _distance(run: Run, aims: Mapping[str, float]) -> tuple[Array, Goal]:
     columns, scales = run.columns(own.level for own in blocks), np.array([own.scale for own in blocks])
     cost, targets = np.zeros(run.program.width), np.array(list(aims.values()))
     cost[columns] = -2 * scales * targets
-    return columns, Goal(cost, False, float(targets @ targets), (columns, columns, scales**2))
+    return columns, Goal(cost, False, float(targets @ targets), (columns, columns, scales**2) if aims else None)
 
 
 def _on_only_pattern(attempt: Attempt, program: Program, start: Array) -> Program:
     """If no other choice of the binaries that touch prices ties, the rest is LPs."""
-    prices = attempt.run.columns(own.level for own in attempt.run.model.instruments.values())
+    prices = attempt.run.columns(attempt.run.model.instruments[name].level for name in attempt.run.priced_names)
     pattern = linked(program, prices)[1]
     others = other_patterns(program, pattern, start) if pattern.any() else None
     if others is not None and attempt.engine.solve(others, Goal(np.zeros(program.width))).status == "infeasible":
@@ -127,14 +130,14 @@ def _aim(attempt: Attempt, program: Program, start: Array, atom: str) -> tuple[f
     if not ends:
         raise InputError(f"nothing sets the price of {atom}: give it bounds, or a previous price")
     if not set_:
-        run.model.target.unset.append(atom)
+        run.model.target.unset.add(atom)
     return own.scale * float(np.mean(set_ or ends)), exact
 
 
 def _is_set(attempt: Attempt, program: Program, x: Array, goal: Goal) -> bool:
     """Whether the end at x would stay there without the bounds that the book does not declare."""
     run, model = attempt.run, attempt.run.model
-    blocks, declared = list(model.instruments.values()), model.orders.basis.listings
+    blocks, declared = [model.instruments[name] for name in run.priced_names], model.orders.basis.listings
     prices, wide = run.columns(own.level for own in blocks), attempt.program
     low, high = wide.lower[prices].copy(), wide.upper[prices].copy()
     for k, own in enumerate(blocks):
@@ -147,7 +150,7 @@ def _is_set(attempt: Attempt, program: Program, x: Array, goal: Goal) -> bool:
     lp = (lp if model.component("face") is not None else _without_shadows(run, lp, x)).bounding(prices, low, high)
     # A limit that is exactly at such a bound does set the end.
     shared = model.component("intervals")
-    for group in shared.groups if shared is not None and shared.limits is not None else ():
+    for group in groups_in(run) if shared is not None and shared.limits is not None else ():
         met = x[run.columns(shared.in_money[interval.key] for interval in group.intervals)] > 1 - TIE
         if group.weights and met.any() and not (last := group.intervals[met.sum() - 1]).market:
             weights, variables = zip(*shared.cost(group))

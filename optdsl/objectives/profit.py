@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
 from typing import cast
 
 from optdsl.audit.common import is_number
@@ -13,6 +12,7 @@ from optdsl.base.clock import OutOfTime
 from optdsl.base.errors import InputError
 from optdsl.base.numbers import tidy
 from optdsl.base.tables import cell
+from optdsl.base.tolerances import NEGLIGIBLE
 from optdsl.blocks.expressions import Expression, linear
 from optdsl.blocks.model import Model
 from optdsl.blocks.rules import rule_blocks
@@ -47,24 +47,25 @@ class MostProfit(Figure):
         offset = result.details.get("offset")
         return [*takings(result), -discount(result.book) * (offset if is_number(offset) else 0.0)]
 
-    def allocate(self, run: Run, found: Found) -> Found:
-        """A MILP's tie stage can spend its tolerance on dust. With the integers fixed, the stages are exact LPs."""
-        if not run.program.is_discrete or run.generating:
-            return found
-        try:
-            with run.clock.grace(1.0):
-                exact = run.optimise(run.program.fixing(run.program.integer, found.x[run.program.integer]))
-        except (Infeasible, OutOfTime):
-            return found
-        return replace(found, x=exact.x)
+    def faults(self, result: Clearing) -> Iterator[str]:
+        yield from super().faults(result)
+        stated, offset = result.details.get("implied_rate"), result.details.get("offset")
+        if stated is not None and is_number(offset):
+            rate = _implied_rate(result.book, offset, math.fsum(takings(result)))
+            if rate is None or not is_number(stated) or abs(stated - rate) > NEGLIGIBLE * (1 + abs(rate)):
+                yield f"the implied_rate of this offset and cash is {rate}, not {stated}"
+
+    def audited(self, result: Clearing) -> Iterator[str]:
+        yield from super().audited(result)
+        yield "implied_rate"
 
     def conclude(self, run: Run, found: Found, result: Clearing) -> Clearing:
         result = super().conclude(run, found, result)
         if "offset" not in result.details:
             return result
-        offset, cash, years = result.offset, result.cash, years_to_expiry(result.book)
+        offset = result.offset
         profit = cast(float, result.details[self.name])
-        result = result.adding(implied_rate=math.log(offset / cash) / years if years and offset * cash > 0 else None)
+        result = result.adding(implied_rate=_implied_rate(result.book, offset, result.cash))
         if "profit_without_offset" not in result.details:
             result = result.adding(profit_without_offset=self._without_offset(run) if offset else profit)
         if profit > 0 and not run.generating and "profit_if_american" not in result.details:
@@ -86,6 +87,11 @@ class MostProfit(Figure):
         except (Infeasible, OutOfTime):
             return None
         return tidy(first.value, run.steps[0].goal.magnitude(first.x)) if first and first.status == "optimal" else None
+
+
+def _implied_rate(book: Book, offset: float, cash: float) -> float | None:
+    years = years_to_expiry(book)
+    return math.log(offset / cash) / years if years and offset * cash > 0 else None
 
 
 def _notes(result: Clearing, profit: float) -> Iterator[str]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 
-from optdsl.audit.flows import values
+from optdsl.audit.flows import is_settled, values
 from optdsl.blocks.expressions import Expression, linear
 from optdsl.blocks.model import Model
 from optdsl.market.clearing import Clearing
@@ -41,3 +41,6 @@ class MostValue(Figure):
 
     def terms(self, result: Clearing) -> Iterable[float]:
         return values(result).values()
+
+    def is_stage_value(self, result: Clearing) -> bool:
+        return not is_settled(result)  # whole units come after the stage

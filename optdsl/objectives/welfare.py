@@ -36,6 +36,9 @@ class MostWelfare(Figure):
     def terms(self, result: Clearing) -> Iterable[float]:
         return welfare_terms(result)
 
+    def is_stage_value(self, result: Clearing) -> bool:
+        return all(result.book.orders[id].limit is not None for id, fill in result.fills.items() if fill)
+
 
 def welfare_terms(result: Clearing) -> list[float]:
     terms, basis = [], result.basis

@@ -6,7 +6,7 @@ import numpy as np
 import pyomo.core as pyo
 from pyomo.core.base.block import BlockData
 
-from optdsl.base.tolerances import DUST, TIGHT
+from optdsl.base.tolerances import DUST, FLOAT, TIGHT, WIDE
 from optdsl.blocks.expressions import linear
 from optdsl.solvers.program import Array, Goal, Program
 
@@ -19,7 +19,10 @@ def write_dual_face(block: BlockData, program: Program, goal: Goal, x: Array, wa
     terms = program.entry * x[program.col]
     activity, slack = program.by_row(terms), TIGHT * program.by_row(np.abs(terms))
     at_upper, at_lower = activity >= program.row_upper - slack, activity <= program.row_lower + slack
-    room = DUST * np.maximum(np.abs(x), np.where(np.isfinite(program.upper), np.abs(program.upper), 0))
+    # What a large order lacks of its size may be all that a small one trades.
+    sizes = np.maximum(np.abs(x), program.sizes())
+    least = program.sizes()[program.sizes() > 0].min(initial=np.inf)
+    room = DUST * np.minimum(sizes, WIDE * least) + FLOAT * sizes
     rises, falls = x < program.upper - room, x > program.lower + room
     moves = (rises | falls)[program.col]
     binding = (at_upper | at_lower) & (program.by_row(moves) > 0)

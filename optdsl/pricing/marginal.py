@@ -146,7 +146,14 @@ class Marginal(Pricing):
         yield from trade_faults(result)
         excused = result.details.get("constrained")
         yield from satisfaction_faults(result, excused if isinstance(excused, list) else ())
-        yield from account_faults(result, "uplift", losses(result))
+
+    def payment_faults(self, result: Clearing) -> Iterator[str]:
+        yield from super().payment_faults(result)
+        yield from account_faults(result, "uplift", losses(result.but(trades=result.trades or self._trades(result))))
+
+    def audited(self, result: Clearing) -> Iterator[str]:
+        yield from super().audited(result)
+        yield from ("prices", "uplift")
 
 
 def _aim(listing: Listing) -> float:

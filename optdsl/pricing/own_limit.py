@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from optdsl.audit.common import differs, is_number
+from optdsl.audit.common import is_number
 from optdsl.audit.no_loss import certain_surplus, takings
 from optdsl.base.errors import InputError
 from optdsl.base.numbers import tidy
@@ -41,28 +41,37 @@ class OwnLimit(Pricing):
             return result
         if "certain_surplus" not in result.details:
             raise InputError("only a mechanism with NoLoss knows its certain surplus, and so can return it")
-        surplus, premiums = max(result.certain_surplus, 0.0), [abs(trade.cash or 0.0) for trade in result.trades]
-        shares = premiums if any(premiums) else [trade.fill for trade in result.trades]
-        trades, total = [], sum(shares)
-        for trade, share in zip(result.trades, shares):
-            order, gain = result.book.orders[trade.id], surplus * share / total / trade.fill
-            trades.append(Trade.at(order, trade.fill, tidy((trade.price or 0.0) - order.sign * gain)))
-        return result.but(trades=trades).adding(returned=surplus)
+        result = result.adding(returned=max(result.certain_surplus, 0.0))
+        return result.but(trades=self._trades(result))
+
+    def _trades(self, result: Clearing) -> list[Trade]:
+        trades, returned = super()._trades(result), result.details.get("returned")
+        if not is_number(returned):
+            return trades
+        premiums = [abs(trade.cash or 0.0) for trade in trades]
+        shares = premiums if any(premiums) else [trade.fill for trade in trades]
+        improved, total = [], sum(shares)
+        for trade, share in zip(trades, shares):
+            order, gain = result.book.orders[trade.id], returned * share / total / trade.fill
+            improved.append(Trade.at(order, trade.fill, tidy((trade.price or 0.0) - order.sign * gain)))
+        return improved
 
     def faults(self, result: Clearing) -> Iterator[str]:
         for trade in result.trades:
             order, price = result.book.orders[trade.id], trade.price
             if order.limit is not None and (price is None or order.sign * (price - order.limit) > DUST * abs(price)):
                 yield f"order {trade.id} trades at {price}, past its limit"
-        returned = result.returned if "returned" in result.details else 0.0
-        cash = takings(result)
-        if not is_number(returned) or (
-            result.trades
-            and differs(returned, [*cash, *((trade.cash or 0.0) - (trade.cash_leg or 0.0) for trade in result.trades)])
-        ):
+        returned = result.details.get("returned", 0.0)
+        if not is_number(returned) or returned < 0:
             yield f"the trades' prices do not return {returned} to the traders"
-        elif returned and returned > _most_returnable(result, cash):
+        elif returned and not self.return_surplus and ("offset" not in result.details or result.basis.atoms):
+            yield f"{returned:g} is returned to the traders, but each order must trade at its own limit"
+        elif returned and returned > _most_returnable(result, takings(result)):
             yield f"{returned:g} is returned to the traders, which is more than the certain surplus"
+
+    def audited(self, result: Clearing) -> Iterator[str]:
+        yield from super().audited(result)
+        yield "returned"
 
 
 class PayAsBid(OwnLimit):

@@ -63,6 +63,10 @@ class Uniform(Pricing):
             yield from replica_faults(result, result.basis.atoms)
         yield from trade_faults(result)
 
+    def audited(self, result: Clearing) -> Iterator[str]:
+        yield from super().audited(result)
+        yield "prices"
+
 
 def _cash_notes(result: Clearing) -> Iterator[str]:
     if any(not result.basis.reduce(result.book.orders[trade.id]).weights for trade in result.trades):

@@ -35,19 +35,19 @@ class VCG(Pricing):
         return None
 
     def payments(self, solved: Solved) -> Mapping[str, float]:
-        ids, goal, payments = defaultdict(list), solved.run.steps[0].goal, {}
+        ids, payments = defaultdict(list), {}
         for order in solved.result.book.orders.values():
             ids[order.owner].append(order.id)
-        whole, size = goal.value(solved.found.x), goal.magnitude(solved.found.x)
         for account, terms in offered(solved.result).items():
-            payments[account] = tidy(math.fsum(terms) - max(whole - solved.optimum(without=ids[account]), 0), size)
+            added, size = solved._added_by(ids[account])
+            payments[account] = tidy(math.fsum(terms) - max(added, 0), size + sum(map(abs, terms)))
         return payments
 
     def faults(self, result: Clearing) -> Iterator[str]:
         """What an account adds needs another solve, so this checks only that it is 0 or more, and 0 if it rests."""
         worth, payments = {**offered(result), **set_aside(result)}, stated(result, "payments") or {}
-        slack = AUDIT * sum(abs(x) for terms in worth.values() for x in terms)
         for account in {**worth, **payments}:
+            slack = AUDIT * sum(map(abs, worth.get(account, ())))
             if account not in payments or (account not in worth and payments[account]):
                 yield f"account {account} must have a payment if it trades, and none if not"
             elif payments[account] > sum(worth.get(account, ())) + slack:

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import pyomo.core as pyo
 
+from optdsl.audit.common import differs
 from optdsl.audit.flows import balance_faults, is_settled, values
 from optdsl.base.errors import InputError
 from optdsl.base.numbers import tidy
@@ -86,6 +87,16 @@ class Fee(Rule):
         block.rows[reference] = linear([*net_flows(model).get(reference, ()), (1.0, block.collected)]) == 0
 
     def conclude(self, run: Run, found: Found, result: Clearing) -> Clearing:
-        orders, fee = result.book.orders, result.book.terms.fee or 0
-        sold = sum(value / (1 - fee) ** (orders[id].sign > 0) for id, value in values(result).items())
-        return result.adding(fee=tidy(sold * fee)) if fee else result
+        return result.adding(fee=tidy(sum(_fees(result)))) if result.book.terms.fee else result
+
+    def faults(self, result: Clearing) -> Iterator[str]:
+        if "fee" in result.details and differs(result.details["fee"], _fees(result)):
+            yield f"the fee on these fills is {sum(_fees(result)):.9g}, not {result.details['fee']}"
+
+    def audited(self, result: Clearing) -> Iterable[str]:
+        return ("fee",)
+
+
+def _fees(result: Clearing) -> list[float]:
+    orders, fee = result.book.orders, result.book.terms.fee or 0
+    return [fee * value / (1 - fee) ** (orders[id].sign > 0) for id, value in values(result).items()]

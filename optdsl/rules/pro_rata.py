@@ -102,7 +102,9 @@ class ProRataTies(Rule):
                 fair = (
                     np.array(largest_remainder(round(total / lot), lots)) * lot if lot else total * sizes / sizes.sum()
                 )
-                moves += [(columns, fair)] * bool(np.abs(fair - found.x[columns]).max() > DUST * total)
+                moves += [(columns, fair)] * bool(
+                    (np.abs(fair - found.x[columns]) > DUST * np.minimum(sizes, total)).any()
+                )
         fills = run.columns(own.fill for own in run.model.orders.values()) if moves else np.zeros(0, int)
         for some in (moves, *([move] for move in moves[:_TRIES])) if moves else ():
             wanted = found.x.copy()

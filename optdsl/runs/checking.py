@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 
+from optdsl.audit.coverage import Faults
 from optdsl.base.documents import read_document
 from optdsl.base.errors import InputError, naming
 from optdsl.base.output import PathLike
@@ -22,7 +23,7 @@ from optdsl.protocols.solutions import is_solution, read_solution
 from optdsl.rules.balance import Balance
 from optdsl.runs.names import is_known, mechanism_for, part_named
 from optdsl.runs.result import Result
-from optdsl.solving.auditing import faults_of
+from optdsl.solving.auditing import verdict_on
 from optdsl.words.mechanism import Mechanism, named_apart
 from optdsl.words.objective import Objective, Stage
 from optdsl.words.part import Part
@@ -34,11 +35,12 @@ def check(
     markets: Book | Iterable[Book],
     result: Clearing | Results[Clearing] | Mapping[str, object] | PathLike,
     mechanism: Mechanism | str | None = None,
-) -> list[str]:
-    """Every way in which a result breaks the rules of its book, as sentences. None means that it is valid.
+) -> Faults:
+    """Every way in which a result breaks the rules of its book, as a list of sentences. It is empty if all hold.
 
     `result` is a result, a result file or its content, or a solution in a protocol's layout. The check shows that a
-    result is valid and that its figures are true, not that it is the best.
+    result is valid and that its figures are true, not that it is the best. The list's `unchecked` names each figure
+    that it could not confirm.
     """
     books = [markets] if isinstance(markets, Book) else list(markets)
     if isinstance(result, Result) and len(books) == 1 and result.source:
@@ -46,7 +48,7 @@ def check(
         chosen = mechanism_for(book, mechanism or own.mechanism)
         recipe = plan(book, chosen, own.rules, None if mechanism else own.stages)
         fills = {**dict.fromkeys(book.orders, 0.0), **result.fills}
-        return faults_of(result.but(book=recipe.book, fills=fills), recipe)
+        return verdict_on(result.but(book=recipe.book, fills=fills), recipe)
     source = "the result"
     document: object = result
     if isinstance(result, Clearing | Results):
@@ -56,8 +58,10 @@ def check(
     if is_solution(document):
         if len(books) != 1 or not books[0].terms.protocol:
             raise InputError(f"{source}: this is a protocol's solution, so the file to check it against is its batch")
-        return list(solution_faults(books[0], read_solution(document, books[0], source)))
-    return list(_entry_faults(books, entries_of(document, source), mechanism))
+        return Faults(solution_faults(books[0], read_solution(document, books[0], source)))
+    unchecked: list[str] = []
+    faults = list(_entry_faults(books, entries_of(document, source), mechanism, unchecked))
+    return Faults(faults, unchecked)
 
 
 def _under(book: Book, terms: Mapping[str, object]) -> Book:
@@ -69,7 +73,10 @@ def _under(book: Book, terms: Mapping[str, object]) -> Book:
         raise InputError(f"the result's terms: {error}") from None
 
 
-def _entry_faults(books: list[Book], entries: list[MarketEntry], mechanism: Mechanism | str | None) -> Iterator[str]:
+def _entry_faults(
+    books: list[Book], entries: list[MarketEntry], mechanism: Mechanism | str | None, unchecked: list[str]
+) -> Iterator[str]:
+    """The faults of each market. What could not be checked is added to `unchecked`."""
     unmatched = list(books)
     if books and not entries:
         yield "the result has no markets"
@@ -87,7 +94,9 @@ def _entry_faults(books: list[Book], entries: list[MarketEntry], mechanism: Mech
             find("mechanism", str(entry.get("mechanism")))
         recipe = _recipe(_under(book, entry.get("terms") or {}), entry, mechanism or book.mechanism)
         claim = clearing_of(entry, recipe.book, recipe.mechanism.name)
-        yield from (title + fault for fault in faults_of(claim, recipe))
+        verdict = verdict_on(claim, recipe)
+        unchecked += verdict.unchecked
+        yield from (title + fault for fault in verdict)
     if entries and unmatched:
         missing = f"{len(unmatched)} of the file's markets, such as {unmatched[0].title}"
         yield f"the result leaves out {missing}; if its run used --underlying or --expiry, give them here too"

@@ -6,13 +6,14 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 from optdsl.base.clock import Clock
-from optdsl.base.errors import InputError
+from optdsl.base.errors import AuditError, InputError, SolverError
 from optdsl.base.output import PathLike
 from optdsl.blocks.model import Model
 from optdsl.builder.composing import compose
 from optdsl.builder.recipe import Recipe, Stages, plan, recipe_of
 from optdsl.market.book import Book
 from optdsl.market.clearing import Clearing
+from optdsl.market.extent import require_in_range
 from optdsl.market.instruments import Instrument
 from optdsl.plugins.registry import is_loaded
 from optdsl.runs.names import mechanism_for, settings_in
@@ -22,7 +23,7 @@ from optdsl.runs.trials import Source
 from optdsl.solvers.config import ConfigSource, load_config
 from optdsl.solvers.engine import Engine
 from optdsl.solving.auditing import as_edited
-from optdsl.solving.clearing import solve_on
+from optdsl.solving.clearing import fallback_note, solve_on
 from optdsl.solving.session import Progress
 from optdsl.solving.shortlisting import clear_shortlist
 from optdsl.words.mechanism import Mechanism
@@ -46,7 +47,14 @@ def build(
 
     `rules` join the mechanism's own. `stages` replaces its objectives: name those to keep, and add your own.
     """
-    return compose(plan(book, mechanism_for(book, mechanism, formulation), rules, stages), book)
+    return compose(_in_range(plan(book, mechanism_for(book, mechanism, formulation), rules, stages)), book)
+
+
+def _in_range(recipe: Recipe) -> Recipe:
+    """A batch's orders are measured in value, once its prices have bounds."""
+    if not recipe.by_value:
+        require_in_range(recipe.book)
+    return recipe
 
 
 def clear(
@@ -64,10 +72,14 @@ def clear(
 ) -> Result:
     """`build` and `solve` in one step. The time limit covers both."""
     engine = open_engine(config, solver, time_limit)
-    recipe = plan(book, mechanism_for(book, mechanism, formulation), rules, stages)
-    if lp is None and (result := clear_shortlist(recipe, engine, progress)):
-        return _remembering(result, recipe, engine)
-    return _remembering(solve_on(engine, compose(recipe), lp, progress), recipe, engine)
+    recipe = _in_range(plan(book, mechanism_for(book, mechanism, formulation), rules, stages))
+    notes = []
+    try:
+        if lp is None and (result := clear_shortlist(recipe, engine, progress)):
+            return _remembering(result, recipe, engine)
+    except (SolverError, AuditError) as error:
+        notes.append(fallback_note(error))
+    return _remembering(solve_on(engine, compose(recipe), lp, progress).adding(notes=notes), recipe, engine)
 
 
 def _remembering(result: Clearing, recipe: Recipe, engine: Engine, model: Model | None = None) -> Result:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Container, Iterable
 
@@ -218,6 +219,20 @@ class Compiled:
         if not np.isfinite([cost.sum(), constant, square[2].sum() if square else 0]).all():
             raise InputError(f"the objective {objective.name} holds a number that is not finite")
         return Goal(cost, maximise, constant, square)
+
+    def part(self, program: Program, rows: Array, columns: Array) -> Compiled:
+        """These rows and columns alone, as the given program has them."""
+        part = copy.copy(self)
+        part.program = program
+        part.variables = [self.variables[column] for column in columns.tolist()]
+        part.constraints = [self.constraints[row] for row in rows.tolist()]
+        part._columns = {id(variable): column for column, variable in enumerate(part.variables)}
+        part._rows = {id(constraint): row for row, constraint in enumerate(part.constraints)}
+        part._named = {}
+        return part
+
+    def has(self, variable: VarData) -> bool:
+        return id(variable) in self._columns
 
     def load(self, x: Array) -> None:
         """Give every variable its value, those that are in no row too."""

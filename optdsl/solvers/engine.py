@@ -11,17 +11,21 @@ import numpy as np
 
 from optdsl.base.clock import Clock
 from optdsl.base.errors import InputError, SolverError
-from optdsl.base.tolerances import AUDIT, FEASIBLE, NEGLIGIBLE, TIE
+from optdsl.base.tolerances import AUDIT, DUST, FEASIBLE, NEGLIGIBLE, NOISE, TIE
 from optdsl.solvers import highs, quadratic
+from optdsl.solvers.clipping import solve_clipped, usual_cost
 from optdsl.solvers.config import Config, Entry, Kind
+from optdsl.solvers.magnitudes import wide_grains
 from optdsl.solvers.nonlinear import solve_nlp
 from optdsl.solvers.outer import other_patterns, solve_miqp
 from optdsl.solvers.points import checked_point, sharpen
 from optdsl.solvers.presolve import Reduced, reduce
 from optdsl.solvers.program import Array, Goal, Program, Solution
+from optdsl.solvers.refinement import refine
 from optdsl.solvers.request import INFINITE, Request
 from optdsl.solvers.scaling import Scaling
 from optdsl.solvers.simplicial import solve_by_lps
+from optdsl.solvers.tiers import Tiers
 from optdsl.solvers.warm import WarmLP
 
 GRACE = 5.0
@@ -74,6 +78,9 @@ class Engine:
         self.wishes: tuple[str | None, ...] = (solver,)
         self.polished = False
         """The default for `solve`; a stage's method sets it for the solves that it makes."""
+        self.refines = True
+        """Whether it looks out for a wide program, and solves that a few powers of ten at a time."""
+        self._scale: Callable[[Program], Scaling] = Scaling.of
         self._detours = [0]
         self._entries: dict[str, Entry] = {}
         self._warm: dict[str, WarmLP] = {}
@@ -95,6 +102,16 @@ class Engine:
         twin = copy.copy(self)
         twin._warm = {}
         return twin
+
+    def rough(self) -> Engine:
+        """An engine that hands each program over as it is: for one that is known not to be wide, or for a guess."""
+        twin = copy.copy(self)
+        twin.refines = False
+        return twin
+
+    def precision(self, name: str) -> float:
+        """How exact a solver's numbers are, relative to their size. Some come through a file, with eight digits."""
+        return NOISE if name and _interface(self._entry(name)) is highs.solve else FEASIBLE
 
     def _entry(self, name: str) -> Entry:
         if name not in self._entries:
@@ -149,19 +166,70 @@ class Engine:
             return Solution("stopped", solver=name)
         duals = duals and entry.duals and kind in ("LP", "QP")
         polished = self.polished if polished is None else polished
-        request = Request(
-            program, goal, name, entry, self.clock, config.gap, config.threads, start, duals, nodes, polished
-        )
+        gap = config.gap if config.gap > TIE or kind != "MILP" else config.gap * _deciding_share(program, goal)
+        request = Request(program, goal, name, entry, self.clock, gap, config.threads, start, duals, nodes, polished)
+        if not self.refines or curves:
+            return self._plain_solve(request, kind, warm)
+        if usual := usual_cost(program, goal):
+            return solve_clipped(
+                lambda own: self._wide_solve(replace(request, goal=own), kind, warm), program, goal, usual
+            )
+        return self._wide_solve(request, kind, warm)
+
+    def lp_bound(self, program: Program, goal: Goal) -> float | None:
+        """The bound of the LP relaxation. That of a wide program is only as exact as its largest terms."""
+        if not self.refines:
+            return self.solve(program.relaxed(), goal).bound
+        try:
+            found = self.solve_once(program.relaxed(), goal, coarse=True)
+        except SolverError:
+            return None
+        if found.bound is None:
+            return None
+        return found.bound + goal.sign * DUST * goal.magnitude(program.sizes())
+
+    def solve_once(
+        self,
+        program: Program,
+        goal: Goal,
+        *,
+        start: Array | None = None,
+        duals: bool = False,
+        nodes: int | None = None,
+        coarse: bool = False,
+    ) -> Solution:
+        """One step in the solve of a wide program. A `coarse` answer need be right only beside the largest terms."""
+        twin = self.rough()
+        twin._scale = Scaling.by_largest if coarse else Scaling.of
+        return twin.solve(program, goal, start=start, duals=duals, nodes=nodes, warm=False)
+
+    def _wide_solve(self, request: Request, kind: Kind, warm: bool) -> Solution:
+        program, goal = request.program, request.goal
+        grains = wide_grains(program, goal)
+        if grains is None:
+            return self._plain_solve(request, kind, warm)
+        twin = copy.copy(self)
+        twin.polished = request.polished
+        if kind != "MILP":
+            found = refine(twin, program.relaxed(), goal, grains.column, request.duals)
+        elif request.nodes is None:
+            found = Tiers(twin, goal, grains, request.start).solve(program)
+        else:
+            found = Tiers(twin, goal, grains, request.start).guess(program, request.nodes)
+        return _valued(found, request)
+
+    def _plain_solve(self, request: Request, kind: Kind, warm: bool) -> Solution:
+        program, goal, name, entry = request.program, request.goal, request.name, request.entry
         if warm and kind == "LP" and program.width and _interface(entry) is highs.solve:
             try:
                 return self._warm_solve(request)
             except SolverError:
                 self._warm.pop(name, None)
-        by_lps = kind == "QP" and not duals and _interface(entry) is quadratic.solve
+        by_lps = kind == "QP" and not request.duals and _interface(entry) is quadratic.solve
         if by_lps and _is_mostly_linear(program, goal) and (mixed := solve_by_lps(self.apart().solve, program, goal)):
             return mixed
         failure = None
-        for scale, careful in ((Scaling.of, False), (Scaling.of, True), (Scaling.none, True)):
+        for scale, careful in ((self._scale, False), (Scaling.of, True), (Scaling.none, True)):
             try:
                 return self._cold_solve(replace(request, careful=careful), scale)
             except SolverError as error:
@@ -196,7 +264,8 @@ class Engine:
         if not program.width:
             return _valued(Solution("optimal", reduced.decided), request)
         scaling = scale(program)
-        scaled, (goal, factor) = scaling.program(program), scaling.goal(reduced.goal)
+        scaled = scaling.program(program)
+        goal, factor = scaling.goal(reduced.goal, 1 / program.sizes()[program.integer].max(initial=1))
         start = request.start
         if start is not None:
             start = np.clip(start[reduced.open] / scaling.column, scaled.lower, scaled.upper)
@@ -253,7 +322,8 @@ class Engine:
                 return around
             raise SolverError("its point breaks the model once the integers are rounded")
         lost = goal.sign * (goal.value(x) - exact.value)
-        if solution.status == "optimal" and lost > (TIE + request.gap) * goal.magnitude(x) + 100 * TIE / abs(factor):
+        share = max(TIE * _deciding_share(program, goal), self.precision(request.name)) + request.gap
+        if solution.status == "optimal" and lost > share * goal.magnitude(x) + 100 * TIE / abs(factor):
             if not request.careful and not self.clock.expired and request.nodes is None:
                 raise SolverError("its optimum does not survive rounding the integers")
             if request.nodes is None and (around := self._around(request, x, exact)):
@@ -287,6 +357,16 @@ class Engine:
         bounds = [goal.sign * part.bound for part in found if part.bound is not None]
         bound = goal.sign * max(bounds) if proved else None
         return _valued(Solution("optimal" if proved else "feasible", best.x, bound=bound), request)
+
+
+def _deciding_share(program: Program, goal: Goal) -> float:
+    """A typical term of the objective, as a share of the largest.
+
+    A gap is relative to the whole value. Where one price-taking order makes most of that, it would hide real choices.
+    """
+    terms = np.abs(goal.costs(program.width)) * program.sizes()
+    terms = terms[(terms > 0) & (program.lower < program.upper)]
+    return float(np.quantile(terms, 0.25, method="lower") / terms.max()) if len(terms) else 1.0
 
 
 def _too_coarse(scaled: Program, goal: Goal, magnitude: float) -> bool:

@@ -1,4 +1,9 @@
-"""A convex quadratic goal over integers, by outer approximation: a MILP picks the pattern, and a QP the point."""
+"""A convex quadratic goal over integers, by outer approximation: a MILP picks the pattern, and a QP the point.
+
+From the best point so far, the goal changes by `slope·d + Σ (factor·d)²`. The MILP has a column above each square,
+held up by the tangents at the points seen, so its optimum is a bound. Two patterns are compared on the terms in which
+they differ, so neither a flat curve nor a large term that they share makes them tie.
+"""
 
 from __future__ import annotations
 
@@ -10,6 +15,7 @@ import numpy as np
 from optdsl.base.clock import Clock
 from optdsl.base.errors import SolverError
 from optdsl.base.tolerances import DUST, ROUNDING, TIE
+from optdsl.solvers.config import Config
 from optdsl.solvers.program import Array, Goal, Program, Solution
 from optdsl.solvers.quadratic import hessian
 
@@ -20,6 +26,7 @@ class Solver(Protocol):
     """What solves the MILPs and the QPs."""
 
     clock: Clock
+    config: Config
 
     def solve(self, program: Program, goal: Goal) -> Solution: ...
 
@@ -27,7 +34,7 @@ class Solver(Protocol):
 def linked(program: Program, columns: Array) -> tuple[Array, Array]:
     """Masks of the continuous columns that rows tie to these, and of the integers in those rows."""
     open_ = program.lower < program.upper
-    binding = np.isfinite(program.row_lower) | np.isfinite(program.row_upper)
+    binding = program.has_side()
     reached = np.zeros(program.width, bool)
     reached[columns] = True
     while True:
@@ -41,108 +48,162 @@ def linked(program: Program, columns: Array) -> tuple[Array, Array]:
 
 def other_patterns(program: Program, pattern: Array, x: Array) -> Program | None:
     """The program without the values that x gives these integers; `None` unless they are all binary."""
-    j = np.flatnonzero(pattern)
-    if (program.upper[j] - program.lower[j] > 1).any():
+    columns = np.flatnonzero(pattern)
+    if (program.upper[columns] - program.lower[columns] > 1).any():
         return None
-    rest, signs = program.but(), np.where(x[j] > program.lower[j] + 0.5, -1.0, 1.0)
-    rest.add_row(j, signs, lower=1 + signs @ x[j])
-    return rest
+    return program.excluding(columns, x[columns].round())
 
 
 def solve_miqp(engine: Solver, program: Program, goal: Goal, start: Array | None) -> Solution:
     """Of equally good points it takes the lowest, so that the answer does not depend on the solver."""
-    assert goal.square
-    nothing = Goal(np.zeros(program.width))
     if start is None:
-        if not (any_point := engine.solve(program, nothing)).found:
+        any_point = engine.solve(program, Goal(np.zeros(program.width)))
+        if not any_point.found:
             return any_point
         start = any_point.x
-    squared = np.union1d(goal.square[0], goal.square[1])
-    moving, pattern = linked(program, np.union1d(squared, np.flatnonzero(goal.cost)))
+    return _OuterApproximation(engine, program, goal).solve(start)
 
-    def on_pattern(x: Array, strict: bool = False) -> Solution:
-        held = np.flatnonzero(~moving)
-        idle = np.flatnonzero(program.by_row(moving[program.col]) == 0)
-        with engine.clock.grace(_GRACE):
-            found = engine.solve(program.without(idle).fixing(held, x[held]), goal)
-        if strict and found.status == "infeasible":  # rows that keep earlier optima can be too tight by a rounding
-            raise SolverError("the solver calls a quadratic program infeasible, though it was given a solution")
-        return found if found.found else Solution("feasible", x[: program.width], goal.value(x), solver=found.solver)
 
-    best = on_pattern(start, strict=True)
-    if best.status != "optimal" or not pattern.any():
-        return best
-    unproved = replace(best, status="feasible", bound=None)
+class _OuterApproximation:
+    def __init__(self, engine: Solver, program: Program, goal: Goal) -> None:
+        assert goal.square
+        self.engine = engine
+        self.program = program
+        self.goal = goal
+        self.squared = np.union1d(goal.square[0], goal.square[1])
+        self.moving, self.pattern = linked(program, np.union1d(self.squared, np.flatnonzero(goal.cost)))
+        self.points: list[Array] = []
+        """Where the tangents touch."""
+        self.tried: dict[bytes, Solution] = {}
+        """The best point of each pattern that has been solved."""
 
-    # goal = Σ (factor·x + shift)² + rest·x + a constant, to be minimised. Each square gets its own tangents.
-    curvature, cost = -goal.sign * hessian(goal, squared) / 2, -goal.sign * goal.costs(program.width)
-    if np.count_nonzero(curvature - np.diag(np.diag(curvature))):
-        values, vectors = np.linalg.eigh(curvature)
-    else:
-        values, vectors = np.diag(curvature), np.eye(len(squared))
-    kept = values > ROUNDING * values.max()
-    factor = (vectors[:, kept] * np.sqrt(values[kept])).T
-    shift = factor @ cost[squared] / (2 * values[kept])
-    rest = cost.copy()
-    rest[squared] -= 2 * shift @ factor
-    rest[np.abs(rest) <= ROUNDING * np.abs(cost)] = 0
-
-    def level(x: Array) -> float:
-        return float(((factor @ x[squared] + shift) ** 2).sum() + rest @ x[: program.width])
-
-    noise = (DUST * np.abs(factor * start[squared]).sum()) ** 2
-    if not rest.any() and level(best.x) <= noise:
-        return best
-    master = program.but()
-    above = master.add_columns(np.zeros(len(shift)), np.inf if rest.any() else level(best.x) * 2)
-    estimate = Goal(np.append(rest, np.ones(len(above))))
-
-    def add_tangents(x: Array) -> None:
-        at = factor @ x[squared] + shift
-        for k in np.flatnonzero(at**2 > DUST * (at @ at)):
-            master.add_row([above[k], *squared], [1, *(-2 * at[k] * factor[k])], lower=at[k] * (2 * shift[k] - at[k]))
-
-    def no_worse(rows: Program) -> Program:
-        capped, j = rows.but(), np.flatnonzero(estimate.cost)
-        capped.add_row(j, estimate.cost[j], upper=level(best.x) + TIE * abs(level(best.x)) + noise)
-        return capped
-
-    def visit(x: Array) -> Solution:
-        add_tangents(x)
-        add_tangents((found := on_pattern(x)).x)
-        return found
-
-    add_tangents(best.x)
-    if (others := other_patterns(master, pattern, best.x)) is not None:
-        rival = engine.solve(no_worse(others), estimate)
-        if not rival.found:
-            return best if rival.status == "infeasible" else unproved
-    seen: set[bytes] = set()
-    floor = -np.inf
-
-    def bounded() -> Solution:
-        """Under a loose gap the master proves less than its own value, and so does this."""
-        short = level(best.x) - floor
-        if short <= 2 * TIE * abs(level(best.x)) + noise or floor == -np.inf:
+    def solve(self, start: Array) -> Solution:
+        best = self._on_pattern(start, strict=True)
+        if best.status != "optimal" or not self.pattern.any():
             return best
-        return replace(best, bound=best.value + goal.sign * short)
-
-    for aim in (estimate, Goal.of(master.width, squared, 1 + 1 / (np.pi + np.arange(len(squared))))):
+        self.factor = _square_root(-self.goal.sign * hessian(self.goal, self.squared) / 2)
+        if self._is_unconstrained_optimum(best.x):
+            return best
+        self._note(start, best)
+        bounds: list[float] = []
         while True:
-            pick = engine.solve(no_worse(master), aim)
-            if pick.status == "infeasible":  # the best point itself lies on the edge of the cap
-                return bounded() if aim is not estimate else best
+            master, estimate = self._master(best)
+            pick = self.engine.solve(master, estimate)
+            if pick.status == "infeasible":
+                break
             if pick.status != "optimal":
                 return replace(best, status="feasible", bound=None)
-            if aim is estimate and pick.bound is not None:
-                floor = max(floor, pick.bound)
-            found, key = visit(pick.x), pick.x[: program.width][pattern].round().astype(np.int64).tobytes()
-            margin = 2 * TIE * abs(level(best.x)) + noise
-            tied = level(found.x) <= level(best.x) + margin
-            if tied and (aim is not estimate or level(found.x) < level(best.x)):
+            x = pick.x[: self.program.width]
+            repeated = self._key(x) in self.tried
+            found = self._on_pattern(x)
+            self._note(x, found)
+            # Under a loose gap the master proves less than its own value, and so does this.
+            hope = min(pick.value if pick.bound is None else pick.bound, 0.0)
+            enough = -hope <= self.engine.config.gap * abs(best.value) and self.engine.config.gap > TIE
+            if repeated or enough:
+                bounds.append(best.value - self.goal.sign * hope if self.engine.config.gap > TIE else best.value)
+            if self._is_preferred(found, best):
                 best = found
-            if key in seen or (pick.value >= level(best.x) - margin if aim is estimate else tied):
+            elif repeated or enough or (self._ties(found, best) and hope >= -self._margin(found, best)):
                 break
-            seen.add(key)
-        seen.clear()
-    return bounded()
+        best = self._lowest_tie(best)
+        if bounds:
+            return replace(best, bound=self.goal.sign * max(self.goal.sign * own for own in (*bounds, best.value)))
+        return best
+
+    def _lowest_tie(self, best: Solution) -> Solution:
+        """Only called for when some other pattern came near."""
+        lowness = self._lowness()
+        while len(self.tried) > 1:
+            master, _ = self._master(best)
+            columns = np.flatnonzero(lowness.cost)
+            level = lowness.value(best.x)
+            master.add_row(columns, lowness.cost[columns], upper=level - TIE * lowness.magnitude(best.x))
+            pick = self.engine.solve(master, Goal(lowness.costs(master.width)))
+            if pick.status != "optimal":
+                return best if pick.status == "infeasible" else replace(best, status="feasible", bound=None)
+            x = pick.x[: self.program.width]
+            if self._key(x) in self.tried:
+                break
+            found = self._on_pattern(x)
+            self._note(x, found)
+            if self._is_preferred(found, best):
+                best = found
+        return best
+
+    def _on_pattern(self, x: Array, strict: bool = False) -> Solution:
+        """The best point with the integers as at x."""
+        program = self.program
+        held = np.flatnonzero(~self.moving)
+        idle = np.flatnonzero(program.by_row(self.moving[program.col]) == 0)
+        with self.engine.clock.grace(_GRACE):
+            found = self.engine.solve(program.without(idle).fixing(held, x[held]), self.goal)
+        if strict and found.status == "infeasible":  # rows that keep earlier optima can be too tight by a rounding
+            raise SolverError("the solver calls a quadratic program infeasible, though it was given a solution")
+        return found if found.found else Solution("feasible", x, self.goal.value(x), solver=found.solver)
+
+    def _key(self, x: Array) -> bytes:
+        return x[self.pattern].round().astype(np.int64).tobytes()
+
+    def _note(self, x: Array, found: Solution) -> None:
+        self.tried[self._key(x)] = found
+        self.points += [x, found.x]
+
+    def _is_unconstrained_optimum(self, x: Array) -> bool:
+        slope = self.goal.slope(x)
+        return bool((np.abs(slope) <= DUST * np.abs(self.goal.costs(len(x)))).all())
+
+    def _margin(self, first: Solution, second: Solution) -> float:
+        """How far apart two values may be and still tie: a small share of the terms in which they differ."""
+        step = np.abs(first.x - second.x)
+        steepest = np.maximum(np.abs(self.goal.slope(first.x)), np.abs(self.goal.slope(second.x)))
+        return float(steepest @ (DUST * step + ROUNDING * np.abs(first.x) * (step > 0)))
+
+    def _ties(self, found: Solution, best: Solution) -> bool:
+        return abs(self.goal.change(found, best)[0]) <= self._margin(found, best)
+
+    def _is_preferred(self, found: Solution, best: Solution) -> bool:
+        if found.status != "optimal":
+            return False
+        if not self._ties(found, best):
+            return self.goal.sign * self.goal.change(found, best)[0] > 0
+        return self._lowness().gain(found, best, DUST) > 0
+
+    def _lowness(self) -> Goal:
+        """Weights that no two points share by chance."""
+        return Goal.of(self.program.width, self.squared, 1 + 1 / (np.pi + np.arange(len(self.squared))))
+
+    def _master(self, best: Solution) -> tuple[Program, Goal]:
+        """The patterns not yet tried that could be as good as the best, and at most how much worse each point is."""
+        master = self.program.but()
+        for found in self.tried.values():
+            master = other_patterns(master, self.pattern, found.x) or master
+        centre = best.x[self.squared]
+        slope = -self.goal.sign * self.goal.slope(best.x)
+        ranges = (master.upper - master.lower)[self.squared]
+        reach = np.abs(self.factor) @ np.where(np.isfinite(ranges), ranges, 0)
+        bounded = np.abs(self.factor) @ np.isinf(ranges) == 0
+        above = master.add_columns(np.zeros(len(self.factor)), np.where(bounded, 2 * reach**2, np.inf))
+
+        for point in self.points:
+            distances = self.factor @ (point[self.squared] - centre)
+            for k in np.flatnonzero(np.abs(distances) > TIE * (np.abs(self.factor) @ np.abs(centre) + reach)):
+                tangent = 2 * distances[k] * self.factor[k]
+                master.add_row([above[k], *self.squared], [1, *-tangent], lower=-(distances[k] ** 2) - tangent @ centre)
+
+        estimate = Goal(np.append(slope, np.ones(len(above))), constant=-float(slope @ best.x))
+        columns = np.flatnonzero(estimate.cost)
+        room = DUST * float(np.abs(slope) @ np.abs(best.x))
+        master.add_row(columns, estimate.cost[columns], upper=room - estimate.constant)
+        return master, estimate
+
+
+def _square_root(curvature: Array) -> Array:
+    """A matrix F with FᵀF equal to the curvature, and a row for each direction in which it curves."""
+    if np.count_nonzero(curvature - np.diag(np.diag(curvature))):
+        values, vectors = np.linalg.eigh(curvature)
+        kept = values > ROUNDING * values.max()
+    else:
+        values, vectors = np.diag(curvature), np.eye(len(curvature))
+        kept = values > 0
+    return (vectors[:, kept] * np.sqrt(values[kept])).T

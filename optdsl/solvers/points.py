@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from optdsl.base.errors import SolverError
-from optdsl.base.tolerances import DUST, EXACT, FEASIBLE, ROUNDING, TIE, TIGHT, TINY
-from optdsl.solvers.program import Array, Program
+from optdsl.base.tolerances import DUST, EXACT, FEASIBLE, ROUNDING, TIGHT, TINY
+from optdsl.solvers.program import Array, Goal, Program, Solution
 from optdsl.solvers.scaling import Scaling
 
 _DENSE = 4_000_000
@@ -62,15 +62,21 @@ def checked_point(program: Program, x: Array, scaling: Scaling) -> Array:
     return x
 
 
-def optimal_face(program: Program, cost: Array, x: Array, duals: Array) -> Program:
-    """The program with what the duals price held where it is. Unlike a row on the objective, this has no slack."""
-    prices = program.entry * np.pad(duals, (0, program.height - len(duals)))[program.row]
+def optimal_face(program: Program, goal: Goal, solution: Solution, precision: float) -> Program:
+    """The program with what the duals price held where it is. Unlike a row on the objective, this has no slack.
+
+    A reduced cost is measured against its own column's terms, and never against the largest cost.
+    """
+    assert solution.duals is not None
+    x, cost = solution.x, goal.costs(program.width)
+    prices = program.entry * solution.duals[program.row]
     reduced = cost - program.by_column(prices)
     size = np.abs(cost) + program.by_column(np.abs(prices))
-    noise = DUST * np.abs(cost).max(initial=0)
-    held = (np.abs(reduced) > FEASIBLE * size + noise) & ((x == program.lower) | (x == program.upper))
+    usual = np.quantile(np.abs(cost[cost != 0]), 0.25, method="lower") if cost.any() else 0.0
+    noise = 10 * precision * size + DUST * usual
+    held = (np.abs(reduced) > noise) & ((x == program.lower) | (x == program.upper))
     face = program.fixing(held, x[held]).without([])
-    binding = program.by_row(np.abs(prices) > TIE * size[program.col] + noise) > 0
+    binding = program.by_row(np.abs(prices) > 10 * noise[program.col]) > 0
     activity, side = _nearer_sides(program, x)
     binding &= np.abs(activity - side) <= DUST * program.excess(x)[1]
     face.row_lower[binding] = face.row_upper[binding] = side[binding]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 import operator
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -11,6 +12,7 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
+from optdsl.base.tolerances import FLOAT, NOISE
 from optdsl.solvers.curves import Curve
 from optdsl.solvers.importing import without_pyomo_hook
 
@@ -59,6 +61,32 @@ class Goal:
         """The size of the terms that add up to the value, against which rounding is measured."""
         return float(np.abs(self.cost) @ np.abs(x[: len(self.cost)]))
 
+    def slope(self, x: Array) -> Array:
+        """The gradient at x."""
+        slope = self.costs(len(x))
+        if self.square:
+            i, j, weight = self.square
+            slope = slope + np.bincount(i, weight * x[j], len(x)) + np.bincount(j, weight * x[i], len(x))
+        return slope
+
+    def from_point(self, origin: Array) -> Goal:
+        """How much the value changes, as a function of `x − origin`."""
+        return Goal(self.slope(origin), self.maximise, 0.0, self.square)
+
+    def change(self, new: Solution, old: Solution) -> tuple[float, float]:
+        """The new value less the old, and the size of the terms that differ. Terms that stay the same cost no digit."""
+        step = (new.parts[0] - old.parts[0]) + (new.parts[1] - old.parts[1])
+        terms = self.slope((new.x + old.x) / 2) * step
+        return math.fsum(terms), float(np.abs(terms).sum())
+
+    def gain(self, new: Solution, old: Solution, precision: float = NOISE) -> float:
+        """How much better the new solution is than the old; 0 if that may be rounding, or the solver's `precision`."""
+        change, size = self.change(new, old)
+        moved = (new.parts[0] != old.parts[0]) | (new.parts[1] != old.parts[1])
+        solved = (np.abs(new.parts[1]) + np.abs(old.parts[1])) * moved
+        noise = 8 * FLOAT * size + precision * float(np.abs(self.slope((new.x + old.x) / 2)) @ solved)
+        return 0.0 if abs(change) <= noise else self.sign * change
+
 
 @dataclass
 class Solution:
@@ -69,10 +97,38 @@ class Solution:
     duals: Array | None = None
     """For each row, the change in the value for a unit more on its right-hand side."""
     solver: str = ""
+    split: tuple[Array, Array] | None = None
+    """For a wide program: x as an origin, and the change from it that the solver found. Their sum has lost digits."""
+
+    @property
+    def parts(self) -> tuple[Array, Array]:
+        return self.split or (np.zeros(len(self.x)), self.x)
 
     @property
     def found(self) -> bool:
         return self.status in ("optimal", "feasible")
+
+
+@dataclass(frozen=True)
+class Anchor:
+    """Rows whose sides are their own values at a solution. A float holds such a side only roughly."""
+
+    rows: Array
+    solution: Solution
+
+
+def largest_by(group: Array, values: Array, count: int) -> Array:
+    """The largest value in each of `count` groups, or 0."""
+    largest = np.zeros(count)
+    np.maximum.at(largest, group, values)
+    return largest
+
+
+def smallest_by(group: Array, values: Array, count: int) -> Array:
+    """The smallest value in each of `count` groups, or infinity."""
+    smallest = np.full(count, np.inf)
+    np.minimum.at(smallest, group, values)
+    return smallest
 
 
 class Program:
@@ -84,6 +140,7 @@ class Program:
         self.row, self.col, self.entry = np.zeros(0, np.intp), np.zeros(0, np.intp), np.zeros(0)
         self.curves: tuple[Curve, ...] = ()
         """Columns that are nonlinear functions of others. Without them, the program is a relaxation."""
+        self.anchor: Anchor | None = None
         self._matrix: tuple[csr_array, tuple[Array, ...]] | None = None
 
     @property
@@ -115,7 +172,7 @@ class Program:
         matrix[self.row, self.col] = self.entry
         return matrix
 
-    def but(self, **arrays: Array | tuple[Curve, ...]) -> Program:
+    def but(self, **arrays: Array | tuple[Curve, ...] | Anchor | None) -> Program:
         """A copy with some arrays replaced. The rest are shared, so replace them rather than write into them."""
         twin = copy.copy(self)
         twin.__dict__.update(arrays)
@@ -164,11 +221,27 @@ class Program:
         activity = self.by_row(terms)
         return np.maximum(self.row_lower - activity, activity - self.row_upper), self.by_row(np.abs(terms))
 
+    def has_side(self) -> Array:
+        """A mask of the rows that are not free."""
+        return np.isfinite(self.row_lower) | np.isfinite(self.row_upper)
+
+    def sizes(self) -> Array:
+        """The size of each column's larger finite bound, or 0."""
+        lower = np.where(np.isfinite(self.lower), np.abs(self.lower), 0)
+        upper = np.where(np.isfinite(self.upper), np.abs(self.upper), 0)
+        return np.maximum(lower, upper)
+
+    def activity_range(self) -> tuple[Array, Array]:
+        """The least and the most that each row can be, by the bounds alone."""
+        at_lower = self.entry * self.lower[self.col]
+        at_upper = self.entry * self.upper[self.col]
+        return self.by_row(np.minimum(at_lower, at_upper)), self.by_row(np.maximum(at_lower, at_upper))
+
     def curves_in(self, goal: Goal) -> tuple[Curve, ...]:
         """The curves that matter: those in the goal, in a row that has a side, or with bounds of their own."""
         if not self.curves:
             return ()
-        binding = np.isfinite(self.row_lower) | np.isfinite(self.row_upper)
+        binding = self.has_side()
         used = (goal.costs(self.width) != 0) | np.isfinite(self.lower) | np.isfinite(self.upper)
         used[self.col[binding[self.row]]] = True
         return tuple(curve for curve in self.curves if used[curve.column])
@@ -193,6 +266,7 @@ class Program:
             col=(np.cumsum(columns) - 1)[self.col[kept]],
             entry=self.entry[kept],
             curves=self.curves if columns.all() else (),
+            anchor=None,
         )
 
     def fixing(self, columns: Array, values: ArrayLike) -> Program:
@@ -208,6 +282,26 @@ class Program:
         twin = self.but(row_lower=self.row_lower.copy(), row_upper=self.row_upper.copy())
         twin.row_lower[rows], twin.row_upper[rows] = -np.inf, np.inf
         return twin
+
+    def excluding(self, columns: Array, values: Array) -> Program:
+        """The program without the points at which these bounded integers all have these values.
+
+        Each that can move both ways gets two more binaries, as the last columns: one for below, and one for above.
+        """
+        rest = self.but()
+        at_lower = values <= self.lower[columns]
+        at_upper = values >= self.upper[columns]
+        ends = at_lower | at_upper
+        signs = at_lower[ends] * 1.0 - at_upper[ends]
+        moves = []
+        for column, value in zip(columns[~ends], values[~ends]):
+            lower, upper = self.lower[column], self.upper[column]
+            below, above = rest.add_columns(np.zeros(2), 1, True)
+            rest.add_row([column, below], [1, upper - value + 1], upper=upper)
+            rest.add_row([column, above], [1, lower - value - 1], lower=lower)
+            moves += [below, above]
+        rest.add_row([*columns[ends], *moves], [*signs, *np.ones(len(moves))], lower=1 + signs @ values[ends])
+        return rest
 
     def relaxed(self) -> Program:
         return self.but(integer=np.zeros(self.width, bool))

@@ -6,10 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from optdsl.solvers.program import Array, Goal, Program
+from optdsl.solvers.program import Array, Goal, Program, largest_by
 
 _TYPICAL = 6
 """A typical variable and a typical term of a row become about 2 to this power."""
+_VISIBLE = 10
+"""The cheapest column's finest step costs at least 2 to minus this power."""
 _OUTLIER = 4
 """How many powers of two a variable may stand above the others in its rows."""
 
@@ -47,6 +49,22 @@ class Scaling:
         row_size = np.where(mixed, row_size - _TYPICAL, np.nan_to_num(_mean(row, entry, program.height)))
         return cls(column, np.exp2(np.round(-row_size)))
 
+    @classmethod
+    def by_largest(cls, program: Program) -> Scaling:
+        """For a wide program: each column by its own range, and each row by its largest term. Small terms are lost."""
+        ranges = program.upper - program.lower
+        bounded = np.isfinite(ranges)
+        size = np.where(bounded, program.sizes(), 0.0)
+        entry = np.abs(program.entry)
+        for _ in range(5):
+            row_size = largest_by(program.row, entry * size[program.col], program.height)
+            implied = np.log2(np.where(row_size > 0, row_size, np.nan))[program.row] - np.log2(entry)
+            size = np.where(bounded, size, np.nan_to_num(np.exp2(_mean(program.col, implied, program.width))))
+        size[size == 0] = 2.0**_TYPICAL
+        row_size = largest_by(program.row, entry * (size * (ranges > 0))[program.col], program.height)
+        row_size[row_size == 0] = 2.0**_TYPICAL
+        return cls(np.exp2(np.round(np.log2(size)) - _TYPICAL), np.exp2(_TYPICAL - np.round(np.log2(row_size))))
+
     def extended(self, program: Program) -> Scaling:
         """The same, with a factor for each row that the program has gained."""
         known = len(self.row)
@@ -67,8 +85,11 @@ class Scaling:
             curves=tuple(curve.scaled(self.column) for curve in program.curves),
         )
 
-    def goal(self, goal: Goal) -> tuple[Goal, float]:
-        """The goal as one to minimise, with no constant, and the factor by which it was multiplied."""
+    def goal(self, goal: Goal, finest: float = 1.0) -> tuple[Goal, float]:
+        """The goal as one to minimise, with no constant, and the factor by which it was multiplied.
+
+        `finest` is the share of a column's range by which one step of an integer can move it.
+        """
         cost = goal.costs(len(self.column)) * self.column
         sizes = np.abs(cost[cost != 0])
         if goal.square:
@@ -76,7 +97,9 @@ class Scaling:
             weight = weight * self.column[i] * self.column[j]
             sizes = np.abs(weight[weight != 0])
         logs = np.log2(sizes) if len(sizes) else np.zeros(1)
-        factor = -goal.sign * 2.0 ** -round(max(logs.mean(), logs.max() - 16))
+        # A step must cost enough for the solver to see, unless that makes the largest cost too large for it.
+        visible = max(logs.min() + np.log2(finest) + _VISIBLE, logs.max() - 12)
+        factor = -goal.sign * 2.0 ** -round(max(min(logs.mean(), visible), logs.max() - 16))
         return Goal(cost * factor, square=(i, j, weight * factor) if goal.square else None), factor
 
 

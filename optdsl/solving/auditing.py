@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 
 import pyomo.core as pyo
 
 from optdsl.audit.common import differs, order_faults, relaxations_in, total_faults
+from optdsl.audit.coverage import Faults, unchecked_in
 from optdsl.base.errors import AuditError, EditError, InputError
 from optdsl.blocks.model import Model
 from optdsl.blocks.rules import RuleBlock, rule_blocks
 from optdsl.builder.fitting import terms_of
 from optdsl.builder.recipe import Recipe, recipe_of
-from optdsl.market.clearing import Clearing
-from optdsl.words.objective import Figure
+from optdsl.market.clearing import Clearing, StageRecord
+from optdsl.words.objective import Figure, Objective
 from optdsl.words.rule import Rule
 
 
@@ -28,21 +30,50 @@ def faults_of(result: Clearing, recipe: Recipe) -> list[str]:
             return [f"only {' and '.join(allowed)} can give way, not {wrong[0]!r}"]
         return [f"{wrong[0]!r} cannot give way"]
     faults += (fault for part in recipe.parts for fault in part.faults(result) or ())
-    faults += (*recipe.pricing.payment_faults(result), *recipe.mechanism.faults(result))
-    named = {stage.name: stage for stage in recipe.stages}
+    if result.trades or not faults:  # without trades, the payments are judged by fills and prices that are valid
+        faults += recipe.pricing.payment_faults(result)
+    faults += recipe.mechanism.faults(result)
+
     first = result.stages[0] if result.stages else None
-    lead = recipe.headline or (named.get(first.name) if first else next(iter(recipe.stages), None))
+    lead = _lead(result, recipe)
     sense = lead.sense if lead else first.sense if first else "max"
     faults += total_faults(result, lead.terms(result) if lead else None, 1 if sense == "max" else -1)
     if first and not recipe.headline and differs(result.objective, [first.value]):
         faults.append(f"the objective is {result.objective}, but its stage gives {first.value}")
-    for record in result.stages[1:]:
-        own = named.get(record.name)
-        if own and not isinstance(own, Figure) and (terms := own.terms(result)) is not None:
-            parts = list(terms)
-            if differs(record.value, parts):
-                faults.append(f"the {own.name} is {math.fsum(parts):.9g}, not {record.value}")
+    for record, terms in _stages_with_terms(result, recipe):
+        if differs(record.value, terms):
+            faults.append(f"the {record.name} is {math.fsum(terms):.9g}, not {record.value}")
     return list(dict.fromkeys(faults))
+
+
+def verdict_on(result: Clearing, recipe: Recipe) -> Faults:
+    """The faults of a result, and if it has none, the figures in it that could not be checked."""
+    if faults := faults_of(result, recipe):
+        return Faults(faults)
+    result = result.but(replications=recipe.replications)
+    audited = {key for part in recipe.parts for key in part.audited(result)}
+    audited.update(f"stages[{record.name}].value" for record, _ in _stages_with_terms(result, recipe))
+    lead = _lead(result, recipe)
+    if lead and lead.terms(result) is not None:
+        audited.add("objective")
+    return Faults([], unchecked_in(result, audited))
+
+
+def _lead(result: Clearing, recipe: Recipe) -> Objective | None:
+    """The objective whose value is the result's."""
+    if recipe.headline:
+        return recipe.headline
+    if not result.stages:
+        return next(iter(recipe.stages), None)
+    return next((stage for stage in recipe.stages if stage.name == result.stages[0].name), None)
+
+
+def _stages_with_terms(result: Clearing, recipe: Recipe) -> Iterator[tuple[StageRecord, list[float]]]:
+    """The stages of a user's objectives that can be added up without the model. A `Figure` checks its own."""
+    named = {stage.name: stage for stage in recipe.stages if not isinstance(stage, Figure)}
+    for record in result.stages:
+        if record.name in named and (terms := named[record.name].terms(result)) is not None:
+            yield record, list(terms)
 
 
 def as_edited(model: Model) -> tuple[Recipe, list[str]]:

@@ -35,7 +35,7 @@ def best_in_time(run: Solving) -> Found:
 def _fallbacks(run: Solving) -> Iterator[Program]:
     for search in searches_for(run, run.steps[0]):
         yield from search.fallbacks(attempt_of(run, run.steps[0], run.program))
-    yield run.program.fixing(run.columns(own.traded for own in getattr(run.model, "orders", {}).values()), 0.0)
+    yield run.program.fixing(run.columns(run.model.orders[id].traded for id in run.order_ids), 0.0)
 
 
 def _fall_back(run: Solving) -> Found:

@@ -6,15 +6,17 @@ import time
 from collections.abc import Mapping
 from contextlib import closing
 
+from optdsl.base.errors import AuditError, EditError, OptdslError, SolverError
 from optdsl.base.output import Json, PathLike
 from optdsl.blocks.model import Model
 from optdsl.blocks.refreshing import building, working
 from optdsl.builder.export import Export
 from optdsl.market.clearing import Clearing
 from optdsl.solvers import osqp_plugin  # noqa: F401  (registers OSQP with Pyomo)
-from optdsl.solvers.engine import Engine
+from optdsl.solvers.engine import GRACE, Engine
 from optdsl.solving.auditing import as_edited, audit
 from optdsl.solving.concluding import conclude
+from optdsl.solving.guard import guarded
 from optdsl.solving.relaxing import first_that_clears, relaxations
 from optdsl.solving.session import Progress, Session
 from optdsl.solving.suffixes import fill_suffixes
@@ -27,23 +29,69 @@ def solve_on(
     progress: Progress = None,
     known: Mapping[str, Json] | None = None,
 ) -> Clearing:
-    """With `known`, this is a model of a shortlist: those details are given, and the caller settles the whole."""
-    started = time.perf_counter()
-    recipe, off = as_edited(model)
-    export = Export(lp, model)
+    """Solve, conclude and audit. If a cut or a search may be to blame for a failure, do it again without them.
+
+    With `known`, this is a model of a shortlist: those details are given, and the caller settles the whole.
+    """
+    attempts = _Attempts(engine, model, Export(lp, model), progress, known)
     with engine.clock.running(), working():
+        try:
+            return attempts.clear(plain=False)
+        except EditError:
+            raise
+        except (SolverError, AuditError) as error:
+            if not attempts.used_speedups:
+                raise
+            note = fallback_note(error)
+            try:
+                with engine.clock.grace(GRACE if engine.clock.expired else 0):
+                    return attempts.clear(plain=True).adding(notes=[note])
+            except SolverError:
+                raise error from None
+
+
+def fallback_note(error: OptdslError) -> str:
+    """What a result says when the quick way to it failed."""
+    cause = error.faults[0] if isinstance(error, AuditError) and error.faults else str(error)
+    return f"The cuts and searches led to a failure ({cause}), so this is the plain model's answer."
+
+
+class _Attempts:
+    def __init__(
+        self, engine: Engine, model: Model, export: Export, progress: Progress, known: Mapping[str, Json] | None
+    ) -> None:
+        self.started = time.perf_counter()
+        self.engine = engine
+        self.model = model
+        self.export = export
+        self.progress = progress
+        self.known = known
+        self.recipe, self.switched_off = as_edited(model)
+        self.used_speedups = False
+
+    def clear(self, plain: bool) -> Clearing:
+        model, recipe = self.model, self.recipe
         with closing(relaxations(model)) as looser:
-            run, found = first_that_clears(lambda: Session(model, engine, export, progress), looser)
+            run, found = first_that_clears(lambda: self._session(plain), looser)
+            found = guarded(run, found, strict=run.has_speedups)
             if run.generating:
-                export.stage(run.compiled, run.steps[0], 0)
+                self.export.stage(run.compiled, run.steps[0], 0)
             with building():
                 fill_suffixes(run, found)
-                result = conclude(run, recipe, found, known or {})
-        result = result.adding(warnings=[f"The rule {name} was switched off in the model." for name in off])
-        result = result if known is not None else recipe.pricing.settled(result)
+                result = conclude(run, recipe, found, self.known or {})
+        warnings = [f"The rule {name} was switched off in the model." for name in self.switched_off]
+        result = result.adding(warnings=warnings)
+        if self.known is None:
+            result = recipe.pricing.settled(result)
         solved = time.perf_counter()
-        with building():
-            if known is None:
+        if self.known is None:
+            with building():
                 audit(result, recipe, model)
-    built = seconds if isinstance(seconds := getattr(model, "seconds", None), float) else 0.0
-    return result.but(seconds={"build": built, "solve": solved - started, "check": time.perf_counter() - solved})
+        built = getattr(model, "seconds", None)
+        seconds = {"build": built if isinstance(built, float) else 0.0, "solve": solved - self.started}
+        return result.but(seconds={**seconds, "check": time.perf_counter() - solved})
+
+    def _session(self, plain: bool) -> Session:
+        run = Session(self.model, self.engine, self.export, self.progress, plain=plain)
+        self.used_speedups = self.used_speedups or run.has_speedups
+        return run

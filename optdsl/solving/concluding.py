@@ -12,7 +12,7 @@ import pyomo.core as pyo
 
 from optdsl.base.numbers import tidy
 from optdsl.base.output import Json
-from optdsl.base.tolerances import DUST, ROUNDING
+from optdsl.base.tolerances import DUST, ROUNDING, WIDE
 from optdsl.blocks.bounds import range_of
 from optdsl.builder.recipe import Recipe
 from optdsl.market.book import Book
@@ -46,9 +46,10 @@ def conclude(run: Session, recipe: Recipe, found: Found, known: Mapping[str, Jso
 
 def _read(run: Session, recipe: Recipe, found: Found) -> Clearing:
     model, book, fills, prices = run.model, recipe.book, {}, {}
+    sizes = (order.size for order in book.orders.values() if order.quantity)
+    ceiling = math.inf if recipe.by_value else WIDE * min(sizes, default=math.inf)
     for id, order in book.orders.items():
-        fill = model.orders[id].filled()
-        fills[id] = fill and (order.size if fill >= order.size * (1 - ROUNDING) else tidy(max(fill, 0.0)))
+        fills[id] = _tidy_fill(model.orders[id].filled(), order.size, ceiling)
     if recipe.priced:
         prices = {name: tidy(pyo.value(own.price)) for name, own in model.instruments.items()}
         book = _as_widened(run, book)
@@ -74,6 +75,15 @@ def _read(run: Session, recipe: Recipe, found: Found) -> Clearing:
         replications=recipe.replications,
         known={"basis": model.orders.known_basis} if book.orders and model.orders.known_basis else {},
     )
+
+
+def _tidy_fill(fill: float, size: float, ceiling: float) -> float:
+    """A fill without its noise. Past the ceiling it keeps more digits, since a small order may trade against it."""
+    if fill <= 0:
+        return 0.0
+    if fill >= size - ROUNDING * min(size, ceiling):
+        return size
+    return tidy(fill) if fill <= ceiling else round(fill, 12 - math.floor(math.log10(ceiling)))
 
 
 def _as_widened(run: Session, book: Book) -> Book:

@@ -2,20 +2,33 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 from optdsl.base.errors import InputError
 from optdsl.base.tolerances import NOISE
 from optdsl.solvers.program import Array, Program
-from optdsl.solving.stages import Solving, each_stage
+from optdsl.solving.markets import Separating, each_market
+from optdsl.solving.separation import Submarket
+from optdsl.solving.stages import each_stage, narrowed
 from optdsl.words.run import Found, Run
 
 _REPEATS = 20
 
 
-def optimise(run: Solving, within: Program | None, count: int | None) -> Found:
+def optimise(
+    run: Separating, within: Program | None, count: int | None, separate: Callable[[Program], list[Submarket]]
+) -> Found:
     """Solve the first `count` stages, until no rule finds a row that the solution breaks."""
+    whole = within is None
+    found: Found | None
     while True:
-        found = each_stage(run, within, count, lambda x: _generate(run, "propose", x, within is None))
-        if found and not _generate(run, "search", found.x, within is None):
+        # A generated row may link markets that were separate.
+        if markets := separate(narrowed(run.program, within)):
+            found = each_market(run, markets, whole, count)
+            found = None if _generate(run, "propose", found.x, whole) else found
+        else:
+            found = each_stage(run, within, count, lambda x: _generate(run, "propose", x, whole))
+        if found and not _generate(run, "search", found.x, whole):
             return found
 
 

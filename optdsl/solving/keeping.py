@@ -7,17 +7,22 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from optdsl.base.tolerances import TIE
+from optdsl.base.tolerances import TIE, WIDE
+from optdsl.solvers.clipping import usual_cost
 from optdsl.solvers.engine import Engine
-from optdsl.solvers.program import Array, Goal, Program
+from optdsl.solvers.program import Anchor, Array, Goal, Program, Solution
 from optdsl.words.run import Run, Step
 
 
-def keeping(run: Run, steps: Sequence[Step], x: Array, slack: float, current: Callable[[], Program]) -> Program:
-    """The `current` program, in which each of these stages is as good as at x, less a share `slack` of its terms.
+def keeping(
+    run: Run, steps: Sequence[Step], solution: Solution, slack: float, current: Callable[[], Program]
+) -> Program:
+    """The `current` program, in which each of these stages is as good as at the solution.
 
-    A convex quadratic is the same wherever its linear part, and its Hessian times the point, are.
+    Each may give by a share `slack` of its terms. A convex quadratic is the same wherever its linear part, and its
+    Hessian times the point, are.
     """
+    x = solution.x
     limits, fixed = [], list[int]()
     for step in steps:
         goal = step.goal
@@ -31,10 +36,25 @@ def keeping(run: Run, steps: Sequence[Step], x: Array, slack: float, current: Ca
         kept = float(goal.cost @ x[: len(goal.cost)]) - goal.sign * slack * goal.magnitude(x)
         row = run.compiled.named(("keep", (step.name,)), goal.cost)
         limits.append((row, kept, np.inf) if goal.maximise else (row, -np.inf, kept))
+
     program = current().without([])
     for row, low, high in limits:
         program.row_lower[row], program.row_upper[row] = low, high
+    program.anchor = None if slack else Anchor(np.array([row for row, _, _ in limits], int), solution)
+    for step in steps:
+        fixed += _dwarfing(program, step.goal, x)
     return program.fixing(np.array(fixed), x[fixed]) if fixed else program
+
+
+def _dwarfing(program: Program, goal: Goal, x: Array) -> list[int]:
+    """The columns whose costs dwarf the others, if each is where its cost pushes it. A row could not hold them."""
+    usual = usual_cost(program, goal)
+    if usual is None:
+        return []
+    cost = goal.costs(program.width)
+    large = np.flatnonzero((np.abs(cost) > WIDE * usual) & ~program.integer)
+    favoured = np.where(goal.sign * cost > 0, program.upper, program.lower)
+    return large.tolist() if (x[large] == favoured[large]).all() else []
 
 
 def _hessian_rows(goal: Goal) -> Iterator[tuple[list[int], list[float]]]:
@@ -56,9 +76,7 @@ def ties_elsewhere(engine: Engine, program: Program, goal: Goal, x: Array) -> bo
     if not program.is_discrete and not program.curves_in(goal):
         return False
     i, j, weight = goal.square
-    slope = goal.costs(program.width) + np.bincount(
-        np.append(i, j), np.append(weight * x[j], weight * x[i]), program.width
-    )
+    slope = goal.slope(x)
     size = goal.magnitude(x) + float(np.abs(weight) @ np.abs(x[i] * x[j]))
     if (gain := float(np.abs(slope) @ np.maximum(np.abs(x), 1))) <= TIE * size:
         return False

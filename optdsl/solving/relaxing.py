@@ -13,6 +13,7 @@ from optdsl.blocks.model import Model
 from optdsl.solvers.conflict import find_conflict
 from optdsl.solvers.names import owner_of
 from optdsl.solving.budget import best_in_time
+from optdsl.solving.markets import Cleared
 from optdsl.solving.session import Session
 from optdsl.words.rule import active_rules
 from optdsl.words.run import Found, Infeasible
@@ -36,8 +37,10 @@ def relaxations(model: Model) -> Generator[str, None, None]:
 def first_that_clears(start: Callable[[], Session], looser: Iterator[str]) -> tuple[Session, Found]:
     relaxed: tuple[str, ...] = ()
     timed_out = False
+    cleared: dict[tuple[str, ...], Cleared] = {}
     while True:
         run = start()
+        run.cleared = cleared
         try:
             with suppress(Infeasible):
                 found = best_in_time(run)

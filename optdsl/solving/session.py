@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 
@@ -12,18 +13,22 @@ from optdsl.base.clock import OutOfTime
 from optdsl.base.errors import InputError
 from optdsl.base.tolerances import DUST, ROUNDING
 from optdsl.blocks.model import Model
+from optdsl.blocks.orders import Market
+from optdsl.blocks.rules import rule_blocks
 from optdsl.builder.compiling import compile_model
 from optdsl.builder.export import Export
 from optdsl.builder.recipe import Recipe, recipe_of
 from optdsl.pricing.marginal import Marginal
 from optdsl.solvers.engine import GRACE, Engine
 from optdsl.solvers.program import Array, Goal, Program, Solution
+from optdsl.solving.cuts import apply_cuts
 from optdsl.solving.generation import optimise
 from optdsl.solving.keeping import keeping
+from optdsl.solving.markets import Cleared
+from optdsl.solving.separation import Submarket, submarkets
 from optdsl.solving.stages import attempt_of
-from optdsl.solving.unbranched import relax_decided
 from optdsl.words.objective import Objective
-from optdsl.words.rule import active_rules, standing
+from optdsl.words.rule import Cut, active_rules, standing
 from optdsl.words.run import Found, Log
 from optdsl.words.search import Search
 
@@ -31,20 +36,38 @@ Progress = Callable[[str], None] | None
 
 
 class Session:
-    def __init__(self, model: Model, engine: Engine, export: Export | None = None, progress: Progress = None) -> None:
+    def __init__(
+        self,
+        model: Model,
+        engine: Engine,
+        export: Export | None = None,
+        progress: Progress = None,
+        *,
+        plain: bool = False,
+    ) -> None:
+        """A `plain` session does without the model's cuts and searches."""
         self.model, recipe = model, recipe_of(model)
         self.compiled, self.steps = compile_model(model)
         self._require_linear(recipe)
-        relax_decided(model, self.compiled, self.steps)
         self.engine, self.clock, self.export = engine.apart(), engine.clock, export or Export(None, model)
         self.say, self.log = progress or (lambda line: None), Log()
         self.generating = [block for rule, block in active_rules(model) if rule.generates(block)]
+        self.cleared: dict[tuple[str, ...], Cleared] = {}
+        self.plain = plain
+        self.is_whole = True
+
+        self._spare_rows = apply_cuts(model, self.compiled, self.steps, plain)
         searches = (part for part in recipe.speedups if isinstance(part, Search) and recipe.suits(part))
         self.searches: Sequence[Search] = [
             search
             for search in searches
-            if all(issubclass(kind, Objective) or standing(model, kind) for kind in search.premises)
+            if not plain and all(issubclass(kind, Objective) or standing(model, kind) for kind in search.premises)
         ]
+
+        orders = model.component("orders")
+        instruments = model.component("instruments")
+        self.order_ids: Sequence[str] = list(model.orders) if isinstance(orders, Market) else []
+        self.priced_names: Sequence[str] = list(instruments) if getattr(instruments, "priced", False) else []
 
     def _require_linear(self, recipe: Recipe) -> None:
         """Marginal prices, and a protocol's rounding, are worked out from the linear rows alone."""
@@ -58,6 +81,13 @@ class Session:
                 )
 
     @property
+    def has_speedups(self) -> bool:
+        """Whether a cut or a search has a part in it."""
+        has_cuts = any(block.active and isinstance(block.source, Cut) for block in rule_blocks(self.model))
+        has_searches = any(type(search).solve is not Search.solve for search in self.searches)
+        return not self.plain and (has_cuts or has_searches)
+
+    @property
     def program(self) -> Program:
         return self.compiled.program
 
@@ -65,7 +95,29 @@ class Session:
         return self.compiled.columns(variables)
 
     def optimise(self, within: Program | None = None, count: int | None = None) -> Found:
-        return optimise(self, within, count)
+        return optimise(self, within, count, lambda program: self._submarkets(program, count))
+
+    def _submarkets(self, program: Program, count: int | None) -> list[Submarket]:
+        steps = self.steps[:count]
+        objectives = [step.source for step in steps if isinstance(step.source, Objective)]
+        separable = all(own.separable for own in objectives) and all(own.separable for own in self.searches)
+        if not self.is_whole or not separable:
+            return []
+        return submarkets(self, program, steps, self._spare_rows)
+
+    def of_market(self, market: Submarket, title: str) -> Session:
+        own = copy.copy(self)
+        own.compiled = self.compiled.part(market.program, market.rows, market.columns)
+        own.steps = [replace(step, goal=market.goal(step.goal, self.program.width)) for step in self.steps]
+        own.engine = self.engine.apart()
+        own.export = Export(None, self.model)
+        own.say = lambda line: self.say(f"{title}: {line}")
+        own.log = Log()
+        own.generating = []
+        own.is_whole = False
+        own.order_ids = market.order_ids
+        own.priced_names = market.priced_names
+        return own
 
     def solve(self, model: Model, name: str = "search", *, start: bool = False) -> Solution:
         """It is exported like a stage. With `start`, the integer variables' values are those of a good solution."""
@@ -84,7 +136,7 @@ class Session:
         return solution
 
     def reopened(self, model: Model | None = None, source: object = None) -> Session:
-        other = Session(self.model if model is None else model, self.engine)
+        other = Session(self.model if model is None else model, self.engine, plain=self.plain)
         if source is not None:
             other.steps[0] = replace(other.steps[0], source=source, name=getattr(source, "name", ""))
         return other
@@ -103,11 +155,9 @@ class Session:
         return solution.duals
 
     def moved(self, found: Found, columns: Array, wanted: Array) -> Found:
-        model = self.model
-        priced = getattr(model.component("instruments"), "priced", False)
-        prices = [own.level for own in model.instruments.values()] if priced else []
+        prices = [self.model.instruments[name].level for name in self.priced_names]
         held = np.append(columns, self.columns(prices)).astype(int)
-        program = keeping(self, self.steps, found.x, DUST, lambda: self.program)
+        program = keeping(self, self.steps, Solution("feasible", found.x), DUST, lambda: self.program)
         outside = (wanted < program.lower - DUST * abs(wanted)) | (wanted > program.upper + DUST * abs(wanted))
         if outside[held].any() or not all(vars(type(block.source)).get("poolable") for block in self.generating):
             return found

@@ -5,6 +5,7 @@ from __future__ import annotations
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Literal, NamedTuple, Protocol
 
 import numpy as np
@@ -14,8 +15,11 @@ from optdsl.base.errors import InputError, SolverError
 from optdsl.base.tolerances import DUST, FEASIBLE, NOISE
 from optdsl.builder.export import Export
 from optdsl.market.clearing import StageRecord
+from optdsl.solvers.clipping import usual_cost
+from optdsl.solvers.magnitudes import wide_grains
 from optdsl.solvers.points import optimal_face
 from optdsl.solvers.program import Array, Program, Solution
+from optdsl.solvers.tightening import tightened
 from optdsl.solving.keeping import keeping, ties_elsewhere
 from optdsl.words.objective import Objective
 from optdsl.words.rule import is_built_in, is_plain
@@ -24,6 +28,7 @@ from optdsl.words.search import Search
 
 _SLACKS = (0.0, NOISE, DUST, 0.3 * FEASIBLE, 3 * FEASIBLE)
 """How far an earlier optimum may give, relative to its terms, when a solver cannot reproduce it to the last digit."""
+_MOST_LEAKS = 8
 
 
 class Solving(Run, Protocol):
@@ -35,7 +40,9 @@ class Solving(Run, Protocol):
 class _Done(NamedTuple):
     step: Step
     solution: Solution
-    seconds: float
+    seconds: float = 0.0
+    face: Program | None = None
+    """After an LP with duals: the bounds and sides that all of its optima share."""
 
 
 def searches_for(run: Solving, step: Step) -> list[Search]:
@@ -57,20 +64,21 @@ def each_stage(
     done: list[_Done] = []
     memo: dict[str, object] = {}
     steps, warnings = run.steps[:count], []
-    for position, step in enumerate(steps):
-        started, start = time.perf_counter(), done[-1].solution.x if done else None
-        attempt = replace(attempt_of(run, step, _within(run.program, within)), start=start, memo=memo)
-        attempt = replace(attempt, last=step is steps[-1])
-        solution = _later(run, attempt, done, within) if done else _first(run, attempt, within is None)
-        done.append(_Done(run.steps[position], solution, time.perf_counter() - started))
+    for step in steps:
+        started = time.perf_counter()
+        attempt = attempt_of(run, step, narrowed(run.program, within))
+        attempt = replace(attempt, start=done[-1].solution.x if done else None, memo=memo, last=step is steps[-1])
+        stage = _later(run, attempt, done, within) if done else _first(run, attempt, within is None)
+        done.append(stage._replace(seconds=time.perf_counter() - started))
+        solution = stage.solution
         if broken(solution.x):
             return None
         if not attempt.last and step.goal.square and solution.status == "optimal":
-            kept = keeping(run, [own.step for own in done[:-1]], solution.x, 0.0, lambda: _within(run.program, within))
-            if ties_elsewhere(attempt.engine, kept, done[-1].step.goal, solution.x):
+            kept = keeping(run, [own.step for own in done[:-1]], solution, 0.0, lambda: narrowed(run.program, within))
+            if ties_elsewhere(attempt.engine, kept, stage.step.goal, solution.x):
                 warnings.append(step.name)
     x, records, proved = done[-1].solution.x, [], within is None
-    for step, solution, seconds in done:
+    for step, solution, seconds, _ in done:
         bound, proved = solution.bound if proved else None, proved and solution.status == "optimal"
         sense: Literal["max", "min"] = "max" if step.goal.maximise else "min"
         records.append(StageRecord(step.name, step.goal.value(x), bound, proved, solution.solver, seconds, sense))
@@ -79,7 +87,7 @@ def each_stage(
     return Found(x, records, done[0].solution, warnings=tuple(map(caveat.format, warnings)))
 
 
-def _within(program: Program, within: Program | None) -> Program:
+def narrowed(program: Program, within: Program | None) -> Program:
     """The program as it is now, with its generated rows, in the bounds of one that was narrowed earlier."""
     if within is None:
         return program
@@ -89,25 +97,47 @@ def _within(program: Program, within: Program | None) -> Program:
 
 def _solve(run: Solving, attempt: Attempt) -> Solution:
     step, solution = attempt.step, None
-    if isinstance(step.source, Objective) and (solution := step.source.solve(attempt)) is not None:
-        # Its method may have set parameters of its expression.
-        place = next(k for k, own in enumerate(run.steps) if own.objective is step.objective)
-        run.steps[place] = replace(step, goal=run.compiled.goal(step.objective))
+    searched = _for_searches(attempt)
+    if isinstance(step.source, Objective):
+        solution = step.source.solve(
+            replace(attempt, engine=searched.engine) if searched.program is attempt.program else attempt
+        )
+        if solution is not None and not step.source.separable:
+            attempt.set_goal(run.compiled.goal(step.objective))  # it may have set parameters of its expression
     searches = searches_for(run, step) if solution is None else []
-    start = _guessed(attempt, searches) if attempt.start is None else attempt.start
+    start = _guessed(searched, searches) if attempt.start is None else attempt.start
     for search in searches:
-        if solution is None and (solution := search.solve(attempt)) is not None:
-            solution = _vetted(search, solution, attempt)
+        if solution is None and (solution := search.solve(searched)) is not None:
+            solution = _vetted(search, solution, searched)
     if solution is None:
-        solution = attempt.engine.solve(attempt.program, step.goal, start=start, duals=attempt.start is None)
+        wanted = attempt.start is None or not attempt.last
+        solution = searched.engine.solve(searched.program, step.goal, start=start, duals=wanted)
     if solution.status == "unbounded":
         raise InputError(f"the stage {step.name} is unbounded: a variable in its objective needs a bound")
     return solution
 
 
+def _for_searches(attempt: Attempt) -> Attempt:
+    """A MILP with each large column cut down to what the others allow, and a rough engine if it is then not wide."""
+    program, goal = attempt.program, attempt.goal
+    if not program.is_discrete or program.curves:
+        return attempt
+    grains = wide_grains(program, goal)
+    if grains is not None and (tight := tightened(program)) is not None:
+        # A column that is cut to below a grain would only make the program wider.
+        slight = ~program.integer & (tight.sizes() < grains.column) & (tight.lower < tight.upper)
+        program = tight.bounding(slight, program.lower[slight], program.upper[slight])
+        grains = wide_grains(program, goal)
+    plain = grains is None and usual_cost(program, goal) is None
+    return replace(attempt, program=program, engine=attempt.engine.rough() if plain else attempt.engine)
+
+
 def _guessed(attempt: Attempt, searches: Sequence[Search]) -> Array | None:
     run, program = attempt.run, attempt.program
-    for guess in filter(None, (list(search.guess(run.model)) for search in searches)):
+    for search in searches:
+        guess = [pair for pair in search.guess(run.model) if run.is_whole or run.compiled.has(pair[0])]
+        if not guess:
+            continue
         columns, values = run.columns(variable for variable, _ in guess), np.array([value for _, value in guess])
         inside = np.clip(values, program.lower[columns], program.upper[columns])
         if (found := attempt.engine.apart().solve(program.fixing(columns, inside), attempt.goal, nodes=200)).found:
@@ -127,49 +157,147 @@ def _vetted(search: Search, solution: Solution, attempt: Attempt) -> Solution:
     return attempt.engine.solve(program, attempt.goal, start=start, duals=attempt.start is None)
 
 
-def _first(run: Solving, attempt: Attempt, whole: bool) -> Solution:
-    log, sign = run.log, attempt.goal.sign
+def _first(run: Solving, attempt: Attempt, whole: bool) -> _Done:
     if whole:
-        run.export.stage(run.compiled, attempt.step, 0, len(log.rounds) + 1 if run.generating else None)
+        run.export.stage(run.compiled, attempt.step, 0, len(run.log.rounds) + 1 if run.generating else None)
     solution = _solve(run, attempt)
-    if solution.bound is not None and whole:
-        log.bound = sign * min(sign * (solution.bound if log.bound is None else log.bound), sign * solution.bound)
+    if whole:
+        note_first(run, solution)
     if solution.status == "infeasible":
         raise Infeasible
     if not solution.found:
         raise OutOfTime
-    if whole:
+    return _done(attempt, run.steps[0], attempt.program, solution)
+
+
+def note_first(run: Run, solution: Solution) -> None:
+    """Keep what a solve of the whole first stage has shown."""
+    log, sign = run.log, run.steps[0].goal.sign
+    if solution.bound is not None:
+        log.bound = sign * min(sign * (solution.bound if log.bound is None else log.bound), sign * solution.bound)
+    if solution.found:
         log.last = solution
         if run.generating:
             log.rounds.append({"round": len(log.rounds) + 1, "bound": log.bound, "rows": 0, "exact": False})
-    return solution
 
 
-def _later(run: Solving, attempt: Attempt, done: list[_Done], within: Program | None) -> Solution:
-    x, (first, lead, _) = done[-1].solution.x, done[0]
+def _done(attempt: Attempt, step: Step, program: Program, solution: Solution) -> _Done:
+    if attempt.last or solution.duals is None or step.goal.square or solution.status != "optimal":
+        return _Done(step, solution)
+    return _Done(
+        step, solution, face=optimal_face(program, step.goal, solution, attempt.engine.precision(solution.solver))
+    )
+
+
+def _later(run: Solving, attempt: Attempt, done: list[_Done], within: Program | None) -> _Done:
+    before = done[-1].solution
+    program, solution = _keeping_optima(run, attempt, done, within, lambda own: _solve(run, own))
+    step = run.steps[len(done)]
+    goal = step.goal
+    if within is None and run.export.folder:
+        kept = keeping(run, [own.step for own in done], before, 0.0, lambda: run.program)
+        run.export.stage(run.compiled, step, len(done), program=kept)
+
+    if solution.status != "optimal" and not (
+        solution.found and goal.sign * (solution.value - goal.value(before.x)) >= 0
+    ):
+        # Out of time. What remains once the integers are fixed is quick, and worth having.
+        with run.clock.grace(1.0):
+            rest = attempt.engine.solve(program.fixing(program.integer, before.x[program.integer]), goal)
+        rest = rest if rest.found else replace(before, solver=rest.solver)
+        if any(np.isnan(curve.at(rest.x)) for curve in program.curves_in(goal)):
+            raise OutOfTime
+        solution = replace(rest, status="feasible", value=goal.value(rest.x), bound=solution.bound, duals=None)
+    if program.is_discrete:
+        solution = _without_leaks(run, replace(attempt, step=step, program=program), done, within, solution)
+    return _done(attempt, step, program, solution)
+
+
+def _keeping_optima(
+    run: Solving, attempt: Attempt, done: list[_Done], within: Program | None, solve: Callable[[Attempt], Solution]
+) -> tuple[Program, Solution]:
+    """Solve a stage on the earlier ones' optimal face, and give them slack only if the solver cannot do without."""
+    before = done[-1].solution
+    face = next((own.face for own in reversed(done) if own.face is not None), within)
     for slack in _SLACKS:
-        program = face = keeping(run, [own.step for own in done], x, slack, lambda: _within(run.program, within))
-        if slack < DUST and lead.duals is not None and not first.goal.square and len(lead.x) == program.width:
-            face = optimal_face(program, first.goal.costs(program.width), lead.x, lead.duals)
+        bounds = face if slack < DUST else within
+        program = keeping(run, [own.step for own in done], before, slack, partial(_current, run, bounds))
         try:
-            solution = _solve(run, replace(attempt, program=face))
+            solution = solve(replace(attempt, program=program))
         except SolverError:
             if slack == _SLACKS[-1]:
                 raise
             continue
         if solution.status != "infeasible":
-            break
-    else:
-        raise SolverError(f"the solver {solution.solver} calls the stage {attempt.step.name} infeasible, but it is not")
-    goal = (step := run.steps[len(done)]).goal
-    if within is None:
-        run.export.stage(run.compiled, step, len(done), program=program)
-    if solution.status == "optimal" or (solution.found and goal.sign * (solution.value - goal.value(x)) >= 0):
+            return program, solution
+    raise SolverError(f"the solver {solution.solver} calls the stage {attempt.step.name} infeasible, but it is not")
+
+
+def _current(run: Run, within: Program | None) -> Program:
+    return narrowed(run.program, within)
+
+
+def _without_leaks(
+    run: Solving, attempt: Attempt, done: list[_Done], within: Program | None, solution: Solution
+) -> Solution:
+    """A MILP keeps an earlier optimum by a row, and spends that row's tolerance on the stage that it is solving.
+
+    So its integers are fixed, and the stages are solved again as LPs. If that shows that the integers themselves cost
+    an earlier stage something, they are ruled out.
+    """
+    program, goal, before = attempt.program, attempt.goal, done[-1].solution
+    source = attempt.step.source
+    own_method = isinstance(source, Objective) and not source.separable
+    if program.curves or own_method or any(own.step.goal.square for own in done):
         return solution
-    # Out of time. What remains once the integers are fixed is quick, and worth having.
-    with run.clock.grace(1.0):
-        rest = attempt.engine.solve(program.fixing(program.integer, x[program.integer]), goal)
-    x = rest.x if rest.found else x
-    if any(np.isnan(curve.at(x)) for curve in program.curves_in(goal)):
-        raise OutOfTime
-    return Solution("feasible", x, goal.value(x), solution.bound, solver=rest.solver)
+
+    open_ = np.flatnonzero(program.integer & (program.lower < program.upper))
+    for _ in range(_MOST_LEAKS):
+        costed = np.any([own.step.goal.costs(program.width) != 0 for own in done], axis=0)
+        if np.array_equal(solution.x[costed], before.x[costed]):
+            return solution
+        exact = _as_lps(run, [*(own.step for own in done), attempt.step], within, solution.x)
+        if exact is not None and not _is_worse(attempt, done, exact):
+            return replace(solution, x=exact.x, split=exact.split, value=goal.value(exact.x))
+        if solution.status != "optimal" or not np.isfinite(program.upper[open_] - program.lower[open_]).all():
+            break
+        program = program.excluding(open_, solution.x[open_])
+        solution = _cut_to(attempt.engine.solve(program, goal), len(before.x))
+        if not solution.found:
+            break
+    return replace(before, status="feasible", value=goal.value(before.x), bound=None, duals=None)
+
+
+def _cut_to(solution: Solution, width: int) -> Solution:
+    origin, change = solution.parts
+    return replace(solution, x=solution.x[:width], split=(origin[:width], change[:width]))
+
+
+def _is_worse(attempt: Attempt, done: list[_Done], solution: Solution) -> bool:
+    """Whether the first earlier stage in which it differs from the solution so far is worse."""
+    precision = attempt.engine.precision(solution.solver)
+    for own in done:
+        if gain := own.step.goal.gain(solution, done[-1].solution, precision):
+            return gain < 0
+    return False
+
+
+def _as_lps(run: Solving, steps: list[Step], within: Program | None, x: Array) -> Solution | None:
+    """The best point with the integers as at x, each stage on the optimal face of the one before."""
+    program = narrowed(run.program, within)
+    fixed = program.fixing(program.integer, x[program.integer])
+    engine = run.engine.apart()
+    done: list[_Done] = []
+
+    def solve(attempt: Attempt) -> Solution:
+        return attempt.engine.solve(attempt.program, attempt.goal, duals=not attempt.last)
+
+    for step in steps:
+        stage_engine = engine.for_stage(step.name, getattr(step.source, "solver", None))
+        attempt = Attempt(run, step, fixed, stage_engine, last=step is steps[-1])
+        with run.clock.grace(1.0):
+            program, solution = _keeping_optima(run, attempt, done, fixed, solve) if done else (fixed, solve(attempt))
+        if solution.status != "optimal":
+            return None
+        done.append(_done(attempt, step, program, solution))
+    return done[-1].solution

@@ -34,16 +34,18 @@ class ValueCut(Cut):
         return getattr(rule, "in_full", True)
 
     def build(self, block: RuleBlock, model: Model) -> None:
-        terms: Terms = []
-        for group in model.intervals.groups:
-            ahead, last, (low, high) = 0.0, 0.0, model.intervals.reach(group)
-            for interval in group.intervals if group.weights else ():
-                limit = min(max(interval.limit, low), high)
-                terms += times(limit, filled(model, interval))
-                terms.append((-ahead * (last - limit), model.intervals.in_money[interval.key]))
-                ahead, last = ahead + interval.size, limit
-        if any(weight for weight, _ in terms):
-            block.rows["payments"] = linear(terms) >= 0
+        markets = model.orders.basis.markets
+        for lead, groups in markets.items():
+            terms: Terms = []
+            for group in groups:
+                ahead, last, (low, high) = 0.0, 0.0, model.intervals.reach(group)
+                for interval in group.intervals:
+                    limit = min(max(interval.limit, low), high)
+                    terms += times(limit, filled(model, interval))
+                    terms.append((-ahead * (last - limit), model.intervals.in_money[interval.key]))
+                    ahead, last = ahead + interval.size, limit
+            if any(weight for weight, _ in terms):
+                block.rows["payments" if len(markets) == 1 else ("payments", lead)] = linear(terms) >= 0
 
 
 class NoClash(Cut):

@@ -6,21 +6,27 @@ A direction is a group and its opposite. A corner of a cell has a price, and eac
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from itertools import accumulate
+from typing import NamedTuple
 
 import numpy as np
 
-from optdsl.base.tolerances import FEASIBLE, NOISE
+from optdsl.base.tolerances import FEASIBLE, NOISE, WIDE
 from optdsl.market.groups import Group
 from optdsl.rules.pro_rata import ProRata
 from optdsl.solvers.program import Array, Goal, Program
 from optdsl.speedups.branching import Hull
 from optdsl.words.rule import standing
-from optdsl.words.run import Run
+from optdsl.words.run import Run, atoms_in, groups_in
 
 _CORNERS = np.arange(8)
+_Weights = tuple[tuple[str, float], ...]
+
+
+class _Direction(NamedTuple):
+    weights: dict[str, float]
+    sides: list[Group | None]
+    """The group that buys it, and the group that sells it."""
 
 
 @dataclass(frozen=True)
@@ -36,56 +42,61 @@ class Cells:
     high: Array
 
     @classmethod
-    def of(cls, run: Run, goal: Goal, low: Array, high: Array) -> Cells | None:
+    def of(cls, run: Run, program: Program, goal: Goal, low: Array, high: Array) -> Cells | None:
         """`None` if the objective speaks of more than fills and what is in the money."""
-        model, costs = run.model, goal.sign * goal.costs(run.program.width)
-        shared, names, sides = model.intervals, model.orders.basis.names, dict[object, list[Group | None]]()
-        constant, unused = goal.sign * goal.constant, costs != 0
-        evenly = bool(standing(model, ProRata)) and not model.orders.book.terms.lot
-        unused[run.columns(own.fill for own in model.orders.values())] = False
-        unused[run.columns(shared.in_money.values())] = False
+        model, groups, names = run.model, groups_in(run), atoms_in(run)
+        costs = goal.sign * goal.costs(run.program.width)
+        unused = costs != 0
+        unused[run.columns(model.orders[id].fill for id in run.order_ids)] = False
+        unused[run.columns(model.intervals.in_money[i.key] for group in groups for i in group.intervals)] = False
         if unused.any() or goal.square:
             return None
 
-        def states(group: Group | None) -> tuple[Array, Array]:
-            """For each count of intervals in the money: the range of w·p, the count, the fills, and the objective."""
-            if group is None:
-                return np.array([[-math.inf, math.inf, 0, 0, 0, 0, 0]]), np.zeros(0, int)
-            binaries, values = run.columns(shared.in_money[i.key] for i in group.intervals), []
-            for interval in group.intervals:
-                own = costs[run.columns(model.orders[member.order.id].fill for member in interval.members)]
-                scales, caps = np.array([(member.scale, member.cap) for member in interval.members]).T
-                values.append(own @ caps if evenly else (own / scales).max() * interval.size)
-            limits = [math.inf, *(interval.limit for interval in group.intervals), -math.inf]
-            sizes, values = ([0, *accumulate(part, initial=0)] for part in ([i.size for i in group.intervals], values))
-            bonus, epsilon = [0, *accumulate(costs[binaries])], shared.epsilon(group)
-            rows = [
-                (
-                    limits[k + 1] + epsilon,
-                    limits[k],
-                    k,
-                    *sizes[k : k + 2],
-                    values[k] + bonus[k],
-                    values[k + 1] + bonus[k],
-                )
-                for k in range(len(bonus))
-            ]
-            return np.array(rows, float), binaries
-
-        for group in shared.groups:
+        constant = goal.sign * goal.constant
+        evenly = bool(standing(model, ProRata)) and not model.orders.book.terms.lot
+        directions: list[_Direction] = []
+        by_weights: dict[tuple[_Weights, str], _Direction] = {}
+        for group in groups:
             if not group.weights:
-                table = states(group)[0]
+                table = _states(run, program, costs, group, evenly)[0]
                 constant += table[(table[:, 0] <= 0) & (table[:, 1] >= 0), 5:].max(initial=0)
                 continue
             flipped = group.weights[0][1] < 0
-            key = tuple((atom, -w if flipped else w) for atom, w in group.weights), group.conditional and group.name
-            sides.setdefault(key, [None, None])[flipped] = group
-        if not sides:
+            weights = tuple((atom, -w if flipped else w) for atom, w in group.weights)
+            key = weights, group.name if group.conditional else ""
+            # Groups are exact, so two can have the same weights as floats. Each then has a direction of its own.
+            if key not in by_weights or by_weights[key].sides[flipped] is not None:
+                by_weights[key] = _Direction(dict(weights), [None, None])
+                directions.append(by_weights[key])
+            by_weights[key].sides[flipped] = group
+        if not directions:
             return None
-        weights = np.array([[dict(key[0]).get(name, 0.0) for name in names] for key in sides])  # type: ignore[index]
-        pairs = [(states(buy), states(sell)) for buy, sell in sides.values()]
-        table = np.vstack([row for k, (buy, sell) in enumerate(pairs) for row in _overlaps(k, buy[0], sell[0])])
-        return cls(weights, table, [(buy[1], sell[1]) for buy, sell in pairs], constant, low, high).within(low, high)
+
+        matrix = np.array([[direction.weights.get(name, 0.0) for name in names] for direction in directions])
+        tables, binaries = [], []
+        for k, direction in enumerate(directions):
+            buy, sell = (_states(run, program, costs, group, evenly) for group in direction.sides)
+            tables.append(_overlaps(k, buy[0], sell[0]))
+            binaries.append((buy[1], sell[1]))
+        return cls(matrix, np.vstack(tables), binaries, constant, low, high).within(low, high)
+
+    @property
+    def amounts(self) -> Array:
+        """For each interval, the most that it can fill."""
+        amounts = np.unique(self.table[:, [5, 10]] - self.table[:, [4, 9]])
+        return amounts[amounts > 0]
+
+    @property
+    def is_wide(self) -> bool:
+        """Whether some cell trades so much more than most intervals that the hull's LP could not be trusted."""
+        amounts = self.amounts
+        return not len(amounts) or bool(self.table[:, [5, 10]].max() > WIDE * np.quantile(amounts, 0.25))
+
+    @property
+    def grain(self) -> float:
+        """The least that filling an interval adds to the objective."""
+        gains = np.abs(self.table[:, [7, 12]] - self.table[:, [6, 11]])
+        return float(gains[gains > 0].min()) if gains.any() else 0.0
 
     def within(self, low: Array, high: Array, ends: Array | None = None) -> Cells:
         """Cut to these ranges of the atoms' prices, and of the directions'."""
@@ -123,7 +134,39 @@ class Cells:
         return program
 
 
-def _overlaps(direction: int, buy: Array, sell: Array) -> Iterator[Array]:
+def _states(run: Run, program: Program, costs: Array, group: Group | None, evenly: bool) -> tuple[Array, Array]:
+    """For each count of intervals in the money: the range of w·p, the count, the fills, and the objective.
+
+    A count that the program's bounds rule out is left out, and an interval fills no more than they allow.
+    The group's binaries come second. `evenly` says that an interval's orders fill pro rata.
+    """
+    if group is None:
+        return np.array([[-math.inf, math.inf, 0, 0, 0, 0, 0]]), np.zeros(0, int)
+    model = run.model
+    binaries = run.columns(model.intervals.in_money[interval.key] for interval in group.intervals)
+    limits = [*(interval.limit for interval in group.intervals), -math.inf]
+    epsilon = model.intervals.epsilon(group)
+
+    rows = [(limits[0] + epsilon, math.inf, 0, 0.0, 0.0, 0.0, 0.0)]
+    ahead = 0.0
+    value_ahead = 0.0
+    for count, interval in enumerate(group.intervals, 1):
+        fills = run.columns(model.orders[member.order.id].fill for member in interval.members)
+        scales, caps = np.array([(member.scale, member.cap) for member in interval.members]).T
+        value = float(costs[fills] @ caps if evenly else (costs[fills] / scales).max() * interval.size)
+        share = min(float(scales @ program.upper[fills]) / interval.size, 1.0) if interval.size else 1.0
+        value_ahead += costs[binaries[count - 1]]
+        filled = (ahead, ahead + share * interval.size, value_ahead, value_ahead + share * value)
+        rows.append((limits[count] + epsilon, limits[count - 1], count, *filled))
+        ahead += interval.size
+        value_ahead += value
+
+    fewest = int(np.flatnonzero(program.lower[binaries] > 0).max(initial=-1)) + 1
+    most = int(np.flatnonzero(program.upper[binaries] < 1).min(initial=len(binaries)))
+    return np.array(rows, float)[fewest : most + 1], binaries
+
+
+def _overlaps(direction: int, buy: Array, sell: Array) -> Array:
     """The cells of one direction, from the lowest price up."""
     buy = buy[::-1]
     low, high = np.maximum(buy[:, None, 0], -sell[:, 1]), np.minimum(buy[:, None, 1], -sell[:, 0])
@@ -131,7 +174,7 @@ def _overlaps(direction: int, buy: Array, sell: Array) -> Iterator[Array]:
         i, j = np.nonzero(
             (low <= high + NOISE * np.minimum(abs(low), abs(high))) & (low < math.inf) & (high > -math.inf)
         )
-    yield np.column_stack([np.full(len(i), direction), low[i, j], high[i, j], buy[i, 2:], sell[j, 2:]])
+    return np.column_stack([np.full(len(i), direction), low[i, j], high[i, j], buy[i, 2:], sell[j, 2:]])
 
 
 class AuctionHull(Hull):
@@ -162,6 +205,7 @@ class AuctionHull(Hull):
         lp.add_rows(np.r_[own, each], np.r_[corners, flows], np.r_[flow, zeros - 1], zeros, 0)
         self.goal = replace(Goal.of(lp.width, corners, value, maximise=True), constant=cells.constant)
         self._floor = lp.add_row(corners, value)
+        self.grain = cells.grain
 
     def reaching(self, value: float) -> Program:
         program = self.program.without([])

@@ -34,7 +34,7 @@ class BatchHull(Hull):
     """The columns are the prices, each pair's flows, and the corners. `gains` has each order's weight in the goal."""
 
     def __init__(self, layout: Layout, low: Array, high: Array, gains: Mapping[str, float]) -> None:
-        rank, terms = {name: k for k, name in enumerate(layout.book.listings)}, layout.book.terms
+        rank, terms = {name: k for k, name in enumerate(layout.names)}, layout.book.terms
         pairs = _offers(layout, rank, low, high)
         self.first, self.second = np.array(list(pairs)).T
         self._furthest = np.append(np.log(high), 0)[:, None] - np.append(np.log(low), 0) + 10 * NOISE
@@ -72,6 +72,9 @@ class BatchHull(Hull):
         )
         lp.add_rows(row, np.r_[corners[corner], flows], entries, -np.inf, np.zeros(len(flows)))
         self.goal = Goal.of(lp.width, flows, costs[used], maximise=True)
+        worths = [abs(gains[arc.order.id]) * arc.most for arc in layout.arcs.values() if arc.possible]
+        self.grain = min(filter(None, worths), default=0.0)
+        self.largest = max(worths, default=0.0)
 
     def narrowed(self, live: Array) -> tuple[Array, Array] | None:
         """Ranges of ratios add up along paths of pairs."""

@@ -6,6 +6,8 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from optdsl.base.tolerances import DUST, TIE
 from optdsl.rules.limit_price.rule import LimitPrice
 from optdsl.solvers.engine import GRACE
@@ -19,6 +21,7 @@ from optdsl.words.search import Search
 
 _FEW = 16
 """So few open orders are solved outright."""
+_SMALL = 1e-5
 
 
 class FirstClearing(Search):
@@ -26,6 +29,7 @@ class FirstClearing(Search):
 
     premises = (LimitPrice,)
     needs = ("values",)
+    separable = True
 
     def fallbacks(self, attempt: Attempt) -> Iterator[Program]:
         program = attempt.program
@@ -38,10 +42,12 @@ class Annealing(Search):
 
     premises: Sequence[type[Part]] = (LimitPrice,)
     needs = ("values",)
+    separable = True
 
     def solve(self, attempt: Attempt) -> Solution | None:
         run, goal, clock = attempt.run, attempt.goal, attempt.run.clock
-        if attempt.start is not None or goal.square or sum(o.arc.possible for o in run.model.orders.values()) <= _FEW:
+        possible = sum(run.model.orders[id].arc.possible for id in run.order_ids)
+        if attempt.start is not None or goal.square or possible <= _FEW:
             return None
         choices = Choices(run, attempt.program, goal, attempt.engine)
         if not (first := first_clearing(choices)).found:
@@ -55,7 +61,7 @@ class Annealing(Search):
 
     def search(self, race: Race) -> None:
         with race.clock.within(race.clock.left / 3):
-            race.bounded(race.attempt.engine.apart().solve(race.attempt.program.relaxed(), race.goal).bound)
+            race.bounded(race.attempt.engine.lp_bound(race.attempt.program, race.goal))
         race.anneal(1.0, 0.8 * race.clock.left)
 
 
@@ -117,8 +123,17 @@ class Race:
                 return proof
             self.offer(proof)
             self.bounded(proof.bound)
+        elif self.attempt.engine.refines:
+            self._settle_small_orders()
         bound = self.goal.sign * max(self.ceiling, self.value) if self.ceiling < math.inf else None
         return replace(self.best, status="optimal" if self.proved else "feasible", bound=bound)
+
+    def _settle_small_orders(self) -> None:
+        """In a wide batch, whole orders lie within the gap. The solver decides those, with the others as they are."""
+        choices = self.choices
+        large = np.array([arc.most for arc in choices.arcs]) > _SMALL * self.best.x[choices.values].sum()
+        program = choices.fixing(choices.program, self.best.x[choices.binaries] > 0.5, large)
+        self.offer(self.attempt.engine.solve(program, self.goal, start=self.best.x, nodes=1000))
 
 
 def first_clearing(choices: Choices) -> Solution:

@@ -12,7 +12,7 @@ from itertools import islice
 
 import numpy as np
 
-from optdsl.base.tolerances import FEASIBLE, TIE
+from optdsl.base.tolerances import DUST, FEASIBLE, TIE
 from optdsl.rules.limit_price.rule import LimitPrice
 from optdsl.solvers.engine import GRACE
 from optdsl.solvers.outer import other_patterns
@@ -30,6 +30,7 @@ class Equilibrium(Search):
 
     premises = (LimitPrice,)
     needs = ("units",)
+    separable = True
 
     def fallbacks(self, attempt: Attempt) -> Iterable[Program]:
         return islice(PriceSpace(attempt.run).boxes(attempt.program), 2)
@@ -40,6 +41,7 @@ class Boxes(Search):
 
     premises: Sequence[type[Part]] = (LimitPrice,)
     needs = ("units",)
+    separable = True
 
     def solve(self, attempt: Attempt) -> Solution:
         engine, clock, goal, start, memo = attempt.engine, attempt.run.clock, attempt.goal, attempt.start, attempt.memo
@@ -51,7 +53,7 @@ class Boxes(Search):
             return engine.solve(program, goal, start=start, polished=start is not None)
         # The later stages and the audit need a little of the time too.
         with clock.within(math.inf if attempt.last else max(0.7 * clock.left, 0.9 * clock.left - 0.6, clock.left - 3)):
-            best = _first_point(attempt, space) if start is None else Solution("feasible", start, goal.value(start))
+            best = _first_point(attempt, space) if start is None else _as_start(attempt, start)
             if not best.found:
                 return engine.solve(program, goal)
             search = BoxSearch(attempt, space, program, best)
@@ -68,6 +70,11 @@ class Boxes(Search):
     def narrow(self, attempt: Attempt, search: BoxSearch) -> bool:
         """Whether there is another way to prove the stage. It leaves in `search` whatever it finds."""
         return False
+
+
+def _as_start(attempt: Attempt, x: Array) -> Solution:
+    anchor = attempt.program.anchor
+    return Solution("feasible", x, attempt.goal.value(x), split=anchor.solution.split if anchor else None)
 
 
 def _first_point(attempt: Attempt, space: PriceSpace) -> Solution:
@@ -95,9 +102,7 @@ class BoxSearch:
 
     def improves(self, found: Solution) -> bool:
         self.solver = found.solver
-        if not found.found or self.goal.sign * (found.value - self.best.value) <= FEASIBLE * self.goal.magnitude(
-            found.x
-        ):
+        if not found.found or self.goal.gain(found, self.best, max(self.engine.precision(found.solver), DUST)) <= 0:
             return False
         self.best = found
         self.report()
@@ -122,7 +127,7 @@ class BoxSearch:
         """Whether the best point is proved."""
         space, count, tightened = self.space, FIRST_BOX, False
         if self.bound is None:
-            self.bounded(self.engine.solve(self.program.relaxed(), self.goal))
+            self._bound_by_lp()
         while not self.run.clock.expired:
             box, open_ = self.box(count), space.open_in(self.program)
             whole = space.open_in(box) == open_
@@ -136,7 +141,7 @@ class BoxSearch:
             elif count < (min(open_ / 2.5, 400) if open_ > 200 else 2 * FIRST_BOX) or inside.status != "optimal":
                 count *= 2
             else:
-                if not tightened:
+                if not tightened and not self.engine.refines:  # in a wide program, these LPs could cut off the best
                     self._tighten()
                     tightened, open_ = True, space.open_in(self.program)
                 if open_ > max(4 * count, 200):
@@ -144,6 +149,9 @@ class BoxSearch:
                 else:
                     return self._nothing_outside(box)
         return False
+
+    def _bound_by_lp(self) -> None:
+        self.bounded(Solution("stopped", bound=self.engine.lp_bound(self.program, self.goal)))
 
     def _nothing_outside(self, box: Program) -> bool:
         """Show that no point outside the box is as good. The later stages then search only the box."""
@@ -185,7 +193,7 @@ class BoxSearch:
             left = space.open_in(self.program)
             if left <= FIRST_BOX or (left > 0.93 * before and (ends[1] - ends[0] > 0.6 * width).all()):
                 break
-        self.bounded(self.engine.solve(self.program.relaxed(), self.goal))
+        self._bound_by_lp()
 
     def _edge(self, relaxation: Program, ends: list[Array], k: int, aim: Goal) -> float:
         """As far as one price can go. Past the LP's own answer, it shaves off slabs, which fix more binaries."""

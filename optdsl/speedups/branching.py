@@ -16,13 +16,14 @@ from typing import NamedTuple
 import numpy as np
 
 from optdsl.base.errors import SolverError
-from optdsl.base.tolerances import TIE
+from optdsl.base.tolerances import DUST, TIE
 from optdsl.solvers.engine import Engine
 from optdsl.solvers.program import Array, Goal, Program, Solution
 
 _MOST_LOOSE = 25
 """After so many points that the composed model cannot reach, rules that the hull knows nothing of are what matters."""
 _MOST_FAILURES = 4
+_OF_AN_ORDER = 0.01
 _DIVE = 25
 """Every so many nodes, the prices of the LP are tried as a candidate."""
 
@@ -34,15 +35,12 @@ class Hull:
     goal: Goal
     direction: Array
     cell: Array
+    grain: float
+    """The least that one order can add to the objective."""
 
     @cached_property
     def starts(self) -> Array:
         return np.flatnonzero(np.diff(self.direction, prepend=-1))
-
-    @cached_property
-    def scale(self) -> float:
-        """A value that is small in this market, against which rounding is measured when the best is near 0."""
-        return 1e-3 * float(np.abs(self.goal.cost).max(initial=0))
 
     def only(self, live: Array) -> Program:
         upper = self.program.upper.copy()
@@ -93,6 +91,8 @@ class Branching:
     ties: bool = False
     nodes: int = 0
     _aside: list[tuple[float, Array]] = field(default_factory=list)
+    _dropped: float = -math.inf
+    """The highest bound among the nodes that were dropped for being within the gap."""
 
     def __post_init__(self) -> None:
         self._heap = [_Node(-math.inf, 0, np.ones(len(self.hull.direction), bool))]
@@ -101,7 +101,17 @@ class Branching:
 
     @property
     def _tie(self) -> float:
-        return (TIE if self.ties else self.engine.config.gap) * max(abs(self.best), self.hull.scale)
+        """How far a bound may lie above the best for that to count as proved. It is far less than any one order."""
+        gap, grain = self.engine.config.gap, self.hull.grain
+        if gap > TIE and not self.ties:
+            return gap * abs(self.best)
+        allowed = (TIE if self.ties else gap) * max(abs(self.best), grain)
+        return min(allowed, max(_OF_AN_ORDER * grain, DUST * abs(self.best)))
+
+    @property
+    def _margin(self) -> float:
+        """How far a bound may lie below the best, and its node still hold a point that is as good."""
+        return TIE * max(abs(self.best), self.hull.grain)
 
     @property
     def _loose(self) -> list[float]:
@@ -109,7 +119,9 @@ class Branching:
 
     @property
     def bound(self) -> float:
-        return max([self.best, *self._loose, *(-node.key for node in self._heap[:1])])
+        return max(
+            [self.best, self._dropped, *(bound for bound, _ in self._aside), *(-node.key for node in self._heap[:1])]
+        )
 
     @property
     def proved(self) -> bool:
@@ -123,7 +135,7 @@ class Branching:
     def kept(self) -> Array:
         nodes = [*self._aside, *((-node.key, node.live) for node in self._heap)]
         none = np.zeros(len(self.hull.direction), bool)
-        return np.any([none, *(live for bound, live in nodes if bound >= self.best - self._tie)], 0)
+        return np.any([none, *(live for bound, live in nodes if bound >= self.best - self._margin)], 0)
 
     def run(self, say: Callable[[float], None]) -> None:
         """Go on until the best is proved, the hull is of no more use, or time is up."""
@@ -152,10 +164,14 @@ class Branching:
                 -node.key - max(found.value if found.found else -math.inf, self.best),
                 strain,
             )
-        if not found.found or (room := found.value - self.best + (self._tie if self.ties else -self._tie)) < 0:
+        if not found.found:
+            return []
+        room = found.value - self.best
+        if room < (-self._margin if self.ties else self._tie):
+            self._dropped = max(self._dropped, found.value)
             return []
         if found.duals is not None:
-            live = live & (hull.costs(found.duals) * least <= room + TIE * abs(found.value))
+            live = live & (hull.costs(found.duals) * least <= room + self._margin + TIE * abs(found.value))
         (strains, cuts), here = hull.strain(found.x), self.engine.bookmark()
         if not strains.any() or self.nodes % _DIVE == 1:
             self.best = self.attempt(found.x)

@@ -33,9 +33,10 @@ class Choices:
 
     def __init__(self, run: Run, program: Program, goal: Goal, engine: Engine) -> None:
         model, self.run, self.program, self.goal = run.model, run, program, goal
-        rank = {name: k for k, name in enumerate(model.instruments)}
-        orders = list(model.orders.values())
-        self.prices = run.columns(own.level for own in model.instruments.values())
+        self.layout = model.orders.laid_out.only(run.order_ids, run.priced_names)
+        rank = {name: k for k, name in enumerate(run.priced_names)}
+        orders = [model.orders[id] for id in run.order_ids]
+        self.prices = run.columns(model.instruments[name].level for name in rank)
         self.values = run.columns(own.traded for own in orders)
         self.binaries = run.columns(own.met for own in orders)
         self.excess = np.zeros((len(orders), len(rank)))
@@ -57,9 +58,9 @@ class Choices:
         for limits in standing(model, LimitPrice):
             if limits.component("no_trade") is not None:
                 spare += [*limits.no_trade.values(), *(() if self.strict else limits.limit_unbeaten.values())]
-                self.resting = run.columns(model.choices.resting.values())
+                self.resting = run.columns(model.choices.resting[id] for id in run.order_ids)
                 if (np.bincount(program.col, minlength=program.width)[self.resting] <= 1).all():
-                    spare += (limits.rows[id] for id in model.orders)
+                    spare += (limits.rows[id] for id in run.order_ids)
                     self.plain = not self.strict and not model.orders.chosen
                     unbinding += limits.limit_unbeaten.values()
         self._loose = program.without(run.compiled.rows(unbinding)) if self.plain else program
@@ -68,7 +69,9 @@ class Choices:
         rows = np.isfinite(program.row_lower) | np.isfinite(program.row_upper)
         rows[run.compiled.rows(spare)] = False
         self.lp = program.part(rows, np.ones(program.width, bool)).relaxed()
-        self.engine = engine.apart()
+        self.engine = engine.apart().rough()
+        """For guesses. What they come to is decided by `settle`."""
+        self._deciding = engine
 
     def margins(self, prices: Array) -> Array:
         """By what fraction the prices miss each limit."""
@@ -123,7 +126,7 @@ class Choices:
 
     def equilibrium(self, prices: Array) -> Array:
         """Prices at which the orders in the money can all be filled, were they worth what they are at `prices`."""
-        layout, rank = self.run.model.orders.laid_out, {name: k for k, name in enumerate(self.run.model.instruments)}
+        layout, rank = self.layout, {name: k for k, name in enumerate(self.layout.names)}
         arcs = [arc for arc in self.arcs if arc.swap.pair and arc.possible]
         lp = Program()
         lp.add_columns(np.log(self.low), np.log(self.high))
@@ -139,7 +142,7 @@ class Choices:
 
     def settle(self, admitted: Array, nodes: int | None = 200) -> Solution:
         """The composed model with these choices, and with its other integers enforced."""
-        return self.engine.apart().solve(self.fixing(self.program, admitted), self.goal, nodes=nodes)
+        return self._deciding.apart().solve(self.fixing(self.program, admitted), self.goal, nodes=nodes)
 
     def near(self, prices: Array, count: int) -> Program:
         """The model with all but the `count` orders nearest to their limits decided as at these prices."""

@@ -30,22 +30,25 @@ class Duality(Cut):
     def build(self, block: RuleBlock, model: Model) -> None:
         shared, divisible = model.intervals, {group.name for group in model.orders.basis.divisible}
         block.gain = pyo.Var(pyo.Any, dense=False, bounds=(0, None), doc="what one unit of an interval gains")
-        gains, terms = block.family("least_gain", "a unit gains its limit less its price"), Terms()
-        for group in shared.groups:
-            low, high = shared.reach(group)
-            for interval in group.intervals:
-                terms += times(high if interval.market else interval.limit, filled(model, interval))
-                if interval.market or interval.limit <= low:
-                    continue
-                gain, size = block.gain[interval.key], interval.size
-                if group.name in divisible:
-                    gains[interval.key] = linear([(1.0, gain), *shared.cost(group)]) >= interval.limit
-                elif _whole(model, interval.key[1]):  # it is off by its share that is not filled, which is 0 or 1
-                    off = times((low - interval.limit) / size, filled(model, interval))
-                    gains[interval.key] = linear([(1.0, gain), *shared.cost(group), *off]) >= low
-                terms.append((-size, gain))
-        if any(weight for weight, _ in terms):
-            block.rows["payments"] = linear(terms) >= 0
+        gains = block.family("least_gain", "a unit gains its limit less its price")
+        markets = model.orders.basis.markets
+        for lead, groups in markets.items():
+            terms: Terms = []
+            for group in groups:
+                low, high = shared.reach(group)
+                for interval in group.intervals:
+                    terms += times(high if interval.market else interval.limit, filled(model, interval))
+                    if interval.market or interval.limit <= low:
+                        continue
+                    gain, size = block.gain[interval.key], interval.size
+                    if group.name in divisible:
+                        gains[interval.key] = linear([(1.0, gain), *shared.cost(group)]) >= interval.limit
+                    elif _whole(model, interval.key[1]):  # it is off by its share that is not filled, which is 0 or 1
+                        off = times((low - interval.limit) / size, filled(model, interval))
+                        gains[interval.key] = linear([(1.0, gain), *shared.cost(group), *off]) >= low
+                    terms.append((-size, gain))
+            if any(weight for weight, _ in terms):
+                block.rows["payments" if len(markets) == 1 else ("payments", lead)] = linear(terms) >= 0
 
     def decides(self, block: RuleBlock, model: Model) -> list[VarData]:
         """With no other slack in the row, it holds only if each divisible order gets what it asks for."""
@@ -55,8 +58,9 @@ class Duality(Cut):
             return []
         if any(interval.market for interval in basis.intervals) or not all(_whole(model, id) for id in blocks):
             return []
-        full = (binary for own in standing(model, Satisfied) for binary in own.full.values())
-        return [*full, *(shared.in_money[i.key] for group in basis.divisible for i in group.intervals)]
+        keys = {interval.key for group in basis.divisible if group.weights for interval in group.intervals}
+        full = (binary for own in standing(model, Satisfied) for key, binary in own.full.items() if key in keys)
+        return [*full, *(shared.in_money[key] for key in keys)]
 
 
 def _whole(model: Model, id: str) -> bool:

@@ -16,6 +16,7 @@ class FewSellers(Search):
     """At a time limit with no safe answer, sell only 1, 2, 4, ... basket options: the fewer, the quicker the proof."""
 
     premises = (NoLoss,)
+    separable = True
 
     def fallbacks(self, attempt: Attempt) -> Iterator[Program]:
         run = attempt.run

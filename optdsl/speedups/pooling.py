@@ -21,7 +21,8 @@ class Pooling(Search):
     """Model orders that differ only in size as one, and share its fill pro rata, if the rules would."""
 
     def shortlist(self, book: Book, parts: Sequence[Part], engine: Engine) -> Shortlist | None:
-        blind = all(vars(type(part)).get("poolable") for part in parts)
+        # A condition of the book selects its orders again from the pooled ones.
+        blind = all(vars(type(part)).get("poolable") for part in (*parts, *book.conditions))
         if len(book.orders) < _FEWEST or any(order.against for order in book.orders.values()):
             return None
         if not blind or not {ProRata, ProRataTies} & set(map(type, parts)):

@@ -40,13 +40,14 @@ class PriceCells(Boxes):
         enough = space.open_in(program) >= FEWEST * (1 if attempt.engine.is_warm else 4)
         if attempt.start is not None or not (strict and enough and np.isfinite([low, high]).all()):
             return False
-        if (cells := Cells.of(run, attempt.goal, low, high)) is None or not cells.whole:
+        cells = Cells.of(run, program, attempt.goal, low, high)
+        if cells is None or not cells.whole or cells.is_wide:
             return False
 
-        scale = 1e-3 * float(np.abs(cells.table[:, [7, 12]]).max())
+        grain, hull_engine = cells.grain, attempt.engine.rough()
 
         def floor() -> float:
-            return sign * search.best.value - TIE * max(attempt.goal.magnitude(search.best.x), scale)
+            return sign * search.best.value - TIE * max(attempt.goal.magnitude(search.best.x), grain)
 
         def say(bound: float) -> None:
             search.bounded(Solution("stopped", bound=sign * bound if bound < math.inf else None))
@@ -58,7 +59,7 @@ class PriceCells(Boxes):
         with run.clock.within(min(run.clock.left / 8, 2 + len(low) / 2)):
             search.climb(max(space.open_in(program) // 5, FIRST_BOX))
         with run.clock.within(0.6 * run.clock.left):
-            cells = shrunk(cells, attempt.engine, floor(), say)
+            cells = shrunk(cells, hull_engine, floor(), say)
         narrow_to(cells)
         hull = AuctionHull(cells)
 
@@ -78,11 +79,11 @@ class PriceCells(Boxes):
             spent[0] += run.clock.elapsed - before
             return sign * search.best.value
 
-        tree = Branching(hull, attempt.engine.apart(), sign * search.best.value, tried, ties=True)
+        tree = Branching(hull, hull_engine.apart(), sign * search.best.value, tried, ties=True)
         tree.run(say)
         if (left := cells.keeping(tree.kept)).whole:
             # The later stages search only where the first can be at its best.
-            narrow_to(shrunk(left, attempt.engine, floor(), lambda _: None))
+            narrow_to(shrunk(left, hull_engine, floor(), lambda _: None))
         # The binaries say it all, and a range that is only a margin wide is hard on a QP solver.
         search.program = search.program.bounding(space.prices, low, high)
-        return tree.proved
+        return tree.proved and not attempt.engine.refines  # in a wide program it cannot see the smallest orders

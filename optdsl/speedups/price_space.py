@@ -11,7 +11,7 @@ from optdsl.base.tolerances import NOISE
 from optdsl.blocks.intervals import paid
 from optdsl.solvers.engine import GRACE
 from optdsl.solvers.program import Array, Goal, Program
-from optdsl.words.run import Run
+from optdsl.words.run import Run, atoms_in, groups_in
 
 FIRST_BOX = 24
 """How many intervals the first box leaves open. So few are also solved outright."""
@@ -22,9 +22,9 @@ class PriceSpace:
 
     def __init__(self, run: Run) -> None:
         model, self.run = run.model, run
-        shared, rank = model.intervals, {atom: k for k, atom in enumerate(model.orders.basis.names)}
+        shared, rank = model.intervals, {atom: k for k, atom in enumerate(atoms_in(run))}
         self.prices = run.columns(model.instruments[atom].price for atom in rank)
-        groups = [(group, i) for group in shared.groups if group.weights for i in group.intervals]
+        groups = [(group, i) for group in groups_in(run) if group.weights for i in group.intervals]
         self.binaries = run.columns(model.intervals.in_money[interval.key] for _, interval in groups)
         self.weights = np.zeros((len(groups), len(rank)))
         for j, (group, _) in enumerate(groups):
@@ -59,7 +59,7 @@ class PriceSpace:
         """Prices at which every order can get what it asks for, ties apart: the dual of the premium LP."""
         run, program = self.run, self.run.program
         others = program.integer.copy()
-        others[run.columns(own.fill for own in run.model.orders.values())] = True
+        others[run.columns(run.model.orders[id].fill for id in run.order_ids)] = True
         rows = program.by_row(others[program.col]) == 0
         lp = program.part(rows, ~others)
         prices = (np.cumsum(~others) - 1)[self.prices]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 
+from optdsl.base.tolerances import WIDE
 from optdsl.rules.balance import Balance
 from optdsl.rules.limit_price.rule import LimitPrice
 from optdsl.solvers.program import Array
@@ -30,15 +31,17 @@ class RatioCells(Annealing):
     premises = (Balance, LimitPrice)
 
     def search(self, race: Race) -> None:
-        choices, clock, orders = race.choices, race.clock, race.attempt.run.model.orders
+        choices, clock, layout = race.choices, race.clock, race.choices.layout
         costs = race.goal.sign * race.goal.costs(choices.program.width)
-        gains, costs[choices.values] = dict(zip(orders, costs[choices.values].tolist())), 0
+        gains, costs[choices.values] = dict(zip(layout.arcs, costs[choices.values].tolist())), 0
         enough = race.size >= FEWEST * (1 if choices.engine.is_warm else 4)
         pairs = {frozenset(arc.order.instruments) for arc in choices.arcs if arc.possible}
         enough = enough and race.size >= DEEP * len(pairs)
-        if costs.any() or race.goal.constant or not enough or not has_hull(orders.laid_out):
+        if costs.any() or race.goal.constant or not enough or not has_hull(layout):
             return super().search(race)
-        hull = BatchHull(orders.laid_out, choices.low, choices.high, gains)
+        hull = BatchHull(layout, choices.low, choices.high, gains)
+        if hull.largest > WIDE * max(abs(race.value), hull.grain):  # its LP would be out by more than the gap
+            return super().search(race)
 
         def tried(x: Array) -> float:
             race.settle(choices.evaluate(choices.admitted(x[hull.prices])))

@@ -9,12 +9,13 @@ from typing import Literal
 
 import pyomo.core as pyo
 
-from optdsl.audit.common import differs
+from optdsl.audit.common import differs, is_number
 from optdsl.base.errors import InputError
 from optdsl.base.numbers import tidy
+from optdsl.base.tolerances import AUDIT, DUST
 from optdsl.blocks.expressions import Expression
 from optdsl.blocks.model import Model
-from optdsl.market.clearing import Clearing
+from optdsl.market.clearing import Clearing, StageRecord
 from optdsl.market.instruments import text
 from optdsl.solvers.program import Solution
 from optdsl.words.part import Part
@@ -50,6 +51,11 @@ class Objective(Part):
         """The stage's solution, if the expression alone does not settle it."""
         return None
 
+    @property
+    def separable(self) -> bool:
+        """Whether `solve` works on a run that has only one of the model's markets."""
+        return type(self).solve is Objective.solve
+
 
 @dataclass(frozen=True)
 class Stage(Objective):
@@ -83,3 +89,22 @@ class Figure(Objective):
             stated, parts = result.details[self.name], list(terms)
             if differs(stated, parts):
                 yield f"the {self.name} at these fills and prices is {math.fsum(parts):.9g}, not {stated}"
+                return
+            stage = self._stage_in(result)
+            slack = AUDIT * sum(map(abs, parts)) + DUST
+            if stage and not (is_number(stage.value) and abs(stage.value - math.fsum(parts)) <= slack):
+                yield f"the stage {self.name} has the value {math.fsum(parts):.9g}, not {stage.value}"
+
+    def audited(self, result: Clearing) -> Iterator[str]:
+        if self.name in result.details and self.terms(result) is not None:
+            yield self.name
+            if self._stage_in(result):
+                yield f"stages[{self.name}].value"
+
+    def is_stage_value(self, result: Clearing) -> bool:
+        """Whether in this result the figure is just what its stage optimised."""
+        return True
+
+    def _stage_in(self, result: Clearing) -> StageRecord | None:
+        stage = next((stage for stage in result.stages if stage.name == self.name), None)
+        return stage if stage and self.is_stage_value(result) else None

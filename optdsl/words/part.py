@@ -94,3 +94,7 @@ class Part:
     def faults(self, result: Clearing) -> Iterable[str]:
         """A sentence for each way in which a result breaks this part, found without the model."""
         return ()
+
+    def audited(self, result: Clearing) -> Iterable[str]:
+        """The keys of the figures that `faults` works out again. `check` names every other figure as unchecked."""
+        return ()

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.var import VarData
 
-from optdsl.audit.payments import account_faults, budget_faults, offered, paid, set_aside
+from optdsl.audit.payments import account_faults, budget_faults, expiry_faults, offered, paid, price_faults, set_aside
 from optdsl.audit.prices import price_terms
 from optdsl.base.clock import OutOfTime
 from optdsl.base.errors import InputError
@@ -20,7 +20,7 @@ from optdsl.blocks.model import Model
 from optdsl.market.clearing import Clearing, Trade
 from optdsl.market.orders import Order
 from optdsl.solvers.engine import GRACE
-from optdsl.solvers.program import Array
+from optdsl.solvers.program import Array, Solution
 from optdsl.words.part import Part
 from optdsl.words.rule import is_built_in
 from optdsl.words.run import Found, Infeasible, Run
@@ -51,6 +51,15 @@ class Solved:
 
     def optimum(self, without: Iterable[str] = (), fixed: Iterable[tuple[VarData, float]] = ()) -> float:
         """The first stage's optimum if these orders do not trade, and these variables have these values."""
+        return self._variant(without, fixed).value
+
+    def _added_by(self, ids: Iterable[str]) -> tuple[float, float]:
+        """What these orders add to the first stage, and the size of the terms that they change."""
+        first = self.found.first
+        best = first if first is not None and first.status == "optimal" else Solution("feasible", self.found.x)
+        return self.run.steps[0].goal.change(best, self._variant(ids, ()))
+
+    def _variant(self, without: Iterable[str], fixed: Iterable[tuple[VarData, float]]) -> Solution:
         run, pairs = self.run, [*((self.model.orders[id].traded, 0.0) for id in without), *fixed]
         program = run.program.fixing(run.columns(variable for variable, _ in pairs), [value for _, value in pairs])
         try:
@@ -62,7 +71,7 @@ class Solved:
             raise InputError("time ran out before the pricing's own solves were done") from None
         assert first
         self.exact = self.exact and first.status == "optimal"
-        return first.value
+        return first
 
 
 class Pricing(Part):
@@ -99,12 +108,7 @@ class Pricing(Part):
             result = result.but(prices={name: tidy(price) for name, price in prices.items()})
             if missing := [name for name in result.book.listings if name not in result.prices]:
                 raise InputError(f"the pricing {self.name} gives no price for {missing[0]}")
-        trades = []
-        for order, fill in ((result.book.orders[id], fill) for id, fill in result.fills.items() if fill):
-            cash_leg = tidy(fill * result.basis.reduce(order).cash) if result.replications is not None else None
-            price = self.price(order, result)
-            trades.append(Trade.at(order, fill, price, None if price is None else cash_leg or None))
-        solved.result = result = result.but(trades=trades)
+        solved.result = result = result.but(trades=self._trades(result))
         if (payments := self.payments(solved)) is not None:
             result = result.adding(payments={account: tidy(amount) for account, amount in payments.items()})
         if not is_built_in(type(self)):
@@ -113,6 +117,20 @@ class Pricing(Part):
             caveat = "A limit stopped some of the solves behind the payments, so they are not proved."
             result = result.but(status="feasible").adding(warnings=[caveat])
         return result
+
+    def _trades(self, result: Clearing) -> list[Trade]:
+        """A trade for each order that fills, at its `price`."""
+        trades = []
+        for id, fill in result.fills.items():
+            if not fill:
+                continue
+            order = result.book.orders[id]
+            price = self.price(order, result)
+            cash_leg = None
+            if result.replications is not None and price is not None:
+                cash_leg = tidy(fill * result.basis.reduce(order).cash) or None
+            trades.append(Trade.at(order, fill, price, cash_leg))
+        return trades
 
     def _vetted(self, result: Clearing) -> Clearing:
         """A user's pricing must say what every trader pays, and nobody else. Paying past a limit may be meant."""
@@ -149,10 +167,37 @@ class Pricing(Part):
         )
 
     def payment_faults(self, result: Clearing) -> Iterator[str]:
-        """What must hold of any pricing's payments."""
+        """What must hold of any pricing's trades and payments. A user's own methods are not run again."""
         yield from budget_faults(result)
-        if type(self).payments is Pricing.payments:
+        if not result.trades and self._prices_trades_plainly:
+            result = result.but(trades=self._trades(result))  # a result from elsewhere need not list them
+        elif self._prices_trades_plainly:
+            yield from price_faults(result.trades, self._trades(result))
+        if self._adds_up_trades(result):
             yield from account_faults(result, "payments", {**paid(result), **set_aside(result)})
+        else:
+            yield from expiry_faults(result)
+        if type(self).uplift is Pricing.uplift:
+            yield from account_faults(result, "uplift", {})
+
+    def audited(self, result: Clearing) -> Iterator[str]:
+        yield "budget"
+        if self._prices_trades_plainly:
+            yield from ("trades[].price", "trades[].cash")
+        if self._adds_up_trades(result):
+            yield "payments"
+        if type(self).uplift is Pricing.uplift:
+            yield "uplift"
+
+    @property
+    def _prices_trades_plainly(self) -> bool:
+        """Whether each trade's price follows from the result by optdsl's own code."""
+        return all(is_built_in(getattr(type(self), name)) for name in ("price", "conclude"))
+
+    def _adds_up_trades(self, result: Clearing) -> bool:
+        """Whether the payments are sums over the trades, and the trades are there to add up."""
+        known = result.trades or self._prices_trades_plainly or not any(result.fills.values())
+        return type(self).payments is Pricing.payments and bool(known)
 
 
 def totals(terms: Mapping[str, Sequence[float]]) -> dict[str, float]:

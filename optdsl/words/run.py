@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 import numpy as np
@@ -17,6 +17,7 @@ from optdsl.blocks.model import Model
 from optdsl.blocks.rules import RuleBlock
 from optdsl.market.clearing import StageRecord
 from optdsl.market.details import Round
+from optdsl.market.groups import Group
 from optdsl.solvers.compiling import Compiled
 from optdsl.solvers.engine import Engine
 from optdsl.solvers.program import Array, Goal, Program, Solution
@@ -72,6 +73,16 @@ class Run(Protocol):
     log: Log
     generating: list[RuleBlock]
     """The blocks of the rules that generate their rows."""
+    is_whole: bool
+    """If not, the run is of one of several markets that no row links, and has only that one's rows and columns."""
+
+    @property
+    def order_ids(self) -> Sequence[str]:
+        """The orders in this run."""
+
+    @property
+    def priced_names(self) -> Sequence[str]:
+        """The instruments whose prices are in this run."""
 
     @property
     def program(self) -> Program: ...
@@ -113,6 +124,12 @@ class Attempt:
     def goal(self) -> Goal:
         return self.step.goal
 
+    def set_goal(self, goal: Goal) -> None:
+        """Say what the stage came to optimise, for a method that has set parameters of its expression."""
+        steps = self.run.steps
+        place = next(k for k, step in enumerate(steps) if step.objective is self.step.objective)
+        steps[place] = replace(self.step, goal=goal)
+
     @property
     def narrowed(self) -> Program:
         """The program within the bounds that earlier stages have shown, or left, to hold the answer."""
@@ -120,6 +137,20 @@ class Attempt:
             return self.program
         own = self.program
         return own.but(lower=np.maximum(own.lower, known.lower), upper=np.minimum(own.upper, known.upper))
+
+
+def atoms_in(run: Run) -> list[str]:
+    """The atoms whose prices are in a run."""
+    basis = run.model.orders.basis
+    if run.is_whole:
+        return list(basis.names)
+    return [name for name in run.priced_names if not (basis.atoms and name in basis.atoms.steps)]
+
+
+def groups_in(run: Run) -> list[Group]:
+    """The groups whose intervals are in a run."""
+    intervals = run.model.intervals
+    return [group for group in intervals.groups if run.compiled.has(intervals.in_money[group.intervals[0].key])]
 
 
 def progress(name: str, value: float, bound: float | None) -> str:

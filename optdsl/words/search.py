@@ -42,6 +42,11 @@ class Search(Part):
     premises: Sequence[type[Part]] = ()
     """The kinds of rule that must stand as they were built, and perhaps the objective that it is for."""
 
+    @property
+    def separable(self) -> bool:
+        """Whether `solve` and `fallbacks` work on a run that has only one of the model's markets."""
+        return type(self).solve is Search.solve and type(self).fallbacks is Search.fallbacks
+
     def guess(self, model: Model) -> Iterable[tuple[VarData, float]]:
         """Values for some variables. The solver completes them, if it can, and starts from there."""
         return ()

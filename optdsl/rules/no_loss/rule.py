@@ -9,6 +9,7 @@ from contextlib import suppress
 import pyomo.core as pyo
 
 from optdsl.audit import no_loss as audit
+from optdsl.audit.common import is_number
 from optdsl.base.clock import OutOfTime
 from optdsl.base.errors import InputError
 from optdsl.base.numbers import tidy
@@ -19,9 +20,10 @@ from optdsl.blocks.model import Model
 from optdsl.blocks.rules import RuleBlock
 from optdsl.market.book import Book
 from optdsl.market.clearing import Clearing
+from optdsl.market.exercise import cover_of, require_exercisable
 from optdsl.market.instruments import Legs
 from optdsl.market.markets import discount, expiries
-from optdsl.market.positions import Curve, cover_of, net_position
+from optdsl.market.positions import Curve, net_position
 from optdsl.rules.no_loss import one_stock
 from optdsl.rules.no_loss.covering import Covering
 from optdsl.rules.no_loss.exposures import exposures_of
@@ -36,8 +38,8 @@ class NoLoss(Covering):
     """In this state, what the exchange owes less what it holds is at most L.
 
     Stocks that no option links are independent, so each group gets its own share of L. A group of one stock has its
-    rows stated at once. A group with baskets has them generated. With `apart`, or the term `exercise: american`, calls
-    cover only calls and puts only puts.
+    rows stated at once. A group with baskets has them generated. With `apart`, or the term `exercise: american`, an
+    option covers only those of its own kind on its own underlying.
 
     `owing` lists payoffs that the exchange owes besides, each as many times as `block.owing[k]`, which starts at 0.
     """
@@ -53,6 +55,8 @@ class NoLoss(Covering):
     def prepared(self, book: Book) -> Book:
         if (book.terms.exercise, book.terms.offset) == ("american", "free"):
             raise InputError("American options are matched at L = 0, so the offset cannot be free")
+        if self.apart or book.terms.exercise == "american":
+            require_exercisable(book)
         alike = len({getattr(listing.instrument, "expiry", name) for name, listing in book.listings.items()}) == 1
         if not alike and len({day for order in book.orders.values() for day in expiries(order.legs)}) > 1:
             raise InputError("the book has several expiries, each a market of its own: use clear_all(book)")
@@ -88,11 +92,15 @@ class NoLoss(Covering):
         elif block is not None and "state_prices" not in result.details:
             duals = found.first.duals if found.first and run.steps[0].name == "profit" else None
             result = result.adding(state_prices=None if duals is None else [*_state_prices(run, block, duals)])
-        return _with_surplus(result, gross)
+        return _with_surplus(result, gross).adding(notes=_exercise_notes(result.book))
 
     def if_american(self, run: Run) -> float | None:
         """The first stage's optimum with calls and puts apart, at L = 0."""
         if (block := run.model.component(self.name)) is None or not block.active:
+            return None
+        try:
+            require_exercisable(run.model.orders.book)
+        except InputError:
             return None
         with suppress(Infeasible, OutOfTime), replacing(block, NoLoss(self.formulation, apart=True)):
             again = run.reopened()
@@ -102,7 +110,20 @@ class NoLoss(Covering):
         return None
 
     def faults(self, result: Clearing) -> Iterable[str]:
-        return audit.faults(result)
+        yield from audit.faults(result)
+        if "state_surplus" in result.details and is_number(result.details.get("offset")):
+            yield from audit.state_surplus_faults(result)
+
+    def audited(self, result: Clearing) -> Iterable[str]:
+        return ("offset", "cash", "certain_surplus", "state_surplus")
+
+
+def _exercise_notes(book: Book) -> Iterator[str]:
+    if book.terms.exercise != "american":
+        return
+    elements = (element for listing in book.listings.values() for element, _ in listing.instrument.elements())
+    if not {cover_of(element) for element in elements} <= {"calls", "puts", "others"}:
+        yield "To be safe from early exercise, an option is covered only by those of its kind on its own underlying."
 
 
 def _state_prices(run: Run, block: RuleBlock, duals: Array) -> Iterator[Json]:

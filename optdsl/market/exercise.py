@@ -1,0 +1,71 @@
+"""Which payoffs can cover each other when options may be exercised early.
+
+Each option that the exchange sells may be exercised on a day of its own. So it needs a cover of its own among the
+options bought, which the exchange exercises with it. If a set of payoffs never loses as a whole, such covers exist
+when all of them rise with the same one price, and either all bend (calls, or puts) or all jump (binaries). They need
+not exist across two underlyings, or across calls and puts. Forwards and cash cannot be exercised early.
+"""
+
+from __future__ import annotations
+
+from fractions import Fraction
+
+from optdsl.base.errors import InputError
+from optdsl.base.numbers import exact
+from optdsl.market.book import Book
+from optdsl.market.instruments import (
+    Asset,
+    BinaryCall,
+    BinaryPut,
+    Call,
+    Cash,
+    Contract,
+    Instrument,
+    Package,
+    Put,
+    spell,
+)
+
+
+def cover_of(element: Instrument) -> str:
+    """The name of the set within which a payoff can cover another. A stock counts with its calls."""
+    if isinstance(element, Asset):
+        return "calls"
+    if not isinstance(element, Call | Put | BinaryCall | BinaryPut):
+        return "others"
+    lead = exact(element.underlying[0][1])
+    rises = isinstance(element, Call | BinaryCall) == (lead > 0)
+    kind = "calls" if rises else "puts"
+    if isinstance(element, BinaryCall | BinaryPut):
+        kind = f"binary {kind}"
+    if len(element.underlying) == 1:
+        return kind  # options on different stocks are independent, so they cover each other in no set
+    weights = [(stock, Fraction(exact(weight)) / lead) for stock, weight in element.underlying]
+    return f"{kind} on {spell(weights)}"
+
+
+def require_exercisable(book: Book) -> None:
+    """Refuse a payoff that is exercised as a whole. Its replica's options could not be exercised one by one."""
+    for order in book.orders.values():
+        for leg, _ in order.legs:
+            if whole := _single_payoff(leg):
+                raise InputError(
+                    f"order {order.id!r}: {whole.label} is one payoff, and no match can be shown safe from its early "
+                    "exercise. Trade its options as the legs of an order, or clear the book as European"
+                )
+
+
+def _single_payoff(instrument: Instrument) -> Instrument | None:
+    if isinstance(instrument, Asset | Cash | Contract):
+        return None
+    if not isinstance(instrument, Package):
+        return instrument
+    # A package of listed calls and puts is delivered as its legs. One with a binary in it stands for a barrier.
+    kinds = {isinstance(part, BinaryCall | BinaryPut) for part, _ in instrument.elements() if _is_option(part)}
+    if len(kinds) > 1:
+        return instrument
+    return next(filter(None, (_single_payoff(leg) for leg, _ in instrument.legs)), None)
+
+
+def _is_option(element: Instrument) -> bool:
+    return isinstance(element, Call | Put | BinaryCall | BinaryPut)

@@ -1,0 +1,55 @@
+"""How far apart the numbers of a book may lie. Further out, a float cannot hold a small order beside a large one."""
+
+from __future__ import annotations
+
+import statistics
+from collections.abc import Mapping
+
+from optdsl.base.errors import InputError
+from optdsl.base.tolerances import DUST
+from optdsl.market.book import Book
+
+SIZES = 1e15
+"""The most that one order's size may be, as a multiple of another's or of a lot."""
+LIMITS = 1e12
+"""The most that a limit may be, as a multiple of the book's median limit."""
+
+
+def require_in_range(book: Book) -> None:
+    """Refuse a book of orders in units whose sizes or limits lie too far apart."""
+    sizes = {order.id: order.size for order in book.orders.values() if order.quantity}
+    require_sizes_in_range(sizes, "size")
+    if book.terms.lot and sizes:
+        largest = max(sizes, key=sizes.__getitem__)
+        if sizes[largest] > SIZES * (1 + DUST) * book.terms.lot:
+            raise InputError(
+                f"order {largest!r} has the size {sizes[largest]:g}, which is over {SIZES:g} lots: "
+                "so many cannot be cleared exactly. Cut it down to what could trade, or use a larger lot"
+            )
+
+    limits = {order.id: abs(float(order.limit)) for order in book.orders.values() if order.limit}
+    if not limits:
+        return
+    usual = statistics.median_low(limits.values())
+    largest = max(limits, key=limits.__getitem__)
+    if limits[largest] > LIMITS * (1 + DUST) * usual:
+        middle = next(id for id, limit in limits.items() if limit == usual)
+        raise InputError(
+            f"order {largest!r} has a limit of {limits[largest]:g}, and order {middle!r} the median limit of "
+            f"{usual:g}: limits over {LIMITS:g} times that cannot be cleared exactly. "
+            "Give an order that takes any price no limit, and cancel one that is not meant to trade"
+        )
+
+
+def require_sizes_in_range(sizes: Mapping[str, float], what: str) -> None:
+    """`sizes` are by order id, and above 0. `what` names their measure."""
+    if not sizes:
+        return
+    largest = max(sizes, key=sizes.__getitem__)
+    smallest = min(sizes, key=sizes.__getitem__)
+    if sizes[largest] > SIZES * (1 + DUST) * sizes[smallest]:
+        raise InputError(
+            f"order {largest!r} has the {what} {sizes[largest]:g}, and order {smallest!r} {sizes[smallest]:g}: "
+            f"orders over {SIZES:g} times apart cannot be cleared exactly. "
+            "Cut the large one down to what could trade, or cancel the small one"
+        )

@@ -1,0 +1,133 @@
+"""How far apart a program's numbers lie.
+
+A solver tells amounts apart to about one part in 10^7 of the largest beside them. So what matters is not the size of
+a number, but its size beside the smallest amount that is being decided in the same place: the *grain*.
+
+Continuous columns that share rows are amounts of one kind, such as fills or prices, and have one grain. It is the
+least of their sizes, of the sides of their rows, and of the steps by which an integer moves them. A program is *wide*
+if something in it is more than `WIDE` grains large. A wide program is solved a few powers of ten at a time.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from optdsl.base.tolerances import EDGE, FLOAT, WIDE
+from optdsl.solvers.components import label_components
+from optdsl.solvers.program import Array, Goal, Program, largest_by, smallest_by
+
+_BESIDE_INTEGERS = 100.0
+"""A continuous column may be this much smaller before it sets a MILP's grain: an LP settles it afterwards."""
+
+
+@dataclass(frozen=True)
+class Grains:
+    column: Array
+    """The grain of each continuous column, in its own units."""
+    row: Array
+    """The grain of each row, in its own units. The objective's comes last."""
+    largest: float
+    """The largest number in the program, in grains."""
+
+    @classmethod
+    def of(cls, program: Program, goal: Goal) -> Grains:
+        """Measure a program. The objective counts as a row that links nothing."""
+        open_ = program.lower < program.upper
+        continuous = open_ & ~program.integer
+        row, col, entry = _entries(program, goal)
+        row_count = program.height + 1
+
+        linking = continuous[col] & (row < program.height)
+        row_kind, column_kind = label_components(row[linking], col[linking], row_count, program.width)
+        kind_count = row_count + program.width
+        costs = np.abs(goal.costs(program.width)) * continuous
+        if costs.any():
+            row_kind[-1] = column_kind[costs.argmax()]
+
+        # A term moves its row's continuous columns by at least its size over their largest coefficient.
+        unit = largest_by(row[continuous[col]], np.abs(entry[continuous[col]]), row_count)
+        unit[unit == 0] = 1
+        reach = np.abs(entry) / unit[row]
+
+        size = program.sizes()
+        amounts = largest_by(column_kind[continuous], size[continuous], kind_count)
+        others = ~continuous[col] & (open_[col] | (row < program.height))
+        terms = largest_by(row_kind[row[others]], (reach * np.maximum(size, open_)[col])[others], kind_count)
+        largest = np.maximum(amounts, terms)
+
+        sized = continuous & (size > 0)
+        grain = smallest_by(column_kind[sized], size[sized], kind_count)
+        side_rows, sides = _net_sides(program)
+        grain = np.minimum(grain, smallest_by(row_kind[side_rows], sides / unit[side_rows], kind_count))
+        stepping = (open_ & program.integer)[col]
+        if stepping.any():
+            steps = _least_steps(col[stepping], row_kind[row[stepping]], reach[stepping], kind_count)
+            grain = np.minimum(grain * _BESIDE_INTEGERS, steps)
+        grain = np.where(np.isfinite(grain), np.maximum(grain, FLOAT * largest), np.maximum(largest, 1))
+        return cls(grain[column_kind], grain[row_kind] * unit, float((largest / grain).max()))
+
+    def steps(self, program: Program, goal: Goal) -> Array:
+        """For each open integer, the most grains by which a step of it moves a row or the objective; else 0."""
+        row, col, entry = _entries(program, goal)
+        grain = np.full(program.height + 1, np.inf)  # rows that were added since do not count
+        grain[: len(self.row) - 1] = self.row[:-1]
+        grain[-1] = self.row[-1]
+        steps = largest_by(col, np.abs(entry) / grain[row], program.width)
+        return np.where(program.integer & (program.lower < program.upper), np.maximum(steps, 1), 0)
+
+    def units(self, program: Program, goal: Goal) -> Array:
+        """For each column, how much of it is one grain."""
+        steps = self.steps(program, goal)
+        return np.where(steps > 0, 1 / np.maximum(steps, 1), self.column)
+
+
+def wide_grains(program: Program, goal: Goal, limit: float = WIDE) -> Grains | None:
+    """The grains of a program that holds more than `limit` of them, and otherwise `None`."""
+    numbers = [program.sizes(), program.row_lower, program.row_upper]
+    if program.is_discrete:
+        numbers.append(program.entry[program.integer[program.col]])
+        numbers.append(goal.costs(program.width)[program.integer])
+    sizes = np.abs(np.concatenate(numbers))
+    sizes = sizes[(sizes > 0) & (sizes < np.inf)]
+    if not len(sizes) or sizes.max() <= limit * sizes.min():
+        return None  # this quick look settles most programs
+    grains = Grains.of(program, goal)
+    return grains if grains.largest > limit else None
+
+
+def _entries(program: Program, goal: Goal) -> tuple[Array, Array, Array]:
+    """The entries of the rows that have a side, and then the costs as one more row."""
+    binding = program.has_side()[program.row]
+    costed = np.flatnonzero(goal.cost)
+    row = np.append(program.row[binding], np.full(len(costed), program.height))
+    col = np.append(program.col[binding], costed)
+    entry = np.append(program.entry[binding], goal.cost[costed])
+    return row, col, entry
+
+
+def _net_sides(program: Program) -> tuple[Array, Array]:
+    """The rows whose open columns are all continuous, and the size of each side once the fixed columns are moved."""
+    open_ = program.lower < program.upper
+    fixed_terms = program.entry * np.where(open_, 0, program.lower)[program.col]
+    fixed = program.by_row(fixed_terms)
+    noise = EDGE * program.by_row(np.abs(fixed_terms))
+    plain = program.by_row(open_[program.col]) > 0
+    plain &= program.by_row((open_ & program.integer)[program.col]) == 0
+    if program.anchor:
+        plain[program.anchor.rows] = False
+
+    rows, sizes = [], []
+    for side in (program.row_lower, program.row_upper):
+        size = np.abs(side - fixed)
+        counted = np.flatnonzero(plain & (size > noise) & (size < np.inf))
+        rows.append(counted)
+        sizes.append(size[counted])
+    return np.concatenate(rows), np.concatenate(sizes)
+
+
+def _least_steps(col: Array, kind: Array, reach: Array, kind_count: int) -> Array:
+    """For each kind, the least that any integer moves it. An integer counts by the row that it moves most."""
+    pairs, pair = np.unique(col * kind_count + kind, return_inverse=True)
+    return smallest_by(pairs % kind_count, largest_by(pair, reach, len(pairs)), kind_count)

@@ -1,0 +1,113 @@
+"""A wide LP or QP, by iterative refinement.
+
+The first solve settles the large amounts. Each further one is within a box around the last answer, a million times
+smaller, until the box is no longer wide. The problem is convex, so an optimum that the box does not hold back is the
+optimum. See Gleixner, Steffy and Wolter, "Iterative refinement for linear programming".
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Protocol
+
+import numpy as np
+
+from optdsl.base.clock import Clock
+from optdsl.base.errors import SolverError
+from optdsl.base.tolerances import WIDE
+from optdsl.solvers.config import Config
+from optdsl.solvers.program import Array, Goal, Program, Solution
+from optdsl.solvers.shifting import Shifted
+
+_LEAST_RADIUS = 1e3
+_GROWTH = 1e3
+_ROUNDS = 16
+_GRACE = 1.0
+"""Seconds past the deadline for the rounds after the first, whose work would otherwise be lost."""
+
+
+class Solver(Protocol):
+    """What solves each problem once it is no longer wide."""
+
+    clock: Clock
+    config: Config
+
+    def precision(self, name: str) -> float: ...
+
+    def solve_once(
+        self,
+        program: Program,
+        goal: Goal,
+        *,
+        start: Array | None = None,
+        duals: bool = False,
+        nodes: int | None = None,
+        coarse: bool = False,
+    ) -> Solution: ...
+
+
+def refine(solver: Solver, program: Program, goal: Goal, units: Array, duals: bool = False) -> Solution:
+    """The optimum, right to a small part of a grain. `units` is how much of each column one grain is."""
+    if solver.clock.expired:
+        return Solution("stopped")
+    ranges = (program.upper - program.lower) / units
+    widest = float(ranges[np.isfinite(ranges)].max(initial=0))
+    radius = widest
+    last: Solution | None = None
+    settled = False
+    refusals = 0
+    for _ in range(_ROUNDS):
+        box = program if last is None else box_around(program, [last.x], radius * units)
+        fine = radius <= WIDE
+        with solver.clock.grace(0 if last is None else _GRACE):
+            found = _solve_in(solver, Shifted(program, box, goal, None if last is None else last.x), fine, duals)
+
+        if found.status == "infeasible" and last is not None and refusals < 2:
+            refusals += 1  # the coarser answer may have been far out
+            radius *= _GROWTH
+            settled = False
+        elif found.status != "optimal":
+            return found if last is None or not found.found else replace(found, bound=None)
+        elif not fine:
+            last = found
+            radius = max(radius / WIDE, _LEAST_RADIUS)
+            settled = False
+        elif not on_edge(program, box, found.x):
+            return found
+        elif settled and last is not None and goal.gain(found, last, solver.precision(found.solver)) <= 0:
+            return replace(last, duals=found.duals)
+        else:
+            # The box may have held it back, or it drifted there along a tie. A box around it will tell.
+            radius *= _GROWTH if settled else 1
+            last = found
+            settled = True
+    raise SolverError("its answers do not settle, as the numbers in the model lie too far apart")
+
+
+def _solve_in(solver: Solver, shifted: Shifted, fine: bool, duals: bool) -> Solution:
+    found = solver.solve_once(shifted.program, shifted.goal, duals=duals and fine, coarse=not fine)
+    if found.status == "infeasible":
+        found = solver.solve_once(shifted.loosened(), shifted.goal, duals=duals and fine, coarse=not fine)
+    return shifted.restored(found)
+
+
+def box_around(program: Program, points: list[Array], radius: Array) -> Program:
+    """The program with each bounded column within this distance of the points."""
+    lower = np.min(points, axis=0) - radius
+    upper = np.max(points, axis=0) + radius
+    lower = np.where(program.integer, np.floor(lower), lower)
+    upper = np.where(program.integer, np.ceil(upper), upper)
+    bounded = np.isfinite(program.lower) & np.isfinite(program.upper)
+    return program.but(
+        lower=np.where(bounded, np.maximum(program.lower, lower), program.lower),
+        upper=np.where(bounded, np.minimum(program.upper, upper), program.upper),
+    )
+
+
+def on_edge(program: Program, box: Program, x: Array) -> bool:
+    """Whether x lies at a side of the box that the program does not have."""
+    with np.errstate(invalid="ignore"):
+        near = (box.upper - box.lower) / _LEAST_RADIUS
+        below = (box.lower > program.lower) & (x <= box.lower + near)
+        above = (box.upper < program.upper) & (x >= box.upper - near)
+    return bool((below | above).any())

@@ -1,0 +1,208 @@
+"""A wide MILP, with its largest choices decided first.
+
+A solver cannot be trusted with a binary of 10^12 beside one of 10: it takes 10^-8 of the first for nothing. So it gets
+only problems that are not wide.
+
+1. Bounds are tightened, which is often enough.
+2. Columns that are far larger than all that the integers can move are boxed around the LP's optimum. Some optimum of
+   the MILP lies that near to it (Cook, Gerards, Schrijver and Tardos, "Sensitivity theorems in integer linear
+   programming").
+3. If the integers themselves lie far apart, a coarse relaxation without the small terms picks values for the largest.
+   With those fixed, the rest is solved in the same way. That pattern is then ruled out, and the next is picked, until
+   the relaxation has none left that could be as good.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from optdsl.base.errors import SolverError
+from optdsl.base.tolerances import EXACT, TIE, WIDE
+from optdsl.solvers.magnitudes import Grains
+from optdsl.solvers.program import Array, Goal, Program, Solution, largest_by
+from optdsl.solvers.refinement import Solver, box_around, on_edge, refine
+from optdsl.solvers.shifting import Shifted
+from optdsl.solvers.tightening import tightened
+
+_TIER = 1e3
+"""Integers whose steps are within this factor of the largest are decided together."""
+_PROXIMITY = (1e3, 1e6)
+"""The radius of the box, as a multiple of a step of every integer. The second is tried if the first holds back."""
+_MOST_PATTERNS = 200
+"""After so many, the patterns that are left count as ties if their bound is within the gap."""
+
+
+class Tiers:
+    """One solve of a wide MILP."""
+
+    def __init__(self, solver: Solver, goal: Goal, grains: Grains, start: Array | None) -> None:
+        self.solver = solver
+        self.goal = goal
+        self.grains = grains
+        self.start = start
+        self.patterns = 0
+
+    def guess(self, program: Program, nodes: int) -> Solution:
+        """A valid point within so many nodes, and no proof."""
+        tight = tightened(program)
+        if tight is None:
+            return Solution("infeasible")
+        shifted = Shifted(program, tight, self.goal)
+        try:
+            found = self.solver.solve_once(shifted.program, shifted.goal, start=self._hint(shifted), nodes=nodes)
+            if not found.found:
+                return Solution("stopped")
+            exact = self._with_integers(program, shifted.restored(found).x)
+        except SolverError:
+            return Solution("stopped")
+        return replace(exact, status="feasible", bound=None) if exact.found else Solution("stopped")
+
+    def solve(self, program: Program) -> Solution:
+        tight = tightened(program)
+        if tight is None:
+            return Solution("infeasible")
+        if not tight.is_discrete:
+            return self._with_integers(program, tight.lower)
+
+        units = self.grains.units(tight, self.goal)
+        lp = program.bounding(program.integer, tight.lower[program.integer], tight.upper[program.integer])
+        lp = lp.but(entry=tight.entry).relaxed()
+        relaxed = refine(self.solver, lp, self.goal, units)
+        if relaxed.status != "optimal":
+            return Solution("stopped" if relaxed.found else relaxed.status)
+
+        points = [relaxed.x]
+        if self.start is not None and (self.start >= tight.lower).all() and (self.start <= tight.upper).all():
+            points.append(self.start)
+        steps = self.grains.steps(tight, self.goal)
+        for proximity in _PROXIMITY:
+            box = box_around(tight, points, proximity * steps.sum() * units)
+            shifted = Shifted(program, box, self.goal, relaxed.x)
+            if steps.max() > WIDE:
+                found = self._by_patterns(program, shifted, steps >= steps.max() / _TIER)
+            else:
+                found = self._outright(program, shifted)
+            whole = np.array_equal(box.lower, tight.lower) and np.array_equal(box.upper, tight.upper)
+            if whole or found.status in ("stopped", "feasible"):
+                break
+            if found.found and not on_edge(tight, box, found.x):
+                break
+        if found.status in ("stopped", "feasible") and found.bound is None:
+            return replace(found, bound=relaxed.value)
+        return found
+
+    def _hint(self, shifted: Shifted) -> Array | None:
+        return None if self.start is None else self.start - shifted.origin
+
+    def _with_integers(self, program: Program, x: Array) -> Solution:
+        """The best point with the integers as at x."""
+        lp = program.fixing(program.integer, x[program.integer]).relaxed()
+        with self.solver.clock.grace(1.0):
+            return refine(self.solver, lp, self.goal, Grains.of(lp, self.goal).column)
+
+    def _outright(self, program: Program, shifted: Shifted) -> Solution:
+        """The solver picks the integers, and an LP without the box makes the rest exact."""
+        local = shifted.program
+        for _ in range(_MOST_PATTERNS):
+            picked = self.solver.solve_once(
+                local, shifted.goal, start=self._hint(shifted) if local is shifted.program else None
+            )
+            found = shifted.restored(picked)
+            if not found.found:
+                return found
+            exact = self._with_integers(program, found.x)
+            if exact.found:
+                return replace(exact, status=found.status, bound=_looser(self.goal, found.bound, exact.value))
+            if exact.status != "infeasible":
+                return Solution(exact.status, bound=found.bound)
+            # It leant on an amount too small for it to see.
+            open_ = np.flatnonzero(shifted.program.integer & (shifted.program.lower < shifted.program.upper))
+            local = local.excluding(open_, picked.x[open_])
+        raise SolverError("its points break the model once the integers are rounded")
+
+    def _by_patterns(self, program: Program, shifted: Shifted, largest: Array) -> Solution:
+        goal, columns = self.goal, np.flatnonzero(largest)
+        master = shifted.program
+        best = Solution("infeasible")
+        bound: float | None = -goal.sign * math.inf
+        proved = True
+        while True:
+            coarse = _coarsened(_as_good_as(master, shifted, best))
+            picked = self.solver.solve_once(coarse, Goal(shifted.goal.costs(coarse.width), goal.maximise))
+            if picked.status == "infeasible":
+                break
+            left = shifted.restored(picked).bound
+            if not picked.found or self._is_enough(best, left):
+                proved = proved and picked.found and self._meets(best, left, TIE)
+                bound = _looser(goal, bound, left)
+                break
+
+            self.patterns += 1
+            pattern = picked.x[columns]
+            found = self.solve(program.fixing(columns, pattern + shifted.origin[columns]))
+            if found.status != "infeasible":
+                proved = proved and found.status == "optimal"
+                bound = _looser(goal, bound, left if found.bound is None else found.bound)
+            if found.found and (not best.found or goal.gain(found, best, self.solver.precision(found.solver)) > 0):
+                best = found
+            if best.found and not goal.cost.any():
+                return best
+            master = master.excluding(columns, pattern)
+
+        if not best.found:
+            return Solution("infeasible" if proved else "stopped")
+        return replace(best, status="optimal" if proved else "feasible", bound=_looser(goal, bound, best.value))
+
+    def _is_enough(self, best: Solution, bound: float | None) -> bool:
+        """Whether to stop before every pattern that could tie has been tried."""
+        if self.patterns >= _MOST_PATTERNS:
+            return best.found or self.solver.clock.left == math.inf
+        return self.solver.config.gap > TIE and self._meets(best, bound, 0)
+
+    def _meets(self, best: Solution, bound: float | None, slack: float) -> bool:
+        if not best.found or bound is None:
+            return False
+        return self.goal.sign * (bound - best.value) <= max(self.solver.config.gap, slack) * abs(best.value)
+
+
+def _looser(goal: Goal, first: float | None, second: float | None) -> float | None:
+    """The weaker of two bounds, where `None` is no bound."""
+    if first is None or second is None:
+        return None
+    return max(first, second) if goal.maximise else min(first, second)
+
+
+def _as_good_as(program: Program, shifted: Shifted, best: Solution) -> Program:
+    """A shifted program with a row that its points be no worse than the best."""
+    if not best.found:
+        return program
+    goal = shifted.goal
+    change = best.x - shifted.origin
+    level = goal.sign * goal.value(change) - EXACT * goal.magnitude(np.abs(best.x) * (change != 0))
+    columns = np.flatnonzero(goal.cost)
+    cut = program.but()
+    cut.add_row(columns, goal.sign * goal.cost[columns], lower=level)
+    return cut
+
+
+def _coarsened(program: Program) -> Program:
+    """A relaxation that is not wide: each row lacks its small terms, and is wider by all that they could add."""
+    ranges = program.upper - program.lower
+    sizes = np.abs(program.entry) * ranges[program.col]
+    bounded = np.isfinite(sizes)
+    largest = largest_by(program.row[bounded], sizes[bounded], program.height)
+    small = sizes < largest[program.row] / WIDE
+
+    dropped = program.but(row=program.row[small], col=program.col[small], entry=program.entry[small])
+    least, most = dropped.activity_range()
+    return program.but(
+        row=program.row[~small],
+        col=program.col[~small],
+        entry=program.entry[~small],
+        row_lower=program.row_lower - most,
+        row_upper=program.row_upper - least,
+        integer=program.integer & (ranges <= WIDE),
+    )

@@ -1,0 +1,28 @@
+"""Settings for every test."""
+
+import os
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=int(os.environ.get("OPTDSL_EXAMPLES", "25")),
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def no_safety_net(request, monkeypatch):
+    """A test fails if it needs the plain model after a cut or a search went wrong, unless it is marked `safety_net`."""
+
+    def fail(error):
+        pytest.fail(f"only the safety net would have saved this: {error}")
+
+    if not request.node.get_closest_marker("safety_net"):
+        monkeypatch.setattr("optdsl.solving.clearing.fallback_note", fail)
+        monkeypatch.setattr("optdsl.runs.single.fallback_note", fail)

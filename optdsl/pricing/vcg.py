@@ -40,7 +40,7 @@ class VCG(Pricing):
             ids[order.owner].append(order.id)
         for account, terms in offered(solved.result).items():
             added, size = solved._added_by(ids[account])
-            payments[account] = tidy(math.fsum(terms) - max(added, 0), size + sum(map(abs, terms)))
+            payments[account] = tidy(math.fsum(terms) - max(added, 0), size / 100 + sum(map(abs, terms)))
         return payments
 
     def faults(self, result: Clearing) -> Iterator[str]:

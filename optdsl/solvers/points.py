@@ -38,7 +38,8 @@ def sharpen(program: Program, x: Array) -> Array:
     moved = np.clip(moved, program.lower, program.upper)
 
     def worst(point: Array) -> float:
-        return float((program.excess(point)[0] / np.maximum(size, TINY)).max())
+        with np.errstate(over="ignore"):
+            return float((program.excess(point)[0] / np.maximum(size, TINY)).max())
 
     return moved if worst(moved) < worst(x) else x
 
@@ -60,6 +61,20 @@ def checked_point(program: Program, x: Array, scaling: Scaling) -> Array:
     if not (np.isfinite(x).all() and (excess <= FEASIBLE * size + 10 * FEASIBLE / scaling.row).all()):
         raise SolverError(f"its point breaks a row of the model by {np.max(excess, initial=0):.3g}")
     return x
+
+
+def reduced_goal(program: Program, goal: Goal, duals: Array, precision: float) -> Goal:
+    """The same goal wherever the equations hold, less their multiples by the duals.
+
+    For a market that is each order's gain at the prices in place of its limit: cents in place of hundreds, and nothing
+    for an order at the price.
+    """
+    duals = np.where(program.row_lower == program.row_upper, duals[: program.height], 0)
+    prices = program.entry * duals[program.row]
+    cost = goal.costs(program.width)
+    reduced = cost - program.by_column(prices)
+    reduced[np.abs(reduced) <= precision * (np.abs(cost) + program.by_column(np.abs(prices)))] = 0
+    return Goal(reduced, goal.maximise, goal.constant + float(duals[duals != 0] @ program.row_upper[duals != 0]))
 
 
 def optimal_face(program: Program, goal: Goal, solution: Solution, precision: float) -> Program:

@@ -14,7 +14,7 @@ import numpy as np
 
 from optdsl.base.clock import Clock
 from optdsl.base.errors import SolverError
-from optdsl.base.tolerances import WIDE
+from optdsl.base.tolerances import TIE, WIDE
 from optdsl.solvers.config import Config
 from optdsl.solvers.program import Array, Goal, Program, Solution
 from optdsl.solvers.shifting import Shifted
@@ -54,10 +54,11 @@ def refine(solver: Solver, program: Program, goal: Goal, units: Array, duals: bo
     widest = float(ranges[np.isfinite(ranges)].max(initial=0))
     radius = widest
     last: Solution | None = None
+    valid: Solution | None = None
     settled = False
     refusals = 0
     for _ in range(_ROUNDS):
-        box = program if last is None else box_around(program, [last.x], radius * units)
+        box = program if last is None else box_around(program, last.x, radius * units)
         fine = radius <= WIDE
         with solver.clock.grace(0 if last is None else _GRACE):
             found = _solve_in(solver, Shifted(program, box, goal, None if last is None else last.x), fine, duals)
@@ -67,21 +68,29 @@ def refine(solver: Solver, program: Program, goal: Goal, units: Array, duals: bo
             radius *= _GROWTH
             settled = False
         elif found.status != "optimal":
-            return found if last is None or not found.found else replace(found, bound=None)
+            return found if fine or not found.found else Solution("stopped")
         elif not fine:
             last = found
             radius = max(radius / WIDE, _LEAST_RADIUS)
             settled = False
-        elif not on_edge(program, box, found.x):
+        elif not _on_edge(program, box, found.x):
             return found
-        elif settled and last is not None and goal.gain(found, last, solver.precision(found.solver)) <= 0:
+        elif settled and last is not None and not _is_better(solver, goal, units, found, last):
             return replace(last, duals=found.duals)
         else:
             # The box may have held it back, or it drifted there along a tie. A box around it will tell.
             radius *= _GROWTH if settled else 1
-            last = found
+            last = valid = found
             settled = True
-    raise SolverError("its answers do not settle, as the numbers in the model lie too far apart")
+    if valid is None:
+        raise SolverError("its answers do not settle, as the numbers in the model lie too far apart")
+    return replace(valid, status="feasible", bound=None, duals=None)
+
+
+def _is_better(solver: Solver, goal: Goal, units: Array, found: Solution, last: Solution) -> bool:
+    """Whether it gains more than a slight part of what one grain of a column is worth."""
+    worth = np.abs(goal.slope(found.x)) * units
+    return goal.gain(found, last, solver.precision(found.solver)) > TIE * worth[worth > 0].min(initial=np.inf)
 
 
 def _solve_in(solver: Solver, shifted: Shifted, fine: bool, duals: bool) -> Solution:
@@ -91,10 +100,10 @@ def _solve_in(solver: Solver, shifted: Shifted, fine: bool, duals: bool) -> Solu
     return shifted.restored(found)
 
 
-def box_around(program: Program, points: list[Array], radius: Array) -> Program:
-    """The program with each bounded column within this distance of the points."""
-    lower = np.min(points, axis=0) - radius
-    upper = np.max(points, axis=0) + radius
+def box_around(program: Program, centre: Array, radius: Array) -> Program:
+    """The program with each bounded column within this distance of the centre."""
+    lower = centre - radius
+    upper = centre + radius
     lower = np.where(program.integer, np.floor(lower), lower)
     upper = np.where(program.integer, np.ceil(upper), upper)
     bounded = np.isfinite(program.lower) & np.isfinite(program.upper)
@@ -104,7 +113,7 @@ def box_around(program: Program, points: list[Array], radius: Array) -> Program:
     )
 
 
-def on_edge(program: Program, box: Program, x: Array) -> bool:
+def _on_edge(program: Program, box: Program, x: Array) -> bool:
     """Whether x lies at a side of the box that the program does not have."""
     with np.errstate(invalid="ignore"):
         near = (box.upper - box.lower) / _LEAST_RADIUS

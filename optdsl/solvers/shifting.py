@@ -23,8 +23,9 @@ class Shifted:
         self.origin = _origin(declared, box, centre)
         self.goal = goal.from_point(self.origin)
 
+        stated = (self.origin == declared.lower) | (self.origin == declared.upper)
         moved = box.but(lower=box.lower - self.origin, upper=box.upper - self.origin, anchor=None)
-        low, high, self._noise = _sides(box, self.origin)
+        low, high, self._noise = _sides(box, self.origin, stated)
         least, most = moved.activity_range()
         self.program = moved.but(
             row_lower=_snapped(low, (least, most), self._noise),
@@ -62,8 +63,11 @@ def _origin(declared: Program, box: Program, centre: Array | None) -> Array:
     return np.where(box.integer, origin.round(), origin)
 
 
-def _sides(program: Program, origin: Array) -> tuple[Array, Array, Array]:
-    """Each row's sides less its value at the origin, and how far rounding in the data may have moved them."""
+def _sides(program: Program, origin: Array, stated: Array) -> tuple[Array, Array, Array]:
+    """Each row's sides less its value at the origin, and how far rounding in the data may have moved them.
+
+    `stated` marks where the origin is a number of the model's own, and so may itself have been rounded.
+    """
     values = origin[program.col]
     anchored = np.zeros(program.height, bool)
     if anchor := program.anchor:
@@ -81,10 +85,12 @@ def _sides(program: Program, origin: Array) -> tuple[Array, Array, Array]:
         sides.append((level - leading) - rest)
 
     # Whole numbers are held exactly, and anything else to its last place.
-    whole = (program.entry == program.entry.round()) & (values == values.round()) & (np.abs(terms) < 1 / FLOAT)
-    noise = FLOAT * program.by_row(np.where(whole, 0, np.abs(terms)))
+    whole_value = values == values.round()
+    whole = (program.entry == program.entry.round()) & whole_value & (np.abs(terms) < 1 / FLOAT)
+    roundings = np.where(whole | (np.abs(program.entry) == 1), 0, 2) + (stated[program.col] & ~whole_value)
+    noise = FLOAT / 2 * program.by_row(roundings * np.abs(terms))
     for side in (program.row_lower, program.row_upper):
-        noise += FLOAT * np.where(anchored | (side == side.round()), 0, np.abs(side))
+        noise += FLOAT / 2 * np.where(anchored | (side == side.round()), 0, np.abs(side))
 
     # A value that a solver gave is less exact, though only beside the row's smallest term.
     sizes = np.abs(program.entry) * program.sizes()[program.col]

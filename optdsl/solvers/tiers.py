@@ -22,15 +22,16 @@ import numpy as np
 from optdsl.base.errors import SolverError
 from optdsl.base.tolerances import EXACT, TIE, WIDE
 from optdsl.solvers.magnitudes import Grains
+from optdsl.solvers.points import reduced_goal
 from optdsl.solvers.program import Array, Goal, Program, Solution, largest_by
-from optdsl.solvers.refinement import Solver, box_around, on_edge, refine
+from optdsl.solvers.refinement import Solver, box_around, refine
 from optdsl.solvers.shifting import Shifted
 from optdsl.solvers.tightening import tightened
 
 _TIER = 1e3
 """Integers whose steps are within this factor of the largest are decided together."""
 _PROXIMITY = (1e3, 1e6)
-"""The radius of the box, as a multiple of a step of every integer. The second is tried if the first holds back."""
+"""The radius of the box, as a multiple of a step of every integer. The second is tried if the first holds no point."""
 _MOST_PATTERNS = 200
 """After so many, the patterns that are left count as ties if their bound is within the gap."""
 
@@ -47,7 +48,7 @@ class Tiers:
 
     def guess(self, program: Program, nodes: int) -> Solution:
         """A valid point within so many nodes, and no proof."""
-        tight = tightened(program)
+        tight = tightened(program, self.grains.column)
         if tight is None:
             return Solution("infeasible")
         shifted = Shifted(program, tight, self.goal)
@@ -61,38 +62,45 @@ class Tiers:
         return replace(exact, status="feasible", bound=None) if exact.found else Solution("stopped")
 
     def solve(self, program: Program) -> Solution:
-        tight = tightened(program)
+        tight = tightened(program, self.grains.column)
         if tight is None:
             return Solution("infeasible")
         if not tight.is_discrete:
             return self._with_integers(program, tight.lower)
 
         units = self.grains.units(tight, self.goal)
-        lp = program.bounding(program.integer, tight.lower[program.integer], tight.upper[program.integer])
-        lp = lp.but(entry=tight.entry).relaxed()
-        relaxed = refine(self.solver, lp, self.goal, units)
-        if relaxed.status != "optimal":
-            return Solution("stopped" if relaxed.found else relaxed.status)
-
-        points = [relaxed.x]
-        if self.start is not None and (self.start >= tight.lower).all() and (self.start <= tight.upper).all():
-            points.append(self.start)
         steps = self.grains.steps(tight, self.goal)
+        largest = steps >= steps.max() / _TIER if steps.max() > WIDE else None
+        relaxed = self._relaxation(program, tight, units)
+        if not relaxed.found:
+            return relaxed
+        goal = self.goal
+        if relaxed.duals is not None:
+            goal = reduced_goal(tight, goal, relaxed.duals, self.solver.precision(relaxed.solver))
+
         for proximity in _PROXIMITY:
-            box = box_around(tight, points, proximity * steps.sum() * units)
-            shifted = Shifted(program, box, self.goal, relaxed.x)
-            if steps.max() > WIDE:
-                found = self._by_patterns(program, shifted, steps >= steps.max() / _TIER)
-            else:
+            box = box_around(tight, relaxed.x, proximity * steps.sum() * units)
+            shifted = Shifted(program, box, goal, relaxed.x)
+            if largest is None:
                 found = self._outright(program, shifted)
+            else:
+                found = self._by_patterns(program, shifted, largest)
             whole = np.array_equal(box.lower, tight.lower) and np.array_equal(box.upper, tight.upper)
-            if whole or found.status in ("stopped", "feasible"):
+            if whole or found.status != "infeasible":
                 break
-            if found.found and not on_edge(tight, box, found.x):
-                break
-        if found.status in ("stopped", "feasible") and found.bound is None:
-            return replace(found, bound=relaxed.value)
+        else:
+            # Through a price, a small order's binary can move a large order far from the LP's answer.
+            binaries = (steps > 0) & (tight.upper - tight.lower == 1)
+            if binaries.any():
+                found = self._by_patterns(program, Shifted(program, tight, goal, relaxed.x), binaries)
+        if found.status in ("stopped", "feasible") and (found.bound is None or not whole):
+            return replace(found, bound=relaxed.value if relaxed.status == "optimal" else None)
         return found
+
+    def _relaxation(self, program: Program, tight: Program, units: Array) -> Solution:
+        """The LP with the tightened integers and big-Ms. Tightened bounds on the rest would take the rows' duals."""
+        lp = tight.bounding(~program.integer, program.lower[~program.integer], program.upper[~program.integer])
+        return refine(self.solver, lp.relaxed(), self.goal, units, duals=True)
 
     def _hint(self, shifted: Shifted) -> Array | None:
         return None if self.start is None else self.start - shifted.origin
@@ -115,7 +123,8 @@ class Tiers:
                 return found
             exact = self._with_integers(program, found.x)
             if exact.found:
-                return replace(exact, status=found.status, bound=_looser(self.goal, found.bound, exact.value))
+                status = found.status if exact.status == "optimal" else "feasible"
+                return replace(exact, status=status, bound=_looser(self.goal, found.bound, exact.value))
             if exact.status != "infeasible":
                 return Solution(exact.status, bound=found.bound)
             # It leant on an amount too small for it to see.

@@ -14,12 +14,31 @@ _ROUNDS = 500
 """A ladder of limits is decided one rung in a round."""
 _WORTHWHILE = 0.1
 """A continuous column's bound moves only if that takes off this share of its range."""
-_ROOM = 0.01
-"""It stays this share of the range outside the implied bound, so that it never binds, and the row decides."""
+_SHRINK = 10.0
+"""A solver gets a continuous column's new bounds only if they are this many times closer than the old."""
+_LEAST_RANGE = 10.0
+"""In grains."""
 
 
-def tightened(program: Program) -> Program | None:
-    """The same feasible points within tighter bounds; `None` if that shows that there are none."""
+def tightened(program: Program, grains: Array) -> Program | None:
+    """The same feasible points within tighter bounds; `None` if that shows that there are none.
+
+    Only integers and large columns get new bounds. A thin range, or one that almost binds, is hard on a solver.
+    """
+    bounds = _implied(program)
+    if bounds is None:
+        return None
+    lower, upper = bounds
+    with np.errstate(invalid="ignore"):
+        ranges = upper - lower
+        room = np.where(program.integer | (ranges == 0), 0, np.maximum(ranges / 2, _LEAST_RANGE * grains))
+        worthwhile = program.integer | (_SHRINK * (ranges + room) < program.upper - program.lower)
+    lower = np.where(worthwhile, np.maximum(program.lower, lower - room), program.lower)
+    upper = np.where(worthwhile, np.minimum(program.upper, upper + room), program.upper)
+    return _with_smaller_big_ms(program.but(lower=lower, upper=upper))
+
+
+def _implied(program: Program) -> tuple[Array, Array] | None:
     rows = _OneSided(program)
     lower = program.lower.copy()
     upper = program.upper.copy()
@@ -37,10 +56,9 @@ def tightened(program: Program) -> Program | None:
         moved = np.where(program.integer, (new_lower > lower) | (new_upper < upper), shorter)
         if not moved.any():
             break
-        room = np.where(program.integer[moved], 0, _ROOM * (new_upper[moved] - new_lower[moved]))
-        lower[moved] = np.maximum(lower[moved], new_lower[moved] - room)
-        upper[moved] = np.minimum(upper[moved], new_upper[moved] + room)
-    return _with_smaller_big_ms(program.but(lower=lower, upper=upper))
+        lower[moved] = new_lower[moved]
+        upper[moved] = new_upper[moved]
+    return lower, upper
 
 
 class _OneSided:
@@ -81,7 +99,7 @@ def _with_smaller_big_ms(program: Program) -> Program:
     entry = program.entry * sign[program.row]
     most = entry * np.where(entry > 0, program.upper[program.col], program.lower[program.col])
     excess = program.by_row(most) - np.where(one_sided, side, 0)
-    needed = (excess * (1 + _ROOM) + NOISE * program.by_row(np.abs(most)))[program.row]
+    needed = (1.01 * excess + NOISE * program.by_row(np.abs(most)))[program.row]
     binary = program.integer & (program.lower == 0) & (program.upper == 1)
     large = one_sided[program.row] & binary[program.col] & (needed > 0) & (-entry > 2 * needed)
     if not large.any():

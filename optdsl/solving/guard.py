@@ -7,9 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from optdsl.base.errors import SolverError
-from optdsl.base.tolerances import FEASIBLE, TIE
+from optdsl.base.tolerances import FEASIBLE, NEGLIGIBLE, TIE
 from optdsl.market.clearing import StageRecord
-from optdsl.solvers.program import Array, Goal
+from optdsl.solvers.program import Array, Goal, Program
 from optdsl.words.run import Found, Run
 
 
@@ -23,14 +23,13 @@ def guarded(run: Run, found: Found, strict: bool) -> Found:
         bound = record.bound
         if position == 0 and run.log.bound is not None:
             bound = run.log.bound
-        if bound is None or not step.goal.cost.any():
+        if not record.proved or bound is None or not step.goal.cost.any():
             continue
         short = step.goal.sign * (bound - record.value)
-        noise = _noise(step.goal, found.x) + TIE * max(abs(bound), abs(record.value))
-        passed = short < -noise and record.proved
-        if not passed and not (
-            record.proved and short > noise + run.engine.config.gap * max(abs(bound), abs(record.value))
-        ):
+        size = max(abs(bound), abs(record.value))
+        noise = _noise(step.goal, run.program, found.x) + TIE * size
+        passed = short < -noise
+        if not passed and short <= noise + run.engine.config.gap * size:
             continue
 
         cause = f"the stage {record.name} has the value {record.value:.9g}, and the bound {bound:.9g}"
@@ -48,6 +47,7 @@ def _unproved(record: StageRecord, bound: float | None) -> StageRecord:
     return replace(record, proved=False, bound=bound)
 
 
-def _noise(goal: Goal, x: Array) -> float:
-    """A value near 0 is a difference of terms, or else a solver's leftover."""
-    return FEASIBLE * (goal.magnitude(x) + float(np.abs(goal.cost[goal.cost != 0]).min()))
+def _noise(goal: Goal, program: Program, x: Array) -> float:
+    """A value near 0 is a difference of terms, or else a solver's leftover from a typical term."""
+    terms = np.abs(goal.costs(program.width)) * np.where(program.sizes() > 0, program.sizes(), 1)
+    return FEASIBLE * goal.magnitude(x) + NEGLIGIBLE * float(np.quantile(terms[terms > 0], 0.5, method="lower"))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Literal, NamedTuple, Protocol
@@ -12,12 +13,12 @@ import numpy as np
 
 from optdsl.base.clock import OutOfTime
 from optdsl.base.errors import InputError, SolverError
-from optdsl.base.tolerances import DUST, FEASIBLE, NOISE
+from optdsl.base.tolerances import DUST, FEASIBLE, NOISE, TIE
 from optdsl.builder.export import Export
 from optdsl.market.clearing import StageRecord
 from optdsl.solvers.clipping import usual_cost
 from optdsl.solvers.magnitudes import wide_grains
-from optdsl.solvers.points import optimal_face
+from optdsl.solvers.points import optimal_face, reduced_goal
 from optdsl.solvers.program import Array, Program, Solution
 from optdsl.solvers.tightening import tightened
 from optdsl.solving.keeping import keeping, ties_elsewhere
@@ -29,6 +30,7 @@ from optdsl.words.search import Search
 _SLACKS = (0.0, NOISE, DUST, 0.3 * FEASIBLE, 3 * FEASIBLE)
 """How far an earlier optimum may give, relative to its terms, when a solver cannot reproduce it to the last digit."""
 _MOST_LEAKS = 8
+_MANY_LOTS = 1000
 
 
 class Solving(Run, Protocol):
@@ -43,6 +45,8 @@ class _Done(NamedTuple):
     seconds: float = 0.0
     face: Program | None = None
     """After an LP with duals: the bounds and sides that all of its optima share."""
+    kept: Step | None = None
+    """After a MILP: the stage with an objective that is the same on every solution, and makes a better row."""
 
 
 def searches_for(run: Solving, step: Step) -> list[Search]:
@@ -78,7 +82,7 @@ def each_stage(
             if ties_elsewhere(attempt.engine, kept, stage.step.goal, solution.x):
                 warnings.append(step.name)
     x, records, proved = done[-1].solution.x, [], within is None
-    for step, solution, seconds, _ in done:
+    for step, solution, seconds, *_ in done:
         bound, proved = solution.bound if proved else None, proved and solution.status == "optimal"
         sense: Literal["max", "min"] = "max" if step.goal.maximise else "min"
         records.append(StageRecord(step.name, step.goal.value(x), bound, proved, solution.solver, seconds, sense))
@@ -123,10 +127,8 @@ def _for_searches(attempt: Attempt) -> Attempt:
     if not program.is_discrete or program.curves:
         return attempt
     grains = wide_grains(program, goal)
-    if grains is not None and (tight := tightened(program)) is not None:
-        # A column that is cut to below a grain would only make the program wider.
-        slight = ~program.integer & (tight.sizes() < grains.column) & (tight.lower < tight.upper)
-        program = tight.bounding(slight, program.lower[slight], program.upper[slight])
+    if grains is not None and (tight := tightened(program, grains.column)) is not None:
+        program = tight
         grains = wide_grains(program, goal)
     plain = grains is None and usual_cost(program, goal) is None
     return replace(attempt, program=program, engine=attempt.engine.rough() if plain else attempt.engine)
@@ -182,11 +184,29 @@ def note_first(run: Run, solution: Solution) -> None:
 
 
 def _done(attempt: Attempt, step: Step, program: Program, solution: Solution) -> _Done:
-    if attempt.last or solution.duals is None or step.goal.square or solution.status != "optimal":
+    if attempt.last or step.goal.square or program.curves:
+        return _Done(step, solution)
+    if program.is_discrete:
+        return _Done(step, solution, kept=replace(step, goal=_reduced(attempt, step.goal, program)))
+    if solution.duals is None or solution.status != "optimal":
         return _Done(step, solution)
     return _Done(
         step, solution, face=optimal_face(program, step.goal, solution, attempt.engine.precision(solution.solver))
     )
+
+
+def _reduced(attempt: Attempt, goal: Goal, program: Program) -> Goal:
+    """An objective in reduced costs, where a row on its own costs would be a small difference of large sums."""
+    costs = np.abs(goal.costs(program.width))
+    alike = len(np.unique(costs[costs > 0])) < 2
+    lots = program.sizes()[program.integer].max() > _MANY_LOTS
+    if alike or costs[program.integer].any() or not (lots or wide_grains(program, goal)):
+        return goal
+    with suppress(SolverError), attempt.run.clock.grace(1.0):
+        relaxed = attempt.engine.apart().solve(program.relaxed(), goal, duals=True)
+        if relaxed.duals is not None:
+            return reduced_goal(program, goal, relaxed.duals, attempt.engine.precision(relaxed.solver))
+    return goal
 
 
 def _later(run: Solving, attempt: Attempt, done: list[_Done], within: Program | None) -> _Done:
@@ -221,7 +241,7 @@ def _keeping_optima(
     face = next((own.face for own in reversed(done) if own.face is not None), within)
     for slack in _SLACKS:
         bounds = face if slack < DUST else within
-        program = keeping(run, [own.step for own in done], before, slack, partial(_current, run, bounds))
+        program = keeping(run, [own.kept or own.step for own in done], before, slack, partial(_current, run, bounds))
         try:
             solution = solve(replace(attempt, program=program))
         except SolverError:
@@ -277,7 +297,10 @@ def _is_worse(attempt: Attempt, done: list[_Done], solution: Solution) -> bool:
     """Whether the first earlier stage in which it differs from the solution so far is worse."""
     precision = attempt.engine.precision(solution.solver)
     for own in done:
-        if gain := own.step.goal.gain(solution, done[-1].solution, precision):
+        goal = own.step.goal
+        terms = np.abs(goal.costs(attempt.program.width)) * attempt.run.program.sizes()
+        gain = goal.gain(solution, done[-1].solution, precision)
+        if abs(gain) > TIE * terms[terms > 0].min(initial=np.inf):
             return gain < 0
     return False
 

@@ -13,7 +13,7 @@ from pyomo.core.base.var import VarData
 
 from optdsl.base.clock import OutOfTime
 from optdsl.base.errors import InputError, SolverError
-from optdsl.base.tolerances import DUST, EDGE, EXACT, FEASIBLE, TIGHT
+from optdsl.base.tolerances import DUST, EDGE, EXACT, FEASIBLE, FLOAT, TIE, TIGHT
 from optdsl.blocks.expressions import Rows, linear
 from optdsl.market.canonical import Piece, canonical
 from optdsl.rules.no_loss import climbs, searches, vertices
@@ -23,6 +23,8 @@ from optdsl.solvers.program import Array
 from optdsl.words.run import Run
 
 _CUTS = 40
+_OF_A_TRADE = 1e-4
+"""A loss counts from this share of what the smallest trade pays."""
 
 
 class Baskets:
@@ -66,10 +68,26 @@ class Baskets:
         """The exchange's loss as a function of the state, for the solution that is loaded."""
         fills, cap = self.fills(), np.eye(len(self.scale))[-1] * (self.cap.value or 0.0)
         gross = np.abs(fills) @ np.abs(self.weights)
-        weights, line = _clean(fills @ self.weights, gross), fills @ self.lines
+        cancelled = np.clip(TIE * _least_share(fills), 4 * FLOAT, EXACT)
+        weights, line = _clean(fills @ self.weights, gross, cancelled), fills @ self.lines
         whole = gross @ np.abs(self.hinges) + np.abs(fills) @ np.abs(self.lines)
         size = np.abs(weights) @ np.abs(self.hinges) + np.abs(line) + np.abs(cap) + 1e-3 * whole
-        return Loss(self.hinges, weights, _clean(line - cap, whole + np.abs(cap)), size)
+        return Loss(self.hinges, weights, _clean(line - cap, whole + np.abs(cap), cancelled), size)
+
+    def _losing(self, loss: Loss, states: Array) -> Array:
+        """The loss in each state, or 0 where it may be rounding. Large trades excuse no loss on a small one."""
+        fills, sizes = self.fills(), states @ loss.size
+        share = _OF_A_TRADE * _least_share(fills)
+        if share >= TIGHT:
+            losses = loss.at(states)
+            return np.where(losses > TIGHT * sizes, losses, 0)
+        reach = states @ np.abs(self.hinges).T
+        pays = np.maximum(_clean(states @ self.hinges.T, reach), 0)
+        losses = pays @ loss.weights + states @ loss.line
+        gross = (reach * (pays > 0)) @ (np.abs(fills) @ np.abs(self.weights))
+        gross += states @ (np.abs(fills) @ np.abs(self.lines) + np.abs(loss.line))
+        typical = share * fills.max() * np.abs(self.weights).max(initial=0) * reach.max(axis=1, initial=0)
+        return np.where(losses > np.maximum(8 * FLOAT * gross, np.minimum(typical, TIGHT * sizes)), losses, 0)
 
     def prices(self, state: Array) -> tuple[dict[str, float], bool]:
         """The prices in a state, and whether they are a direction instead."""
@@ -100,9 +118,9 @@ class Baskets:
 
     def _worst(self, loss: Loss, states: Array, bases: Array | None = None) -> Rows:
         """Rows for the states that lose most, and that the model does not have yet."""
-        losses = loss.at(states)
+        losses = self._losing(loss, states)
         picked: dict[bytes, int] = {}
-        for k in sorted(np.flatnonzero(losses > TIGHT * (states @ loss.size)).tolist(), key=lambda k: -losses[k]):
+        for k in sorted(np.flatnonzero(losses).tolist(), key=lambda k: -losses[k]):
             if len(picked) < _CUTS and (key := _key(states[k])) not in self._seen:
                 picked.setdefault(key, k)
         chosen = list(picked.values())
@@ -137,7 +155,7 @@ class Baskets:
     def _climb(self, run: Run, loss: Loss, starts: Array) -> Rows:
         found, patience = [], min(4 * 1.5 ** (loss.weights > 0).sum(), 800)
         for tries, state in enumerate(climbs.peaks(run.engine, loss, starts)):
-            if loss.at(state[None])[0] > TIGHT * (state @ loss.size):
+            if self._losing(loss, state[None])[0]:
                 found.append(state)
             if len(found) > 1.5 * _CUTS or tries > (100 if found else patience):
                 break
@@ -147,6 +165,9 @@ class Baskets:
         loss = self.loss()
         if not loss.size.any():
             return []
+        # The solver's search cannot see a small trade beside a large one.
+        if (listed := vertices.all_vertices(loss)) is not None and (rows := self._worst(loss, *listed)):
+            return rows
         state, proved = searches.exact_search(run, loss, self.states[loss.at(self.states).argmax()], self.stocks)
         # The solver's point is good to its tolerance. The vertex beside it, and the best one uphill, are exact.
         nearby, bases = vertices.climb(loss, vertices.basis_near(self.hinges, state)[None])
@@ -180,8 +201,14 @@ def _typical_prices(hinges: Array) -> Array:
     return np.exp2(np.round(np.where(count > 0, logs.sum(axis=0) / np.maximum(count, 1), overall)))
 
 
-def _clean(values: Array, sizes: Array) -> Array:
-    return np.where(np.abs(values) <= EXACT * sizes, 0.0, values)
+def _least_share(fills: Array) -> float:
+    """The smallest trade, as a share of the largest."""
+    traded = fills[fills > 0]
+    return float(traded.min() / traded.max()) if len(traded) else 1.0
+
+
+def _clean(values: Array, sizes: Array, share: float = EXACT) -> Array:
+    return np.where(np.abs(values) <= share * sizes, 0.0, values)
 
 
 def _key(state: Array) -> bytes:

@@ -1,5 +1,6 @@
 """Small books whose sizes and prices lie many powers of ten apart, against enumeration in fractions."""
 
+import statistics
 from fractions import Fraction
 
 import exact
@@ -26,7 +27,9 @@ def limits(draw, sign, fair, unit):
     kind = draw(st.integers(0, 11))
     if kind > 9:
         generous = kind == 11
-        return unit * TEN ** draw(st.integers(3, 9)) if generous == (sign > 0) else unit / 100
+        if generous != (sign > 0):
+            return unit / 100
+        return unit * TEN ** draw(st.integers(3, 9 if generous else 14))
     step = draw(st.sampled_from([Fraction(1, 100), 1]))
     return fair + sign * unit * step * draw(st.integers(-3, 6))
 
@@ -50,11 +53,18 @@ def markets(draw, most=7):
 
 
 def place(book, bids):
+    in_range(bids)
     for bid in bids:
         conditions = [od.AllOrNone()] if bid.whole else []
         side = "buy" if bid.sign > 0 else "sell"
         book.place(side, bid.legs, limit=float(bid.limit), quantity=float(bid.size), id=bid.id, conditions=conditions)
     return book
+
+
+def in_range(bids):
+    """Skip a book whose limits are past the range that the manual states."""
+    usual = statistics.median_high([abs(bid.limit) for bid in bids if bid.limit] or [1])
+    assume(all(abs(bid.limit) <= usual * 10 ** (9 if bid.sign * bid.limit > 0 else 15) for bid in bids))
 
 
 def assert_fills_are_best(result, bids, optimum):
@@ -135,6 +145,7 @@ def chains(draw, stocks):
         bids.append(Bid(f"o{k}", sign, hinge, max(limit, 0), size))
         option = (od.Call if way > 0 else od.Put)(weights, float(strike * unit))
         place(book, [bids[-1]._replace(legs=option)])
+    in_range(bids)
     return book, bids, stocks
 
 

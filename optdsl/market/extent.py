@@ -11,8 +11,10 @@ from optdsl.market.book import Book
 
 SIZES = 1e15
 """The most that one order's size may be, as a multiple of another's or of a lot."""
-LIMITS = 1e12
-"""The most that a limit may be, as a multiple of the book's median limit."""
+EAGER_LIMITS = 1e9
+"""The most that a bid may be above 0, or an ask below, as a multiple of the book's median limit. It may set a price."""
+STUB_LIMITS = 1e15
+"""The same for an ask above 0, or a bid below."""
 
 
 def require_in_range(book: Book) -> None:
@@ -30,15 +32,19 @@ def require_in_range(book: Book) -> None:
     limits = {order.id: abs(float(order.limit)) for order in book.orders.values() if order.limit}
     if not limits:
         return
-    usual = statistics.median_low(limits.values())
-    largest = max(limits, key=limits.__getitem__)
-    if limits[largest] > LIMITS * (1 + DUST) * usual:
-        middle = next(id for id, limit in limits.items() if limit == usual)
-        raise InputError(
-            f"order {largest!r} has a limit of {limits[largest]:g}, and order {middle!r} the median limit of "
-            f"{usual:g}: limits over {LIMITS:g} times that cannot be cleared exactly. "
-            "Give an order that takes any price no limit, and cancel one that is not meant to trade"
-        )
+    usual = statistics.median_high(limits.values())
+    if max(limits.values()) <= EAGER_LIMITS * usual:
+        return
+    for id, limit in limits.items():
+        order = book.orders[id]
+        most = EAGER_LIMITS if order.sign * (order.limit or 0) > 0 else STUB_LIMITS
+        if limit > most * (1 + DUST) * usual:
+            middle = next(other for other, own in limits.items() if own == usual)
+            raise InputError(
+                f"order {id!r} has a limit of {limit:g} in size, and order {middle!r} the median limit, {usual:g}: "
+                f"one over {most:g} times that cannot be cleared exactly. "
+                "Give an order that takes any price no limit, and cancel one that is not meant to trade"
+            )
 
 
 def require_sizes_in_range(sizes: Mapping[str, float], what: str) -> None:

@@ -25,17 +25,20 @@ class Shifted:
 
         stated = (self.origin == declared.lower) | (self.origin == declared.upper)
         moved = box.but(lower=box.lower - self.origin, upper=box.upper - self.origin, anchor=None)
-        low, high, self._noise = _sides(box, self.origin, stated)
-        least, most = moved.activity_range()
+        low, high, self._rounding = _sides(box, self.origin, stated)
+        self._noise = self._rounding + _solver_noise(declared, self.origin)
+        reach = moved.activity_range()
         self.program = moved.but(
-            row_lower=_snapped(low, (least, most), self._noise),
-            row_upper=_snapped(high, (least, most), self._noise),
+            row_lower=_snapped(low, reach, self._noise), row_upper=_snapped(high, reach, self._noise)
         )
 
     def loosened(self) -> Program:
-        """The program with each row wider by what rounding may have done to it."""
-        program = self.program
-        return program.but(row_lower=program.row_lower - self._noise, row_upper=program.row_upper + self._noise)
+        """The program with each row wider by what rounding, and a solver's last digits, may have done to it."""
+        return _wider(self.program, self._noise)
+
+    def for_integers(self) -> Program:
+        """The program with each row wider by what rounding may have done to it. No integer can make up for that."""
+        return _wider(self.program, self._rounding)
 
     def restored(self, solution: Solution) -> Solution:
         """A solution in the program's own columns."""
@@ -91,12 +94,20 @@ def _sides(program: Program, origin: Array, stated: Array) -> tuple[Array, Array
     noise = FLOAT / 2 * program.by_row(roundings * np.abs(terms))
     for side in (program.row_lower, program.row_upper):
         noise += FLOAT / 2 * np.where(anchored | (side == side.round()), 0, np.abs(side))
-
-    # A value that a solver gave is less exact, though only beside the row's smallest term.
-    sizes = np.abs(program.entry) * program.sizes()[program.col]
-    smallest = smallest_by(program.row[sizes > 0], sizes[sizes > 0], program.height)
-    noise += np.minimum(TIE * smallest, NOISE * program.by_row(np.abs(program.entry * origin[program.col])))
     return sides[0], sides[1], noise
+
+
+def _solver_noise(program: Program, origin: Array) -> Array:
+    """A column may be fixed where a solver left it, which is less exact, though far less so than any one amount."""
+    sizes = program.sizes()
+    terms = np.abs(program.entry) * sizes[program.col]
+    smallest = smallest_by(program.row[terms > 0], terms[terms > 0], program.height)
+    smallest = np.minimum(smallest, sizes[sizes > 0].min(initial=np.inf))
+    return np.minimum(TIE * smallest, NOISE * program.by_row(np.abs(program.entry * origin[program.col])))
+
+
+def _wider(program: Program, room: Array) -> Program:
+    return program.but(row_lower=program.row_lower - room, row_upper=program.row_upper + room)
 
 
 def _sums(program: Program, terms: Array) -> tuple[Array, Array]:

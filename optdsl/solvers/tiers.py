@@ -53,7 +53,7 @@ class Tiers:
             return Solution("infeasible")
         shifted = Shifted(program, tight, self.goal)
         try:
-            found = self.solver.solve_once(shifted.program, shifted.goal, start=self._hint(shifted), nodes=nodes)
+            found = self.solver.solve_once(shifted.for_integers(), shifted.goal, start=self._hint(shifted), nodes=nodes)
             if not found.found:
                 return Solution("stopped")
             exact = self._with_integers(program, shifted.restored(found).x)
@@ -113,11 +113,9 @@ class Tiers:
 
     def _outright(self, program: Program, shifted: Shifted) -> Solution:
         """The solver picks the integers, and an LP without the box makes the rest exact."""
-        local = shifted.program
+        local, hint = shifted.for_integers(), self._hint(shifted)
         for _ in range(_MOST_PATTERNS):
-            picked = self.solver.solve_once(
-                local, shifted.goal, start=self._hint(shifted) if local is shifted.program else None
-            )
+            picked = self.solver.solve_once(local, shifted.goal, start=hint)
             found = shifted.restored(picked)
             if not found.found:
                 return found
@@ -129,12 +127,12 @@ class Tiers:
                 return Solution(exact.status, bound=found.bound)
             # It leant on an amount too small for it to see.
             open_ = np.flatnonzero(shifted.program.integer & (shifted.program.lower < shifted.program.upper))
-            local = local.excluding(open_, picked.x[open_])
+            local, hint = local.excluding(open_, picked.x[open_]), None
         raise SolverError("its points break the model once the integers are rounded")
 
     def _by_patterns(self, program: Program, shifted: Shifted, largest: Array) -> Solution:
         goal, columns = self.goal, np.flatnonzero(largest)
-        master = shifted.program
+        master = shifted.for_integers()
         best = Solution("infeasible")
         bound: float | None = -goal.sign * math.inf
         proved = True

@@ -28,8 +28,8 @@ class Grains:
     """The grain of each continuous column, in its own units."""
     row: Array
     """The grain of each row, in its own units. The objective's comes last."""
-    largest: float
-    """The largest number in the program, in grains."""
+    width: float
+    """The most that any number is, as a multiple of the least amount of its kind."""
 
     @classmethod
     def of(cls, program: Program, goal: Goal) -> Grains:
@@ -62,11 +62,12 @@ class Grains:
         side_rows, sides = _net_sides(program)
         grain = np.minimum(grain, smallest_by(row_kind[side_rows], sides / unit[side_rows], kind_count))
         stepping = (open_ & program.integer)[col]
+        steps = _least_steps(col[stepping], row_kind[row[stepping]], reach[stepping], kind_count)
+        width = float((largest / np.minimum(grain, steps)).max())
         if stepping.any():
-            steps = _least_steps(col[stepping], row_kind[row[stepping]], reach[stepping], kind_count)
             grain = np.minimum(grain * _BESIDE_INTEGERS, steps)
         grain = np.where(np.isfinite(grain), np.maximum(grain, FLOAT * largest), np.maximum(largest, 1))
-        return cls(grain[column_kind], grain[row_kind] * unit, float((largest / grain).max()))
+        return cls(grain[column_kind], grain[row_kind] * unit, width)
 
     def steps(self, program: Program, goal: Goal) -> Array:
         """For each open integer, the most grains by which a step of it moves a row or the objective; else 0."""
@@ -83,18 +84,18 @@ class Grains:
         return np.where(steps > 0, 1 / np.maximum(steps, 1), self.column)
 
 
-def wide_grains(program: Program, goal: Goal, limit: float = WIDE) -> Grains | None:
-    """The grains of a program that holds more than `limit` of them, and otherwise `None`."""
+def wide_grains(program: Program, goal: Goal) -> Grains | None:
+    """The grains of a program that is wide, and otherwise `None`."""
     numbers = [program.sizes(), program.row_lower, program.row_upper]
     if program.is_discrete:
         numbers.append(program.entry[program.integer[program.col]])
         numbers.append(goal.costs(program.width)[program.integer])
     sizes = np.abs(np.concatenate(numbers))
     sizes = sizes[(sizes > 0) & (sizes < np.inf)]
-    if not len(sizes) or sizes.max() <= limit * sizes.min():
+    if not len(sizes) or sizes.max() <= WIDE * sizes.min():
         return None  # this quick look settles most programs
     grains = Grains.of(program, goal)
-    return grains if grains.largest > limit else None
+    return grains if grains.width > WIDE else None
 
 
 def _entries(program: Program, goal: Goal) -> tuple[Array, Array, Array]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from optdsl.base.errors import SolverError
-from optdsl.base.tolerances import DUST, EXACT, FEASIBLE, NOISE, ROUNDING, TIGHT, TINY
+from optdsl.base.tolerances import DUST, EDGE, EXACT, FEASIBLE, NOISE, ROUNDING, TIGHT, TINY
 from optdsl.solvers.program import Array, Goal, Program, Solution
 from optdsl.solvers.scaling import Scaling
 
@@ -91,8 +91,11 @@ def optimal_face(program: Program, goal: Goal, solution: Solution, precision: fl
     # The columns between their bounds have no reduced cost, so they show how exact the duals are.
     inside = (x > program.lower) & (x < program.upper) & (size > DUST * usual)
     error = (np.abs(reduced[inside]) / size[inside]).max(initial=0)
-    share = np.clip(100 * error, precision / 1000, 10 * precision) if precision <= NOISE else 10 * precision
-    noise = share * size + DUST * usual
+    noise = 10 * precision * size
+    if precision <= NOISE:
+        seen = 100 * np.minimum(error * size, np.abs(reduced[inside]).max(initial=0))
+        noise = np.clip(seen, EDGE * size, noise)
+    noise += DUST * usual
     held = (np.abs(reduced) > noise) & ((x == program.lower) | (x == program.upper))
     face = program.fixing(held, x[held]).without([])
     binding = program.by_row(np.abs(prices) > 10 * noise[program.col]) > 0

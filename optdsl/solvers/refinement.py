@@ -7,6 +7,7 @@ optimum. See Gleixner, Steffy and Wolter, "Iterative refinement for linear progr
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import Protocol
 
@@ -22,6 +23,7 @@ from optdsl.solvers.shifting import Shifted
 _LEAST_RADIUS = 1e3
 _GROWTH = 1e3
 _ROUNDS = 16
+_MOST_REFUSALS = 2
 _GRACE = 1.0
 """Seconds past the deadline for the rounds after the first, whose work would otherwise be lost."""
 
@@ -46,45 +48,56 @@ class Solver(Protocol):
     ) -> Solution: ...
 
 
-def refine(solver: Solver, program: Program, goal: Goal, units: Array, duals: bool = False) -> Solution:
-    """The optimum, right to a small part of a grain. `units` is how much of each column one grain is."""
+def refine(
+    solver: Solver, program: Program, goal: Goal, units: Array, duals: bool = False, or_coarse: bool = False
+) -> Solution:
+    """The optimum, right to a small part of a grain. `units` is how much of each column one grain is.
+
+    With `or_coarse`, a coarse answer that cannot be refined is given as `feasible`: it will do to centre a search.
+    """
     if solver.clock.expired:
         return Solution("stopped")
     ranges = (program.upper - program.lower) / units
-    widest = float(ranges[np.isfinite(ranges)].max(initial=0))
-    radius = widest
+    radius = float(ranges[np.isfinite(ranges)].max(initial=0))
     last: Solution | None = None
     valid: Solution | None = None
-    settled = False
     refusals = 0
     for _ in range(_ROUNDS):
         box = program if last is None else box_around(program, last.x, radius * units)
         fine = radius <= WIDE
-        with solver.clock.grace(0 if last is None else _GRACE):
-            found = _solve_in(solver, Shifted(program, box, goal, None if last is None else last.x), fine, duals)
+        try:
+            with solver.clock.grace(0 if last is None else _GRACE):
+                found = _solve_in(solver, Shifted(program, box, goal, None if last is None else last.x), fine, duals)
+        except SolverError:
+            if last is None or not (or_coarse or valid):
+                raise
+            break
 
-        if found.status == "infeasible" and last is not None and refusals < 2:
-            refusals += 1  # the coarser answer may have been far out
-            radius *= _GROWTH
-            settled = False
+        if found.status == "infeasible" and last is not None:
+            refusals += 1
+            if or_coarse or valid:
+                break
+            if refusals > _MOST_REFUSALS:
+                return found
+            radius *= _GROWTH  # the coarser answer may have been far out
         elif found.status != "optimal":
             return found if fine or not found.found else Solution("stopped")
         elif not fine:
             last = found
             radius = max(radius / WIDE, _LEAST_RADIUS)
-            settled = False
         elif not _on_edge(program, box, found.x):
             return found
-        elif settled and last is not None and not _is_better(solver, goal, units, found, last):
+        elif last is not None and last is valid and not _is_better(solver, goal, units, found, last):
             return replace(last, duals=found.duals)
         else:
             # The box may have held it back, or it drifted there along a tie. A box around it will tell.
-            radius *= _GROWTH if settled else 1
+            radius *= _GROWTH if last is valid else 1
             last = valid = found
-            settled = True
-    if valid is None:
+
+    best = valid or (last if or_coarse else None)
+    if best is None:
         raise SolverError("its answers do not settle, as the numbers in the model lie too far apart")
-    return replace(valid, status="feasible", bound=None, duals=None)
+    return replace(best, status="feasible", bound=None, duals=None)
 
 
 def _is_better(solver: Solver, goal: Goal, units: Array, found: Solution, last: Solution) -> bool:
@@ -94,10 +107,11 @@ def _is_better(solver: Solver, goal: Goal, units: Array, found: Solution, last: 
 
 
 def _solve_in(solver: Solver, shifted: Shifted, fine: bool, duals: bool) -> Solution:
-    found = solver.solve_once(shifted.program, shifted.goal, duals=duals and fine, coarse=not fine)
-    if found.status == "infeasible":
-        found = solver.solve_once(shifted.loosened(), shifted.goal, duals=duals and fine, coarse=not fine)
-    return shifted.restored(found)
+    with suppress(SolverError):
+        found = solver.solve_once(shifted.program, shifted.goal, duals=duals and fine, coarse=not fine)
+        if found.status != "infeasible":
+            return shifted.restored(found)
+    return shifted.restored(solver.solve_once(shifted.loosened(), shifted.goal, duals=duals and fine, coarse=not fine))
 
 
 def box_around(program: Program, centre: Array, radius: Array) -> Program:

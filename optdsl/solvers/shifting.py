@@ -88,9 +88,10 @@ def _sides(program: Program, origin: Array, stated: Array) -> tuple[Array, Array
         sides.append((level - leading) - rest)
 
     # Whole numbers are held exactly, and anything else to its last place.
+    rounded = stated[program.col] | anchored[program.row]
     whole_value = values == values.round()
     whole = (program.entry == program.entry.round()) & whole_value & (np.abs(terms) < 1 / FLOAT)
-    roundings = np.where(whole | (np.abs(program.entry) == 1), 0, 2) + (stated[program.col] & ~whole_value)
+    roundings = np.where(whole | (np.abs(program.entry) == 1), 0, 2) + (rounded & ~whole_value)
     noise = FLOAT / 2 * program.by_row(roundings * np.abs(terms))
     for side in (program.row_lower, program.row_upper):
         noise += FLOAT / 2 * np.where(anchored | (side == side.round()), 0, np.abs(side))

@@ -79,7 +79,7 @@ class Tiers:
             goal = reduced_goal(tight, goal, relaxed.duals, self.solver.precision(relaxed.solver))
 
         for proximity in _PROXIMITY:
-            box = box_around(tight, relaxed.x, proximity * steps.sum() * units)
+            box = box_around(tight, relaxed.x, proximity * np.maximum(steps.sum() * units, _direct_reach(tight)))
             shifted = Shifted(program, box, goal, relaxed.x)
             if largest is None:
                 found = self._outright(program, shifted)
@@ -100,7 +100,7 @@ class Tiers:
     def _relaxation(self, program: Program, tight: Program, units: Array) -> Solution:
         """The LP with the tightened integers and big-Ms. Tightened bounds on the rest would take the rows' duals."""
         lp = tight.bounding(~program.integer, program.lower[~program.integer], program.upper[~program.integer])
-        return refine(self.solver, lp.relaxed(), self.goal, units, duals=True)
+        return refine(self.solver, lp.relaxed(), self.goal, units, duals=True, or_coarse=True)
 
     def _hint(self, shifted: Shifted) -> Array | None:
         return None if self.start is None else self.start - shifted.origin
@@ -173,6 +173,27 @@ class Tiers:
         if not best.found or bound is None:
             return False
         return self.goal.sign * (bound - best.value) <= max(self.solver.config.gap, slack) * abs(best.value)
+
+
+def _direct_reach(program: Program) -> Array:
+    """For each continuous column, how far one step of an integer could move it, or a column that it follows.
+
+    A price may be large in its own units, and still be what one binary moves across its whole range.
+    """
+    row, col, entry = program.row, program.col, np.abs(program.entry)
+    open_ = program.has_side()[row] & (program.lower < program.upper)[col]
+    stepping = open_ & program.integer[col]
+    continuous = open_ & ~program.integer[col]
+    step = largest_by(row[stepping], entry[stepping], program.height)[row]
+    able = continuous & (entry * program.sizes()[col] >= step / _TIER)
+    reach = largest_by(col[able], (step / entry)[able], program.width)
+
+    leading = continuous & (entry >= largest_by(row[continuous], entry[continuous], program.height)[row] / 2)
+    for _ in range(2):
+        moves = np.minimum(reach, program.upper - program.lower)[col]
+        moved = largest_by(row[leading], moves[leading], program.height)
+        reach = np.maximum(reach, largest_by(col[leading], moved[row[leading]], program.width))
+    return reach
 
 
 def _looser(goal: Goal, first: float | None, second: float | None) -> float | None:

@@ -239,6 +239,12 @@ def _keeping_optima(
     """Solve a stage on the earlier ones' optimal face, and give them slack only if the solver cannot do without."""
     before = done[-1].solution
     face = next((own.face for own in reversed(done) if own.face is not None), within)
+    if all(own.face is not None for own in done) and attempt.engine.precision(before.solver) <= NOISE:
+        program = narrowed(run.program, face)
+        with suppress(SolverError):
+            solution = solve(replace(attempt, program=program))
+            if solution.status == "optimal" and not _is_worse(attempt, done, solution):
+                return program, solution
     for slack in _SLACKS:
         bounds = face if slack < DUST else within
         program = keeping(run, [own.kept or own.step for own in done], before, slack, partial(_current, run, bounds))
@@ -272,8 +278,8 @@ def _without_leaks(
         return solution
 
     open_ = np.flatnonzero(program.integer & (program.lower < program.upper))
+    costed = np.any([own.step.goal.costs(program.width) != 0 for own in done], axis=0)
     for _ in range(_MOST_LEAKS):
-        costed = np.any([own.step.goal.costs(program.width) != 0 for own in done], axis=0)
         if np.array_equal(solution.x[costed], before.x[costed]):
             return solution
         exact = _as_lps(run, [*(own.step for own in done), attempt.step], within, solution.x)

@@ -26,19 +26,19 @@ class Shifted:
         stated = (self.origin == declared.lower) | (self.origin == declared.upper)
         moved = box.but(lower=box.lower - self.origin, upper=box.upper - self.origin, anchor=None)
         low, high, self._rounding = _sides(box, self.origin, stated)
-        self._noise = self._rounding + _solver_noise(declared, self.origin)
+        self._as_found = moved.but(row_lower=low, row_upper=high)
         reach = moved.activity_range()
         self.program = moved.but(
-            row_lower=_snapped(low, reach, self._noise), row_upper=_snapped(high, reach, self._noise)
+            row_lower=_snapped(low, reach, self._rounding), row_upper=_snapped(high, reach, self._rounding)
         )
 
     def loosened(self) -> Program:
         """The program with each row wider by what rounding, and a solver's last digits, may have done to it."""
-        return _wider(self.program, self._noise)
+        return _wider(self._as_found, self._rounding + _solver_noise(self._declared))
 
     def for_integers(self) -> Program:
         """The program with each row wider by what rounding may have done to it. No integer can make up for that."""
-        return _wider(self.program, self._rounding)
+        return _wider(self._as_found, self._rounding)
 
     def restored(self, solution: Solution) -> Solution:
         """A solution in the program's own columns."""
@@ -88,23 +88,24 @@ def _sides(program: Program, origin: Array, stated: Array) -> tuple[Array, Array
         sides.append((level - leading) - rest)
 
     # Whole numbers are held exactly, and anything else to its last place.
-    rounded = stated[program.col] | anchored[program.row]
     whole_value = values == values.round()
     whole = (program.entry == program.entry.round()) & whole_value & (np.abs(terms) < 1 / FLOAT)
-    roundings = np.where(whole | (np.abs(program.entry) == 1), 0, 2) + (rounded & ~whole_value)
+    roundings = np.where(whole | (np.abs(program.entry) == 1), 0, 2) + (stated[program.col] & ~whole_value)
+    roundings += anchored[program.row]
     noise = FLOAT / 2 * program.by_row(roundings * np.abs(terms))
     for side in (program.row_lower, program.row_upper):
         noise += FLOAT / 2 * np.where(anchored | (side == side.round()), 0, np.abs(side))
     return sides[0], sides[1], noise
 
 
-def _solver_noise(program: Program, origin: Array) -> Array:
+def _solver_noise(program: Program) -> Array:
     """A column may be fixed where a solver left it, which is less exact, though far less so than any one amount."""
     sizes = program.sizes()
     terms = np.abs(program.entry) * sizes[program.col]
     smallest = smallest_by(program.row[terms > 0], terms[terms > 0], program.height)
     smallest = np.minimum(smallest, sizes[sizes > 0].min(initial=np.inf))
-    return np.minimum(TIE * smallest, NOISE * program.by_row(np.abs(program.entry * origin[program.col])))
+    inexact = (program.lower == program.upper) & (sizes != sizes.round())
+    return np.minimum(TIE * smallest, NOISE * program.by_row(terms * inexact[program.col]))
 
 
 def _wider(program: Program, room: Array) -> Program:

@@ -187,7 +187,7 @@ def _done(attempt: Attempt, step: Step, program: Program, solution: Solution) ->
     if attempt.last or step.goal.square or program.curves:
         return _Done(step, solution)
     if program.is_discrete:
-        return _Done(step, solution, kept=replace(step, goal=_reduced(attempt, step.goal, program)))
+        return _Done(step, solution, kept=replace(step, goal=_reduced(attempt, step.goal, program, solution.x)))
     if solution.duals is None or solution.status != "optimal":
         return _Done(step, solution)
     return _Done(
@@ -195,17 +195,19 @@ def _done(attempt: Attempt, step: Step, program: Program, solution: Solution) ->
     )
 
 
-def _reduced(attempt: Attempt, goal: Goal, program: Program) -> Goal:
+def _reduced(attempt: Attempt, goal: Goal, program: Program, x: Array) -> Goal:
     """An objective in reduced costs, where a row on its own costs would be a small difference of large sums."""
     costs = np.abs(goal.costs(program.width))
     alike = len(np.unique(costs[costs > 0])) < 2
     lots = program.sizes()[program.integer].max() > _MANY_LOTS
     if alike or costs[program.integer].any() or not (lots or wide_grains(program, goal)):
         return goal
+    program = _for_searches(replace(attempt, program=program)).program
     with suppress(SolverError), attempt.run.clock.grace(1.0):
         relaxed = attempt.engine.apart().solve(program.relaxed(), goal, duals=True)
         if relaxed.duals is not None:
-            return reduced_goal(program, goal, relaxed.duals, attempt.engine.precision(relaxed.solver))
+            reduced = reduced_goal(program, goal, relaxed.duals, attempt.engine.precision(relaxed.solver))
+            return reduced if reduced.magnitude(x) <= goal.magnitude(x) else goal
     return goal
 
 

@@ -33,16 +33,18 @@ def keeping(
                 cost = Goal.of(len(x), columns, entries).cost
                 level, room = float(cost @ x), slack * float(np.abs(cost) @ np.abs(x))
                 limits.append((run.compiled.named(("keep", (step.name, k)), cost), level - room, level + room))
-        kept = float(goal.cost @ x[: len(goal.cost)]) - goal.sign * slack * goal.magnitude(x)
-        row = run.compiled.named(("keep", (step.name,)), goal.cost)
+        dwarfing = _dwarfing(run.program, goal, x)
+        fixed += dwarfing
+        cost = goal.costs(len(x)).copy()
+        cost[dwarfing] = 0
+        kept = float(cost @ x) - goal.sign * slack * float(np.abs(cost) @ np.abs(x))
+        row = run.compiled.named(("keep", (step.name,)), cost)
         limits.append((row, kept, np.inf) if goal.maximise else (row, -np.inf, kept))
 
     program = current().without([])
     for row, low, high in limits:
         program.row_lower[row], program.row_upper[row] = low, high
     program.anchor = None if slack else Anchor(np.array([row for row, _, _ in limits], int), solution)
-    for step in steps:
-        fixed += _dwarfing(program, step.goal, x)
     return program.fixing(np.array(fixed), x[fixed]) if fixed else program
 
 

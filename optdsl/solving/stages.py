@@ -13,7 +13,7 @@ import numpy as np
 
 from optdsl.base.clock import OutOfTime
 from optdsl.base.errors import InputError, SolverError
-from optdsl.base.tolerances import DUST, FEASIBLE, NOISE, TIE
+from optdsl.base.tolerances import DUST, FEASIBLE, NEGLIGIBLE, NOISE
 from optdsl.builder.export import Export
 from optdsl.market.clearing import StageRecord
 from optdsl.solvers.clipping import usual_cost
@@ -279,21 +279,35 @@ def _without_leaks(
     if program.curves or own_method or any(own.step.goal.square for own in done):
         return solution
 
-    open_ = np.flatnonzero(program.integer & (program.lower < program.upper))
     costed = np.any([own.step.goal.costs(program.width) != 0 for own in done], axis=0)
+    if np.array_equal(solution.x[costed], before.x[costed]):
+        return solution
+
+    open_ = np.flatnonzero(program.integer & (program.lower < program.upper))
+    precision = attempt.engine.precision(solution.solver)
+    best = replace(before, value=goal.value(before.x), duals=None)
     for _ in range(_MOST_LEAKS):
-        if np.array_equal(solution.x[costed], before.x[costed]):
-            return solution
         exact = _as_lps(run, [*(own.step for own in done), attempt.step], within, solution.x)
-        if exact is not None and not _is_worse(attempt, done, exact):
-            return replace(solution, x=exact.x, split=exact.split, value=goal.value(exact.x))
+        if exact is not None and not _is_worse(attempt, done, exact) and goal.gain(exact, best, precision) >= 0:
+            best = exact
+        if goal.gain(solution, best, precision) <= slightest(goal, run.program):
+            bound = None if solution.bound is None else goal.sign * max(goal.sign * solution.bound, goal.sign * best.value)
+            return replace(solution, x=best.x, split=best.split, value=best.value, bound=bound)
         if solution.status != "optimal" or not np.isfinite(program.upper[open_] - program.lower[open_]).all():
             break
         program = program.excluding(open_, solution.x[open_])
         solution = _cut_to(attempt.engine.solve(program, goal), len(before.x))
+        if solution.status == "infeasible":
+            return replace(best, status="optimal", bound=best.value)
         if not solution.found:
             break
-    return replace(before, status="feasible", value=goal.value(before.x), bound=None, duals=None)
+    return replace(best, status="feasible", bound=solution.bound)
+
+
+def slightest(goal: Goal, program: Program) -> float:
+    """A change in the objective that is far less than any one column can make."""
+    terms = np.abs(goal.costs(program.width)) * program.sizes()
+    return NEGLIGIBLE * float(terms[terms > 0].min(initial=np.inf))
 
 
 def _cut_to(solution: Solution, width: int) -> Solution:
@@ -306,9 +320,8 @@ def _is_worse(attempt: Attempt, done: list[_Done], solution: Solution) -> bool:
     precision = attempt.engine.precision(solution.solver)
     for own in done:
         goal = own.step.goal
-        terms = np.abs(goal.costs(attempt.program.width)) * attempt.run.program.sizes()
         gain = goal.gain(solution, done[-1].solution, precision)
-        if abs(gain) > TIE * terms[terms > 0].min(initial=np.inf):
+        if abs(gain) > slightest(goal, attempt.run.program) / 10:
             return gain < 0
     return False
 

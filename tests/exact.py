@@ -51,7 +51,9 @@ class Simplex:
             if entering is None:
                 self.columns = [j for j in self.columns if reduced[j] == 0]
                 return sum(cost * row[-1] for cost, row in priced)
-            steps = [(row[-1] / row[entering], self.basis[k], k) for k, row in enumerate(self.table) if row[entering] > 0]
+            steps = [
+                (row[-1] / row[entering], self.basis[k], k) for k, row in enumerate(self.table) if row[entering] > 0
+            ]
             self._pivot(min(steps)[2], entering)
 
     def _pivot(self, k, column):

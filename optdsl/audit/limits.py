@@ -27,7 +27,7 @@ def _epsilon(result: Clearing) -> float:
 def margins(result: Clearing) -> Callable[[Order], tuple[float, float]]:
     """A function that gives how far an order is in the money, and how much of that may be rounding."""
     epsilon, basis = _epsilon(result), result.basis
-    floors = _price_noise(result)
+    floor = _price_noise(result)
 
     known: dict[int, tuple[float, float, float]] = {}
 
@@ -36,8 +36,7 @@ def margins(result: Clearing) -> Callable[[Order], tuple[float, float]]:
             return math.inf, 0.0
         if id(reduced := basis.reduce(order)) not in known:
             terms, scale = price_terms(order, result), float(reduced.scale)
-            noise = AUDIT_FINE * (sum(map(abs, terms)) + abs(float(reduced.cash))) / scale
-            noise += floors.get(reduced.weights[0][0], 0.0) if reduced.weights else 0.0
+            noise = AUDIT_FINE * (sum(map(abs, terms)) + abs(float(reduced.cash))) / scale + floor
             known[id(reduced)] = sum(terms), scale, min(noise, epsilon / 2) if epsilon else noise
         price, scale, noise = known[id(reduced)]
         return order.sign * (float(order.limit) - price) / scale, noise
@@ -45,14 +44,10 @@ def margins(result: Clearing) -> Callable[[Order], tuple[float, float]]:
     return margin
 
 
-def _price_noise(result: Clearing) -> dict[str, float]:
-    """For each atom, what rounding in the prices of its own market may have done to a price near 0."""
-    noise = {}
-    for groups in result.basis.markets.values():
-        names = {name for group in groups for name, _ in group.weights}
-        size = max(abs(result.prices.get(name) or 0) for name in names)
-        noise.update(dict.fromkeys(names, ROUNDING * size))
-    return noise
+def _price_noise(result: Clearing) -> float:
+    """What rounding in the other prices may have done to one near 0. It is far less than the least limit."""
+    least = min((abs(float(order.limit)) for order in result.book.orders.values() if order.limit), default=math.inf)
+    return min(ROUNDING * max(map(abs, result.prices.values()), default=0), AUDIT * least)
 
 
 def in_the_money(result: Clearing) -> Iterator[Interval]:

@@ -77,8 +77,10 @@ class Export:
     ) -> None:
         """`program` has the rows that keep the earlier optima."""
         what = f"stage {position + 1}, {step.name}"
-        if program is not None:
-            (compiled := copy.copy(compiled)).program = program
+        if not (self.folder or self.file):
+            return
+        compiled = copy.copy(compiled)
+        compiled.program = compiled.as_stated(compiled.program if program is None else program)
         if self.folder and round_:
             self._write(self.folder / f"round-{round_:03}-master.lp", compiled, step, f"round {round_}, {step.name}")
         elif self.folder:

@@ -22,7 +22,9 @@ def carry_over(clearing: Clearing) -> Book:
         gone.update(order.id for order in condition.cancels(orders, outcome))
     book.conditions = [condition.carried(condition.select(old.orders), outcome) for condition in old.conditions]
     # What is left of a large order may be all that a small one needs.
-    ceiling = math.inf if clearing.by_value else WIDE * min((o.size for o in old.orders.values() if o.quantity), default=0)
+    ceiling = (
+        math.inf if clearing.by_value else WIDE * min((o.size for o in old.orders.values() if o.quantity), default=0)
+    )
     for id, order in old.orders.items():
         fill = clearing.fills[id]
         if order.duration == "one_auction" or (fill and order.size - fill <= DUST * min(order.size, ceiling)):

@@ -16,7 +16,7 @@ from optdsl.blocks.model import Model
 from optdsl.blocks.rules import rule_blocks
 from optdsl.market.clearing import Clearing
 from optdsl.solvers.engine import GRACE
-from optdsl.solvers.outer import linked, other_patterns
+from optdsl.solvers.outer import held_at, linked, other_patterns
 from optdsl.solvers.program import Array, Goal, Program, Solution
 from optdsl.words.objective import Objective
 from optdsl.words.run import Attempt, Found, Run, atoms_in, groups_in
@@ -56,6 +56,9 @@ class NearestPrices(Objective):
                 return any_point
             start = any_point.x
         atoms, listings, proved = atoms_in(run), model.instruments.listings, True
+        if not program.is_discrete or run.clock.expired:
+            moving, pattern = linked(program, _price_columns(run))
+            program, proved = held_at(program, moving, start), not pattern.any()
         if unknown := [atom for atom in atoms if listings[atom].previous is None]:
             model.target.unset -= set(unknown)
             program = _on_only_pattern(attempt, program, start)
@@ -99,14 +102,18 @@ def _distance(run: Run, aims: Mapping[str, float]) -> tuple[Array, Goal]:
     return columns, Goal(cost, False, float(targets @ targets), (columns, columns, scales**2) if aims else None)
 
 
+def _price_columns(run: Run) -> Array:
+    return run.columns(run.model.instruments[name].level for name in run.priced_names)
+
+
 def _on_only_pattern(attempt: Attempt, program: Program, start: Array) -> Program:
-    """If no other choice of the binaries that touch prices ties, the rest is LPs."""
-    prices = attempt.run.columns(attempt.run.model.instruments[name].level for name in attempt.run.priced_names)
-    pattern = linked(program, prices)[1]
-    others = other_patterns(program, pattern, start) if pattern.any() else None
-    if others is not None and attempt.engine.solve(others, Goal(np.zeros(program.width))).status == "infeasible":
-        return program.fixing(np.flatnonzero(pattern), start[pattern])
-    return program
+    """If no other choice of the binaries that touch prices ties, the rest is LPs in the prices alone."""
+    moving, pattern = linked(program, _price_columns(attempt.run))
+    if pattern.any():
+        others = other_patterns(program, pattern, start)
+        if others is None or attempt.engine.solve(others, Goal(np.zeros(program.width))).status != "infeasible":
+            return program
+    return held_at(program, moving, start)
 
 
 def _aim(attempt: Attempt, program: Program, start: Array, atom: str) -> tuple[float, bool]:
@@ -115,12 +122,12 @@ def _aim(attempt: Attempt, program: Program, start: Array, atom: str) -> tuple[f
     column, ends, set_, exact = run.columns([own.level])[0], [], [], True
     for up in (False, True):
         goal = Goal.of(program.width, [column], maximise=up)
-        if (found := attempt.engine.solve(program, goal, start=start)).status == "unbounded":
+        if (found := attempt.engine.solve(program, goal, start=start, warm=False)).status == "unbounded":
             continue
         if found.status != "optimal":
             with run.clock.grace(GRACE):
                 found, exact = (
-                    attempt.engine.solve(program.fixing(program.integer, start[program.integer]), goal),
+                    attempt.engine.solve(program.fixing(program.integer, start[program.integer]), goal, warm=False),
                     False,
                 )
         x = found.x if found.found else start
@@ -156,7 +163,7 @@ def _is_set(attempt: Attempt, program: Program, x: Array, goal: Goal) -> bool:
             weights, variables = zip(*shared.cost(group))
             lp.add_row(run.columns(variables), weights, upper=last.limit)
     with run.clock.grace(GRACE):
-        found = attempt.engine.apart().solve(lp, goal, warm=False)
+        found = attempt.engine.apart().solve(held_at(lp, linked(lp, prices)[0], x), goal, warm=False)
     return found.found and abs(found.value - goal.value(x)) <= TIE * np.abs(x[prices]).max()
 
 

@@ -25,7 +25,7 @@ from optdsl.solvers.engine import Engine
 from optdsl.solving.auditing import as_edited
 from optdsl.solving.clearing import fallback_note, solve_on
 from optdsl.solving.session import Progress
-from optdsl.solving.shortlisting import clear_shortlist
+from optdsl.solving.shortlisting import clear_shortlist, leaving_time_to_check
 from optdsl.words.mechanism import Mechanism
 from optdsl.words.part import Part
 
@@ -79,7 +79,10 @@ def clear(
             return _remembering(result, recipe, engine)
     except (SolverError, AuditError) as error:
         notes.append(fallback_note(error))
-    return _remembering(solve_on(engine, compose(recipe), lp, progress).adding(notes=notes), recipe, engine)
+    model = compose(recipe)
+    with leaving_time_to_check(engine, recipe.book):
+        whole = solve_on(engine, model, lp, progress)
+    return _remembering(whole.adding(notes=notes), recipe, engine)
 
 
 def _remembering(result: Clearing, recipe: Recipe, engine: Engine, model: Model | None = None) -> Result:

@@ -69,6 +69,7 @@ class Compiled:
         self._columns: dict[int, int] = {}
         self._rows: dict[int, int] = {}
         self._named: dict[tuple[Named, bytes], int] = {}
+        self._stated: tuple[Array, Array, Array] = np.zeros(0, int), np.zeros(0), np.zeros(0)
         constraints: list[ConstraintData] = []
         for component in WALK.active_components(model):
             kind = component.ctype
@@ -219,6 +220,20 @@ class Compiled:
         if not np.isfinite([cost.sum(), constant, square[2].sum() if square else 0]).all():
             raise InputError(f"the objective {objective.name} holds a number that is not finite")
         return Goal(cost, maximise, constant, square)
+
+    def loosen(self, rows: Array, room: Array) -> None:
+        """Give these rows some room on each side. `as_stated` takes it back."""
+        program = self.program = self.program.without([])
+        self._stated = rows, program.row_lower[rows], program.row_upper[rows]
+        program.row_lower[rows] -= room
+        program.row_upper[rows] += room
+
+    def as_stated(self, program: Program) -> Program:
+        """A program of this model with each row's sides as the model has them."""
+        rows, lower, upper = self._stated
+        stated = program.without([])
+        stated.row_lower[rows], stated.row_upper[rows] = lower, upper
+        return stated
 
     def part(self, program: Program, rows: Array, columns: Array) -> Compiled:
         """These rows and columns alone, as the given program has them."""

@@ -46,6 +46,13 @@ def linked(program: Program, columns: Array) -> tuple[Array, Array]:
         reached = more
 
 
+def held_at(program: Program, moving: Array, x: Array) -> Program:
+    """The program in the `moving` columns alone. The others are as at x, a solution, and their own rows are free."""
+    held = np.flatnonzero(~moving)
+    idle = np.flatnonzero(program.by_row(moving[program.col]) == 0)
+    return program.without(idle).fixing(held, x[held])
+
+
 def other_patterns(program: Program, pattern: Array, x: Array) -> Program | None:
     """The program without the values that x gives these integers; `None` unless they are all binary."""
     columns = np.flatnonzero(pattern)
@@ -133,11 +140,8 @@ class _OuterApproximation:
 
     def _on_pattern(self, x: Array, strict: bool = False) -> Solution:
         """The best point with the integers as at x."""
-        program = self.program
-        held = np.flatnonzero(~self.moving)
-        idle = np.flatnonzero(program.by_row(self.moving[program.col]) == 0)
         with self.engine.clock.grace(_GRACE):
-            found = self.engine.solve(program.without(idle).fixing(held, x[held]), self.goal)
+            found = self.engine.solve(held_at(self.program, self.moving, x), self.goal)
         if strict and found.status == "infeasible":  # rows that keep earlier optima can be too tight by a rounding
             raise SolverError("the solver calls a quadratic program infeasible, though it was given a solution")
         return found if found.found else Solution("feasible", x, self.goal.value(x), solver=found.solver)

@@ -11,7 +11,7 @@ from optdsl.base.clock import OutOfTime
 from optdsl.base.errors import SolverError
 from optdsl.solvers.engine import GRACE
 from optdsl.solvers.program import Program
-from optdsl.solving.stages import Solving, attempt_of, searches_for
+from optdsl.solving.attempts import Solving, attempt_of, searches_for
 from optdsl.words.run import Found, Infeasible
 
 _AFTER_CTRL_C = 3.0

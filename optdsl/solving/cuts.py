@@ -11,36 +11,32 @@ from optdsl.blocks.model import Model
 from optdsl.blocks.rules import RuleBlock, rule_blocks
 from optdsl.solvers.compiling import Compiled
 from optdsl.solvers.magnitudes import wide_grains
-from optdsl.solvers.program import Array
+from optdsl.solvers.program import Array, Program
 from optdsl.words.rule import Cut
 from optdsl.words.run import Step
 
 
 def apply_cuts(model: Model, compiled: Compiled, steps: Sequence[Step], plain: bool) -> Array:
     """Relax the binaries that a cut decides, or if `plain` free the cuts' rows. Give the rows that could be spared."""
-    spare = [np.zeros(0, int)]
     cuts = [block for block in rule_blocks(model) if isinstance(block.source, Cut)]
-    wide = bool(cuts) and compiled.program.is_discrete and wide_grains(compiled.program, steps[0].goal) is not None
+    spare = [np.zeros(0, int)]
     for block in cuts:
         rows = compiled.rows(row for row, _ in block.record.rows)
         if plain:
             compiled.program = compiled.program.without(rows)
-        elif wide:
-            _loosen(compiled, rows)
         elif _relax_decided(model, block, compiled, steps):
             continue
         spare.append(rows)
-    return np.concatenate(spare)
+    rows = np.concatenate(spare)
+    if len(rows) and not plain:
+        compiled.loosen(rows, _rounding(compiled.program)[rows])
+    return rows
 
 
-def _loosen(compiled: Compiled, rows: Array) -> None:
-    """A cut holds in exact arithmetic. Rounding in its largest terms must not cut off a clearing of small orders."""
-    program = compiled.program.without([])
-    continuous = program.by_row(~program.integer[program.col]) > 0
-    noise = EDGE * program.by_row(np.abs(program.entry) * program.sizes()[program.col]) * continuous
-    program.row_lower[rows] -= noise[rows]
-    program.row_upper[rows] += noise[rows]
-    compiled.program = program
+def _rounding(program: Program) -> Array:
+    """A cut holds in exact arithmetic, and often with nothing to spare. Rounding must not cut off a clearing."""
+    has_continuous = program.by_row(~program.integer[program.col]) > 0
+    return EDGE * program.by_row(np.abs(program.entry) * program.sizes()[program.col]) * has_continuous
 
 
 def _relax_decided(model: Model, block: RuleBlock, compiled: Compiled, steps: Sequence[Step]) -> bool:
@@ -56,6 +52,8 @@ def _relax_decided(model: Model, block: RuleBlock, compiled: Compiled, steps: Se
     spoken = program.by_column(others[program.row]) + sum(np.abs(s.goal.costs(program.width)) for s in steps)
     free = (program.lower[columns] < program.upper[columns]).all()
     if not block.stands or not free or spoken[columns].any() or program.curves:
+        return False
+    if wide_grains(program, steps[0].goal):  # its one row cannot see the smallest orders
         return False
     compiled.program = program.but(integer=program.integer & ~np.isin(np.arange(program.width), columns))
     return True

@@ -7,9 +7,10 @@ from collections.abc import Callable
 from optdsl.base.errors import InputError
 from optdsl.base.tolerances import NOISE
 from optdsl.solvers.program import Array, Program
+from optdsl.solving.faces import narrowed
 from optdsl.solving.markets import Separating, each_market
 from optdsl.solving.separation import Submarket
-from optdsl.solving.stages import each_stage, narrowed
+from optdsl.solving.stages import each_stage
 from optdsl.words.run import Found, Run
 
 _REPEATS = 20

@@ -16,15 +16,18 @@ import numpy as np
 from optdsl.base.clock import OutOfTime
 from optdsl.solvers.engine import GRACE
 from optdsl.solvers.program import Array, Goal, Solution
+from optdsl.solving.attempts import Solving
 from optdsl.solving.budget import best_in_time
 from optdsl.solving.keeping import keeping
 from optdsl.solving.separation import Submarket
-from optdsl.solving.stages import Solving, note_first
+from optdsl.solving.stages import note_first
 from optdsl.words.objective import Objective
 from optdsl.words.run import Found, Infeasible
 
 _SHARE = 3
 """A market may take so many times its share of the time that is left, since most need far less than theirs."""
+_TO_ANSWER = 5e-5
+"""Roughly the seconds, for each column, that a market needs to give any valid answer."""
 
 
 @dataclass(frozen=True)
@@ -56,9 +59,10 @@ def each_market(run: Separating, markets: Sequence[Submarket], whole: bool, coun
         market = markets[k]
         own = run.of_market(market, f"market {turn} of {len(markets)}")
         share = min(_SHARE * market.program.width / waiting, 1)
+        spare = run.clock.left - _TO_ANSWER * waiting
         waiting -= market.program.width
         try:
-            with run.clock.within(share * run.clock.left):
+            with run.clock.within(share * spare):
                 answers[k] = _cleared(run, own, whole, count)
         except (Infeasible, OutOfTime) as error:
             if not whole or run.generating:

@@ -14,19 +14,19 @@ from optdsl.base.errors import InputError
 from optdsl.base.tolerances import DUST, ROUNDING
 from optdsl.blocks.model import Model
 from optdsl.blocks.orders import Market
-from optdsl.blocks.rules import rule_blocks
+from optdsl.blocks.rules import RuleBlock, rule_blocks
 from optdsl.builder.compiling import compile_model
 from optdsl.builder.export import Export
 from optdsl.builder.recipe import Recipe, recipe_of
 from optdsl.pricing.marginal import Marginal
 from optdsl.solvers.engine import GRACE, Engine
 from optdsl.solvers.program import Array, Goal, Program, Solution
+from optdsl.solving.attempts import attempt_of
 from optdsl.solving.cuts import apply_cuts
 from optdsl.solving.generation import optimise
 from optdsl.solving.keeping import keeping
 from optdsl.solving.markets import Cleared
 from optdsl.solving.separation import Submarket, submarkets
-from optdsl.solving.stages import attempt_of
 from optdsl.words.objective import Objective
 from optdsl.words.rule import Cut, active_rules, standing
 from optdsl.words.run import Found, Log
@@ -56,12 +56,13 @@ class Session:
         self.plain = plain
         self.is_whole = True
 
+        self._standing: dict[type, list[RuleBlock]] = {}
         self._spare_rows = apply_cuts(model, self.compiled, self.steps, plain)
         searches = (part for part in recipe.speedups if isinstance(part, Search) and recipe.suits(part))
         self.searches: Sequence[Search] = [
             search
             for search in searches
-            if not plain and all(issubclass(kind, Objective) or standing(model, kind) for kind in search.premises)
+            if not plain and all(issubclass(kind, Objective) or self.standing(kind) for kind in search.premises)
         ]
 
         orders = model.component("orders")
@@ -93,6 +94,11 @@ class Session:
 
     def columns(self, variables: Iterable[VarData]) -> Array:
         return self.compiled.columns(variables)
+
+    def standing(self, kind: type) -> list[RuleBlock]:
+        if kind not in self._standing:
+            self._standing[kind] = standing(self.model, kind)
+        return self._standing[kind]
 
     def optimise(self, within: Program | None = None, count: int | None = None) -> Found:
         return optimise(self, within, count, lambda program: self._submarkets(program, count))

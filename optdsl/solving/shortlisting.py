@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+from contextlib import AbstractContextManager
 from dataclasses import replace
 
 from optdsl.base.collector import collector_paused
@@ -24,6 +25,10 @@ _TO_CHECK = 6e-5
 """Roughly the seconds that it takes to audit and report one order."""
 
 
+def leaving_time_to_check(engine: Engine, book: Book) -> AbstractContextManager[None]:
+    return engine.clock.within(engine.clock.left - _TO_CHECK * len(book.orders))
+
+
 def clear_shortlist(recipe: Recipe, engine: Engine, progress: Progress) -> Clearing | None:
     book, started = recipe.book, time.perf_counter()
     if type(root_of(recipe.mechanism)).blocks is not Mechanism.blocks:
@@ -34,7 +39,7 @@ def clear_shortlist(recipe: Recipe, engine: Engine, progress: Progress) -> Clear
         if (short := next(filter(None, (own.shortlist(book, parts, engine) for own in searches)), None)) is None:
             return None
         model = compose(replace(recipe, book=_smaller(book, short)))
-    with engine.clock.within(engine.clock.left - _TO_CHECK * len(book.orders)):
+    with leaving_time_to_check(engine, book):
         result = solve_on(engine, model, progress=progress, known=short.details)
     gross = sum(abs(trade.cash or 0) for trade in result.trades)
     missed = (

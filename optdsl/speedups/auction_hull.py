@@ -16,7 +16,6 @@ from optdsl.market.groups import Group
 from optdsl.rules.pro_rata import ProRata
 from optdsl.solvers.program import Array, Goal, Program
 from optdsl.speedups.branching import Hull
-from optdsl.words.rule import standing
 from optdsl.words.run import Run, atoms_in, groups_in
 
 _CORNERS = np.arange(8)
@@ -53,7 +52,7 @@ class Cells:
             return None
 
         constant = goal.sign * goal.constant
-        evenly = bool(standing(model, ProRata)) and not model.orders.book.terms.lot
+        evenly = bool(run.standing(ProRata)) and not model.orders.book.terms.lot
         directions: list[_Direction] = []
         by_weights: dict[tuple[_Weights, str], _Direction] = {}
         for group in groups:

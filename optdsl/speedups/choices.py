@@ -14,7 +14,6 @@ from optdsl.blocks.rules import rule_blocks
 from optdsl.rules.limit_price.rule import LimitPrice
 from optdsl.solvers.engine import Engine
 from optdsl.solvers.program import Array, Goal, Program, Solution
-from optdsl.words.rule import standing
 from optdsl.words.run import Run
 
 _NEAR = 0.01
@@ -55,7 +54,7 @@ class Choices:
         cuts = (block for block in rule_blocks(model) if block.record.premises is not None)
         spare = [row for block in cuts for row, _ in block.record.rows]
         unbinding, self.plain = list(spare), False
-        for limits in standing(model, LimitPrice):
+        for limits in run.standing(LimitPrice):
             if limits.component("no_trade") is not None:
                 spare += [*limits.no_trade.values(), *(() if self.strict else limits.limit_unbeaten.values())]
                 self.resting = run.columns(model.choices.resting[id] for id in run.order_ids)

@@ -15,6 +15,8 @@ from optdsl.words.search import Search, Shortlist
 
 _FEWEST = 200
 """A smaller book is modelled in no time."""
+_WORTHWHILE = 0.9
+"""With more than this share of the orders left, a second book costs more than the smaller model saves."""
 
 
 class Pooling(Search):
@@ -31,6 +33,8 @@ class Pooling(Search):
         alike: dict[object, list[Order]] = defaultdict(list)
         for order in book.orders.values():
             alike[order.id if order.id in alone else (order.side, order.legs, order.limit)].append(order)
+        if len(alike) > _WORTHWHILE * len(book.orders):
+            return None
         pools = {own[0].id: own for own in alike.values() if len(own) > 1}
         sizes = {id: sum(exact(order.quantity) for order in own) for id, own in pools.items()}
         return Shortlist([own[0].id for own in alike.values()], {}, pools, sizes)

@@ -16,7 +16,6 @@ from optdsl.speedups.boxes import Boxes, BoxSearch
 from optdsl.speedups.branching import Branching
 from optdsl.speedups.price_space import FIRST_BOX
 from optdsl.speedups.shrinking import shrunk
-from optdsl.words.rule import standing
 from optdsl.words.run import Attempt
 
 FEWEST = 40
@@ -36,9 +35,10 @@ class PriceCells(Boxes):
     def narrow(self, attempt: Attempt, search: BoxSearch) -> bool:
         run, space, program, sign = attempt.run, search.space, search.program, attempt.goal.sign
         low, high = program.lower[space.prices], program.upper[space.prices]
-        strict = any(getattr(block.source, "in_full", False) for block in standing(run.model, Priority))
         enough = space.open_in(program) >= FEWEST * (1 if attempt.engine.is_warm else 4)
-        if attempt.start is not None or not (strict and enough and np.isfinite([low, high]).all()):
+        if attempt.start is not None or run.clock.expired or not enough or not np.isfinite([low, high]).all():
+            return False
+        if not any(getattr(block.source, "in_full", False) for block in run.standing(Priority)):
             return False
         cells = Cells.of(run, program, attempt.goal, low, high)
         if cells is None or not cells.whole or cells.is_wide:

@@ -69,7 +69,7 @@ class PriceSpace:
         entries = np.append(self.weights[j, k], np.ones(len(gains)))
         lp.add_rows(np.append(j, each), np.append(prices[k], gains), entries, self.premiums, np.inf)
         with run.clock.grace(GRACE):
-            found = run.engine.apart().solve(lp, Goal.of(lp.width, gains, self.sizes))
+            found = run.engine.apart().rough().solve(lp, Goal.of(lp.width, gains, self.sizes))
         return found.x[prices] if found.found else (program.lower[self.prices] + program.upper[self.prices]) / 2
 
     def boxes(self, program: Program) -> Iterator[Program]:

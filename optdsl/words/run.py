@@ -89,6 +89,9 @@ class Run(Protocol):
 
     def columns(self, variables: Iterable[VarData]) -> Array: ...
 
+    def standing(self, kind: type) -> list[RuleBlock]:
+        """The blocks of the rules of this kind whose rows all bind."""
+
     def solve(self, model: BlockData, name: str = "search", *, start: bool = False) -> Solution:
         """Solve a Pyomo model of your own on the configured solver, and load its solution."""
 

@@ -184,6 +184,7 @@ def test_a_new_mechanism_is_a_short_recipe():
     assert (result.objective, list(result.fills.values())) == (5, [1, 0, 1, 0]) and 7 <= result.prices["X"] <= 12
 
 
+@pytest.mark.safety_net
 def test_a_rule_whose_audit_fails_withholds_the_result():
     class Forgetful(od.Rule):
         def faults(self, result):

@@ -69,7 +69,7 @@ class Compiled:
         self._columns: dict[int, int] = {}
         self._rows: dict[int, int] = {}
         self._named: dict[tuple[Named, bytes], int] = {}
-        self._stated: tuple[Array, Array, Array] = np.zeros(0, int), np.zeros(0), np.zeros(0)
+        self._stated: tuple[Array, Array] = np.zeros(0, int), np.zeros(0)
         constraints: list[ConstraintData] = []
         for component in WALK.active_components(model):
             kind = component.ctype
@@ -221,19 +221,22 @@ class Compiled:
             raise InputError(f"the objective {objective.name} holds a number that is not finite")
         return Goal(cost, maximise, constant, square)
 
-    def loosen(self, rows: Array, room: Array) -> None:
-        """Give these rows some room on each side. `as_stated` takes it back."""
-        program = self.program = self.program.without([])
-        self._stated = rows, program.row_lower[rows], program.row_upper[rows]
-        program.row_lower[rows] -= room
-        program.row_upper[rows] += room
+    def loosen(self, rows: Array, share: float) -> None:
+        """Make these one-sided rows easier to meet, by a share of each term. `as_stated` takes it back."""
+        program = self.program
+        places = np.flatnonzero(np.isin(program.row, rows) & (program.lower >= 0)[program.col])
+        easier = np.isfinite(program.row_lower) * 1.0 - np.isfinite(program.row_upper)
+        self._stated = places, program.entry[places]
+        entry = program.entry.copy()
+        entry[places] += share * np.abs(entry[places]) * easier[program.row[places]]
+        self.program = program.but(entry=entry)
 
     def as_stated(self, program: Program) -> Program:
-        """A program of this model with each row's sides as the model has them."""
-        rows, lower, upper = self._stated
-        stated = program.without([])
-        stated.row_lower[rows], stated.row_upper[rows] = lower, upper
-        return stated
+        """A program of this model with each entry as the model has it."""
+        places, stated = self._stated
+        entry = program.entry.copy()
+        entry[places] = stated
+        return program.but(entry=entry)
 
     def part(self, program: Program, rows: Array, columns: Array) -> Compiled:
         """These rows and columns alone, as the given program has them."""

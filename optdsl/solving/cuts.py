@@ -11,7 +11,7 @@ from optdsl.blocks.model import Model
 from optdsl.blocks.rules import RuleBlock, rule_blocks
 from optdsl.solvers.compiling import Compiled
 from optdsl.solvers.magnitudes import wide_grains
-from optdsl.solvers.program import Array, Program
+from optdsl.solvers.program import Array
 from optdsl.words.rule import Cut
 from optdsl.words.run import Step
 
@@ -29,14 +29,11 @@ def apply_cuts(model: Model, compiled: Compiled, steps: Sequence[Step], plain: b
         spare.append(rows)
     rows = np.concatenate(spare)
     if len(rows) and not plain:
-        compiled.loosen(rows, _rounding(compiled.program)[rows])
+        # A cut holds in exact arithmetic, and often with nothing to spare. Rounding must not cut off a clearing.
+        program = compiled.program
+        has_continuous = program.by_row(~program.integer[program.col]) > 0
+        compiled.loosen(rows[has_continuous[rows]], EDGE)
     return rows
-
-
-def _rounding(program: Program) -> Array:
-    """A cut holds in exact arithmetic, and often with nothing to spare. Rounding must not cut off a clearing."""
-    has_continuous = program.by_row(~program.integer[program.col]) > 0
-    return EDGE * program.by_row(np.abs(program.entry) * program.sizes()[program.col]) * has_continuous
 
 
 def _relax_decided(model: Model, block: RuleBlock, compiled: Compiled, steps: Sequence[Step]) -> bool:

@@ -17,7 +17,7 @@ from optdsl.base.errors import SolverError
 from optdsl.base.tolerances import DUST, FEASIBLE, NEGLIGIBLE, NOISE
 from optdsl.solvers.points import optimal_face, reduced_goal
 from optdsl.solvers.program import Array, Goal, Program, Solution
-from optdsl.solving.attempts import with_tighter_bounds
+from optdsl.solving.attempts import Solving, with_tighter_bounds
 from optdsl.solving.keeping import keeping
 from optdsl.words.run import Attempt, Run, Step
 

@@ -14,6 +14,7 @@ import numpy as np
 from optdsl.base.errors import SolverError
 from optdsl.solvers.engine import Engine
 from optdsl.solvers.program import Array, Program, Solution
+from optdsl.solving.attempts import Solving
 from optdsl.solving.faces import Done, done_with, is_worse, keeping_optima, narrowed, slightest
 from optdsl.words.run import Attempt
 

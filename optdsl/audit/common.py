@@ -11,6 +11,8 @@ from optdsl.market.clearing import Clearing, Trade
 
 
 def is_number(value: object) -> TypeGuard[float]:
+    if type(value) is float:  # most are, and this is quicker
+        return math.isfinite(value)
     return isinstance(value, int | float) and not isinstance(value, bool) and math.isfinite(value)
 
 

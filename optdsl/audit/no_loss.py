@@ -41,6 +41,8 @@ def faults(result: Clearing) -> Iterator[str]:
     for cover in _covers(result):
         own = losses(net_position(result, cover=cover), 0.0, sum(map(abs, cash)))
         yield from (f"on its {cover} alone, {fault}" for fault in own)
+    if result.details.get("state_surplus") is not None:
+        yield from _state_surplus_faults(result, position)
 
 
 def _covers(result: Clearing) -> list[str]:
@@ -51,11 +53,10 @@ def _covers(result: Clearing) -> list[str]:
     return sorted({cover_of(element) for leg in legs for element, _ in leg.elements()})
 
 
-def state_surplus_faults(result: Clearing) -> Iterator[str]:
+def _state_surplus_faults(result: Clearing, position: Position) -> Iterator[str]:
     """What the exchange keeps at each strike, beyond the certain part."""
-    stated, curve = result.details["state_surplus"], Curve.of(net_position(result))
-    if stated is None:
-        return
+    stated = result.details["state_surplus"]
+    curve = Curve.of(position)
     points = stated.get("points") if isinstance(stated, Mapping) else None
     if curve is None or not isinstance(stated, Mapping) or not isinstance(points, list):
         yield "the state_surplus is not that of these fills"

@@ -22,6 +22,8 @@ def finite(value: object, what: str) -> Number:
     """`value` as a plain number. Integers and fractions stay exact."""
     if type(value) is float and math.isfinite(value):
         return value
+    if type(value) is int and value.bit_length() < 1000:  # the tests below are slow
+        return value
     if isinstance(value, Real | Decimal) and not isinstance(value, bool):
         try:
             if math.isfinite(value):

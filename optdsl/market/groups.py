@@ -77,7 +77,7 @@ class Basis:
 
     def reduce(self, order: Order) -> Reduced:
         # Hashing an order's legs is slow, and the same instruments are in many orders.
-        key = (order.side, *((id(leg), weight) for leg, weight in order.legs + order.against), order.by_value)
+        key = (order.side, order.by_value, *[(id(leg), weight) for leg, weight in order.legs + order.against])
         if (known := self._alike.get(key)) is None:
             known = self._alike[key] = order, self._reduce(order)  # the order keeps its legs' ids in use
         return known[1]

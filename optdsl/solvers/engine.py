@@ -378,7 +378,7 @@ def _too_coarse(scaled: Program, goal: Goal, magnitude: float) -> bool:
 
 def _is_mostly_linear(program: Program, goal: Goal) -> bool:
     assert goal.square
-    return bool((program.lower < program.upper).sum() > 3 * len(np.union1d(goal.square[0], goal.square[1])) + 30)
+    return program.width > 3 * len(np.union1d(goal.square[0], goal.square[1])) + 30
 
 
 def _valued(solution: Solution, request: Request) -> Solution:

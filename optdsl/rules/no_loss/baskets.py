@@ -68,19 +68,22 @@ class Baskets:
         """The exchange's loss as a function of the state, for the solution that is loaded."""
         fills, cap = self.fills(), np.eye(len(self.scale))[-1] * (self.cap.value or 0.0)
         gross = np.abs(fills) @ np.abs(self.weights)
-        cancelled = np.clip(TIE * _least_share(fills), 4 * FLOAT, EXACT)
+        least_share = _least_share(fills)
+        cancelled = np.clip(TIE * least_share, 4 * FLOAT, EXACT)
         weights, line = _clean(fills @ self.weights, gross, cancelled), fills @ self.lines
         whole = gross @ np.abs(self.hinges) + np.abs(fills) @ np.abs(self.lines)
         size = np.abs(weights) @ np.abs(self.hinges) + np.abs(line) + np.abs(cap) + 1e-3 * whole
-        return Loss(self.hinges, weights, _clean(line - cap, whole + np.abs(cap), cancelled), size)
+        return Loss(self.hinges, weights, _clean(line - cap, whole + np.abs(cap), cancelled), size, least_share)
 
     def _losing(self, loss: Loss, states: Array) -> Array:
         """The loss in each state, or 0 where it may be rounding. Large trades excuse no loss on a small one."""
-        fills, sizes = self.fills(), states @ loss.size
-        share = _OF_A_TRADE * _least_share(fills)
+        sizes = states @ loss.size
+        share = _OF_A_TRADE * loss.least_share
         if share >= TIGHT:
             losses = loss.at(states)
             return np.where(losses > TIGHT * sizes, losses, 0)
+
+        fills = self.fills()
         reach = states @ np.abs(self.hinges).T
         pays = np.maximum(_clean(states @ self.hinges.T, reach), 0)
         losses = pays @ loss.weights + states @ loss.line

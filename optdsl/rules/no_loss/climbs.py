@@ -24,7 +24,9 @@ def peaks(engine: Engine, loss: Loss, starts: Array) -> Iterator[Array]:
     e, k = np.nonzero(loss.hinges[held])
     each, entries = np.arange(len(payoffs)), np.append(-loss.hinges[held][e, k], np.ones(len(payoffs)))
     lp.add_rows(np.append(e, each), np.append(k, payoffs), entries, np.zeros(len(payoffs)), np.inf)
-    engine, hinges, gains = engine.apart(), loss.hinges[sold], loss.weights[sold, None] * loss.hinges[sold]
+    engine = engine.apart().rough()
+    hinges = loss.hinges[sold]
+    gains = loss.weights[sold, None] * hinges
     queue = [(-np.inf, n, pattern) for n, pattern in enumerate(starts @ hinges.T > 0)]
     seen, count = set(), len(queue)
     while queue:

@@ -9,7 +9,6 @@ from contextlib import suppress
 import pyomo.core as pyo
 
 from optdsl.audit import no_loss as audit
-from optdsl.audit.common import is_number
 from optdsl.base.clock import OutOfTime
 from optdsl.base.errors import InputError
 from optdsl.base.numbers import tidy
@@ -110,9 +109,7 @@ class NoLoss(Covering):
         return None
 
     def faults(self, result: Clearing) -> Iterable[str]:
-        yield from audit.faults(result)
-        if "state_surplus" in result.details and is_number(result.details.get("offset")):
-            yield from audit.state_surplus_faults(result)
+        return audit.faults(result)
 
     def audited(self, result: Clearing) -> Iterable[str]:
         return ("offset", "cash", "certain_surplus", "state_surplus")

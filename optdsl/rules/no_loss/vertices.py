@@ -29,6 +29,8 @@ class Loss:
     line: Array
     size: Array
     """`size·x` is the sum of the sizes of the payoffs that meet in the state x."""
+    least_share: float = 1.0
+    """The smallest trade, as a share of the largest."""
 
     def at(self, states: Array) -> Array:
         used = self.weights != 0

@@ -26,11 +26,14 @@ class Reduced:
         return whole
 
 
-def reduce(program: Program, goal: Goal) -> Reduced | None:
-    """Drop fixed columns, and rows that are bounds or cannot bind. `None` if that shows the program infeasible."""
+def single_rows_as_bounds(program: Program) -> Program | None:
+    """The program with each row in one open column as a bound on it. `None` if that shows it to be infeasible.
+
+    A solver may leave a row by its tolerance, and a bound not at all.
+    """
     lower, upper = program.lower.copy(), program.upper.copy()
     row, col, entry = program.row, program.col, program.entry
-    alive = np.isfinite(program.row_lower) | np.isfinite(program.row_upper)
+    alive = program.has_side()
     give = np.zeros(program.width)
     for last in (*[False] * 8, True):
         whole = program.integer
@@ -40,9 +43,7 @@ def reduce(program: Program, goal: Goal) -> Reduced | None:
         crossed = lower > upper
         lower[crossed] = upper[crossed] = np.clip(upper[crossed], program.lower[crossed], program.upper[crossed])
         open_ = lower < upper
-        terms = entry * np.where(open_, 0, lower)[col]
-        settled, size = program.by_row(terms), program.by_row(np.abs(terms))
-        low, high = (_less(side, settled, size) for side in (program.row_lower, program.row_upper))
+        low, high, size = _open_sides(program, lower, open_)
         count = program.by_row(open_[col])
         if (alive & (count == 0) & ((low > _SLACK * size) | (high < -_SLACK * size))).any():
             return None
@@ -56,6 +57,19 @@ def reduce(program: Program, goal: Goal) -> Reduced | None:
         sides = np.where(np.isfinite(low[at]), np.abs(low[at]), np.abs(high[at]))
         np.maximum.at(give, j, _SLACK * (size[at] + sides) / np.abs(a))
         alive[at] = False
+    return program.but(lower=lower, upper=upper).without(~alive)
+
+
+def reduce(program: Program, goal: Goal) -> Reduced | None:
+    """Drop fixed columns, and rows that are bounds or cannot bind. `None` if that shows the program infeasible."""
+    bounded = single_rows_as_bounds(program)
+    if bounded is None:
+        return None
+    lower, upper = bounded.lower, bounded.upper
+    row, col, entry = program.row, program.col, program.entry
+    alive = bounded.has_side()
+    open_ = lower < upper
+    low, high, _ = _open_sides(program, lower, open_)
 
     ends = entry * np.where(open_, lower, 0)[col], entry * np.where(open_, upper, 0)[col]
     alive &= (program.by_row(np.minimum(*ends)) < low) | (program.by_row(np.maximum(*ends)) > high)
@@ -77,6 +91,14 @@ def reduce(program: Program, goal: Goal) -> Reduced | None:
         square = (place[i[both]], place[j[both]], weight[both]) if both.any() else None
     rest = program.but(lower=lower, upper=upper, row_lower=low, row_upper=high).part(alive, open_)
     return Reduced(rest, Goal(cost[open_], goal.maximise, goal.value(decided), square), open_, decided)
+
+
+def _open_sides(program: Program, values: Array, open_: Array) -> tuple[Array, Array, Array]:
+    """Each row's two sides less its fixed columns, and the size of their terms."""
+    terms = program.entry * np.where(open_, 0, values)[program.col]
+    settled = program.by_row(terms)
+    size = program.by_row(np.abs(terms))
+    return _less(program.row_lower, settled, size), _less(program.row_upper, settled, size), size
 
 
 def _less(side: Array, settled: Array, size: Array) -> Array:

@@ -24,6 +24,8 @@ class Solving(Run, Protocol):
     export: Export
     searches: Sequence[Search]
     """Those whose rules stand."""
+    cut_rows: Array
+    """The rows of cuts, which the answer does not need."""
 
 
 def searches_for(run: Solving, step: Step) -> list[Search]:

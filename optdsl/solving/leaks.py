@@ -13,6 +13,7 @@ import numpy as np
 
 from optdsl.base.errors import SolverError
 from optdsl.solvers.engine import Engine
+from optdsl.solvers.presolve import single_rows_as_bounds
 from optdsl.solvers.program import Array, Program, Solution
 from optdsl.solving.attempts import Solving
 from optdsl.solving.faces import Done, done_with, is_worse, keeping_optima, narrowed, slightest
@@ -69,7 +70,10 @@ def _cut_to(solution: Solution, width: int) -> Solution:
 def as_lps(run: Solving, attempt: Attempt, earlier: list[Done], within: Program | None, x: Array) -> Solution | None:
     """The best point with the integers as at x, each stage on the optimal face of the one before."""
     program = narrowed(run.program, within)
-    fixed = program.fixing(program.integer, x[program.integer])
+    # With the integers fixed a cut says nothing new, and a row that nearly repeats others makes a basis inexact.
+    fixed = single_rows_as_bounds(program.fixing(program.integer, x[program.integer]).without(run.cut_rows))
+    if fixed is None:
+        return None
     # The next stage often keeps the same integers, and then goes on from here.
     lps = attempt.memo.get("lps")
     if not isinstance(lps, _Lps) or not np.array_equal(lps.integers, x[program.integer]):

@@ -57,7 +57,7 @@ class Session:
         self.is_whole = True
 
         self._standing: dict[type, list[RuleBlock]] = {}
-        self._spare_rows = apply_cuts(model, self.compiled, self.steps, plain)
+        self.cut_rows = apply_cuts(model, self.compiled, self.steps, plain)
         searches = (part for part in recipe.speedups if isinstance(part, Search) and recipe.suits(part))
         self.searches: Sequence[Search] = [
             search
@@ -109,12 +109,13 @@ class Session:
         separable = all(own.separable for own in objectives) and all(own.separable for own in self.searches)
         if not self.is_whole or not separable:
             return []
-        return submarkets(self, program, steps, self._spare_rows)
+        return submarkets(self, program, steps, self.cut_rows)
 
     def of_market(self, market: Submarket, title: str) -> Session:
         own = copy.copy(self)
         own.compiled = self.compiled.part(market.program, market.rows, market.columns)
         own.steps = [replace(step, goal=market.goal(step.goal, self.program.width)) for step in self.steps]
+        own.cut_rows = np.flatnonzero(np.isin(market.rows, self.cut_rows))
         own.engine = self.engine.apart()
         own.export = Export(None, self.model)
         own.say = lambda line: self.say(f"{title}: {line}")

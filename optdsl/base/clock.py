@@ -36,6 +36,11 @@ class Clock:
         return self.left <= 0
 
     @property
+    def overdue(self) -> float:
+        """The seconds since the deadline, or 0."""
+        return max(time.monotonic() - self.deadline, 0.0)
+
+    @property
     def elapsed(self) -> float:
         return time.monotonic() - self.started
 

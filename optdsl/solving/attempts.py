@@ -26,6 +26,8 @@ class Solving(Run, Protocol):
     """Those whose rules stand."""
     cut_rows: Array
     """The rows of cuts, which the answer does not need."""
+    hurried: bool
+    """Whether it is so late that a valid answer must do, with no time spent on breaking its ties."""
 
 
 def searches_for(run: Solving, step: Step) -> list[Search]:

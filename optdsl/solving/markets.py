@@ -28,6 +28,8 @@ _SHARE = 3
 """A market may take so many times its share of the time that is left, since most need far less than theirs."""
 _TO_ANSWER = 5e-5
 """Roughly the seconds, for each column, that a market needs to give any valid answer."""
+_LATE = 1.0
+"""Seconds past the deadline. Each market's last LPs are quick, but those of a whole day add up."""
 
 
 @dataclass(frozen=True)
@@ -58,6 +60,7 @@ def each_market(run: Separating, markets: Sequence[Submarket], whole: bool, coun
     for turn, k in enumerate(turns, 1):
         market = markets[k]
         own = run.of_market(market, f"market {turn} of {len(markets)}")
+        own.hurried = run.clock.overdue > _LATE
         share = min(_SHARE * market.program.width / waiting, 1)
         spare = run.clock.left - _TO_ANSWER * waiting
         waiting -= market.program.width

@@ -55,6 +55,7 @@ class Session:
         self.cleared: dict[tuple[str, ...], Cleared] = {}
         self.plain = plain
         self.is_whole = True
+        self.hurried = False
 
         self._standing: dict[type, list[RuleBlock]] = {}
         self.cut_rows = apply_cuts(model, self.compiled, self.steps, plain)

@@ -76,6 +76,9 @@ def note_first(run: Run, solution: Solution) -> None:
 
 def _later(run: Solving, attempt: Attempt, done: list[Done], within: Program | None) -> Done:
     before = done[-1].solution
+    if run.hurried and not getattr(done[-1].step.source, "preliminary", False):
+        value = attempt.goal.value(before.x)
+        return Done(attempt.step, replace(before, status="feasible", value=value, bound=None, duals=None))
     program, solution = keeping_optima(run, attempt, done, within, lambda own: solve_stage(run, own))
     step = run.steps[len(done)]
     attempt = replace(attempt, step=step, program=program)

@@ -60,6 +60,7 @@ nav:
       - chains.md
       - results.md
       - solvers.md
+      - numbers.md
       - comparing.md
       - vocabulary.md
       - extending.md

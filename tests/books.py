@@ -76,6 +76,13 @@ SMALL = {
 }
 
 
+def with_twins(book):
+    """The book with a second order beside each, which differs only in size."""
+    for k, order in enumerate(list(book.orders.values())):
+        book.add(replace(order, id=f"{order.id}'", quantity=1 + k % 7))
+    return book
+
+
 def rebuilt(book, *, seed=None, prices=1, sizes=1, rename=str):
     """The same market with its orders shuffled, its names changed, or its prices and sizes in other units."""
     batch, terms = book.mechanism == "batch", book.terms.given()

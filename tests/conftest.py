@@ -1,5 +1,6 @@
 """Settings for every test."""
 
+import functools
 import os
 
 import pytest
@@ -26,3 +27,22 @@ def no_safety_net(request, monkeypatch):
     if not request.node.get_closest_marker("safety_net"):
         monkeypatch.setattr("optdsl.solving.clearing.fallback_note", fail)
         monkeypatch.setattr("optdsl.runs.single.fallback_note", fail)
+
+
+@pytest.fixture
+def watch(monkeypatch):
+    """`watch(owner, name)` gives a list that gathers what each call of that function returns."""
+
+    def start(owner, name):
+        function = getattr(owner, name)
+        answers = []
+
+        def watched(*arguments, **options):
+            answers.append(function(*arguments, **options))
+            return answers[-1]
+
+        # The core trusts its own searches by where they were written.
+        monkeypatch.setattr(owner, name, functools.wraps(function)(watched))
+        return answers
+
+    return start

@@ -4,7 +4,7 @@ import random
 
 import pyomo.environ as pyo
 import pytest
-from books import OTHER, near, needs_other, parity, rebuilt
+from books import OTHER, near, needs_other, parity, rebuilt, with_twins
 from oracles import auction_optimum
 
 import optdsl as od
@@ -207,12 +207,40 @@ def test_assumed_bounds_follow_the_ratios_of_legs():
 
 
 @pytest.mark.parametrize("seed", range(2))
-def test_pooled_orders_fill_as_they_do_apart(seed):
-    book = od.generate.auction_book(2, 220, eagerness=0, seed=seed)
+def test_pooled_orders_fill_as_they_do_apart(seed, watch):
+    shortlists = watch(od.Pooling, "shortlist")
+    book = with_twins(od.generate.auction_book(2, 110, eagerness=0, seed=seed))
     book.amend("o1", conditions=[od.AllOrNone()])
-    pooled, apart = od.clear(book), od.clear(book, od.StagedAuction().without(od.Pooling))
+    pooled = od.clear(book)
+    assert len(shortlists[0].ids) <= 111
+    apart = od.clear(book, od.StagedAuction().without(od.Pooling))
+    assert len(shortlists) == 1
     assert pooled.status == apart.status == "optimal" and pooled.prices == near(apart.prices)
     assert pooled.fills == near(apart.fills) and [t.cash for t in pooled.trades] == near([t.cash for t in apart.trades])
+
+
+def test_a_users_condition_never_selects_from_pooled_orders():
+    seen = []
+
+    class LargeOrdersRest(od.Condition):
+        def select(self, orders):
+            seen.append(len(orders))
+            return [order for order in orders.values() if order.size >= 100]
+
+        def constrain(self, block, orders):
+            block.rest = pyo.Constraint(expr=sum(own.traded for own in orders) <= 0)
+
+        def faults(self, orders, outcome):
+            return [f"order {order.id} trades" for order in orders if outcome.fills[order.id]]
+
+    book = od.Book("auction")
+    for _ in range(200):
+        book.buy("X", limit=11, quantity=1)
+    book.sell("X", limit=9, quantity=50)
+    book.sell("X", limit=15, quantity=500)
+    book.require(LargeOrdersRest())
+    assert od.clear(book).volume == near(100)
+    assert set(seen) == {202}
 
 
 def test_a_report_shows_the_premium_of_a_put_and_not_its_strike():

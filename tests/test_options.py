@@ -11,6 +11,7 @@ from oracles import one_stock_profit, options_profit
 
 import optdsl as od
 from optdsl.market.markets import discount
+from optdsl.runs import single
 from optdsl.speedups.chain_lp import Chain
 from optdsl.speedups.no_match import no_match_prices
 
@@ -127,21 +128,25 @@ def test_state_prices_price_every_idle_order_out(strikes, stale):
 
 
 @pytest.mark.parametrize("seed", range(12))
-def test_the_quick_proof_of_no_match_agrees_with_the_model(seed):
+def test_the_quick_proof_of_no_match_agrees_with_the_model(seed, watch):
+    shortlists = watch(od.Screening, "shortlist")
     book = od.generate.option_chain(strikes=40, stale=0.02, seed=seed).copy(rate=0.002 * (seed % 2), years=1)
     full = od.solve(od.build(book))
     assert (no_match_prices(Chain.of(book), discount(book)) is None) == bool(full.trades)
     assert od.clear(book).objective == near(full.objective)
+    assert bool(shortlists[0].ids) == bool(full.trades)
 
 
-def test_the_quick_proof_steps_aside_for_a_users_rule():
+def test_the_quick_proof_steps_aside_for_a_users_rule(watch):
     class MustTrade(od.Rule):
         def build(self, block, model):
             block.rows["one"] = sum(own.fill for own in model.orders.values()) >= 1
 
     book = od.generate.option_chain(strikes=40)
     assert no_match_prices(Chain.of(book), discount(book))
+    shortlists = watch(od.Screening, "shortlist")
     assert od.clear(book, rules=[MustTrade()]).objective < 0
+    assert shortlists == [None]
 
 
 def test_quotes_are_the_bounding_portfolios():
@@ -217,9 +222,13 @@ def test_quotes_keep_a_constraint_on_the_rules_own_block():
 
 @pytest.mark.parametrize("terms", [{}, {"offset": "zero"}, {"exercise": "american"}, {"rate": 0.03, "years": 1}])
 @pytest.mark.parametrize("seed", range(3))
-def test_a_shortlist_of_a_chain_gives_what_the_whole_model_does(seed, terms):
+def test_a_shortlist_of_a_chain_gives_what_the_whole_model_does(seed, terms, watch):
+    shortlists = watch(od.Screening, "shortlist")
+    models = watch(single, "compose")
     book = od.generate.option_chain(strikes=40, stale=0.15, seed=seed).copy(**terms)
-    short, whole = od.clear(book), od.solve(od.build(book))
+    short = od.clear(book)
+    assert 0 < len(shortlists[0].ids) < len(book.orders) and not models
+    whole = od.solve(od.build(book))
     assert short.status == "optimal" and short.objective > 0
     for key in ("profit", "volume", "profit_without_offset", "profit_if_american"):
         assert short.details[key] == near(whole.details[key]), key

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from books import INSTALLED, near
+from books import INSTALLED, near, with_twins
 from scipy.optimize import linprog
 
 import optdsl as od
@@ -146,14 +146,16 @@ def test_a_users_row_holds_and_moves_the_price():
     assert (result.objective, result.prices["X"], result.constrained) == (20, 30, ["dear"])
 
 
-def test_pooling_changes_no_payment():
-    book = od.generate.auction_book(3, 300, eagerness=0, seed=1)
-    pooled, apart = od.clear(book, "welfare"), od.clear(book, od.Welfare().without(od.Pooling))
+def test_pooling_changes_no_payment(watch):
+    shortlists = watch(od.Pooling, "shortlist")
+    book = with_twins(od.generate.auction_book(3, 150, eagerness=0, seed=1))
+    pooled = od.clear(book, "welfare")
+    assert len(shortlists[0].ids) <= 150
+    apart = od.clear(book, od.Welfare().without(od.Pooling))
+    assert len(shortlists) == 1
     assert (pooled.objective, pooled.volume) == near((apart.objective, apart.volume))
     assert pooled.prices == near(apart.prices) and pooled.budget == apart.budget == 0
-    assert pooled.objective >= sum(
-        o.sign * (o.limit - t.price) * t.fill for t in od.clear(book, time_limit=0).trades for o in [book.orders[t.id]]
-    )
+    assert len(pooled.payments) > 50 and pooled.payments == near(apart.payments)
 
 
 def test_a_pricing_goes_on_any_mechanism_that_it_makes_sense_for():

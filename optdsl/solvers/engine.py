@@ -19,7 +19,7 @@ from optdsl.solvers.magnitudes import wide_grains
 from optdsl.solvers.nonlinear import solve_nlp
 from optdsl.solvers.outer import other_patterns, solve_miqp
 from optdsl.solvers.points import checked_point, sharpen
-from optdsl.solvers.presolve import Reduced, reduce
+from optdsl.solvers.presolve import Reduced, reduce, without_fixed_giants
 from optdsl.solvers.program import Array, Goal, Program, Solution
 from optdsl.solvers.refinement import refine
 from optdsl.solvers.request import INFINITE, Request
@@ -107,6 +107,12 @@ class Engine:
         """An engine that hands each program over as it is: for one that is known not to be wide, or for a guess."""
         twin = copy.copy(self)
         twin.refines = False
+        return twin
+
+    def with_duals(self) -> Engine:
+        """An engine for another program, which passes over each wished solver that gives no duals."""
+        twin = self.apart()
+        twin.wishes = tuple(name if name and self._entry(name).duals else None for name in self.wishes)
         return twin
 
     def precision(self, name: str) -> float:
@@ -219,7 +225,9 @@ class Engine:
         return _valued(found, request)
 
     def _plain_solve(self, request: Request, kind: Kind, warm: bool) -> Solution:
-        program, goal, name, entry = request.program, request.goal, request.name, request.entry
+        name, entry = request.name, request.entry
+        program, goal = without_fixed_giants(request.program, request.goal)
+        request = replace(request, program=program, goal=goal)
         if warm and kind == "LP" and program.width and _interface(entry) is highs.solve:
             try:
                 return self._warm_solve(request)

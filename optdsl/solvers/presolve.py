@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from optdsl.base.tolerances import EXACT, FEASIBLE, TIGHT
-from optdsl.solvers.program import Array, Goal, Program
+from optdsl.solvers.program import Array, Goal, Program, largest_by
 
 _SLACK = 2 * TIGHT
 """Relative to a row's terms. It is wide enough for values that a solver wrote with eight digits."""
+_GIANT = 100.0
+"""As a multiple of the largest term beside it."""
 
 
 @dataclass(frozen=True)
@@ -91,6 +93,27 @@ def reduce(program: Program, goal: Goal) -> Reduced | None:
         square = (place[i[both]], place[j[both]], weight[both]) if both.any() else None
     rest = program.but(lower=lower, upper=upper, row_lower=low, row_upper=high).part(alive, open_)
     return Reduced(rest, Goal(cost[open_], goal.maximise, goal.value(decided), square), open_, decided)
+
+
+def without_fixed_giants(program: Program, goal: Goal) -> tuple[Program, Goal]:
+    """Less the large costs of fixed columns, and the large entries of those at 0. They would only set the scale."""
+    fixed = program.lower == program.upper
+    if not fixed.any():
+        return program, goal
+    sizes = np.maximum(program.sizes(), 1)
+    cost = goal.costs(program.width)
+    giant = fixed & (np.abs(cost) > _GIANT * (np.abs(cost) * sizes)[~fixed].max(initial=0))
+    if giant.any():
+        constant = goal.constant + float(cost[giant] @ program.lower[giant])
+        goal = replace(goal, cost=np.where(giant, 0, cost), constant=constant)
+
+    sizes[fixed & (program.lower == 0)] = 0
+    entry = np.abs(program.entry)
+    largest = largest_by(program.row, entry * sizes[program.col], program.height)[program.row]
+    kept = (entry <= _GIANT * largest) | (largest == 0)
+    if not kept.all():
+        program = program.but(row=program.row[kept], col=program.col[kept], entry=program.entry[kept])
+    return program, goal
 
 
 def _open_sides(program: Program, values: Array, open_: Array) -> tuple[Array, Array, Array]:

@@ -50,10 +50,14 @@ def done_with(attempt: Attempt, step: Step, program: Program, solution: Solution
         return Done(step, solution)
     if program.is_discrete:
         return Done(step, solution, kept=replace(step, goal=_reduced(attempt, step.goal, program, solution.x)))
-    if solution.duals is None or solution.status != "optimal":
+    priced = solution
+    if solution.status == "optimal" and not attempt.engine.config.entry(solution.solver).duals:
+        with suppress(SolverError), attempt.run.clock.grace(1.0):
+            priced = attempt.engine.with_duals().solve(program, step.goal, duals=True)
+    if priced.duals is None or priced.status != "optimal":
         return Done(step, solution)
-    precision = attempt.engine.precision(solution.solver)
-    return Done(step, solution, face=optimal_face(program, step.goal, solution, precision))
+    precision = attempt.engine.precision(priced.solver)
+    return Done(step, solution, face=optimal_face(program, step.goal, priced, precision))
 
 
 def _reduced(attempt: Attempt, goal: Goal, program: Program, x: Array) -> Goal:
@@ -65,7 +69,7 @@ def _reduced(attempt: Attempt, goal: Goal, program: Program, x: Array) -> Goal:
         return goal
     program = with_tighter_bounds(replace(attempt, program=program)).program
     with suppress(SolverError), attempt.run.clock.grace(1.0):
-        relaxed = attempt.engine.apart().solve(program.relaxed(), goal, duals=True)
+        relaxed = attempt.engine.with_duals().solve(program.relaxed(), goal, duals=True)
         if relaxed.duals is not None:
             reduced = reduced_goal(program, goal, relaxed.duals, attempt.engine.precision(relaxed.solver))
             return reduced if reduced.magnitude(x) <= goal.magnitude(x) else goal

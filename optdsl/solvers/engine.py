@@ -323,6 +323,11 @@ class Engine:
                 return _valued(Solution("stopped", bound=solution.bound), request)
             raise SolverError("an integer variable came back fractional, or out of bounds")
         exact = self._solve_rest(program.fixing(whole, near), goal)
+        if exact.status == "infeasible" and np.array_equal(near, x[whole]):
+            # SCIP takes a very thin range for one value, and may then refuse the point that it has just given.
+            excess, size = program.excess(x)
+            if (excess <= 10 * NOISE * size).all():
+                exact = Solution("optimal", x, goal.value(x))
         if not exact.found:
             if self.clock.expired or request.nodes is not None:
                 return _valued(Solution("stopped", bound=solution.bound), request)

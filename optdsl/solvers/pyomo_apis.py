@@ -212,6 +212,11 @@ def solve(request: Request) -> Solution:
     ending, duals = outcome.ending, outcome.duals
     if ending == "interrupt" and not clock.expired:
         signal.raise_signal(signal.SIGINT)  # the solver took a Ctrl-C that was meant for the whole run
+    if ending == "unsure" and outcome.word == "infeasible" and not request.careful:
+        # CBC's preprocessing is not taken at its word. But without it, CBC crashes on some models that have no point.
+        with contextlib.suppress(SolverError):
+            return solve(replace(request, careful=True))
+        ending = "no optimum"
     if ending == "no optimum":
         # With no objective nothing is unbounded, so a second solve tells the two apart.
         if request.goal.cost.any() or request.goal.square:

@@ -7,6 +7,7 @@ how far those orders reach, and a quote that is nowhere near trading has no say 
 from __future__ import annotations
 
 import math
+import statistics
 from collections import defaultdict
 from dataclasses import replace
 from decimal import Decimal
@@ -137,21 +138,25 @@ class Ranges:
 
     @cached_property
     def epsilons(self) -> dict[str, float]:
-        """For each group, a power of ten below the steps between the limits where orders meet."""
-        zero = dict.fromkeys(self.scales, 0.0)
+        """For each group, a power of ten below the steps between the limits where the orders of its market meet."""
+        found: dict[str, float] = {}
+        for groups in self.basis.markets.values():
+            found.update(self._epsilons_in(groups))
+        return found
+
+    def _epsilons_in(self, groups: list[Group]) -> dict[str, float]:
+        names = {name for group in groups for name, _ in group.weights}
+        usual = {name: self._usual(name) for name in names}
         # To buy an atom, an order must pay what its cheapest seller asks.
         asked = {
             (name, side): -max((p for p, _, _ in self._prices(name, -side, self.scales)), default=-math.inf)
-            for name in zero
+            for name in names
             for side in (1, -1)
         }
         sizes, meeting = {}, defaultdict[object, list[float]](list)
         steps = [self.basis.book.terms.tick / 2] if self.basis.book.terms.tick else []
-        for group in self.groups:
-            ends = [max(abs(self.listings[n].low or 0), abs(self.listings[n].high or 0)) for n, _ in group.weights]
-            sizes[group.name] = (
-                sum(abs(w) * min(self.scales[n], end) for (n, w), end in zip(group.weights, ends)) or 1.0
-            )
+        for group in groups:
+            sizes[group.name] = sum(abs(w) * usual[n] for n, w in group.weights) or 1.0
             costs = (max(min(asked[n, 1 if w > 0 else -1], self.scales[n]), -self.scales[n]) for n, w in group.weights)
             least = sum(abs(w) * cost for (_, w), cost in zip(group.weights, costs)) - _MEETING * sizes[group.name]
             sign = 1 if group.weights[0][1] > 0 else -1
@@ -160,7 +165,7 @@ class Ranges:
                 written = {(m.order.limit, m.scale) for m in interval.members}
                 steps += [_last_place(float(limit)) / 2 / scale for limit, scale in written if limit]
         step, found = min(steps, default=math.inf), {}
-        for group in self.groups:
+        for group in groups:
             sign, size = 1 if group.weights[0][1] > 0 else -1, sizes[group.name]
             limits = sorted(set(meeting[tuple((n, sign * w) for n, w in group.weights)]))
             gap = min(((b - a) / 2 for a, b in pairwise(limits) if b - a > DUST * size), default=math.inf)
@@ -168,6 +173,18 @@ class Ranges:
             epsilon = max(min(max(step, 100 * TIGHT * size), size / _VAST, gap), DUST * size)
             found[group.name] = float(f"1e{math.floor(math.log10(epsilon) + DUST)}")
         return found
+
+    def _usual(self, name: str) -> float:
+        """The size of an atom's price, whatever a few orders that take almost any price would pay."""
+        listing = self.listings[name]
+        size = min(self.scales[name], max(abs(listing.low or 0), abs(listing.high or 0)))
+        limits = []
+        for group, weight in self._on[name]:
+            if len(group.weights) == 1:
+                limits += [abs(i.limit / weight) for i in group.intervals if i.limit and not i.market]
+        if not limits:
+            return size
+        return min(size, _NEAR * max(statistics.median_high(limits), abs(listing.previous or 0)))
 
 
 def _last_place(limit: float) -> float:

@@ -336,7 +336,8 @@ class Engine:
             raise SolverError("its point breaks the model once the integers are rounded")
         lost = goal.sign * (goal.value(x) - exact.value)
         share = max(TIE * _deciding_share(program, goal), self.precision(request.name)) + request.gap
-        if solution.status == "optimal" and lost > share * goal.magnitude(x) + 100 * TIE / abs(factor):
+        unseen = min(100 * TIE / abs(factor), NEGLIGIBLE * goal.typical_term(program))
+        if solution.status == "optimal" and lost > share * goal.magnitude(x) + unseen:
             if not request.careful and not self.clock.expired and request.nodes is None:
                 raise SolverError("its optimum does not survive rounding the integers")
             if request.nodes is None and (around := self._around(request, x, exact)):

@@ -20,6 +20,8 @@ from optdsl.solvers.program import Array, Goal, Program, largest_by, smallest_by
 
 _BESIDE_INTEGERS = 100.0
 """A continuous column may be this much smaller before it sets a MILP's grain: an LP settles it afterwards."""
+_FINE_GRID = 1e3
+"""A grid may be this much finer where no cost depends on its steps, as with ticks while a volume is maximised."""
 
 
 @dataclass(frozen=True)
@@ -62,6 +64,9 @@ class Grains:
         side_rows, sides = _net_sides(program)
         grain = np.minimum(grain, smallest_by(row_kind[side_rows], sides / unit[side_rows], kind_count))
         stepping = (open_ & program.integer)[col]
+        following = _is_following(goal, column_kind, costs, kind_count)
+        on_grid = (program.upper - program.lower > 1)[col] & following[row_kind[row]]
+        reach = np.where(on_grid, _FINE_GRID * reach, reach)
         steps = _least_steps(col[stepping], row_kind[row[stepping]], reach[stepping], kind_count)
         width = float((largest / np.minimum(grain, steps)).max())
         if stepping.any():
@@ -96,6 +101,33 @@ def wide_grains(program: Program, goal: Goal) -> Grains | None:
         return None  # this quick look settles most programs
     grains = Grains.of(program, goal)
     return grains if grains.width > WIDE else None
+
+
+def coarsened(program: Program) -> Program:
+    """A relaxation that is not wide: each row lacks its small terms, and is wider by all that they could add."""
+    ranges = program.upper - program.lower
+    sizes = np.abs(program.entry) * ranges[program.col]
+    bounded = np.isfinite(sizes)
+    largest = largest_by(program.row[bounded], sizes[bounded], program.height)
+    small = sizes < largest[program.row] / WIDE
+
+    dropped = program.but(row=program.row[small], col=program.col[small], entry=program.entry[small])
+    least, most = dropped.activity_range()
+    return program.but(
+        row=program.row[~small],
+        col=program.col[~small],
+        entry=program.entry[~small],
+        row_lower=program.row_lower - most,
+        row_upper=program.row_upper - least,
+        integer=program.integer & (ranges <= WIDE),
+    )
+
+
+def _is_following(goal: Goal, column_kind: Array, costs: Array, kind_count: int) -> Array:
+    """A mask of the kinds whose single steps the objective does not weigh: it has no cost for them, or a square."""
+    if goal.square:
+        return np.isin(np.arange(kind_count), column_kind[goal.square[0]])
+    return (np.bincount(column_kind, costs, kind_count) == 0) & costs.any()
 
 
 def _entries(program: Program, goal: Goal) -> tuple[Array, Array, Array]:

@@ -61,6 +61,12 @@ class Goal:
         """The size of the terms that add up to the value, against which rounding is measured."""
         return float(np.abs(self.cost) @ np.abs(x[: len(self.cost)]))
 
+    def typical_term(self, program: Program) -> float:
+        """The median of the most that each costed column adds to the value, or 0."""
+        sizes = program.sizes()
+        terms = np.abs(self.costs(program.width)) * np.where(sizes > 0, sizes, 1)
+        return float(np.quantile(terms[terms > 0], 0.5, method="lower")) if terms.any() else 0.0
+
     def slope(self, x: Array) -> Array:
         """The gradient at x."""
         slope = self.costs(len(x))

@@ -17,6 +17,7 @@ from optdsl.base.clock import Clock
 from optdsl.base.errors import SolverError
 from optdsl.base.tolerances import TIE, WIDE
 from optdsl.solvers.config import Config
+from optdsl.solvers.magnitudes import coarsened
 from optdsl.solvers.program import Array, Goal, Program, Solution
 from optdsl.solvers.shifting import Shifted
 
@@ -111,7 +112,9 @@ def _solve_in(solver: Solver, shifted: Shifted, fine: bool, duals: bool) -> Solu
         found = solver.solve_once(shifted.program, shifted.goal, duals=duals and fine, coarse=not fine)
         if found.status != "infeasible":
             return shifted.restored(found)
-    return shifted.restored(solver.solve_once(shifted.loosened(), shifted.goal, duals=duals and fine, coarse=not fine))
+    # A solver's presolve is not to be believed about amounts that are too small for it to see.
+    looser = shifted.loosened() if fine else coarsened(shifted.loosened())
+    return shifted.restored(solver.solve_once(looser, shifted.goal, duals=duals and fine, coarse=not fine))
 
 
 def box_around(program: Program, centre: Array, radius: Array) -> Program:

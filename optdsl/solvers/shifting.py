@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from optdsl.base.tolerances import FLOAT, NOISE, TIE
-from optdsl.solvers.program import Array, Goal, Program, Solution, smallest_by
+from optdsl.solvers.program import Array, Goal, Program, Solution, largest_by, smallest_by
 
 _FAR = 4.0
 """A column is shifted if it lies this many times its range from 0."""
@@ -37,8 +37,17 @@ class Shifted:
         return _wider(self._as_found, self._rounding + _solver_noise(self._declared))
 
     def for_integers(self) -> Program:
-        """The program with each row wider by what rounding may have done to it. No integer can make up for that."""
-        return _wider(self._as_found, self._rounding)
+        """The program with room in each row for what rounding may have done to it. No integer can make up for that.
+
+        A row gets none if it has been put right, or a solver could not tell. Slivers of room ruin a problem's scale.
+        """
+        program = self.program
+        largest = largest_by(program.row, np.abs(program.entry) * program.sizes()[program.col], program.height)
+        room = np.where(self._rounding > 10 * NOISE * largest, self._rounding, 0)
+        return program.but(
+            row_lower=np.where(program.row_lower == 0, 0, program.row_lower - room),
+            row_upper=np.where(program.row_upper == 0, 0, program.row_upper + room),
+        )
 
     def restored(self, solution: Solution) -> Solution:
         """A solution in the program's own columns."""

@@ -20,8 +20,8 @@ from dataclasses import replace
 import numpy as np
 
 from optdsl.base.errors import SolverError
-from optdsl.base.tolerances import EXACT, TIE, WIDE
-from optdsl.solvers.magnitudes import Grains
+from optdsl.base.tolerances import EXACT, NOISE, TIE, WIDE
+from optdsl.solvers.magnitudes import Grains, coarsened
 from optdsl.solvers.points import reduced_goal
 from optdsl.solvers.program import Array, Goal, Program, Solution, largest_by
 from optdsl.solvers.refinement import Solver, box_around, refine
@@ -136,13 +136,15 @@ class Tiers:
         best = Solution("infeasible")
         bound: float | None = -goal.sign * math.inf
         proved = True
+        costed = np.flatnonzero(shifted.goal.cost)
+        largest_term = float((np.abs(shifted.goal.cost[costed]) * (master.upper - master.lower)[costed]).max(initial=0))
         while True:
-            coarse = _coarsened(_as_good_as(master, shifted, best))
+            coarse = coarsened(_as_good_as(master, shifted, best))
             picked = self.solver.solve_once(coarse, Goal(shifted.goal.costs(coarse.width), goal.maximise))
             if picked.status == "infeasible":
                 break
             left = shifted.restored(picked).bound
-            if not picked.found or self._is_enough(best, left):
+            if not picked.found or self._is_enough(best, left, largest_term):
                 proved = proved and picked.found and self._meets(best, left, TIE)
                 bound = _looser(goal, bound, left)
                 break
@@ -163,8 +165,13 @@ class Tiers:
             return Solution("infeasible" if proved else "stopped")
         return replace(best, status="optimal" if proved else "feasible", bound=_looser(goal, bound, best.value))
 
-    def _is_enough(self, best: Solution, bound: float | None) -> bool:
+    def _is_enough(self, best: Solution, bound: float | None, largest_term: float) -> bool:
         """Whether to stop before every pattern that could tie has been tried."""
+        # If the objective has no small terms, the coarse bound on it is exact, and no tie can hide a gain.
+        is_plain = largest_term <= _TIER * self.grains.row[-1]
+        if is_plain and best.found and bound is not None:
+            if self.goal.sign * (bound - best.value) <= NOISE * largest_term:
+                return True
         if self.patterns >= _MOST_PATTERNS:
             return best.found or self.solver.clock.left == math.inf
         return self.solver.config.gap > TIE and self._meets(best, bound, 0)
@@ -214,23 +221,3 @@ def _as_good_as(program: Program, shifted: Shifted, best: Solution) -> Program:
     cut = program.but()
     cut.add_row(columns, goal.sign * goal.cost[columns], lower=level)
     return cut
-
-
-def _coarsened(program: Program) -> Program:
-    """A relaxation that is not wide: each row lacks its small terms, and is wider by all that they could add."""
-    ranges = program.upper - program.lower
-    sizes = np.abs(program.entry) * ranges[program.col]
-    bounded = np.isfinite(sizes)
-    largest = largest_by(program.row[bounded], sizes[bounded], program.height)
-    small = sizes < largest[program.row] / WIDE
-
-    dropped = program.but(row=program.row[small], col=program.col[small], entry=program.entry[small])
-    least, most = dropped.activity_range()
-    return program.but(
-        row=program.row[~small],
-        col=program.col[~small],
-        entry=program.entry[~small],
-        row_lower=program.row_lower - most,
-        row_upper=program.row_upper - least,
-        integer=program.integer & (ranges <= WIDE),
-    )

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from optdsl.base.errors import SolverError
-from optdsl.base.tolerances import DUST, FEASIBLE, NEGLIGIBLE, NOISE
+from optdsl.base.tolerances import DUST, FEASIBLE, FLOAT, NEGLIGIBLE, NOISE
 from optdsl.solvers.points import optimal_face, reduced_goal
 from optdsl.solvers.program import Array, Goal, Program, Solution
 from optdsl.solving.attempts import Solving, with_tighter_bounds
@@ -108,16 +108,27 @@ def _current(run: Run, within: Program | None) -> Program:
 
 def is_worse(attempt: Attempt, done: list[Done], solution: Solution) -> bool:
     """Whether the first earlier stage in which it differs from the solution so far is worse."""
+    before = done[-1].solution
     precision = attempt.engine.precision(solution.solver)
     for own in done:
         goal = own.step.goal
-        gain = goal.gain(solution, done[-1].solution, precision)
-        if abs(gain) > slightest(goal, attempt.run.program) / 10:
+        least_term = _least_term(goal, attempt.run.program)
+        gain = goal.gain(solution, before, precision)
+        if abs(gain) > NEGLIGIBLE * least_term / 10:
             return gain < 0
+        if attempt.engine.precision(own.solution.solver) <= NOISE:
+            # What is noise beside a very large order may be the whole of a small one.
+            gain = goal.gain(solution, before, 2 * FLOAT)
+            if abs(gain) > least_term / 100:
+                return gain < 0
     return False
 
 
 def slightest(goal: Goal, program: Program) -> float:
     """A change in the objective that is far less than any one column can make."""
+    return 0.0 if goal.square else NEGLIGIBLE * _least_term(goal, program)
+
+
+def _least_term(goal: Goal, program: Program) -> float:
     terms = np.abs(goal.costs(program.width)) * program.sizes()
-    return NEGLIGIBLE * float(terms[terms > 0].min(initial=np.inf))
+    return float(terms[terms > 0].min(initial=np.inf))

@@ -4,12 +4,9 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-import numpy as np
-
 from optdsl.base.errors import SolverError
 from optdsl.base.tolerances import FEASIBLE, NEGLIGIBLE, TIE
 from optdsl.market.clearing import StageRecord
-from optdsl.solvers.program import Array, Goal, Program
 from optdsl.words.run import Found, Run
 
 
@@ -27,7 +24,8 @@ def guarded(run: Run, found: Found, strict: bool) -> Found:
             continue
         short = step.goal.sign * (bound - record.value)
         size = max(abs(bound), abs(record.value))
-        noise = _noise(step.goal, run.program, found.x) + TIE * size
+        # A value near 0 is a difference of terms, or else a solver's leftover from a typical term.
+        noise = FEASIBLE * step.goal.magnitude(found.x) + NEGLIGIBLE * step.goal.typical_term(run.program) + TIE * size
         passed = short < -noise
         if not passed and short <= noise + run.engine.config.gap * size:
             continue
@@ -45,9 +43,3 @@ def guarded(run: Run, found: Found, strict: bool) -> Found:
 
 def _unproved(record: StageRecord, bound: float | None) -> StageRecord:
     return replace(record, proved=False, bound=bound)
-
-
-def _noise(goal: Goal, program: Program, x: Array) -> float:
-    """A value near 0 is a difference of terms, or else a solver's leftover from a typical term."""
-    terms = np.abs(goal.costs(program.width)) * np.where(program.sizes() > 0, program.sizes(), 1)
-    return FEASIBLE * goal.magnitude(x) + NEGLIGIBLE * float(np.quantile(terms[terms > 0], 0.5, method="lower"))

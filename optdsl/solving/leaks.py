@@ -46,7 +46,8 @@ def without_leaks(
         exact = as_lps(run, attempt, done, within, solution.x)
         if exact is not None and not is_worse(attempt, done, exact) and goal.gain(exact, best, precision) >= 0:
             best = exact
-        if goal.gain(solution, best, precision) <= slightest(goal, run.program):
+        settled = goal.square and best is exact
+        if settled or goal.gain(solution, best, precision) <= slightest(goal, run.program):
             bound = solution.bound
             if bound is not None and goal.sign * (best.value - bound) > 0:
                 bound = best.value

@@ -129,6 +129,21 @@ def test_auction(market, formulation, previous):
             assert abs(abs(result.prices[asset] - aim) - nearest) <= epsilon / 100, asset
 
 
+@given(markets(most=6), st.sampled_from([{}, {"tick": Fraction(1, 100)}]), st.booleans())
+def test_auction_without_bounds(market, terms, has_epsilon):
+    """The price can go as high as the keenest bid. With limits on a grid, no fill depends on a finer epsilon."""
+    unit = market[1]["A"]
+    bids = [bid for bid in market[0] if list(bid.legs) == ["A"]]
+    assume(bids)
+    epsilon = unit / 1000
+    optimum = exact.auction(bids, {"A": 2 * max(bid.limit for bid in bids)}, epsilon * (10 if terms else 1))
+    assume(optimum and (has_epsilon or not any(bid.whole for bid in bids)))
+    book = od.Book("auction", **{name: float(share * unit) for name, share in terms.items()})
+    result = od.clear(place(book.copy(epsilon=float(epsilon)) if has_epsilon else book, bids))
+    assume(not result.relaxed or optimum.values[0])
+    assert_fills_are_best(result, bids, optimum)
+
+
 @st.composite
 def chains(draw, stocks):
     """Calls and puts near their value at a few prices, with strikes of any size."""

@@ -116,6 +116,19 @@ def unsatisfied(result: Clearing) -> Iterator[Order]:
             yield from [order] * (inside > noise)
 
 
+def left_out(result: Clearing) -> list[str]:
+    """The orders that get nothing, though the prices beat their limits."""
+    return [order.id for order in unsatisfied(result) if not result.fills[order.id]]
+
+
+def left_out_faults(result: Clearing) -> Iterator[str]:
+    stated = result.details.get("left_out")
+    if stated is None:
+        return
+    if not isinstance(stated, list) or set(map(str, stated)) != set(left_out(result)):
+        yield "left_out is not the orders that get nothing though the prices beat their limits"
+
+
 def satisfaction_faults(result: Clearing, excused: Iterable[object]) -> Iterator[str]:
     """Each divisible order gets what it asks for at the prices."""
     book, margin = result.book, margins(result)

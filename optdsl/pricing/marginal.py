@@ -10,7 +10,7 @@ from typing import Literal
 import numpy as np
 import pyomo.core as pyo
 
-from optdsl.audit.limits import satisfaction_faults
+from optdsl.audit.limits import left_out_faults, satisfaction_faults
 from optdsl.audit.payments import account_faults, losses
 from optdsl.audit.prices import bound_faults, replica_faults, trade_faults
 from optdsl.base.clock import OutOfTime
@@ -146,6 +146,7 @@ class Marginal(Pricing):
         yield from trade_faults(result)
         excused = result.details.get("constrained")
         yield from satisfaction_faults(result, excused if isinstance(excused, list) else ())
+        yield from left_out_faults(result)
 
     def payment_faults(self, result: Clearing) -> Iterator[str]:
         yield from super().payment_faults(result)
@@ -153,7 +154,9 @@ class Marginal(Pricing):
 
     def audited(self, result: Clearing) -> Iterator[str]:
         yield from super().audited(result)
-        yield from ("prices", "uplift")
+        yield "uplift"
+        if not result.details.get("constrained"):  # only the model could show that a row holds those orders
+            yield "prices"
 
 
 def _aim(listing: Listing) -> float:

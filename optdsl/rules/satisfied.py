@@ -9,7 +9,7 @@ from itertools import takewhile
 import numpy as np
 import pyomo.core as pyo
 
-from optdsl.audit.limits import satisfaction_faults, unsatisfied
+from optdsl.audit.limits import left_out, left_out_faults, satisfaction_faults
 from optdsl.base.clock import OutOfTime
 from optdsl.base.errors import SolverError
 from optdsl.base.tables import some
@@ -87,11 +87,11 @@ class Satisfied(Rule):
         return with_left_out(result)
 
     def faults(self, result: Clearing) -> Iterable[str]:
-        return satisfaction_faults(result, ())
+        return [*satisfaction_faults(result, ()), *left_out_faults(result)]
 
 
 def with_left_out(result: Clearing) -> Clearing:
-    ids = [order.id for order in unsatisfied(result) if not result.fills[order.id]]
+    ids = left_out(result)
     return result.adding(
         left_out=ids, notes=[f"Left out, though the prices beat their limits: {some(ids)}."] * bool(ids)
     )

@@ -11,7 +11,7 @@ import numpy as np
 
 from optdsl.base.clock import Clock
 from optdsl.base.errors import InputError, SolverError
-from optdsl.base.tolerances import AUDIT, DUST, FEASIBLE, NEGLIGIBLE, NOISE, TIE
+from optdsl.base.tolerances import AUDIT, DUST, FEASIBLE, NEGLIGIBLE, NOISE, TIE, TIGHT
 from optdsl.solvers import highs, quadratic
 from optdsl.solvers.clipping import solve_clipped, usual_cost
 from optdsl.solvers.config import Config, Entry, Kind
@@ -20,7 +20,7 @@ from optdsl.solvers.nonlinear import solve_nlp
 from optdsl.solvers.outer import other_patterns, solve_miqp
 from optdsl.solvers.points import checked_point, sharpen
 from optdsl.solvers.presolve import Reduced, reduce, without_fixed_giants
-from optdsl.solvers.program import Array, Goal, Program, Solution
+from optdsl.solvers.program import Array, Goal, Program, Solution, best_of
 from optdsl.solvers.refinement import refine
 from optdsl.solvers.request import INFINITE, Request
 from optdsl.solvers.scaling import Scaling
@@ -296,7 +296,8 @@ class Engine:
             if doubted and _too_coarse(scaled, goal, abs(factor) * request.goal.magnitude(solution.x)):
                 return self._second_opinion(request, solution)
             return solution
-        solution.x = reduced.expand(checked_point(program, x, scaling))
+        dust = DUST if self.precision(request.name) <= NOISE else TIGHT
+        solution.x = reduced.expand(checked_point(program, x, scaling, dust))
         return _valued(solution, request)
 
     def _solve_rest(self, program: Program, goal: Goal) -> Solution:
@@ -364,13 +365,7 @@ class Engine:
             found = [rounded, self.solve(others, goal)]
         else:
             return None
-        proved = all(part.status in ("optimal", "infeasible") for part in found)
-        best = max((part for part in found if part.found), key=lambda part: goal.sign * part.value, default=None)
-        if best is None:
-            return _valued(Solution("infeasible" if proved else "stopped"), request)
-        bounds = [goal.sign * part.bound for part in found if part.bound is not None]
-        bound = goal.sign * max(bounds) if proved else None
-        return _valued(Solution("optimal" if proved else "feasible", best.x, bound=bound), request)
+        return _valued(best_of(goal, found), request)
 
 
 def _deciding_share(program: Program, goal: Goal) -> float:

@@ -44,17 +44,17 @@ def sharpen(program: Program, x: Array) -> Array:
     return moved if worst(moved) < worst(x) else x
 
 
-def snapped(program: Program, x: Array, scaling: Scaling) -> Array:
+def snapped(program: Program, x: Array, scaling: Scaling, dust: float = DUST) -> Array:
     """The point with its noise at the bounds removed."""
-    near = DUST * scaling.column
+    near = dust * scaling.column
     x = np.where(x < program.lower + near, program.lower, np.where(x > program.upper - near, program.upper, x))
     x[(np.abs(x) < ROUNDING * scaling.column) & (program.lower < 0) & (program.upper > 0)] = 0
     return x
 
 
-def checked_point(program: Program, x: Array, scaling: Scaling) -> Array:
+def checked_point(program: Program, x: Array, scaling: Scaling, dust: float = DUST) -> Array:
     """The point with its noise at the bounds removed, if it meets every row."""
-    x = snapped(program, x, scaling)
+    x = snapped(program, x, scaling, dust)
     for curve in program.curves:
         x[curve.column] = curve.at(x)
     excess, size = program.excess(x)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from optdsl.base.tolerances import EXACT, FEASIBLE, TIGHT
+from optdsl.base.tolerances import EDGE, EXACT, FEASIBLE, TIGHT
 from optdsl.solvers.program import Array, Goal, Program, largest_by
 
 _SLACK = 2 * TIGHT
@@ -36,28 +36,31 @@ def single_rows_as_bounds(program: Program) -> Program | None:
     lower, upper = program.lower.copy(), program.upper.copy()
     row, col, entry = program.row, program.col, program.entry
     alive = program.has_side()
-    give = np.zeros(program.width)
+    # The same bounds, each wider by what its own row may be out.
+    least, most = lower.copy(), upper.copy()
     for last in (*[False] * 8, True):
         whole = program.integer
         lower[whole], upper[whole] = np.ceil(lower[whole] - FEASIBLE), np.floor(upper[whole] + FEASIBLE)
-        if (lower > upper + give).any():
+        if (least > most).any() or (lower > upper)[whole].any():
             return None
         crossed = lower > upper
         lower[crossed] = upper[crossed] = np.clip(upper[crossed], program.lower[crossed], program.upper[crossed])
         open_ = lower < upper
-        low, high, size = _open_sides(program, lower, open_)
+        low, high, slack = _open_sides(program, lower, open_)
         count = program.by_row(open_[col])
-        if (alive & (count == 0) & ((low > _SLACK * size) | (high < -_SLACK * size))).any():
+        if (alive & (count == 0) & ((low > slack) | (high < -slack))).any():
             return None
         alive &= count > 0
         single = (alive & (count == 1))[row] & open_[col]
         if last or not single.any():
             break
         at, j, a = row[single], col[single], entry[single]
-        np.maximum.at(lower, j, np.where(a > 0, low[at], high[at]) / a)
-        np.minimum.at(upper, j, np.where(a > 0, high[at], low[at]) / a)
-        sides = np.where(np.isfinite(low[at]), np.abs(low[at]), np.abs(high[at]))
-        np.maximum.at(give, j, _SLACK * (size[at] + sides) / np.abs(a))
+        floor = np.where(a > 0, low[at], high[at]) / a
+        ceiling = np.where(a > 0, high[at], low[at]) / a
+        np.maximum.at(lower, j, floor)
+        np.minimum.at(upper, j, ceiling)
+        np.maximum.at(least, j, floor - slack[at] / np.abs(a) - _SLACK * np.abs(floor))
+        np.minimum.at(most, j, ceiling + slack[at] / np.abs(a) + _SLACK * np.abs(ceiling))
         alive[at] = False
     return program.but(lower=lower, upper=upper).without(~alive)
 
@@ -117,11 +120,13 @@ def without_fixed_giants(program: Program, goal: Goal) -> tuple[Program, Goal]:
 
 
 def _open_sides(program: Program, values: Array, open_: Array) -> tuple[Array, Array, Array]:
-    """Each row's two sides less its fixed columns, and the size of their terms."""
+    """Each row's two sides less its fixed columns, and by how much those may be out."""
     terms = program.entry * np.where(open_, 0, values)[program.col]
     settled = program.by_row(terms)
     size = program.by_row(np.abs(terms))
-    return _less(program.row_lower, settled, size), _less(program.row_upper, settled, size), size
+    # A big-M times a whole number is exact, so it excuses no more than its own rounding.
+    slack = program.by_row(np.abs(terms) * np.where(program.integer | (values == 1), EDGE, _SLACK)[program.col])
+    return _less(program.row_lower, settled, size), _less(program.row_upper, settled, size), slack
 
 
 def _less(side: Array, settled: Array, size: Array) -> Array:

@@ -6,7 +6,7 @@ import copy
 import math
 import operator
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
@@ -113,6 +113,22 @@ class Solution:
     @property
     def found(self) -> bool:
         return self.status in ("optimal", "feasible")
+
+
+def best_of(goal: Goal, parts: Sequence[Solution]) -> Solution:
+    """The solution of a program, from those of parts that together cover it."""
+    proved = all(part.status in ("optimal", "infeasible") for part in parts)
+    found = [part for part in parts if part.found]
+    if not found:
+        return Solution("infeasible" if proved else "stopped")
+    best = found[0]
+    for part in found[1:]:
+        if goal.sign * goal.change(part, best)[0] > 0:
+            best = part
+    if not proved:
+        return replace(best, status="feasible", bound=None, duals=None)
+    bounds = [goal.sign * (part.value if part.bound is None else part.bound) for part in found]
+    return replace(best, bound=goal.sign * max(bounds), duals=None)
 
 
 @dataclass(frozen=True)

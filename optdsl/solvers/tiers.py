@@ -23,7 +23,7 @@ from optdsl.base.errors import SolverError
 from optdsl.base.tolerances import EXACT, NOISE, TIE, WIDE
 from optdsl.solvers.magnitudes import Grains, coarsened
 from optdsl.solvers.points import reduced_goal
-from optdsl.solvers.program import Array, Goal, Program, Solution, largest_by
+from optdsl.solvers.program import Array, Goal, Program, Solution, best_of, largest_by
 from optdsl.solvers.refinement import Solver, box_around, refine
 from optdsl.solvers.shifting import Shifted
 from optdsl.solvers.tightening import tightened
@@ -67,7 +67,27 @@ class Tiers:
             return Solution("infeasible")
         if not tight.is_discrete:
             return self._with_integers(program, tight.lower)
+        try:
+            return self._near_relaxation(program, tight)
+        except SolverError:
+            if self.patterns >= _MOST_PATTERNS:
+                raise
+            return self._by_halves(program, tight)
 
+    def _by_halves(self, program: Program, tight: Program) -> Solution:
+        """The solver has lost its way. So branch on the integer that can move most, which leaves less to confuse it."""
+        self.patterns += 1
+        steps = self.grains.steps(tight, self.goal)
+        ranges = np.where(steps > 0, tight.upper - tight.lower, 0)
+        column = int(np.where(ranges == 1, steps, 0).argmax() if (ranges == 1).any() else ranges.argmax())
+        lower, upper = tight.lower[column], tight.upper[column]
+        if math.isinf(upper - lower):
+            raise SolverError("its numbers lie too far apart, and an integer variable has no bounds to branch within")
+        middle = (lower + upper) // 2
+        halves = [program.bounding(column, lower, middle), program.bounding(column, middle + 1, upper)]
+        return best_of(self.goal, [self.solve(half) for half in halves])
+
+    def _near_relaxation(self, program: Program, tight: Program) -> Solution:
         units = self.grains.units(tight, self.goal)
         steps = self.grains.steps(tight, self.goal)
         largest = steps >= steps.max() / _TIER if steps.max() > WIDE else None
@@ -169,9 +189,9 @@ class Tiers:
         """Whether to stop before every pattern that could tie has been tried."""
         # If the objective has no small terms, the coarse bound on it is exact, and no tie can hide a gain.
         is_plain = largest_term <= _TIER * self.grains.row[-1]
-        if is_plain and best.found and bound is not None:
-            if self.goal.sign * (bound - best.value) <= NOISE * largest_term:
-                return True
+        hope = math.inf if bound is None or not best.found else self.goal.sign * (bound - best.value)
+        if is_plain and hope <= NOISE * largest_term:
+            return True
         if self.patterns >= _MOST_PATTERNS:
             return best.found or self.solver.clock.left == math.inf
         return self.solver.config.gap > TIE and self._meets(best, bound, 0)

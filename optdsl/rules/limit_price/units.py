@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from itertools import pairwise
 
-from optdsl.base.tolerances import ROUNDING
+from optdsl.base.tolerances import NOISE, ROUNDING
 from optdsl.blocks.bounds import big_m
 from optdsl.blocks.expressions import linear
 from optdsl.blocks.intervals import Intervals, filled, intervals_of
@@ -47,13 +47,19 @@ def write(block: RuleBlock, model: Model, paper: bool) -> None:
             (_big_m if paper else _staircase)(block, intervals, group, open_, low, high)
 
 
+def _just_past(limit: float, epsilon: float) -> float:
+    """The nearest price that misses a limit. Beside a vast limit, an everyday epsilon would be rounded away."""
+    return limit + max(epsilon, NOISE * abs(limit)) if epsilon else limit
+
+
 def _big_m(block: RuleBlock, shared: Intervals, group: Group, open_: list[Interval], low: float, high: float) -> None:
-    price, b, epsilon = shared.cost(group), shared.in_money, shared.epsilon(group)
+    price, b = shared.cost(group), shared.in_money
     for interval in open_:
         key, limit = interval.key, interval.limit
-        big_a, big_b = max(limit + epsilon - low, 0), max(high - limit, 0)
+        missed = _just_past(limit, shared.epsilon(group))
+        big_a, big_b = max(missed - low, 0), max(high - limit, 0)
         block.limit_met[key] = linear([*price, (big_b, b[key])]) <= limit + big_b
-        block.limit_missed[key] = linear([*price, (big_a, b[key])]) >= limit + epsilon
+        block.limit_missed[key] = linear([*price, (big_a, b[key])]) >= missed
 
 
 def _staircase(
@@ -70,10 +76,11 @@ def _staircase(
             ceiling = interval.limit
     floor, up = low, []
     for interval in reversed(open_):
-        if interval.limit + epsilon > high + noise:
+        missed = _just_past(interval.limit, epsilon)
+        if missed > high + noise:
             block.rows[(*interval.key, "in")] = b[interval.key] >= 1
-        elif interval.limit + epsilon > floor + noise:
-            up.append((interval.limit + epsilon - floor, b[interval.key]))
-            floor = interval.limit + epsilon
+        elif missed > floor + noise:
+            up.append((missed - floor, b[interval.key]))
+            floor = missed
     block.limit_met[group.name] = linear(price + down) <= high
     block.limit_missed[group.name] = linear(price + up) >= floor

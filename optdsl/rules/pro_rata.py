@@ -41,20 +41,25 @@ class ProRata(Rule):
         for interval in orders.basis.intervals:
             if len(members := [member for member in interval.members if member.cap]) < 2:
                 continue
+            first = max(members, key=lambda member: member.cap)
             if not lot:
-                first = max(members, key=lambda member: member.cap)
                 lead = orders[first.order.id].traded
                 for order, _, cap in members:
                     if order is not first.order:
                         block.rows[order.id] = linear([(1.0, orders[order.id].traded), (-cap / first.cap, lead)]) == 0
                 continue
+
+            # In units, as the fills are. A fraction of a vast interval could not tell one lot from the next.
             if block.component("share") is None:
-                block.share = pyo.Var(pyo.Any, dense=False, bounds=(0, 1), doc="the part of an interval that trades")
-            share, leeway = block.share[interval.key], lot * (1 - 0.5 / len(members))
-            share_of = block.family("share_of", "an interval's share is what it trades, over its size")
-            share_of[interval.key] = linear([*filled(model, interval), (-interval.size, share)]) == 0
+                block.share = pyo.Var(pyo.Any, dense=False, doc="the exact share of an interval's largest order")
+            share = block.share[interval.key]
+            share.bounds = (0, first.cap)
+            leeway = lot * (1 - 0.5 / len(members))
+            share_of = block.family("share_of", "the shares add up to what an interval trades")
+            share_of[interval.key] = linear([*filled(model, interval), (-interval.size / first.cap, share)]) == 0
             for order, _, cap in members:
-                block.rows[order.id] = (-leeway, linear([(1.0, orders[order.id].fill), (-cap, share)]), leeway)
+                excess = linear([(1.0, orders[order.id].fill), (-cap / first.cap, share)])
+                block.rows[order.id] = (-leeway, excess, leeway)
 
     def allocate(self, run: Run, found: Found) -> Found:
         model, lot, wanted = run.model, float(run.model.orders.book.terms.lot or 0), found.x.copy()

@@ -324,7 +324,7 @@ class Engine:
                 return _valued(Solution("stopped", bound=solution.bound), request)
             raise SolverError("an integer variable came back fractional, or out of bounds")
         exact = self._solve_rest(program.fixing(whole, near), goal)
-        if exact.status == "infeasible" and np.array_equal(near, x[whole]):
+        if exact.status == "infeasible" and self.precision(request.name) > NOISE and np.array_equal(near, x[whole]):
             # SCIP takes a very thin range for one value, and may then refuse the point that it has just given.
             excess, size = program.excess(x)
             if (excess <= 10 * NOISE * size).all():

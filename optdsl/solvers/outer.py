@@ -14,12 +14,13 @@ import numpy as np
 
 from optdsl.base.clock import Clock
 from optdsl.base.errors import SolverError
-from optdsl.base.tolerances import DUST, ROUNDING, TIE
+from optdsl.base.tolerances import DUST, NEGLIGIBLE, ROUNDING, TIE
 from optdsl.solvers.config import Config
-from optdsl.solvers.program import Array, Goal, Program, Solution
+from optdsl.solvers.program import Array, Goal, Program, Solution, largest_by
 from optdsl.solvers.quadratic import hessian
 
 _GRACE = 3.0
+_NEIGHBOURS = (-1000, -30, -1, 1, 30, 1000)
 
 
 class Solver(Protocol):
@@ -111,6 +112,8 @@ class _OuterApproximation:
                 bounds.append(best.value - self.goal.sign * hope if self.engine.config.gap > TIE else best.value)
             if self._is_preferred(found, best):
                 best = found
+                if self._is_unconstrained_optimum(best.x):
+                    return best
             elif repeated or enough or (self._ties(found, best) and hope >= -self._margin(found, best)):
                 break
         best = self._lowest_tie(best)
@@ -177,9 +180,22 @@ class _OuterApproximation:
         """Weights that no two points share by chance."""
         return Goal.of(self.program.width, self.squared, 1 + 1 / (np.pi + np.arange(len(self.squared))))
 
+    def _level_box(self, best: Solution) -> Program:
+        """The program within a box that holds every point as good as the best, if the goal is a plain distance."""
+        program, squared = self.program, self.squared
+        weights = -self.goal.sign * np.diag(hessian(self.goal, squared)) / 2
+        is_diagonal = np.count_nonzero(self.factor) == len(squared) and (weights > 0).all()
+        if not is_diagonal or np.delete(self.goal.costs(program.width), squared).any():
+            return program.but()
+        lower, upper, at = program.lower[squared], program.upper[squared], best.x[squared]
+        aim = at + self.goal.sign * self.goal.slope(best.x)[squared] / (2 * weights)
+        distance = float(weights @ ((at - aim) ** 2 * (lower < upper)))
+        radius = 2 * np.sqrt(distance / weights) + NEGLIGIBLE * np.abs(at)
+        return program.bounding(squared, np.clip(aim - radius, lower, at), np.clip(aim + radius, at, upper))
+
     def _master(self, best: Solution) -> tuple[Program, Goal]:
         """The patterns not yet tried that could be as good as the best, and at most how much worse each point is."""
-        master = self.program.but()
+        master = self._level_box(best)
         for found in self.tried.values():
             master = other_patterns(master, self.pattern, found.x) or master
         centre = best.x[self.squared]
@@ -189,8 +205,12 @@ class _OuterApproximation:
         bounded = np.abs(self.factor) @ np.isinf(ranges) == 0
         above = master.add_columns(np.zeros(len(self.factor)), np.where(bounded, 2 * reach**2, np.inf))
 
-        for point in self.points:
-            distances = self.factor @ (point[self.squared] - centre)
+        offsets = [point[self.squared] - centre for point in self.points]
+        # On a grid, tangents a few steps to each side keep the master from wandering off along a slight slope.
+        steps = _grid_steps(self.program)[self.squared]
+        offsets += [count * steps for count in _NEIGHBOURS]
+        for offset in offsets:
+            distances = self.factor @ offset
             for k in np.flatnonzero(np.abs(distances) > TIE * (np.abs(self.factor) @ np.abs(centre) + reach)):
                 tangent = 2 * distances[k] * self.factor[k]
                 master.add_row([above[k], *self.squared], [1, *-tangent], lower=-(distances[k] ** 2) - tangent @ centre)
@@ -200,6 +220,14 @@ class _OuterApproximation:
         room = DUST * float(np.abs(slope) @ np.abs(best.x))
         master.add_row(columns, estimate.cost[columns], upper=room - estimate.constant)
         return master, estimate
+
+
+def _grid_steps(program: Program) -> Array:
+    """How far one step of a general integer moves each continuous column that shares a row with it, or 0."""
+    entry = np.abs(program.entry)
+    counting = (program.integer & (program.upper - program.lower > 1))[program.col]
+    step = largest_by(program.row[counting], entry[counting], program.height)
+    return largest_by(program.col, step[program.row] / entry, program.width)
 
 
 def _square_root(curvature: Array) -> Array:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from optdsl.base.tolerances import EDGE, EXACT, FEASIBLE, TIGHT
+from optdsl.base.tolerances import EDGE, EXACT, FEASIBLE, ROUNDING, TIGHT
 from optdsl.solvers.program import Array, Goal, Program, largest_by
 
 _SLACK = 2 * TIGHT
@@ -59,8 +59,8 @@ def single_rows_as_bounds(program: Program) -> Program | None:
         ceiling = np.where(a > 0, high[at], low[at]) / a
         np.maximum.at(lower, j, floor)
         np.minimum.at(upper, j, ceiling)
-        np.maximum.at(least, j, floor - slack[at] / np.abs(a) - _SLACK * np.abs(floor))
-        np.minimum.at(most, j, ceiling + slack[at] / np.abs(a) + _SLACK * np.abs(ceiling))
+        np.maximum.at(least, j, floor - slack[at] / np.abs(a) - ROUNDING * np.abs(floor))
+        np.minimum.at(most, j, ceiling + slack[at] / np.abs(a) + ROUNDING * np.abs(ceiling))
         alive[at] = False
     return program.but(lower=lower, upper=upper).without(~alive)
 

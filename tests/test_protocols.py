@@ -59,6 +59,18 @@ def solved(document, tmp_path, objective="value", **terms):
     return book, result, json.loads(path.read_text())
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_gnosis_batch_with_far_limits_gets_an_answer(seed, tmp_path):
+    """Orders that take one atom for all that they sell, beside others that ask for more than exists."""
+    batch, draw = gnosis(seed, orders=12), random.Random(seed)
+    batch["tokens"] = list(batch["tokens"])
+    for order in draw.sample(batch["orders"], 8):
+        order["buyAmount"] = draw.choice(["1", "1", "10000000", str(10**23)])
+    _, result, solution = solved(batch, tmp_path)
+    assert result.status == "optimal"
+    assert any(order["execSellAmount"] != "0" for order in solution["orders"])
+
+
 @pytest.mark.parametrize("seed", range(8))
 def test_a_gnosis_solution_holds_to_the_unit(seed, tmp_path):
     batch = gnosis(seed)

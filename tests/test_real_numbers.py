@@ -8,6 +8,7 @@ from books import INSTALLED, near
 from oracles import options_profit
 
 import optdsl as od
+from optdsl.solvers import outer
 from optdsl.speedups import branching
 
 every_solver = pytest.mark.parametrize("solver", INSTALLED)
@@ -169,6 +170,122 @@ def test_a_chain_on_its_expiry_day(seed):
     result = od.clear(book)
     assert result.status == "optimal"
     assert result.objective == pytest.approx(options_profit(book), abs=1e-8)
+
+
+def book_of(mechanism, rows, **terms):
+    """Each row is a side, a limit, a size and any conditions, on one asset. The ids are o0, o1 and so on."""
+    book = od.Book(mechanism, **terms)
+    for k, (side, limit, size, *conditions) in enumerate(rows):
+        book.place(side, "X", limit=limit, quantity=size, id=f"o{k}", conditions=conditions)
+    return book
+
+
+WHOLE = od.AllOrNone()
+HARD = {
+    "a keen bid leaves epsilon fine": (
+        book_of("auction", [("buy", 10.02, 280), ("sell", 10, 130), ("sell", 10.01, 700), ("buy", 99_999_999, 100)]),
+        [280, 130, 250, 100],
+    ),
+    "a keen bid with no seller": (book_of("auction", [("buy", 2.89e10, 2.53)], epsilon=0.001), [0]),
+    "limits that tie under a keen bid": (
+        book_of(
+            "auction",
+            [
+                ("buy", 0.51, 170),
+                ("sell", 27_300, 524, WHOLE),
+                ("buy", 0.5, 237),
+                ("sell", 0.5, 252),
+                ("buy", 68_100, 162),
+                ("sell", 0.0002, 107, WHOLE),
+            ],
+            epsilon=0.001,
+        ),
+        [170, 0, 27, 252, 162, 107],
+    ),
+    "a keen block excuses no limit": (
+        book_of(
+            "auction",
+            [("sell", 52.34, 8.63), ("buy", 1.47e8, 0.583, WHOLE), ("sell", 50.97, 7.59, WHOLE), ("buy", 51.56, 3e10)],
+            epsilon=0.001,
+        ),
+        [0, 0.583, 7.59, 7.007],
+    ),
+    "far blocks hide no small match": (
+        book_of(
+            "welfare",
+            [
+                ("buy", 53.43, 0.17),
+                ("sell", 51.86, 0.325, od.LeastFill(0.1)),
+                ("sell", 348, 134_294e6),
+                ("buy", 46.11, 67_147e6, WHOLE),
+                ("sell", 8680, 0.28, WHOLE),
+            ],
+            pricing="pay_as_bid",
+        ),
+        [0.17, 0.17, 0, 0, 0],
+    ),
+    "trillions of lots beside a few": (
+        book_of("auction", [("sell", 47.71, 4.16), ("sell", 49.85, 6e10), ("buy", 48.14, 2e10)], lot=0.01),
+        [4.16, 0, 4.16],
+    ),
+    "a small order shares a limit with trillions of lots": (
+        book_of(
+            "auction",
+            [("sell", 0.49, 0.11), ("sell", 0.49, 3.8e10), ("buy", 0.52, 5.51e10), ("sell", 0.48, 6.91, WHOLE)],
+            lot=0.01,
+        ),
+        [0.11, 3.8e10, 38_000_000_007.02, 6.91],
+    ),
+    "one unit in a hundred billion is worth a worse price": (
+        book_of("auction", [("sell", 10.002, 1e11), ("buy", 10.4, 3.7e11), ("sell", 10, 1), ("sell", 10.003, 1)]),
+        [1e11, 1e11 + 2, 1, 1],
+    ),
+}
+
+
+@pytest.mark.parametrize("name", HARD)
+def test_a_hard_book(name):
+    book, fills = HARD[name]
+    result = od.clear(book)
+    assert (result.status, result.details.get("relaxed", [])) == ("optimal", [])
+    assert list(result.fills.values()) == pytest.approx(fills, rel=1e-14, abs=1e-7)
+
+
+def test_another_markets_limits_do_not_set_epsilon():
+    book = book_of("auction", [("buy", 3100, 10), ("sell", 2900, 10), ("buy", 3050, 5)])
+    book.declare("X", previous=3000)
+    alone = od.clear(book).prices["X"]
+    book.buy("Y", limit=1.2345)
+    book.sell("Y", limit=1.2345)
+    assert od.clear(book).prices["X"] == alone
+
+
+def test_a_price_among_a_hundred_million_ticks(watch):
+    masters = watch(outer._OuterApproximation, "_master")
+    book = book_of("auction", [("buy", 2_910_000, 15), ("sell", 4135.31, 15), ("buy", 3875.05, 38)], tick=0.01)
+    book.declare("X", previous=1_234_567.894)
+    result = od.clear(book)
+    assert (result.status, result.prices["X"]) == ("optimal", pytest.approx(1_234_567.89, abs=1e-6))
+    assert len(masters) < 10
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_lots_and_ticks_with_sizes_over_seven_powers_of_ten(seed):
+    draw = random.Random(seed)
+    book = od.generate.auction_book(3, 40, seed=seed).copy(lot=0.1, tick=0.01)
+    for id in list(book.orders):
+        book.amend(id, quantity=round(10 ** draw.uniform(-0.5, 7), 1))
+    volumes = [stage_values(od.clear(book, formulation=own, stages=["volume"])) for own in ("default", "paper")]
+    assert volumes[0] == pytest.approx(volumes[1], abs=0.01)
+
+
+def test_a_far_quote_beside_a_block_of_options():
+    book = od.Book("options")
+    book.sell(od.Call("X", 100), limit=7.3, quantity=0.15, id="ask")
+    book.buy(od.Call("X", 100), limit=7.5, quantity=0.15, id="bid", conditions=[WHOLE])
+    book.sell(od.Put("X", 100), limit=7.4, quantity=0.374, id="put")
+    book.buy(od.Put("X", 100), limit=2.8, quantity=1.3e9, id="far")
+    assert od.clear(book).fills == {"ask": 0.15, "bid": 0.15, "put": 0, "far": 0}
 
 
 def two_orders(mechanism, small=1, large=1, limit=10, **terms):

@@ -113,6 +113,17 @@ def test_payments_are_checked_without_the_trades(pricing):
     assert "account ann" in od.check(book, forged)[0]
 
 
+def test_prices_that_rest_on_the_results_own_word_are_unchecked():
+    book = with_blocks("marginal")
+    assert "prices" in od.check(book, {**saved(book), "constrained": ["dear"]}).unchecked
+
+
+@pytest.mark.parametrize("pricing", ["marginal", "uniform"])
+def test_an_order_that_is_falsely_called_left_out_is_a_fault(pricing):
+    book = with_blocks(pricing)
+    assert "left_out" in od.check(book, {**saved(book), "left_out": ["keen"]})[0]
+
+
 def test_a_users_figure_is_unchecked_unless_its_part_audits_it():
     class Counted(od.Rule):
         def build(self, block, model):

@@ -278,6 +278,8 @@ class Engine:
         if start is not None:
             start = np.clip(start[reduced.open] / scaling.column, scaled.lower, scaled.upper)
         solution = _interface(request.entry)(replace(request, program=scaled, goal=goal, start=start))
+        if solution.status == "unbounded" and np.isfinite((program.upper - program.lower)[goal.cost != 0]).all():
+            raise SolverError("it calls the model unbounded, though every variable in the objective has bounds")
         if solution.bound is not None:
             known = program.integer.any() and abs(solution.bound) < INFINITE
             solution.bound = solution.bound / factor + reduced.goal.constant if known else None

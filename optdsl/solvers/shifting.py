@@ -39,11 +39,18 @@ class Shifted:
     def for_integers(self) -> Program:
         """The program with room in each row for what rounding may have done to it. No integer can make up for that.
 
-        A row gets none if it has been put right, or a solver could not tell. Slivers of room ruin a problem's scale.
+        A side that has been put right gets none, nor does an equation that defines a column, if no solver could see its
+        error. Slivers of room around 0 would ruin the problem's scale.
         """
         program = self.program
+        # An origin of so many lots is exact in the row that was put right, and so is rounded in all the others.
+        inexact = np.where(self.origin == self.origin.round(), 0, np.abs(self.origin))
+        room = self._rounding + FLOAT * program.by_row(np.abs(program.entry) * inexact[program.col])
+
+        continuous = ~program.integer & (program.lower < program.upper)
+        defining = (program.row_lower == program.row_upper) & (program.by_row(continuous[program.col]) < 2)
         largest = largest_by(program.row, np.abs(program.entry) * program.sizes()[program.col], program.height)
-        room = np.where(self._rounding > 10 * NOISE * largest, self._rounding, 0)
+        room[defining & (room <= 10 * NOISE * largest)] = 0
         return program.but(
             row_lower=np.where(program.row_lower == 0, 0, program.row_lower - room),
             row_upper=np.where(program.row_upper == 0, 0, program.row_upper + room),

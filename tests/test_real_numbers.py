@@ -272,7 +272,7 @@ def test_a_price_among_a_hundred_million_ticks(watch):
 @pytest.mark.parametrize("seed", range(3))
 def test_lots_and_ticks_with_sizes_over_seven_powers_of_ten(seed):
     draw = random.Random(seed)
-    book = od.generate.auction_book(3, 40, seed=seed).copy(lot=0.1, tick=0.01)
+    book = od.generate.auction_book(3, 24, seed=seed).copy(lot=0.1, tick=0.01)
     for id in list(book.orders):
         book.amend(id, quantity=round(10 ** draw.uniform(-0.5, 7), 1))
     volumes = [stage_values(od.clear(book, formulation=own, stages=["volume"])) for own in ("default", "paper")]

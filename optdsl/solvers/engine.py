@@ -11,13 +11,13 @@ import numpy as np
 
 from optdsl.base.clock import Clock
 from optdsl.base.errors import InputError, SolverError
-from optdsl.base.tolerances import AUDIT, DUST, FEASIBLE, NEGLIGIBLE, NOISE, TIE, TIGHT
+from optdsl.base.tolerances import AUDIT, DUST, FEASIBLE, NEGLIGIBLE, NOISE, TIE, TIGHT, WIDE
 from optdsl.solvers import highs, quadratic
 from optdsl.solvers.clipping import solve_clipped, usual_cost
 from optdsl.solvers.config import Config, Entry, Kind
 from optdsl.solvers.magnitudes import wide_grains
 from optdsl.solvers.nonlinear import solve_nlp
-from optdsl.solvers.outer import other_patterns, solve_miqp
+from optdsl.solvers.outer import solve_miqp
 from optdsl.solvers.points import checked_point, sharpen
 from optdsl.solvers.presolve import Reduced, reduce, without_fixed_giants
 from optdsl.solvers.program import Array, Goal, Program, Solution, best_of
@@ -295,7 +295,8 @@ class Engine:
         if program.integer.any():
             solution = self._settle(request, solution, reduced.expand(x), factor)
             doubted = solution.status == "optimal" and not request.careful
-            if doubted and _too_coarse(scaled, goal, abs(factor) * request.goal.magnitude(solution.x)):
+            magnitude = abs(factor) * request.goal.magnitude(solution.x)
+            if doubted and (_too_coarse(scaled, goal, magnitude) or _has_lopsided_row(scaled)):
                 return self._second_opinion(request, solution)
             return solution
         dust = DUST if self.precision(request.name) <= NOISE else TIGHT
@@ -350,7 +351,7 @@ class Engine:
         return _valued(solution, request)
 
     def _around(self, request: Request, x: Array, rounded: Solution) -> Solution | None:
-        """The solver leant on its tolerance at x. Branch where it did, or else rule out that pattern of binaries."""
+        """The solver leant on its tolerance at x. Branch where it did, or else rule out that pattern of integers."""
         program, goal = request.program, request.goal
         if self._detours[0] >= _DETOURS:
             return None
@@ -363,8 +364,9 @@ class Engine:
                 program.bounding(j, np.ceil(x[j]), program.upper[j]),
             ]
             found = [self.solve(part, goal) for part in parts]
-        elif (others := other_patterns(program, open_, np.round(x))) is not None:
-            found = [rounded, self.solve(others, goal)]
+        elif np.isfinite((program.upper - program.lower)[open_]).all():
+            others = program.excluding(np.flatnonzero(open_), np.round(x[open_]))
+            found = [rounded, self.solve(others, goal).cut_to(program.width)]
         else:
             return None
         return _valued(best_of(goal, found), request)
@@ -385,6 +387,13 @@ def _too_coarse(scaled: Program, goal: Goal, magnitude: float) -> bool:
     cost = np.abs(goal.cost)
     unseen = AUDIT * cost[~scaled.integer].max(initial=0)
     return bool(unseen > max(cost[scaled.integer & (cost > 0)].min(initial=np.inf), NEGLIGIBLE * magnitude))
+
+
+def _has_lopsided_row(scaled: Program) -> bool:
+    """Whether a row caps one continuous column by a vast multiple of another, as a big-M in a hull does."""
+    pairs = (scaled.by_row(np.ones(len(scaled.row))) == 2) & (scaled.by_row(scaled.integer[scaled.col]) == 0)
+    entries = np.abs(scaled.entry[pairs[scaled.row]]).reshape(-1, 2)
+    return bool((entries.max(axis=1) > WIDE * entries.min(axis=1)).any())
 
 
 def _is_mostly_linear(program: Program, goal: Goal) -> bool:

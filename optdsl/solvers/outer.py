@@ -7,6 +7,7 @@ they differ, so neither a flat curve nor a large term that they share makes them
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import Protocol
 
@@ -90,9 +91,10 @@ class _OuterApproximation:
         if best.status != "optimal" or not self.pattern.any():
             return best
         self.factor = _square_root(-self.goal.sign * hessian(self.goal, self.squared) / 2)
+        self._note(start, best)
+        best = self._rounded(best)
         if self._is_unconstrained_optimum(best.x):
             return best
-        self._note(start, best)
         bounds: list[float] = []
         while True:
             master, estimate = self._master(best)
@@ -105,6 +107,7 @@ class _OuterApproximation:
             repeated = self._key(x) in self.tried
             found = self._on_pattern(x)
             self._note(x, found)
+            found = self._rounded(found)
             # Under a loose gap the master proves less than its own value, and so does this.
             hope = min(pick.value if pick.bound is None else pick.bound, 0.0)
             enough = -hope <= self.engine.config.gap * abs(best.value) and self.engine.config.gap > TIE
@@ -149,6 +152,21 @@ class _OuterApproximation:
             raise SolverError("the solver calls a quadratic program infeasible, though it was given a solution")
         return found if found.found else Solution("feasible", x, self.goal.value(x), solver=found.solver)
 
+    def _rounded(self, found: Solution) -> Solution:
+        """With the same binaries, the grid point nearest to the best one off the grid, if that is any better."""
+        counts = self.pattern & (self.program.upper - self.program.lower > 1)
+        if not counts.any() or found.status != "optimal":
+            return found
+        with suppress(SolverError):
+            relaxed = self.engine.solve(held_at(self.program, self.moving | counts, found.x).relaxed(), self.goal)
+            if relaxed.found:
+                x = np.where(counts, relaxed.x.round(), relaxed.x)
+                near = self._on_pattern(x)
+                if self._is_preferred(near, found):
+                    self._note(x, near)
+                    return near
+        return found
+
     def _key(self, x: Array) -> bytes:
         return x[self.pattern].round().astype(np.int64).tobytes()
 
@@ -183,8 +201,9 @@ class _OuterApproximation:
     def _level_box(self, best: Solution) -> Program:
         """The program within a box that holds every point as good as the best, if the goal is a plain distance."""
         program, squared = self.program, self.squared
-        weights = -self.goal.sign * np.diag(hessian(self.goal, squared)) / 2
-        is_diagonal = np.count_nonzero(self.factor) == len(squared) and (weights > 0).all()
+        curvature = -self.goal.sign * hessian(self.goal, squared) / 2
+        weights = np.diag(curvature)
+        is_diagonal = (weights > 0).all() and np.count_nonzero(curvature) == len(squared)
         if not is_diagonal or np.delete(self.goal.costs(program.width), squared).any():
             return program.but()
         lower, upper, at = program.lower[squared], program.upper[squared], best.x[squared]

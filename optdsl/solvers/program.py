@@ -110,6 +110,11 @@ class Solution:
     def parts(self) -> tuple[Array, Array]:
         return self.split or (np.zeros(len(self.x)), self.x)
 
+    def cut_to(self, width: int) -> Solution:
+        """Without the columns that were added to the program for this solve."""
+        origin, change = self.parts
+        return replace(self, x=self.x[:width], split=(origin[:width], change[:width]))
+
     @property
     def found(self) -> bool:
         return self.status in ("optimal", "feasible")

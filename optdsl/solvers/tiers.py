@@ -90,7 +90,7 @@ class Tiers:
     def _near_relaxation(self, program: Program, tight: Program) -> Solution:
         units = self.grains.units(tight, self.goal)
         steps = self.grains.steps(tight, self.goal)
-        largest = steps >= steps.max() / _TIER if steps.max() > WIDE else None
+        largest = steps > max(steps.max() / _TIER, WIDE) if steps.max() > WIDE else None
         relaxed = self._relaxation(program, tight, units)
         if not relaxed.found:
             return relaxed

@@ -55,17 +55,12 @@ def without_leaks(
         if solution.status != "optimal" or not np.isfinite(program.upper[open_] - program.lower[open_]).all():
             break
         program = program.excluding(open_, solution.x[open_])
-        solution = _cut_to(attempt.engine.solve(program, goal), len(before.x))
+        solution = attempt.engine.solve(program, goal).cut_to(len(before.x))
         if solution.status == "infeasible":
             return replace(best, status="optimal", bound=best.value)
         if not solution.found:
             break
     return replace(best, status="feasible", bound=solution.bound)
-
-
-def _cut_to(solution: Solution, width: int) -> Solution:
-    origin, change = solution.parts
-    return replace(solution, x=solution.x[:width], split=(origin[:width], change[:width]))
 
 
 def as_lps(run: Solving, attempt: Attempt, earlier: list[Done], within: Program | None, x: Array) -> Solution | None:

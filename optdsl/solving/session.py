@@ -11,7 +11,7 @@ from pyomo.core.base.var import VarData
 
 from optdsl.base.clock import OutOfTime
 from optdsl.base.errors import InputError
-from optdsl.base.tolerances import DUST, ROUNDING
+from optdsl.base.tolerances import DUST, NOISE, ROUNDING
 from optdsl.blocks.model import Model
 from optdsl.blocks.orders import Market
 from optdsl.blocks.rules import RuleBlock, rule_blocks
@@ -165,7 +165,8 @@ class Session:
     def moved(self, found: Found, columns: Array, wanted: Array) -> Found:
         prices = [self.model.instruments[name].level for name in self.priced_names]
         held = np.append(columns, self.columns(prices)).astype(int)
-        program = keeping(self, self.steps, Solution("feasible", found.x), DUST, lambda: self.program)
+        slack = 0.0 if self.engine.precision(found.records[0].solver) <= NOISE else DUST
+        program = keeping(self, self.steps, Solution("feasible", found.x), slack, lambda: self.program)
         outside = (wanted < program.lower - DUST * abs(wanted)) | (wanted > program.upper + DUST * abs(wanted))
         if outside[held].any() or not all(vars(type(block.source)).get("poolable") for block in self.generating):
             return found

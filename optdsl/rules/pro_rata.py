@@ -107,9 +107,8 @@ class ProRataTies(Rule):
                 fair = (
                     np.array(largest_remainder(round(total / lot), lots)) * lot if lot else total * sizes / sizes.sum()
                 )
-                moves += [(columns, fair)] * bool(
-                    (np.abs(fair - found.x[columns]) > DUST * np.minimum(sizes, total)).any()
-                )
+                if (np.abs(fair - found.x[columns]) > DUST * np.minimum(sizes, total)).any():
+                    moves.append((columns, fair))
         fills = run.columns(own.fill for own in run.model.orders.values()) if moves else np.zeros(0, int)
         for some in (moves, *([move] for move in moves[:_TRIES])) if moves else ():
             wanted = found.x.copy()

@@ -11,11 +11,11 @@ import numpy as np
 
 from optdsl.base.clock import Clock
 from optdsl.base.errors import InputError, SolverError
-from optdsl.base.tolerances import AUDIT, DUST, FEASIBLE, NEGLIGIBLE, NOISE, TIE, TIGHT, WIDE
+from optdsl.base.tolerances import DUST, FEASIBLE, NEGLIGIBLE, NOISE, TIE, TIGHT
 from optdsl.solvers import highs, quadratic
 from optdsl.solvers.clipping import solve_clipped, usual_cost
 from optdsl.solvers.config import Config, Entry, Kind
-from optdsl.solvers.magnitudes import wide_grains
+from optdsl.solvers.magnitudes import deciding_share, has_lopsided_row, too_coarse, wide_grains
 from optdsl.solvers.nonlinear import solve_nlp
 from optdsl.solvers.outer import solve_miqp
 from optdsl.solvers.points import checked_point, sharpen
@@ -172,7 +172,7 @@ class Engine:
             return Solution("stopped", solver=name)
         duals = duals and entry.duals and kind in ("LP", "QP")
         polished = self.polished if polished is None else polished
-        gap = config.gap if config.gap > TIE or kind != "MILP" else config.gap * _deciding_share(program, goal)
+        gap = config.gap if config.gap > TIE or kind != "MILP" else config.gap * deciding_share(program, goal)
         request = Request(program, goal, name, entry, self.clock, gap, config.threads, start, duals, nodes, polished)
         if not self.refines or curves:
             return self._plain_solve(request, kind, warm)
@@ -296,7 +296,7 @@ class Engine:
             solution = self._settle(request, solution, reduced.expand(x), factor)
             doubted = solution.status == "optimal" and not request.careful
             magnitude = abs(factor) * request.goal.magnitude(solution.x)
-            if doubted and (_too_coarse(scaled, goal, magnitude) or _has_lopsided_row(scaled)):
+            if doubted and (too_coarse(scaled, goal, magnitude) or has_lopsided_row(scaled)):
                 return self._second_opinion(request, solution)
             return solution
         dust = DUST if self.precision(request.name) <= NOISE else TIGHT
@@ -339,7 +339,7 @@ class Engine:
                 return around
             raise SolverError("its point breaks the model once the integers are rounded")
         lost = goal.sign * (goal.value(x) - exact.value)
-        share = max(TIE * _deciding_share(program, goal), self.precision(request.name)) + request.gap
+        share = max(TIE * deciding_share(program, goal), self.precision(request.name)) + request.gap
         unseen = min(100 * TIE / abs(factor), NEGLIGIBLE * goal.typical_term(program))
         if solution.status == "optimal" and lost > share * goal.magnitude(x) + unseen:
             if not request.careful and not self.clock.expired and request.nodes is None:
@@ -370,30 +370,6 @@ class Engine:
         else:
             return None
         return _valued(best_of(goal, found), request)
-
-
-def _deciding_share(program: Program, goal: Goal) -> float:
-    """A typical term of the objective, as a share of the largest.
-
-    A gap is relative to the whole value. Where one price-taking order makes most of that, it would hide real choices.
-    """
-    terms = np.abs(goal.costs(program.width)) * program.sizes()
-    terms = terms[(terms > 0) & (program.lower < program.upper)]
-    return float(np.quantile(terms, 0.25, method="lower") / terms.max()) if len(terms) else 1.0
-
-
-def _too_coarse(scaled: Program, goal: Goal, magnitude: float) -> bool:
-    """Whether an amount that a solver takes for zero could outweigh an integer's cost, and matter to the optimum."""
-    cost = np.abs(goal.cost)
-    unseen = AUDIT * cost[~scaled.integer].max(initial=0)
-    return bool(unseen > max(cost[scaled.integer & (cost > 0)].min(initial=np.inf), NEGLIGIBLE * magnitude))
-
-
-def _has_lopsided_row(scaled: Program) -> bool:
-    """Whether a row caps one continuous column by a vast multiple of another, as a big-M in a hull does."""
-    pairs = (scaled.by_row(np.ones(len(scaled.row))) == 2) & (scaled.by_row(scaled.integer[scaled.col]) == 0)
-    entries = np.abs(scaled.entry[pairs[scaled.row]]).reshape(-1, 2)
-    return bool((entries.max(axis=1) > WIDE * entries.min(axis=1)).any())
 
 
 def _is_mostly_linear(program: Program, goal: Goal) -> bool:

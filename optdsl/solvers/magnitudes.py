@@ -14,7 +14,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from optdsl.base.tolerances import EDGE, FLOAT, WIDE
+from optdsl.base.tolerances import AUDIT, EDGE, FLOAT, NEGLIGIBLE, WIDE
 from optdsl.solvers.components import label_components
 from optdsl.solvers.program import Array, Goal, Program, largest_by, smallest_by
 
@@ -101,6 +101,30 @@ def wide_grains(program: Program, goal: Goal) -> Grains | None:
         return None  # this quick look settles most programs
     grains = Grains.of(program, goal)
     return grains if grains.width > WIDE else None
+
+
+def deciding_share(program: Program, goal: Goal) -> float:
+    """A typical term of the objective, as a share of the largest.
+
+    A gap is relative to the whole value. Where one price-taking order makes most of that, it would hide real choices.
+    """
+    terms = np.abs(goal.costs(program.width)) * program.sizes()
+    terms = terms[(terms > 0) & (program.lower < program.upper)]
+    return float(np.quantile(terms, 0.25, method="lower") / terms.max()) if len(terms) else 1.0
+
+
+def too_coarse(scaled: Program, goal: Goal, magnitude: float) -> bool:
+    """Whether an amount that a solver takes for zero could outweigh an integer's cost, and matter to the optimum."""
+    cost = np.abs(goal.cost)
+    unseen = AUDIT * cost[~scaled.integer].max(initial=0)
+    return bool(unseen > max(cost[scaled.integer & (cost > 0)].min(initial=np.inf), NEGLIGIBLE * magnitude))
+
+
+def has_lopsided_row(scaled: Program) -> bool:
+    """Whether a row caps one continuous column by a vast multiple of another, as a big-M in a hull does."""
+    pairs = (scaled.by_row(np.ones(len(scaled.row))) == 2) & (scaled.by_row(scaled.integer[scaled.col]) == 0)
+    entries = np.abs(scaled.entry[pairs[scaled.row]]).reshape(-1, 2)
+    return bool((entries.max(axis=1) > WIDE * entries.min(axis=1)).any())
 
 
 def coarsened(program: Program) -> Program:

@@ -294,9 +294,9 @@ class Engine:
         x = solution.x * scaling.column
         if program.integer.any():
             solution = self._settle(request, solution, reduced.expand(x), factor)
-            doubted = solution.status == "optimal" and not request.careful
-            magnitude = abs(factor) * request.goal.magnitude(solution.x)
-            if doubted and (too_coarse(scaled, goal, magnitude) or has_lopsided_row(scaled)):
+            if solution.status != "optimal" or request.careful:
+                return solution
+            if too_coarse(scaled, goal, abs(factor) * request.goal.magnitude(solution.x)) or has_lopsided_row(scaled):
                 return self._second_opinion(request, solution)
             return solution
         dust = DUST if self.precision(request.name) <= NOISE else TIGHT

@@ -50,6 +50,7 @@ _HOMES = {
     "market.piecewise": "PiecewiseLinear",
     "market.replication": "Replication",
     "market.conditions": "Condition AllOrNone LeastFill WholeLots OneCancelsOther PositionLimit",
+    "market.links": "Linked Commitment JointLimit",
     "market.collateral": "Collateral",
     "market.orders": "Order",
     "market.clearing": "Failure",

@@ -38,6 +38,9 @@ from optdsl.market.instruments import Instrument as Instrument
 from optdsl.market.instruments import Package as Package
 from optdsl.market.instruments import Put as Put
 from optdsl.market.instruments import price_of as price_of
+from optdsl.market.links import Commitment as Commitment
+from optdsl.market.links import JointLimit as JointLimit
+from optdsl.market.links import Linked as Linked
 from optdsl.market.markets import combine as combine
 from optdsl.market.orders import Order as Order
 from optdsl.market.piecewise import PiecewiseLinear as PiecewiseLinear

@@ -14,10 +14,12 @@ from pyomo.core.base.block import BlockData
 from optdsl.base.errors import InputError
 from optdsl.base.numbers import exact
 from optdsl.blocks.effects import with_effect
+from optdsl.blocks.expressions import linear
 from optdsl.blocks.orders import OrderBlock
 from optdsl.blocks.rules import RuleBlock, RuleBlocks
 from optdsl.market.book import Book
 from optdsl.market.conditions import LeastFill, OneCancelsOther, PositionLimit, WholeLots
+from optdsl.market.links import Commitment, JointLimit, Linked, least_fill
 from optdsl.market.orders import Condition
 
 
@@ -79,6 +81,42 @@ def _whole_lots(condition: WholeLots, block: RuleBlock, orders: Sequence[OrderBl
 def _one_cancels_other(condition: OneCancelsOther, block: RuleBlock, orders: Sequence[OrderBlock]) -> None:
     switches = sum(own.trades for own in orders)
     block.at_most_one = pyo.Constraint(expr=switches <= 1, doc="at most one of the linked orders trades")
+
+
+@constrain.register(Linked)
+def _linked(condition: Linked, block: RuleBlock, orders: Sequence[OrderBlock]) -> None:
+    _require_units("a link", orders)
+    parent, child = orders
+    ratio = child.order.size / parent.order.size if parent.order.size else 0.0
+    meaning = "a child fills no larger a share than its parent"
+    block.after_parent = pyo.Constraint(expr=linear([(1.0, child.fill), (-ratio, parent.fill)]) <= 0, doc=meaning)
+
+
+@constrain.register(Commitment)
+def _commitment(condition: Commitment, block: RuleBlock, orders: Sequence[OrderBlock]) -> None:
+    block.on = pyo.Var(domain=pyo.Binary, doc="1 if the orders of a commitment are on")
+    rows = block.family("committed", "an order is on only with its commitment")
+    for own in orders:
+        if least_fill(own.order):
+            rows[own.order.id] = linear([(1.0, own.trades), (-1.0, block.on)]) == 0
+        else:
+            rows[own.order.id] = linear([(1.0, own.traded), (-own.cap, block.on)]) <= 0
+
+
+@constrain.register(JointLimit)
+def _joint_limit(condition: JointLimit, block: RuleBlock, orders: Sequence[OrderBlock]) -> None:
+    _require_units("a joint limit", orders)
+    filled = linear((1.0, own.fill) for own in orders)
+    block.together = pyo.Constraint(expr=filled <= float(condition.quantity), doc="the fills keep to a joint limit")
+
+
+def _require_units(what: str, orders: Sequence[OrderBlock]) -> None:
+    for own in orders:
+        if own.component("fill") is None:
+            raise InputError(
+                f"order {own.order.id!r}: {what} cannot be modelled in this mechanism. "
+                "Its variable is a value, and units times price is not linear"
+            )
 
 
 @constrain.register(PositionLimit)

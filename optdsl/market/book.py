@@ -208,9 +208,9 @@ class Book(Tabular):
     def cancel(self, *ids: str) -> None:
         """Take orders out of the book."""
         gone = {self.order(id).id for id in ids}
+        self.conditions = [left for condition in self.conditions if (left := condition.without(gone))]
         for id in gone:
             del self.orders[id]
-        self.conditions = [left for condition in self.conditions if (left := condition.without(gone))]
 
     def order(self, id: str) -> Order:
         if id not in self.orders:
@@ -231,6 +231,15 @@ class Book(Tabular):
         for name, condition, orders in (*own, *((c.kind, c, c.select(self.orders)) for c in self.conditions)):
             seen[name] += 1
             yield (name if seen[name] == 1 else f"{name} ({seen[name]})"), condition, orders
+
+    def conditioned_ids(self) -> set[str]:
+        """The orders under a condition that can bind."""
+        ids = set()
+        for _, condition, orders in self.all_conditions():
+            # A subclass that writes other rows cannot go by its parent's word.
+            if "can_bind" not in vars(type(condition)) or condition.can_bind(orders):
+                ids.update(order.id for order in orders)
+        return ids
 
     def copy(self, **terms: object) -> Book:
         """An independent copy, with these terms changed."""

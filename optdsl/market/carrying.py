@@ -20,7 +20,8 @@ def carry_over(clearing: Clearing) -> Book:
     book.origin = Origin(underlying=old.origin.underlying, expiry=old.origin.expiry)
     for _, condition, orders in old.all_conditions():
         gone.update(order.id for order in condition.cancels(orders, outcome))
-    book.conditions = [condition.carried(condition.select(old.orders), outcome) for condition in old.conditions]
+    carried = (condition.carried(condition.select(old.orders), outcome) for condition in old.conditions)
+    book.conditions = [condition for condition in carried if condition is not None]
     # What is left of a large order may be all that a small one needs.
     ceiling = (
         math.inf if clearing.by_value else WIDE * min((o.size for o in old.orders.values() if o.quantity), default=0)
@@ -31,8 +32,11 @@ def carry_over(clearing: Clearing) -> Book:
             gone.add(id)
         elif fill:
             rest = plain(exact(order.quantity) - exact(fill))
-            conditions = [condition.carried([order], outcome) for condition in order.conditions]
+            carried = (condition.carried([order], outcome) for condition in order.conditions)
+            conditions = [condition for condition in carried if condition is not None]
             book.amend(id, quantity=rest if isinstance(rest, int) else tidy(rest), conditions=conditions)
+    while orphans := {id for condition in book.conditions for id in condition.dependents(gone)} - gone:
+        gone |= orphans
     book.cancel(*gone)
     for name, price in clearing.prices.items():
         if name in book.listings:

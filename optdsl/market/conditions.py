@@ -23,6 +23,9 @@ class LeastFill(Condition):
         if not 0 <= finite(self.fraction, "a least fill") <= 1:
             raise InputError(f"a least fill is a fraction from 0 to 1, not {show(self.fraction)}")
 
+    def can_bind(self, orders: Sequence[Order]) -> bool:
+        return self.fraction > 0
+
     def faults(self, orders: Sequence[Order], outcome: Outcome) -> Iterator[str]:
         for order in orders:
             least = self.fraction * order.size
@@ -134,6 +137,17 @@ class PositionLimit(Condition):
         """The least and the most by which the position may change."""
         held = self.held.get(name, 0.0)
         return min(-float(self.limit) - held, 0.0), max(float(self.limit) - held, 0.0)
+
+    def can_bind(self, orders: Sequence[Order]) -> bool:
+        most: dict[tuple[str, bool], float] = defaultdict(float)
+        for order in orders:
+            if order.against:
+                return True
+            for leg, weight in order.legs:
+                most[leg.label, order.sign * weight > 0] += abs(float(weight)) * order.size
+        return any(
+            units > abs(self.room(name)[is_long]) for (name, is_long), units in most.items() if self.covers(name)
+        )
 
     def _changes(self, orders: Sequence[Order], outcome: Outcome) -> dict[str, list[float]]:
         changes = defaultdict(list)

@@ -99,7 +99,7 @@ class Basis:
     @cached_property
     def groups(self) -> list[Group]:
         book, lot = self.book, self.book.terms.lot and exact(self.book.terms.lot)
-        alone = {order.id for _, _, orders in book.all_conditions() for order in orders}
+        alone = book.conditioned_ids()
         # Exact arithmetic is slow, so orders that are alike as written are gathered first.
         alike: dict[tuple[int, str], tuple[Reduced, dict[Number | None, list[Order]]]] = {}
         for order in book.orders.values():

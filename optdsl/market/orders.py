@@ -156,9 +156,17 @@ class Condition:
         """The orders that leave the book after this outcome."""
         return ()
 
-    def carried(self, orders: Sequence[Order], outcome: Outcome) -> Condition:
-        """The condition as it stands for the next auction."""
+    def can_bind(self, orders: Sequence[Order]) -> bool:
+        """Whether any fills could break it. If none could, its orders are treated as if they had no condition."""
+        return True
+
+    def carried(self, orders: Sequence[Order], outcome: Outcome) -> Condition | None:
+        """The condition as it stands for the next auction; `None` if it has been met for good."""
         return self
+
+    def dependents(self, ids: set[str]) -> Sequence[str]:
+        """The orders that cannot stay in the book once these have left it."""
+        return ()
 
     def without(self, ids: set[str]) -> Condition | None:
         """The condition once these orders have left the book; `None` if it no longer binds."""

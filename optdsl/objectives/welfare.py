@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from types import MappingProxyType
 
 from optdsl.audit.prices import price_terms
 from optdsl.blocks.expressions import Expression, linear
@@ -10,6 +11,7 @@ from optdsl.blocks.model import Model
 from optdsl.market.book import Book
 from optdsl.market.clearing import Clearing
 from optdsl.market.groups import Basis
+from optdsl.market.links import Commitment, commitment_costs
 from optdsl.market.orders import Order
 from optdsl.words.objective import Figure
 
@@ -20,23 +22,32 @@ def gain_of(order: Order, basis: Basis) -> float:
 
 
 class MostWelfare(Figure):
-    """The most that traders gain: for each unit, how much better than its limit the price is.
+    """The most that traders gain: for each unit, how much better than its limit the price is, less fixed costs.
 
     A market order has no limit, and so no gain that can be known.
     """
 
     poolable = True
-    formula = r"\max \sum_{o \in O} \sigma_o\, (\ell_o - \text{price}_o)\, x_o"
+    formula = r"\max \sum_{o \in O} \sigma_o\, (\ell_o - \text{price}_o)\, x_o - \sum_{c \in C} f_c\, u_c"
+    symbols = MappingProxyType({"C": "the commitments", "f_c": "a commitment's cost", "u_c": "1 if it is on"})
     name = "welfare"
+    honours = ("costs",)
     needs = ("units",)
 
     def objective(self, model: Model) -> Expression:
-        return linear((gain_of(own.order, model.orders.basis), own.fill) for own in model.orders.values())
+        basis = model.orders.basis
+        terms = [(gain_of(own.order, basis), own.fill) for own in model.orders.values()]
+        for name, condition, _ in basis.book.all_conditions():
+            if isinstance(condition, Commitment):
+                terms.append((-float(condition.cost), model.conditions[name].on))
+        return linear(terms)
 
     def terms(self, result: Clearing) -> Iterable[float]:
         return welfare_terms(result)
 
     def is_stage_value(self, result: Clearing) -> bool:
+        if result.status != "optimal" and any(isinstance(own, Commitment) for own in result.book.conditions):
+            return False  # the model may have paid for one that does not trade
         return all(result.book.orders[id].limit is not None for id, fill in result.fills.items() if fill)
 
 
@@ -47,7 +58,7 @@ def welfare_terms(result: Clearing) -> list[float]:
             terms.append(fill * (order.sign * sum(price_terms(order, result)) - float(basis.reduce(order).cash)))
         else:
             terms.append(fill * gain_of(order, basis))
-    return terms
+    return [*terms, *(-cost for cost in commitment_costs(result.book, result.fills).values())]
 
 
 class MarketOrdersFirst(Figure):

@@ -18,7 +18,17 @@ ALIASES = {"in_the_money": "limit_price", "limit_or_rest": "limit_price"}
 InstrumentType = Literal[
     "asset", "cash", "call", "put", "forward", "binary_call", "binary_put", "piecewise_linear", "product"
 ]
-ConditionType = Literal["one_cancels_other", "position_limit", "collateral", "all_or_none", "least_fill", "whole_lots"]
+ConditionType = Literal[
+    "one_cancels_other",
+    "position_limit",
+    "collateral",
+    "linked",
+    "commitment",
+    "joint_limit",
+    "all_or_none",
+    "least_fill",
+    "whole_lots",
+]
 
 
 def base_of(kind: Kind) -> type:

@@ -175,7 +175,11 @@ class ConditionEntry(Entry):
     """A restriction on how orders fill."""
 
     type: Annotated[ConditionType, Keyword]
-    orders: list[Name] | None = Field(None, description="one_cancels_other: the ids, of which at most one trades.")
+    orders: list[Name] | None = Field(None, description="one_cancels_other, commitment, joint_limit: the orders' ids.")
+    parent: Name | None = Field(None, description="linked: the id of the parent.")
+    child: Name | None = Field(None, description="linked: the id of the order that fills no larger a share.")
+    cost: Number | None = Field(None, description="commitment: what its owner bears if it is on. By default 0.")
+    quantity: Number | None = Field(None, description="joint_limit: the most that the fills add up to.")
     account: Name | None = Field(None, description="position_limit, collateral: the account.")
     amount: Number | None = Field(None, description="collateral: the most that the account may lose.")
     limit: Number | None = Field(None, description="position_limit: the most units, long or short.")

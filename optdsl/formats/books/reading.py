@@ -29,6 +29,7 @@ from optdsl.market.conditions import (
     own_conditions,
 )
 from optdsl.market.instruments import CONTRACTS, MAX_DEPTH, Asset, Cash, Instrument, Package
+from optdsl.market.links import Commitment, JointLimit, Linked
 from optdsl.market.piecewise import PiecewiseLinear
 from optdsl.market.terms import TERMS
 from optdsl.plugins import settings
@@ -45,6 +46,9 @@ _KEYS = {
     "product": ("legs", ""),
     "piecewise_linear": ("underlying points", "slope expiry"),
     "one_cancels_other": ("orders", ""),
+    "linked": ("parent child", ""),
+    "commitment": ("orders", "cost"),
+    "joint_limit": ("orders quantity", ""),
     "position_limit": ("account limit", "instrument held"),
     "collateral": ("account amount", ""),
     "all_or_none": ("", ""),
@@ -86,7 +90,7 @@ def parse_book(document: Mapping[str, object], source: str, choices: Choices) ->
         for n, stated in enumerate(file.conditions or (), 1):
             with blame(f"condition number {n}"):
                 condition = _condition(book, stated)
-                if isinstance(condition, OneCancelsOther):
+                if isinstance(condition, OneCancelsOther | Linked | Commitment | JointLimit):
                     condition.select(book.orders)
                 book.require(condition)
         if book.terms.reference is not None:
@@ -220,6 +224,12 @@ def _condition(book: Book, entry: AnyCondition) -> Condition:
     _check_keys(entry, entry.type)
     if entry.type == "one_cancels_other":
         return OneCancelsOther(*entry.orders or ())
+    if entry.type == "linked":
+        return Linked(entry.parent or "", entry.child or "")
+    if entry.type == "commitment":
+        return Commitment(*entry.orders or (), cost=entry.cost or 0)
+    if entry.type == "joint_limit":
+        return JointLimit(*entry.orders or (), quantity=entry.quantity or 0)
     if entry.type == "collateral":
         return Collateral(entry.account or "", entry.amount or 0)
     if entry.type != "position_limit":

@@ -22,6 +22,7 @@ from optdsl.market.conditions import (
 )
 from optdsl.market.data import thawed
 from optdsl.market.instruments import CONTRACTS, Asset, Cash, Contract, Instrument, Legs, Package
+from optdsl.market.links import Commitment, JointLimit, Linked
 from optdsl.market.orders import Order
 from optdsl.market.piecewise import PiecewiseLinear
 from optdsl.plugins.settings import entry_of, mechanism_entry
@@ -196,6 +197,12 @@ def _condition(condition: Condition) -> dict[str, Json]:
         return entry | {"size": _number(condition.size)}
     if type(condition) is OneCancelsOther:
         return entry | {"orders": list(condition.ids)}
+    if type(condition) is Linked:
+        return entry | {"parent": condition.parent, "child": condition.child}
+    if type(condition) is Commitment:
+        return entry | {"orders": list(condition.ids), "cost": _number(condition.cost)}
+    if type(condition) is JointLimit:
+        return entry | {"orders": list(condition.ids), "quantity": _number(condition.quantity)}
     if type(condition) is Collateral:
         return entry | {"account": condition.account, "amount": _number(condition.amount)}
     if type(condition) is PositionLimit:

@@ -9,6 +9,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from optdsl.audit.common import differs, is_number
 from optdsl.base.tolerances import AUDIT, DUST
 from optdsl.market.clearing import Clearing, Trade
+from optdsl.market.links import commitment_costs
 
 Terms = dict[str, list[float]]
 AT_EXPIRY = "(cash at expiry)"
@@ -33,19 +34,26 @@ def paid(result: Clearing) -> Terms:
 
 
 def offered(result: Clearing) -> Terms:
-    """For each account, what its fills are worth at their limits. A market order is worth what it paid."""
+    """For each account, what its fills are worth at their limits, less its fixed costs.
+
+    A market order is worth what it paid.
+    """
     terms, prices = defaultdict(list), {trade.id: trade.price for trade in result.trades}
     for order, fill in ((result.book.orders[id], fill) for id, fill in result.fills.items() if fill):
         limit = prices.get(order.id) if order.limit is None else order.limit
         terms[order.owner].append(order.sign * float(limit or 0) * fill)
+    for id, cost in fixed_costs(result).items():
+        terms[result.book.orders[id].owner].append(-cost)
     return terms
 
 
-def losses(result: Clearing) -> Terms:
-    """For each account that pays more than its fills are worth to it, terms that add up to how much."""
-    worth = offered(result)
-    net = {account: [*terms, *(-x for x in worth[account])] for account, terms in paid(result).items()}
-    return {account: own for account, own in net.items() if math.fsum(own) > 0.01 * AUDIT * sum(map(abs, own))}
+def fixed_costs(result: Clearing) -> dict[str, float]:
+    """By order id, the costs of the commitments that are on, and those that the result says a user's objective has."""
+    costs = defaultdict(float, commitment_costs(result.book, result.fills))
+    for id, cost in (stated(result, "costs") or {}).items():
+        if id in result.book.orders:
+            costs[id] += cost
+    return costs
 
 
 def stated(result: Clearing, key: str) -> Mapping[str, float] | None:

@@ -10,6 +10,7 @@ from types import CodeType
 from optdsl.base.errors import InputError
 from optdsl.market.book import Book
 from optdsl.market.instruments import Asset
+from optdsl.market.links import COSTS, Commitment
 from optdsl.words.mechanism import Mechanism, root_of
 from optdsl.words.part import Part
 from optdsl.words.rule import is_built_in
@@ -18,6 +19,8 @@ from optdsl.words.rule import is_built_in
 def terms_of(book: Book) -> set[str]:
     """What a book asks for. A quote date is only a fact, and a switch that is off asks for nothing."""
     asked = {name for name, value in book.terms.given().items() if value is not False} - {"quote_date"}
+    if any(isinstance(condition, Commitment) and condition.cost for condition in book.conditions):
+        asked.add(COSTS)
     return asked | ({"balances"} if book.balances is not None else set())
 
 

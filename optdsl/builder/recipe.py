@@ -194,6 +194,8 @@ def _require_fit(recipe: Recipe) -> None:
         and "the rule LimitPrice",
     }
     for part in recipe.parts:
+        if part is not recipe.pricing and set(part.honours) & set(recipe.pricing.honours):
+            continue  # the pricing gives it what it needs
         if what := next((lacking[need] for need in part.needs if lacking.get(need)), None):
             raise InputError(f"{name}: {part.name} needs {what}")
     require_honoured(

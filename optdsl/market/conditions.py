@@ -145,9 +145,11 @@ class PositionLimit(Condition):
                 return True
             for leg, weight in order.legs:
                 most[leg.label, order.sign * weight > 0] += abs(float(weight)) * order.size
-        return any(
-            units > abs(self.room(name)[is_long]) for (name, is_long), units in most.items() if self.covers(name)
-        )
+        for (name, is_long), units in most.items():
+            low, high = self.room(name)
+            if self.covers(name) and units > (high if is_long else -low):
+                return True
+        return False
 
     def _changes(self, orders: Sequence[Order], outcome: Outcome) -> dict[str, list[float]]:
         changes = defaultdict(list)

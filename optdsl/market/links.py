@@ -14,6 +14,9 @@ from optdsl.market.book import Book
 from optdsl.market.conditions import LeastFill
 from optdsl.market.orders import Condition, Order, Outcome
 
+COSTS = "the cost of a commitment"
+"""A book with one asks for a part that honours it, as it does with a term."""
+
 
 @dataclass(frozen=True, init=False)
 class Linked(Condition):

@@ -81,15 +81,16 @@ class NearestPrices(Objective):
         return found if proved or not found.found else replace(found, status="feasible", bound=None)
 
     def conclude(self, run: Run, found: Found, result: Clearing) -> Clearing:
-        return result.adding(warnings=_assumptions(run.model, result))
+        return result.adding(warnings=assumptions(run.model, result.prices))
 
 
-def _assumptions(model: Model, result: Clearing) -> Iterator[str]:
+def assumptions(model: Model, prices: Mapping[str, float]) -> Iterator[str]:
+    """A warning for each price that rests on bounds that optdsl chose."""
     ranges, unset = model.instruments.ranges, getattr(model.component("target"), "unset", ())
     for atom in ranges.basis.names if ranges else ():
         assert ranges
         listing, assumed = ranges.listings[atom], ranges.assumed(atom)
-        at_end = any(own and result.prices[atom] == end for own, end in zip(assumed, (listing.low, listing.high)))
+        at_end = any(own and prices[atom] == end for own, end in zip(assumed, (listing.low, listing.high)))
         if at_end or (atom in unset and any(assumed)):
             yield f"The price of {atom} rests on assumed bounds, {cell(listing.low)} to {cell(listing.high)}."
 
@@ -169,12 +170,8 @@ def _is_set(attempt: Attempt, program: Program, x: Array, goal: Goal) -> bool:
 
 def _without_shadows(run: Run, lp: Program, x: Array) -> Program:
     """Less the rows that only echo the bounds: big-M rows that are switched off, and cuts."""
-    relaxed = np.array([variable.is_binary() for variable in run.compiled.variables]) & ~lp.integer
-    if relaxed.any():  # a cut stands in for the rows of these binaries
-        lp = lp.without(lp.by_row(relaxed[lp.col]) > 0)
-    else:
-        cuts = (block for block in rule_blocks(run.model) if block.record.premises is not None)
-        lp = lp.without(run.compiled.rows(row for block in cuts for row, _ in block.record.rows))
+    cuts = (block for block in rule_blocks(run.model) if block.record.premises is not None)
+    lp = lp.without(run.compiled.rows(row for block in cuts for row, _ in block.record.rows))
     with np.errstate(invalid="ignore"):
         reach = np.sort([lp.entry * lp.lower[lp.col], lp.entry * lp.upper[lp.col]], axis=0)
         least, most, noise = lp.by_row(reach[0]), lp.by_row(reach[1]), DUST * lp.excess(x)[1]

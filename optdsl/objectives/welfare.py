@@ -11,7 +11,7 @@ from optdsl.blocks.model import Model
 from optdsl.market.book import Book
 from optdsl.market.clearing import Clearing
 from optdsl.market.groups import Basis
-from optdsl.market.links import Commitment, commitment_costs
+from optdsl.market.links import COSTS, Commitment, commitment_costs
 from optdsl.market.orders import Order
 from optdsl.words.objective import Figure
 
@@ -31,7 +31,8 @@ class MostWelfare(Figure):
     formula = r"\max \sum_{o \in O} \sigma_o\, (\ell_o - \text{price}_o)\, x_o - \sum_{c \in C} f_c\, u_c"
     symbols = MappingProxyType({"C": "the commitments", "f_c": "a commitment's cost", "u_c": "1 if it is on"})
     name = "welfare"
-    honours = ("costs",)
+    honours = (COSTS,)
+    is_welfare = True
     needs = ("units",)
 
     def objective(self, model: Model) -> Expression:

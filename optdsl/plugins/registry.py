@@ -18,6 +18,8 @@ HOW = "give --plugin MODULE_OR_FILE, or call od.load_plugin"
 _defined: dict[tuple[Kind, str], object] = {}
 _addresses: dict[Address, set[tuple[Kind, str]]] = {}
 """The names that each plugin gave."""
+_YIELDING = {("condition", "linked"), ("condition", "commitment"), ("condition", "joint_limit")}
+"""Built-in names that a plugin may have taken before they were built in. The plugin's then stands."""
 
 
 def load_plugin(source: PathLike | ModuleType) -> ModuleType:
@@ -37,7 +39,7 @@ def _load(address: Address, module: ModuleType | None = None) -> ModuleType:
     for kind, name, thing in own:
         # Files may spell a built-in name loosely.
         usual = name.strip().lower().rstrip(".")
-        is_built_in = ALIASES.get(usual, usual) in built_in(kind)
+        is_built_in = ALIASES.get(usual, usual) in built_in(kind) and (kind, name) not in _YIELDING
         if is_built_in or found.setdefault((kind, name), thing) is not thing:
             other = "a built-in one" if is_built_in else "another that is loaded"
             raise InputError(

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from optdsl.audit.flows import is_settled, values
 from optdsl.audit.prices import bound_faults, replica_faults, trade_faults
+from optdsl.audit.support import rests_on_trust
 from optdsl.base.errors import InputError
 from optdsl.base.tables import Table, cell, some
 from optdsl.blocks.value_orders import ValueOrders
@@ -15,11 +16,14 @@ from optdsl.market.clearing import Clearing
 from optdsl.market.rings import rings
 from optdsl.objectives.nearest_prices import NearestPrices
 from optdsl.objectives.welfare import MostWelfare
+from optdsl.pricing.fewer_blocks import FewerBlocks
+from optdsl.pricing.supported import NearestSupport, Supported
 from optdsl.rules.limit_price.rule import LimitPrice
 from optdsl.rules.no_loss.rule import NoLoss
-from optdsl.rules.satisfied import Satisfied
+from optdsl.rules.satisfied import with_left_out
 from optdsl.words.part import Need, Part
 from optdsl.words.pricing import Pricing
+from optdsl.words.rule import active_rules
 from optdsl.words.run import Found, Run
 
 
@@ -27,7 +31,8 @@ from optdsl.words.run import Found, Run
 class Uniform(Pricing):
     """Each instrument has one price, and an order trades at the price of its legs.
 
-    With `MostWelfare` and no limit rule, it brings `LimitPrice`, `Satisfied` and `NearestPrices`.
+    With `MostWelfare` and no limit rule, the result is the most welfare at which prices like `Marginal`'s exist and no
+    family trades at a loss. A choice of blocks that has none is cut off, and the model is solved again.
     Where a book gives no bounds, they come from the payoff and the orders. Without `assume_bounds` there are then none.
     """
 
@@ -42,14 +47,23 @@ class Uniform(Pricing):
 
     def completed(self, parts: Sequence[Part]) -> Sequence[Part]:
         """Welfare alone says nothing of prices. With these it is Europe's day-ahead auction."""
-        kinds = tuple(map(type, parts))
         if any(isinstance(part, LimitPrice) for part in parts) or not self.assume_bounds:
             return ()
-        if NoLoss in kinds:
+        if any(isinstance(part, NoLoss) for part in parts):
             raise InputError("uniform prices mean nothing without the rules Balance and LimitPrice")
-        return [LimitPrice(), Satisfied(), *[NearestPrices()] * (NearestPrices not in kinds)] * (MostWelfare in kinds)
+        if not any(isinstance(part, MostWelfare) for part in parts):
+            return ()
+        if any(isinstance(part, NearestPrices) for part in parts):
+            return [Supported(), FewerBlocks()]
+        return [Supported(), FewerBlocks(), NearestSupport()]
+
+    def allocate(self, run: Run, found: Found) -> Found:
+        rule = _supporting(run)
+        return found if rule is None else rule.with_prices(run, found)
 
     def conclude(self, run: Run, found: Found, result: Clearing) -> Clearing:
+        if _supporting(run):
+            result = with_left_out(result)
         result, orders = super().conclude(run, found, result), run.model.orders
         if isinstance(orders, ValueOrders):
             return _with_rings(result, orders.laid_out)
@@ -60,12 +74,17 @@ class Uniform(Pricing):
         if not is_settled(result):
             yield from bound_faults(result)
         if result.basis.atoms:
-            yield from replica_faults(result, result.basis.atoms)
+            yield from replica_faults(result, result.basis.atoms, ranges="constrained" not in result.details)
         yield from trade_faults(result)
 
     def audited(self, result: Clearing) -> Iterator[str]:
         yield from super().audited(result)
-        yield "prices"
+        if not rests_on_trust(result):
+            yield "prices"
+
+
+def _supporting(run: Run) -> Supported | None:
+    return next((rule for rule, _ in active_rules(run.model) if isinstance(rule, Supported)), None)
 
 
 def _cash_notes(result: Clearing) -> Iterator[str]:

@@ -14,7 +14,10 @@ from optdsl.base.tolerances import AUDIT
 from optdsl.market.book import Book
 from optdsl.market.clearing import Clearing
 from optdsl.market.orders import Order
+from optdsl.pricing.anatomy import Anatomy
+from optdsl.pricing.costs import with_costs
 from optdsl.words.pricing import Pricing, Solved
+from optdsl.words.run import Found, Run
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,9 @@ class VCG(Pricing):
 
     def price(self, order: Order, result: Clearing) -> None:
         return None
+
+    def conclude(self, run: Run, found: Found, result: Clearing) -> Clearing:
+        return super().conclude(run, found, with_costs(result, Anatomy(run), found.x))
 
     def payments(self, solved: Solved) -> Mapping[str, float]:
         ids, payments = defaultdict(list), {}

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from optdsl.audit.flows import balance_faults, values
-from optdsl.audit.payments import AT_EXPIRY, offered, paid
+from optdsl.audit.payments import AT_EXPIRY, fixed_costs, offered, paid
 from optdsl.base.numbers import tidy
 from optdsl.market.clearing import Clearing
 
@@ -23,7 +23,7 @@ class Gains(NamedTuple):
 
 
 def gains(result: Clearing) -> Gains:
-    """A trader gains what its fills are worth at its limits, less what it pays."""
+    """A trader gains what its fills are worth at its limits, less what it pays and its fixed costs."""
     orders = result.book.orders
     parties, accounts = defaultdict[str, list[float]](list), defaultdict[str, list[float]](list)
     for account, party, terms in _swaps(result) if result.by_value else _purchases(result):
@@ -95,6 +95,9 @@ def _purchases(result: Clearing) -> Iterator[tuple[str, str, list[float]]]:
         else:
             rest[order.owner].append(units * trade.price)
             yield order.owner, side, [worth, -units * trade.price]
+    for id, cost in fixed_costs(result).items():
+        order = result.book.orders[id]
+        yield order.owner, f"{order.side}ers", [-cost]
     charges = _charges(result)
     for account in {**rest, **charges}:
         party = min(sides[account]) if len(sides[account]) == 1 else "both sides"

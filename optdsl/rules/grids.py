@@ -10,7 +10,7 @@ from optdsl.base.tolerances import AUDIT, AUDIT_FINE
 from optdsl.blocks.bounds import bounds_of
 from optdsl.blocks.conditions import constrain
 from optdsl.blocks.model import Model
-from optdsl.blocks.rules import RuleBlock
+from optdsl.blocks.rules import RuleBlock, rule_blocks
 from optdsl.market.clearing import Clearing
 from optdsl.market.conditions import WholeLots
 from optdsl.rules.terms import TermRule
@@ -25,6 +25,8 @@ class Ticks(TermRule):
     needs = ("prices",)
 
     def build(self, block: RuleBlock, model: Model) -> None:
+        if not model.instruments.priced or any(getattr(b.source, "serves_pricing", False) for b in rule_blocks(model)):
+            return  # the pricing finds the prices once the fills are known
         book = model.orders.book
         tick, atoms = float(self.number(book)), [a for a in model.orders.basis.names if a != book.terms.reference]
         block.count = pyo.Var(atoms, domain=pyo.Integers, doc="an atom's price in ticks")

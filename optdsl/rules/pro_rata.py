@@ -2,28 +2,21 @@
 
 from __future__ import annotations
 
-import math
-from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
-from fractions import Fraction
 
 import numpy as np
 import pyomo.core as pyo
 
 from optdsl.audit.limits import pro_rata_faults
-from optdsl.base.tolerances import DUST
 from optdsl.blocks.expressions import linear
 from optdsl.blocks.intervals import filled
 from optdsl.blocks.model import Model
 from optdsl.blocks.rules import RuleBlock
 from optdsl.market.clearing import Clearing
-from optdsl.market.orders import Order
+from optdsl.rules.ties import largest_remainder, share_ties
 from optdsl.words.rule import Rule
 from optdsl.words.run import Found, Run
-
-_TRIES = 30
-"""If not every group can be shared, so many are tried one by one."""
 
 
 @dataclass(frozen=True)
@@ -69,9 +62,11 @@ class ProRata(Rule):
                 columns = run.columns(model.orders[member.order.id].fill for member in alike)
                 lots = largest_remainder(round(found.x[columns].sum() / lot), [round(m.cap / lot) for m in alike])
                 wanted[columns] = np.array(lots) * lot
-        if np.abs(wanted - found.x).max(initial=0) <= lot / 2:
+        if np.abs(wanted - found.x).max(initial=0) > lot / 2:
+            found = run.moved(found, run.columns(own.fill for own in model.orders.values()), wanted)
+        if model.orders.by_value or not model.orders.book.conditioned_ids():
             return found
-        return run.moved(found, run.columns(own.fill for own in model.orders.values()), wanted)
+        return share_ties(run, found)  # an order with a condition is in an interval of its own
 
     def faults(self, result: Clearing) -> Iterable[str]:
         return pro_rata_faults(result)
@@ -79,9 +74,10 @@ class ProRata(Rule):
 
 @dataclass(frozen=True)
 class ProRataTies(Rule):
-    """Orders that differ only in size share their fill pro rata, wherever every other rule allows it.
+    """Orders that differ only in size share their fill pro rata, as far as every other rule allows.
 
-    Unlike `ProRata` it adds no row, so a constraint on one order never holds the others back.
+    Unlike `ProRata` it adds no row, so a constraint on one order never holds the others back. An order that meets
+    its cap keeps the cap, and the others share the rest by size.
     """
 
     poolable = True
@@ -89,40 +85,4 @@ class ProRataTies(Rule):
     needs = ("units",)
 
     def allocate(self, run: Run, found: Found) -> Found:
-        book, alike = run.model.orders.book, defaultdict[object, list[Order]](list)
-        alone = {order.id for _, _, orders in book.all_conditions() for order in orders}
-        for order in book.orders.values():
-            if order.quantity and order.id not in alone:
-                alike[order.side, order.limit, order.legs].append(order)
-        lot, moves = float(book.terms.lot or 0), []
-        for orders in (own for own in alike.values() if own[1:]):
-            columns, sizes = (
-                run.columns(run.model.orders[o.id].fill for o in orders),
-                np.array([o.size for o in orders]),
-            )
-            free = (run.program.lower[columns] == 0) & (run.program.upper[columns] == sizes)
-            columns, sizes = columns[free], sizes[free]
-            if total := found.x[columns].sum():
-                lots = [int(size / lot + DUST) for size in sizes] if lot else []
-                fair = (
-                    np.array(largest_remainder(round(total / lot), lots)) * lot if lot else total * sizes / sizes.sum()
-                )
-                if (np.abs(fair - found.x[columns]) > DUST * np.minimum(sizes, total)).any():
-                    moves.append((columns, fair))
-        fills = run.columns(own.fill for own in run.model.orders.values()) if moves else np.zeros(0, int)
-        for some in (moves, *([move] for move in moves[:_TRIES])) if moves else ():
-            wanted = found.x.copy()
-            for columns, fair in some:
-                wanted[columns] = fair
-            if (found := run.moved(before := found, fills, wanted)) is not before and some is moves:
-                break
-        return found
-
-
-def largest_remainder(lots: int, sizes: list[int]) -> list[int]:
-    """Share whole lots in proportion to sizes. Equal remainders go to the larger order, then to the earlier."""
-    quotas = [Fraction(lots * size, sum(sizes)) for size in sizes]
-    shares = [math.floor(quota) for quota in quotas]
-    for k in sorted(range(len(sizes)), key=lambda k: (shares[k] - quotas[k], -sizes[k]))[: lots - sum(shares)]:
-        shares[k] += 1
-    return shares
+        return share_ties(run, found)

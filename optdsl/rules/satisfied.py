@@ -3,24 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
-from itertools import takewhile
+from dataclasses import dataclass
 
-import numpy as np
 import pyomo.core as pyo
 
 from optdsl.audit.limits import left_out, left_out_faults, satisfaction_faults
-from optdsl.base.clock import OutOfTime
-from optdsl.base.errors import SolverError
 from optdsl.base.tables import some
-from optdsl.base.tolerances import TIE, TIGHT
 from optdsl.blocks.expressions import linear
 from optdsl.blocks.intervals import filled
 from optdsl.blocks.model import Model
-from optdsl.blocks.rules import RuleBlock, rule_blocks
+from optdsl.blocks.rules import RuleBlock
 from optdsl.market.clearing import Clearing
 from optdsl.words.rule import Rule
-from optdsl.words.run import Found, Infeasible, Run
+from optdsl.words.run import Found, Run
 
 
 @dataclass(frozen=True)
@@ -51,37 +46,6 @@ class Satisfied(Rule):
                 floor, worse = max(floor, interval.limit), interval
             if steps:
                 unbeaten[group.name] = linear([*shared.cost(group), *steps]) >= floor
-
-    def allocate(self, run: Run, found: Found) -> Found:
-        """Where a solver has left dust, the prices say which orders are full or empty, and an LP fills the rest."""
-        model, program, shared = run.model, run.program, run.model.intervals
-        fills = run.columns(own.fill for own in model.orders.values())
-        edge = np.minimum(found.x[fills], program.upper[fills] - found.x[fills])
-        if not ((edge > 0) & (edge < TIE * program.upper[fills])).any():
-            return found
-        held = program.integer.copy()
-        held[run.columns(own.level for own in model.instruments.values())] = True
-        own = (b for b in rule_blocks(model) if b.record.premises is not None or b is shared.limits or b.source is self)
-        narrow = program.without(run.compiled.rows(row for b in own for row, _ in b.record.rows)).fixing(
-            held, found.x[held]
-        )
-        divisible = {group.name for group in model.orders.basis.divisible}
-        for group in shared.groups:
-            terms = [weight * found.x[run.columns([price])[0]] for weight, price in shared.cost(group)]
-            noise = TIGHT * sum(map(abs, terms))
-            for interval in group.intervals:
-                columns = run.columns(model.orders[member.order.id].fill for member in interval.members)
-                if interval.limit < sum(terms) - noise:
-                    narrow.upper[columns] = narrow.lower[columns]
-                elif interval.limit > sum(terms) + noise and group.name in divisible and not interval.market:
-                    narrow.lower[columns] = narrow.upper[columns]
-        try:
-            with run.clock.grace(1.0):
-                return replace(
-                    found, x=run.optimise(narrow, len([*takewhile(lambda s: not s.goal.square, run.steps)]) or 1).x
-                )
-        except (Infeasible, OutOfTime, SolverError):
-            return found
 
     def conclude(self, run: Run, found: Found, result: Clearing) -> Clearing:
         return with_left_out(result)

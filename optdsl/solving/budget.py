@@ -27,7 +27,9 @@ def best_in_time(run: Solving) -> Found:
             with suppress(OutOfTime), clock.within(0.7 * clock.left):
                 safe = _fall_back(run)
     with suppress(OutOfTime):
-        return run.optimise()
+        found = run.optimise()
+        if safe is None or found.records[0].proved or not _is_better(run, safe, found):
+            return found
     with clock.grace(_AFTER_CTRL_C if clock.interrupted and run.generating else 0):
         return replace(safe or _fall_back(run), first=None)
 
@@ -35,15 +37,20 @@ def best_in_time(run: Solving) -> Found:
 def _fallbacks(run: Solving) -> Iterator[Program]:
     for search in searches_for(run, run.steps[0]):
         yield from search.fallbacks(attempt_of(run, run.steps[0], run.program))
-    yield run.program.fixing(run.columns(run.model.orders[id].traded for id in run.order_ids), 0.0)
+    if not any(getattr(block.source, "serves_pricing", False) for block in run.generating):
+        yield run.program.fixing(run.columns(run.model.orders[id].traded for id in run.order_ids), 0.0)
+
+
+def _is_better(run: Solving, found: Found, other: Found) -> bool:
+    return run.steps[0].goal.sign * (found.records[0].value - other.records[0].value) > 0
 
 
 def _fall_back(run: Solving) -> Found:
-    best, sign = None, run.steps[0].goal.sign
+    best = None
     for program in _fallbacks(run):
         with suppress(Infeasible, OutOfTime, *([SolverError] if best else [])), run.clock.grace(0 if best else GRACE):
             found = run.optimise(program)
-            if best is None or sign * (found.records[0].value - best.records[0].value) > 0:
+            if best is None or _is_better(run, found, best):
                 best = found
         if best and run.clock.expired:
             break

@@ -27,6 +27,7 @@ from optdsl.solving.generation import optimise
 from optdsl.solving.keeping import keeping
 from optdsl.solving.markets import Cleared
 from optdsl.solving.separation import Submarket, submarkets
+from optdsl.solving.stages import each_stage
 from optdsl.words.objective import Objective
 from optdsl.words.rule import Cut, active_rules, standing
 from optdsl.words.run import Found, Log
@@ -58,7 +59,7 @@ class Session:
         self.hurried = False
 
         self._standing: dict[type, list[RuleBlock]] = {}
-        self.cut_rows = apply_cuts(model, self.compiled, self.steps, plain)
+        self.cut_rows = apply_cuts(model, self.compiled, plain)
         searches = (part for part in recipe.speedups if isinstance(part, Search) and recipe.suits(part))
         self.searches: Sequence[Search] = [
             search
@@ -162,11 +163,19 @@ class Session:
             raise InputError(f"the solver {solution.solver} gives no duals; highs does")
         return solution.duals
 
+    def keeping(self, found: Found) -> Program:
+        slack = 0.0 if self.engine.precision(found.records[0].solver) <= NOISE else DUST
+        return keeping(self, self.steps, Solution("feasible", found.x), slack, lambda: self.program)
+
+    def stages_within(self, within: Program) -> Array:
+        found = each_stage(self, within, None, lambda x: False)
+        assert found
+        return found.x
+
     def moved(self, found: Found, columns: Array, wanted: Array) -> Found:
         prices = [self.model.instruments[name].level for name in self.priced_names]
         held = np.append(columns, self.columns(prices)).astype(int)
-        slack = 0.0 if self.engine.precision(found.records[0].solver) <= NOISE else DUST
-        program = keeping(self, self.steps, Solution("feasible", found.x), slack, lambda: self.program)
+        program = self.keeping(found)
         outside = (wanted < program.lower - DUST * abs(wanted)) | (wanted > program.upper + DUST * abs(wanted))
         if outside[held].any() or not all(vars(type(block.source)).get("poolable") for block in self.generating):
             return found

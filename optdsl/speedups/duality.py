@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import pyomo.core as pyo
-from pyomo.core.base.var import VarData
 
 from optdsl.blocks.expressions import Terms, linear, times
 from optdsl.blocks.intervals import filled
@@ -13,7 +12,7 @@ from optdsl.market.conditions import AllOrNone
 from optdsl.rules.balance import Balance
 from optdsl.rules.limit_price.rule import LimitPrice
 from optdsl.rules.satisfied import Satisfied
-from optdsl.words.rule import Cut, standing
+from optdsl.words.rule import Cut
 
 
 class Duality(Cut):
@@ -49,18 +48,6 @@ class Duality(Cut):
                     terms.append((-size, gain))
             if any(weight for weight, _ in terms):
                 block.rows["payments" if len(markets) == 1 else ("payments", lead)] = linear(terms) >= 0
-
-    def decides(self, block: RuleBlock, model: Model) -> list[VarData]:
-        """With no other slack in the row, it holds only if each divisible order gets what it asks for."""
-        basis, shared = model.orders.basis, model.intervals
-        blocks = (group.intervals[0].key[1] for group in basis.groups if group.conditional)
-        if model.orders.book.terms.lot or model.orders.book.terms.min_fill or shared.least_epsilon:
-            return []
-        if any(interval.market for interval in basis.intervals) or not all(_whole(model, id) for id in blocks):
-            return []
-        keys = {interval.key for group in basis.divisible if group.weights for interval in group.intervals}
-        full = (binary for own in standing(model, Satisfied) for key, binary in own.full.items() if key in keys)
-        return [*full, *(shared.in_money[key] for key in keys)]
 
 
 def _whole(model: Model, id: str) -> bool:

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Generator, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Generator, Iterator, Sequence
 from contextlib import contextmanager
 
 import pyomo.core as pyo
-from pyomo.core.base.var import VarData
 
 from optdsl.base.errors import InputError
 from optdsl.blocks.effects import with_effect
@@ -71,10 +70,6 @@ class Cut(_Writer):
 
     premises: Sequence[type[Part]] = ()
     """The kinds of rule that must stand as they were built, and perhaps the objective that must be the first."""
-
-    def decides(self, block: RuleBlock, model: Model) -> Iterable[VarData]:
-        """Binaries of its premises that need no branching while it stands: no value of theirs changes the rest."""
-        return ()
 
     def follows_from(self, rule: Rule) -> bool:
         """Whether a rule of the right kind is strict enough."""

@@ -104,6 +104,12 @@ class Run(Protocol):
     def duals(self, found: Found) -> Array:
         """For each row, what a unit more on its right-hand side adds to the first stage, with the integers as found."""
 
+    def keeping(self, found: Found) -> Program:
+        """The model, with rows by which each stage is as good as in this solution."""
+
+    def stages_within(self, within: Program) -> Array:
+        """The solution of all the stages within a program's tighter bounds, with no further rows generated."""
+
     def moved(self, found: Found, columns: Array, wanted: Array) -> Found:
         """A solution that is as good in every stage, with these columns as in `wanted`; or else `found`."""
 

@@ -21,6 +21,7 @@ from pydantic import (
 from optdsl.base import numbers
 from optdsl.formats.tables.cells import trim
 from optdsl.plugins.kinds import ConditionType, InstrumentType
+from optdsl.plugins.registry import is_loaded
 
 VERSION = 1
 _FRACTION = r"^-?[0-9]{1,400}/[1-9][0-9]{0,400}$"
@@ -94,7 +95,9 @@ def _by_type(types: tuple[str, ...]) -> Discriminator:
     def branch(given: object) -> str:
         pairs = given.items() if isinstance(given, Mapping) else ()
         own = next((value for key, value in pairs if fold(key) == "type"), None)
-        return PLUGIN if own and isinstance(own, str) and fold(own) not in types else BUILT_IN
+        if not own or not isinstance(own, str):
+            return BUILT_IN
+        return PLUGIN if fold(own) not in types or is_loaded("condition", own) else BUILT_IN
 
     return Discriminator(branch)
 

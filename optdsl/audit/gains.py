@@ -1,0 +1,52 @@
+"""What orders, families and accounts gain, after their fixed costs."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+
+from optdsl.audit.payments import Terms, fixed_costs
+from optdsl.base.tolerances import AUDIT
+from optdsl.market.clearing import Clearing
+from optdsl.market.links import families_in
+
+
+def families_of(result: Clearing) -> list[list[str]]:
+    """Those that the book's conditions make, with those that the result says a user's rows do."""
+    stated = result.details.get("families")
+    lists = [ids for ids in stated if isinstance(ids, list)] if isinstance(stated, list) else []
+    return families_in(result.book, [[id for id in map(str, ids) if id in result.book.orders] for ids in lists])
+
+
+def order_gains(result: Clearing) -> Terms:
+    """For each order that trades or bears a cost, terms that add up to its gain. A market order gains nothing."""
+    terms: Terms = defaultdict(list)
+    for trade in result.trades:
+        order = result.book.orders[trade.id]
+        if trade.price is not None and order.limit is not None:
+            units = order.sign * trade.fill
+            terms[trade.id] += [units * float(order.limit), -units * trade.price]
+    for id, cost in fixed_costs(result).items():
+        terms[id].append(-cost)
+    return terms
+
+
+def losses(result: Clearing) -> Terms:
+    """For each account that loses, terms that add up to how much. Within a family, gains first make up for losses."""
+    gains = order_gains(result)
+    settled: set[str] = set()
+    for family in families_of(result):
+        net = {id: math.fsum(gains[id]) for id in family if id in gains and id not in settled}
+        gained = math.fsum(gain for gain in net.values() if gain > 0)
+        lost = -math.fsum(gain for gain in net.values() if gain < 0)
+        shared = min(gained, lost)
+        for id, gain in net.items():
+            if shared:
+                gains[id].append(-gain * shared / (gained if gain > 0 else lost))
+            if lost > gained:  # no parent makes up for what is left
+                settled.add(id)
+
+    by_account: Terms = defaultdict(list)
+    for id, terms in gains.items():
+        by_account[result.book.orders[id].owner] += [-term for term in terms]
+    return {account: own for account, own in by_account.items() if math.fsum(own) > 0.01 * AUDIT * sum(map(abs, own))}

@@ -1,0 +1,151 @@
+"""Sharing a fill among orders that differ only in size: pro rata, or else the least Σ fill² / size."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator
+from fractions import Fraction
+from typing import NamedTuple
+
+import numpy as np
+
+from optdsl.base.errors import SolverError
+from optdsl.base.tolerances import DUST, NEGLIGIBLE
+from optdsl.market.orders import Order
+from optdsl.solvers.program import Array, Goal
+from optdsl.words.run import Found, Run
+
+_TRIES = 30
+"""If not every tie can be shared, so many are tried one by one."""
+
+
+class _Tie(NamedTuple):
+    columns: Array
+    sizes: Array
+
+
+def share_ties(run: Run, found: Found) -> Found:
+    """A solution that is as good in every stage, with each tie shared as evenly as the model allows."""
+    book = run.model.orders.book
+    lot = float(book.terms.lot or 0)
+    conditioned = book.conditioned_ids()
+    # Short of a proof, switching another order on might leave fills that no prices support.
+    left_alone = set() if all(record.proved for record in found.records) else conditioned
+    uneven = _uneven(_ties(run, found.x, left_alone), found.x, lot)
+    if not uneven:
+        return found
+
+    fills = run.columns(own.fill for own in run.model.orders.values())
+    found = _pro_rata(run, found, fills, uneven, lot)
+    uneven = _uneven(uneven, found.x, lot)
+    if not uneven:
+        return found
+    wanted = _most_even(run, found, fills, uneven, lot)
+    shared = found if wanted is None else run.moved(found, fills, wanted)
+    if shared is not found:
+        return shared
+    return _pro_rata(run, found, fills, _uneven(_ties(run, found.x, conditioned), found.x, lot), lot)
+
+
+def _ties(run: Run, x: Array, left_alone: set[str]) -> list[_Tie]:
+    """The sets of like orders in which something trades, and something is left."""
+    orders = [order for order in run.model.orders.book.orders.values() if order.quantity and order.id not in left_alone]
+    columns = run.columns(run.model.orders[order.id].fill for order in orders)
+    trading = {(order.side, order.limit) for order, fill in zip(orders, x[columns].tolist()) if fill > 0}
+    wanting = {(order.side, order.limit) for order, fill in zip(orders, x[columns].tolist()) if fill < order.size}
+    contested = trading & wanting
+
+    alike: dict[object, list[tuple[int, Order]]] = defaultdict(list)
+    for column, order in zip(columns.tolist(), orders):
+        if (order.side, order.limit) in contested:
+            alike[order.side, order.limit, order.legs].append((column, order))
+    ties = []
+    for members in alike.values():
+        if len(members) > 1:
+            ties.append(_Tie(np.array([j for j, _ in members]), np.array([order.size for _, order in members])))
+    return ties
+
+
+def _uneven(ties: list[_Tie], x: Array, lot: float) -> list[_Tie]:
+    found = []
+    for tie in ties:
+        fills = x[tie.columns]
+        if fills.any() and (np.abs(_shares(tie, x, lot) - fills) > DUST * np.minimum(tie.sizes, fills.sum())).any():
+            found.append(tie)
+    return found
+
+
+def _shares(tie: _Tie, x: Array, lot: float) -> Array:
+    total = x[tie.columns].sum()
+    if not lot:
+        return total * tie.sizes / tie.sizes.sum()
+    lots = [int(size / lot + DUST) for size in tie.sizes]
+    return np.array(largest_remainder(round(total / lot), lots)) * lot
+
+
+def _pro_rata(run: Run, found: Found, fills: Array, ties: list[_Tie], lot: float) -> Found:
+    for some in _all_then_each(ties):
+        wanted = found.x.copy()
+        for tie in some:
+            wanted[tie.columns] = _shares(tie, found.x, lot)
+        shared = run.moved(found, fills, wanted)
+        if shared is not found and some is ties:
+            return shared
+        found = shared
+    return found
+
+
+def _all_then_each(ties: list[_Tie]) -> Iterator[list[_Tie]]:
+    if ties:
+        yield ties
+    if len(ties) > 1:
+        yield from ([tie] for tie in ties[:_TRIES])
+
+
+def _most_even(run: Run, found: Found, fills: Array, ties: list[_Tie], lot: float) -> Array | None:
+    """The fills with the least Σ fill² / size, with each tie's total and each on/off choice as they are."""
+    x = found.x
+    program = run.keeping(found)
+    if program.curves:
+        return None
+    columns = np.concatenate([tie.columns for tie in ties])
+    sizes = np.concatenate([tie.sizes for tie in ties])
+    held = program.integer & (program.upper - program.lower <= 1)
+    held[np.setdiff1d(fills, columns)] = True
+    held[run.columns(run.model.instruments[name].level for name in run.priced_names)] = True
+    program = program.fixing(held, x[held]).relaxed()
+    for tie in ties:
+        total = x[tie.columns].sum()
+        program.add_row(tie.columns, np.ones(len(tie.columns)), total, total)
+    try:
+        with run.clock.grace(1.0):
+            even = run.engine.apart().solve(
+                program, Goal(np.zeros(program.width), square=(columns, columns, 1 / sizes))
+            )
+    except SolverError:
+        return None
+    if even.status != "optimal":
+        return None
+
+    wanted = x.copy()
+    for tie in ties:
+        shares = even.x[tie.columns]
+        wanted[tie.columns] = _in_lots(shares, x[tie.columns].sum(), lot) if lot else shares
+    return wanted
+
+
+def _in_lots(shares: Array, total: float, lot: float) -> Array:
+    lots = np.floor(shares / lot + NEGLIGIBLE)
+    spare = round(total / lot - lots.sum())
+    lots[np.argsort(lots - shares / lot, kind="stable")[:spare]] += 1
+    return lots * lot
+
+
+def largest_remainder(lots: int, sizes: list[int]) -> list[int]:
+    """Share whole lots in proportion to sizes. Equal remainders go to the larger order, then to the earlier."""
+    quotas = [Fraction(lots * size, sum(sizes)) for size in sizes]
+    shares = [math.floor(quota) for quota in quotas]
+    for k in sorted(range(len(sizes)), key=lambda k: (shares[k] - quotas[k], -sizes[k]))[: lots - sum(shares)]:
+        shares[k] += 1
+    return shares

@@ -106,7 +106,9 @@ class Recipe:
                 model.choices = choice_block(book.orders)
             return
         basis, limited = Basis(book, self.replications), any(rule is limits for rule in self.rules)
-        ranges = Ranges(basis) if "ranges" in self.needs or (limited and "epsilon" in self.needs) else None
+        all_bounded = all(own.low is not None and own.high is not None for own in basis.listings.values())
+        wanted = ("ranges" in self.needs and (limited or not all_bounded)) or (limited and "epsilon" in self.needs)
+        ranges = Ranges(basis) if wanted else None
         bounded = ranges if "ranges" in self.needs else None
         model.instruments = instrument_blocks((bounded or basis).listings, priced=self.priced)
         model.instruments.ranges = bounded

@@ -71,6 +71,8 @@ class Support:
 
     def solve(self, program: Program, goal: Goal | None = None) -> Solution:
         """A point that meets some rows on prices. It is quick, and there is no answer without it."""
+        if (program.row_lower > program.row_upper).any():
+            return Solution("infeasible")
         run = self.anatomy.run
         with run.clock.grace(GRACE):
             found = run.engine.apart().solve(program, goal or Goal(np.zeros(program.width)), warm=False)

@@ -148,7 +148,7 @@ class Supported(Rule):
         if run.program.curves:
             raise InputError(f"{run.program.curves[0].what} is not linear, so there are no supporting prices")
         state = run.model.component(self.name).state
-        if not run.program.is_discrete or not all(record.proved for record in found.records):
+        if found.is_only_choice or not run.program.is_discrete or not all(record.proved for record in found.records):
             return found
         kept = run.keeping(found)
         anatomy = Anatomy(run)

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 from optdsl.audit.flows import is_settled, values
+from optdsl.audit.gains import losses
+from optdsl.audit.payments import account_faults
 from optdsl.audit.prices import bound_faults, replica_faults, trade_faults
 from optdsl.audit.support import rests_on_trust
 from optdsl.base.errors import InputError
@@ -22,7 +24,7 @@ from optdsl.rules.limit_price.rule import LimitPrice
 from optdsl.rules.no_loss.rule import NoLoss
 from optdsl.rules.satisfied import with_left_out
 from optdsl.words.part import Need, Part
-from optdsl.words.pricing import Pricing
+from optdsl.words.pricing import Pricing, totals
 from optdsl.words.rule import active_rules
 from optdsl.words.run import Found, Run
 
@@ -70,6 +72,18 @@ class Uniform(Pricing):
         atoms = result.basis.names if result.basis.atoms else None
         return result.adding(notes=_cash_notes(result), atoms=list(atoms)) if atoms is not None else result
 
+    def uplift(self, result: Clearing) -> Mapping[str, float]:
+        """Only rounding to the tick can leave an account with a loss."""
+        return totals(losses(result)) if result.details.get("rounded") else {}
+
+    def payment_faults(self, result: Clearing) -> Iterator[str]:
+        yield from super().payment_faults(result)
+        if type(self).uplift is Uniform.uplift:
+            lost = (
+                losses(result.but(trades=result.trades or self._trades(result))) if "rounded" in result.details else {}
+            )
+            yield from account_faults(result, "uplift", lost)
+
     def faults(self, result: Clearing) -> Iterator[str]:
         if not is_settled(result):
             yield from bound_faults(result)
@@ -79,6 +93,8 @@ class Uniform(Pricing):
 
     def audited(self, result: Clearing) -> Iterator[str]:
         yield from super().audited(result)
+        if type(self).uplift is Uniform.uplift:
+            yield "uplift"
         if not rests_on_trust(result):
             yield "prices"
 

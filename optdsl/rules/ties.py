@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -13,10 +12,11 @@ import numpy as np
 from optdsl.base.errors import SolverError
 from optdsl.base.tolerances import DUST, NEGLIGIBLE
 from optdsl.market.orders import Order
-from optdsl.solvers.program import Array, Goal
+from optdsl.solvers.presolve import single_rows_as_bounds
+from optdsl.solvers.program import Array, Goal, Program
 from optdsl.words.run import Found, Run
 
-_TRIES = 30
+_TRIES = 8
 """If not every tie can be shared, so many are tried one by one."""
 
 
@@ -37,15 +37,19 @@ def share_ties(run: Run, found: Found) -> Found:
         return found
 
     fills = run.columns(own.fill for own in run.model.orders.values())
-    found = _pro_rata(run, found, fills, uneven, lot)
-    uneven = _uneven(uneven, found.x, lot)
-    if not uneven:
-        return found
-    wanted = _most_even(run, found, fills, uneven, lot)
-    shared = found if wanted is None else run.moved(found, fills, wanted)
+    shared = _pro_rata(run, found, fills, uneven, lot)
     if shared is not found:
         return shared
-    return _pro_rata(run, found, fills, _uneven(_ties(run, found.x, conditioned), found.x, lot), lot)
+
+    wanted = _most_even(run, found, fills, uneven, lot)
+    shared = found if wanted is None else run.moved(found, fills, wanted)
+    # What is left may yet be shared by switching an order on, or among the orders that have no condition.
+    retries = _uneven(uneven, shared.x, lot)[:_TRIES]
+    if shared is found:
+        retries += _uneven(_ties(run, found.x, conditioned), found.x, lot)[: 4 * _TRIES] if conditioned else []
+    for tie in retries:
+        shared = _pro_rata(run, shared, fills, [tie], lot)
+    return shared
 
 
 def _ties(run: Run, x: Array, left_alone: set[str]) -> list[_Tie]:
@@ -85,22 +89,10 @@ def _shares(tie: _Tie, x: Array, lot: float) -> Array:
 
 
 def _pro_rata(run: Run, found: Found, fills: Array, ties: list[_Tie], lot: float) -> Found:
-    for some in _all_then_each(ties):
-        wanted = found.x.copy()
-        for tie in some:
-            wanted[tie.columns] = _shares(tie, found.x, lot)
-        shared = run.moved(found, fills, wanted)
-        if shared is not found and some is ties:
-            return shared
-        found = shared
-    return found
-
-
-def _all_then_each(ties: list[_Tie]) -> Iterator[list[_Tie]]:
-    if ties:
-        yield ties
-    if len(ties) > 1:
-        yield from ([tie] for tie in ties[:_TRIES])
+    wanted = found.x.copy()
+    for tie in ties:
+        wanted[tie.columns] = _shares(tie, found.x, lot)
+    return run.moved(found, fills, wanted)
 
 
 def _most_even(run: Run, found: Found, fills: Array, ties: list[_Tie], lot: float) -> Array | None:
@@ -109,12 +101,18 @@ def _most_even(run: Run, found: Found, fills: Array, ties: list[_Tie], lot: floa
     program = run.keeping(found)
     if program.curves:
         return None
-    columns = np.concatenate([tie.columns for tie in ties])
-    sizes = np.concatenate([tie.sizes for tie in ties])
     held = program.integer & (program.upper - program.lower <= 1)
-    held[np.setdiff1d(fills, columns)] = True
     held[run.columns(run.model.instruments[name].level for name in run.priced_names)] = True
     program = program.fixing(held, x[held]).relaxed()
+    bounded = single_rows_as_bounds(program) or program
+    ties = [tie for tie in ties if _has_room(tie, x, bounded)]
+    if not ties:
+        return x
+
+    columns = np.concatenate([tie.columns for tie in ties])
+    sizes = np.concatenate([tie.sizes for tie in ties])
+    others = np.setdiff1d(fills, columns)
+    program = program.fixing(others, x[others])
     for tie in ties:
         total = x[tie.columns].sum()
         program.add_row(tie.columns, np.ones(len(tie.columns)), total, total)
@@ -133,6 +131,15 @@ def _most_even(run: Run, found: Found, fills: Array, ties: list[_Tie], lot: floa
         shares = even.x[tie.columns]
         wanted[tie.columns] = _in_lots(shares, x[tie.columns].sum(), lot) if lot else shares
     return wanted
+
+
+def _has_room(tie: _Tie, x: Array, bounded: Program) -> bool:
+    """Whether one of its orders could give, and another take."""
+    fills = x[tie.columns]
+    noise = DUST * fills
+    return bool(
+        (fills > bounded.lower[tie.columns] + noise).any() and (fills < bounded.upper[tie.columns] - noise).any()
+    )
 
 
 def _in_lots(shares: Array, total: float, lot: float) -> Array:

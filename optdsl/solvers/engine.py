@@ -374,7 +374,10 @@ class Engine:
 
 def _is_mostly_linear(program: Program, goal: Goal) -> bool:
     assert goal.square
-    return program.width > 3 * len(np.union1d(goal.square[0], goal.square[1])) + 30
+    squared = len(np.union1d(goal.square[0], goal.square[1]))
+    # A few prices are quickly found by LPs even with all else fixed, and then OSQP need not be imported.
+    columns = program.width if squared <= 40 else (program.lower < program.upper).sum()
+    return bool(columns > 3 * squared + 30)
 
 
 def _valued(solution: Solution, request: Request) -> Solution:

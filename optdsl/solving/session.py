@@ -187,4 +187,11 @@ class Session:
             return replace(found, x=wanted)
         with self.clock.grace(GRACE):
             other = self.engine.apart().solve(program.fixing(held, wanted[held]), Goal(np.zeros(program.width)))
-        return replace(found, x=other.x) if other.found else found
+        if not other.found:
+            return found
+        before = Solution("feasible", found.x)
+        precision = max(self.engine.precision(other.solver), self.engine.precision(found.records[0].solver))
+        # A row on a large sum has room in its tolerance for a real loss.
+        if any(step.goal.gain(other, before, max(precision, DUST)) < 0 for step in self.steps if not step.goal.square):
+            return found
+        return replace(found, x=other.x)

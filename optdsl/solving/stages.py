@@ -13,6 +13,7 @@ from optdsl.base.clock import OutOfTime
 from optdsl.market.clearing import StageRecord
 from optdsl.solvers.program import Array, Program, Solution
 from optdsl.solving.attempts import Solving, attempt_of, rough_if_narrow, solve_stage
+from optdsl.solving.choices import on_only_choice
 from optdsl.solving.faces import Done, done_with, keeping_optima, narrowed
 from optdsl.solving.keeping import keeping, ties_elsewhere
 from optdsl.solving.leaks import as_lps, without_leaks
@@ -31,10 +32,12 @@ def each_stage(
         started = time.perf_counter()
         attempt = rough_if_narrow(attempt_of(run, step, narrowed(run.program, within)))
         attempt = replace(attempt, start=done[-1].solution.x if done else None, memo=memo, last=step is steps[-1])
+        if len(done) == 1 and within is None:
+            done[0] = on_only_choice(run, done[0])
         stage = _later(run, attempt, done, within) if done else _first(run, attempt, within is None)
         done.append(stage._replace(seconds=time.perf_counter() - started))
         solution = stage.solution
-        if broken(solution.x):
+        if (attempt.last or not getattr(step.source, "preliminary", False)) and broken(solution.x):
             return None
         if not attempt.last and step.goal.square and solution.status == "optimal":
             kept = keeping(run, [own.step for own in done[:-1]], solution, 0.0, lambda: narrowed(run.program, within))
@@ -47,7 +50,13 @@ def each_stage(
         records.append(StageRecord(step.name, step.goal.value(x), bound, proved, solution.solver, seconds, sense))
         proved = proved and step.name not in warnings
     caveat = "The stage {} has optima that lie apart, and the later stages were solved over only some of them."
-    return Found(x, records, done[0].solution, warnings=tuple(map(caveat.format, warnings)))
+    return Found(
+        x,
+        records,
+        done[0].solution,
+        warnings=tuple(map(caveat.format, warnings)),
+        is_only_choice=done[0].face is not None,
+    )
 
 
 def _first(run: Solving, attempt: Attempt, whole: bool) -> Done:

@@ -49,6 +49,8 @@ class Found:
     """The first stage's own solution, with its duals if it is an LP."""
     relaxed: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    is_only_choice: bool = False
+    """Whether it is known that no other values of the binaries are as good."""
 
 
 @dataclass(frozen=True)

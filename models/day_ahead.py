@@ -1,54 +1,60 @@
-"""A day-ahead power auction: two zones, two hours, a line between the zones, a block bid and a bid linked to it."""
+"""A day-ahead power auction over two hours, on three zones joined in a loop.
 
-from dataclasses import dataclass
-
-import pyomo.environ as pyo
+It has a plant with a start-up cost, a block with a bid linked to it, a ramp, and lines whose flows obey the loop.
+"""
 
 import optdsl as od
 
-
-@dataclass(frozen=True)
-class Linked(od.Condition):
-    """The child trades no larger a part of its size than the parent does."""
-
-    parent: str
-    child: str
-
-    def select(self, orders):
-        return [orders[self.parent], orders[self.child]]
-
-    def constrain(self, block, orders):
-        parent, child = orders
-        block.link = pyo.Constraint(expr=child.fill / child.order.size <= parent.fill / parent.order.size)
-
-    def faults(self, orders, outcome):
-        parent, child = (outcome.fills[order.id] / order.size for order in orders)
-        if child > parent + 1e-6:
-            yield f"order {self.child} trades without {self.parent}"
-
+HOURS = (1, 2)
+LINES = {("north", "east"): 200, ("east", "south"): 200, ("north", "south"): 80}
 
 book = od.Book()
-for hour, load in ((1, 60), (2, 150)):
-    north, south = (book.declare(f"{zone} {hour}", bounds=(0, 500)) for zone in ("north", "south"))
-    book.sell(north, quantity=200, limit=10, id=f"wind {hour}")
-    book.sell(south, quantity=200, limit=60, id=f"gas {hour}")
-    book.buy(north, quantity=50, limit=200, id=f"town {hour}")
-    book.buy(south, quantity=load, limit=200, id=f"city {hour}")
-    # A line buys in one zone and sells in the other, for any difference in price. Its gain is the congestion rent.
-    book.buy(north - south, quantity=50, limit=0, id=f"southward {hour}", account="grid")
-    book.buy(south - north, quantity=50, limit=0, id=f"northward {hour}", account="grid")
+for hour, load in zip(HOURS, (90, 240)):
+    zones = {name: book.declare(f"{name} {hour}", bounds=(-500, 500)) for name in ("north", "east", "south")}
+    book.sell(zones["north"], quantity=300, limit=10, id=f"hydro {hour}", account="hydro")
+    book.sell(zones["east"], quantity=200, limit=40, id=f"gas {hour}", account="gas")
+    book.sell(zones["south"], quantity=200, limit=120, id=f"oil {hour}", account="oil")
+    book.sell(zones["south"], quantity=30, limit=20, id=f"coal {hour}", account="coal", conditions=[od.LeastFill(0.5)])
+    book.buy(zones["south"], quantity=load, limit=400, id=f"city {hour}", account="city")
+    # A line buys in one zone and sells in another, for any difference in price.
+    for ends, capacity in LINES.items():
+        for start, end in (ends, ends[::-1]):
+            book.buy(zones[start] - zones[end], quantity=capacity, limit=0, id=f"{start}>{end} {hour}", account="grid")
 
-# A block's limit is for both hours together. The cheap second unit can run only if the first does.
-book.sell({"south 1": 1, "south 2": 1}, quantity=30, limit=2 * 30, id="coal", conditions=[od.AllOrNone()])
-book.sell("south 2", quantity=20, limit=20, id="second unit", conditions=[od.AllOrNone()])
-book.require(Linked("coal", "second unit"))
+book.require(od.Commitment("coal 1", "coal 2", cost=900))
+
+# A block's limit is for both hours together. It loses by itself, and its cheap second unit saves it.
+book.sell({"south 1": 1, "south 2": 1}, quantity=10, limit=2 * 70, id="turbine", conditions=[od.AllOrNone()])
+book.sell("south 2", quantity=20, limit=15, id="second unit", conditions=[od.AllOrNone()])
+book.require(od.Linked("turbine", "second unit"))
 
 
-def flows(model):
+def flow(model, start, end, hour):
+    return model.orders[f"{start}>{end} {hour}"].fill - model.orders[f"{end}>{start} {hour}"].fill
+
+
+class Loop(od.Rule):
+    """The lines are alike, so the flows round the loop add up to 0."""
+
+    def build(self, block, model):
+        for hour in HOURS:
+            by_the_east = flow(model, "north", "east", hour) + flow(model, "east", "south", hour)
+            block.rows[hour] = by_the_east == flow(model, "north", "south", hour)
+
+
+class Ramp(od.Rule):
+    """Gas can raise its output by only 60 from one hour to the next."""
+
+    def build(self, block, model):
+        block.rows["gas"] = model.orders["gas 2"].fill - model.orders["gas 1"].fill <= 60
+
+
+def carried(model):
     return sum(own.fill for own in model.orders.values() if own.order.account == "grid")
 
 
-# Ties go to the most volume, which alone would send power up and down a line at once.
-day_ahead = od.Welfare("uniform").plus(od.Stage("flows", flows, "min"), before=od.MostVolume)
+# Ties go to the most volume, which alone would send power both ways along a line at once.
+day_ahead = od.Welfare("uniform").plus(Loop(), Ramp()).plus(od.Stage("carried", carried, "min"), before=od.MostVolume)
 result = od.clear(book, day_ahead)
 print(result)
+print(f"\nThe congestion rent is {-result.payments['grid']:g}.")

@@ -1,5 +1,6 @@
 """The market designs in models/ give the figures that are known from a paper or by hand."""
 
+import itertools
 import runpy
 from dataclasses import replace
 from pathlib import Path
@@ -20,16 +21,20 @@ def script(name):
 def test_day_ahead():
     made = script("day_ahead")
     result = made.result
-    # The line has room in hour 1, and is full in hour 2, when gas sets the southern price.
-    assert result.prices == approx({"north 1": 10, "south 1": 10, "north 2": 10, "south 2": 60})
-    assert [result.fills[id] for id in ("southward 1", "northward 1", "southward 2", "coal")] == approx([30, 0, 50, 30])
-    assert result.welfare == approx(310 * 200 - 180 * 10 - 50 * 60 - 30 * 60 - 20 * 20)
-    assert result.payments["grid"] == approx(-50 * 50)
+    # In hour 2 the direct line is full, and carries two thirds of what hydro sends and a third of what gas does. So
+    # the east's price lies halfway between hydro's and oil's, and gas is held by its ramp.
+    prices = {"north 1": 10, "east 1": 10, "south 1": 10, "north 2": 10, "east 2": 65, "south 2": 120}
+    assert result.prices == approx(prices)
+    assert [result.fills[id] for id in ("hydro 2", "gas 2", "coal 1", "turbine")] == approx([90, 60, 15, 10])
+    assert result.payments["grid"] == approx(-(80 * 110 + 10 * 55 + 70 * 55))
+    assert result.uplift == {}
+    for (start, end), hour in itertools.product(made.LINES, made.HOURS):
+        assert not (result.fills[f"{start}>{end} {hour}"] and result.fills[f"{end}>{start} {hour}"])
 
-    # At 72 the block would lose against prices of 10 + 60, and its child goes out with it.
-    made.book.orders["coal"] = replace(made.book.orders["coal"], limit=72)
+    # At 350 the block would lose 2200, which is more than its child's 2100.
+    made.book.orders["turbine"] = replace(made.book.orders["turbine"], limit=350)
     dearer = od.clear(made.book, made.day_ahead)
-    assert [dearer.fills[id] for id in ("coal", "second unit")] == [0, 0]
+    assert [dearer.fills[id] for id in ("turbine", "second unit")] == [0, 0]
     assert "second unit" in dearer.left_out
 
 

@@ -35,7 +35,7 @@ def cell(value: object) -> str:
     if value is None:
         return "-"
     if isinstance(value, float | Fraction):
-        return f"{float(value) + 0.0:.8g}"
+        return f"{float(value):,.0f}" if 1e8 <= abs(value) < 1e15 else f"{float(value) + 0.0:.8g}"
     return printable(str(value))
 
 
@@ -54,7 +54,8 @@ class Table:
         ]
         numeric = [all(isinstance(row[i], int | float | Fraction | None) for row in self.rows) for i in used]
         hidden = len(self.rows) - self.shown
-        return lines, numeric, f"... and {hidden} more rows, which a CSV file or a DataFrame has" if hidden > 0 else ""
+        rest = f"... and {hidden} more rows: --all-rows, or text(every_row=True), shows them all"
+        return lines, numeric, rest if hidden > 0 else ""
 
     def __str__(self) -> str:
         if not self.rows:

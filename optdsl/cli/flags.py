@@ -132,3 +132,4 @@ class Writing:
     csv: Annotated[Text, flag("Write the trades, or the quotes, as CSV.", "OUT")] = None
     lp: Annotated[Text, flag("Write the first stage to an .lp or .mps file, or every stage to a folder.", "OUT")] = None
     plot: Annotated[Text, flag("Draw the result of one market, as .png, .svg or .pdf.", "OUT")] = None
+    all_rows: Annotated[bool, flag("Print every row of a long table.", None, "--all-rows")] = False

@@ -163,7 +163,7 @@ def finish(results: Results[od.Result], writing: Writing) -> None:
     if writing.csv:
         write_csv(results, writing.csv)
     if writing.json != "-":
-        print(results if sys.stdout.isatty() else results.text(every_row=True))
+        print(results.text(every_row=writing.all_rows))
     if writing.plot:
         od.plot(results.cleared[0], path=writing.plot)
     if failures:

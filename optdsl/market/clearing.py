@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections import ChainMap
+from collections import ChainMap, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field, fields, replace
@@ -10,18 +10,20 @@ from typing import Literal, Self
 
 from optdsl.base.numbers import tidy
 from optdsl.base.output import Json
-from optdsl.base.tables import Table, Tabular, cell
+from optdsl.base.tables import SHOWN_ROWS, Table, Tabular, cell
 from optdsl.market.book import Book, Origin
 from optdsl.market.boxes import box_lines
 from optdsl.market.conditions import Outcome
 from optdsl.market.data import NO_DATA, Data, thawed, with_data
 from optdsl.market.details import KnownDetails
 from optdsl.market.groups import Basis
-from optdsl.market.instruments import Instrument
+from optdsl.market.instruments import Asset, Instrument
 from optdsl.market.listings import NATIVE, Listing, name_in
 from optdsl.market.markets import skipped_lines
 from optdsl.market.orders import Order
 from optdsl.market.replication import Replication
+
+_SHOWN_PRICES = 200
 
 
 @dataclass(frozen=True)
@@ -260,27 +262,47 @@ class Clearing(KnownDetails, Tabular):
         if self.book.origin.denominations:
             trades = replace(trades, rows=[self._in_tokens(trade).row() for trade in self.trades])
         if self.replications is not None:  # the cash includes any strike, which is not what a trader looks for
-            trades = Table(
-                trades.title, [*trades.columns[:-3], trades.columns[-1]], [(*r[:-3], r[-1]) for r in trades.rows]
-            )
+            has_options = any(not isinstance(own.instrument, Asset) for own in self.book.listings.values())
+            columns = [*trades.columns[:-3], "premium paid" if has_options else "paid"]
+            trades = Table(trades.title, columns, [(*row[:-3], row[-1]) for row in trades.rows])
         return with_data(trades, [trade.data for trade in self.trades])
 
+    @property
+    def volumes(self) -> dict[str, float]:
+        """The units of each instrument that traders buy."""
+        bought: dict[str, float] = defaultdict(float)
+        for received in self.outcome().received.values():
+            for name, units in received.items():
+                bought[name] += max(units, 0)
+        return {name: tidy(units) for name, units in bought.items()}
+
+    def _instruments(self) -> Table:
+        origin, volumes = self.book.origin, self.volumes
+        per = origin.denomination(self.book.terms.reference or "").units
+        rows = []
+        for name in self.prices or volumes:
+            own = origin.denomination(name)
+            price = self.prices[name] * own.units / per if self.prices else None
+            rows.append((own.name, price, volumes.get(name, 0.0) / own.units))
+        return Table("Prices" if self.prices else "Volumes", ("instrument", "price", "volume"), rows, _SHOWN_PRICES)
+
+    def _totals(self) -> Iterator[str]:
+        """What a reader cannot count from a table that is cut short."""
+        if len(self.trades) <= SHOWN_ROWS:
+            return
+        line = f"{len(self.trades):,} of {len(self.book.orders):,} orders trade"
+        if self.measure != "volume" and "volume" in self.details:
+            line += f", for a volume of {cell(self.details['volume'])}"
+        yield f"{line}."
+
     def sections(self) -> Sequence[str | Table]:
-        prices, origin = list(self.prices.items()), self.book.origin
-        if origin.denominations:
-            per = origin.denomination(self.book.terms.reference or "").units
-            prices = [((own := origin.denomination(name)).name, price * own.units / per) for name, price in prices]
+        origin = self.book.origin
         warnings = (f"Warning: {warning}" for warning in self.warnings)
-        parts: list[str | Table] = [
-            self.headline,
-            *self.notes,
-            *box_lines([self.book]),
-            *warnings,
-            *origin.notes,
-            self._reported(),
-        ]
-        if prices:
-            parts.append(Table("Prices", ("instrument", "price"), prices))
+        parts: list[str | Table] = [self.headline, *self._totals(), *self.notes, *box_lines([self.book])]
+        parts += [*warnings, *origin.notes]
+        if self.prices or len(self.trades) > SHOWN_ROWS:
+            parts.append(self._instruments())
+        parts.append(self._reported())
         if self.status != "optimal":
             rows = [(s.name, *self._figures(s), "yes" if s.proved else "no") for s in self.stages]
             parts.append(Table("Stages", ("stage", "value", "bound", "proved"), rows))

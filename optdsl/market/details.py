@@ -64,6 +64,8 @@ class KnownDetails:
     budget: float
     left_out: list[str]
     constrained: list[str]
+    families: list[list[str]]
+    costs: dict[str, float]
 
     # An options match
     offset: float

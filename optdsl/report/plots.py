@@ -14,7 +14,9 @@ from optdsl.report.scorecard import Scorecard
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-KINDS = ("payoff", "spreads", "depth", "rings", "rounds")
+KINDS = ("payoff", "spreads", "prices", "depth", "rings", "rounds")
+_MANY = 8
+"""With more instruments than this, the curves of one say little of the market."""
 FORMATS = ("png", "svg", "pdf")
 
 
@@ -29,12 +31,14 @@ def plot(
 
     - `payoff`: what the exchange owes and holds after an options match, before and after netting.
     - `spreads`: listed against best quotes, from the result of `quote`.
+    - `prices`: each instrument's price and volume.
     - `depth`: supply and demand, with what other instruments imply at the clearing prices. `instrument` picks one,
       or in a batch a pair such as `("ETH", "USD")`; the default is the one that traded most.
     - `rings`: a batch's trades as a graph.
     - `rounds`: the bound by round, where rows were generated.
 
-    The default is the first that suits the result of spreads, rings, depth and payoff. A comparison has one picture.
+    The default is the first that suits the result of spreads, rings, depth and payoff; with over eight instruments,
+    prices takes the place of depth. A comparison has one picture.
     """
     if not isinstance(result, Scorecard):
         kind = _chosen(result, kind, instrument)
@@ -47,7 +51,7 @@ def plot(
         from optdsl.report.canvas import Picture
     except ImportError:
         raise InputError("a picture needs matplotlib, the extra `plot`: pip install matplotlib") from None
-    from optdsl.report import bars, depth, payoff, rings, rounds, spreads  # these need matplotlib too
+    from optdsl.report import bars, depth, payoff, prices, rings, rounds, spreads  # these need matplotlib too
 
     figure = Picture(figsize=(8, 3.8), dpi=110, facecolor="white")
     figure.set_layout_engine("constrained", w_pad=0.1, h_pad=0.06)
@@ -56,7 +60,8 @@ def plot(
     elif kind == "depth":
         depth.draw(figure, result, instrument)
     else:
-        {"payoff": payoff, "spreads": spreads, "rings": rings, "rounds": rounds}[str(kind)].draw(figure, result)
+        pictures = {"payoff": payoff, "spreads": spreads, "prices": prices, "rings": rings, "rounds": rounds}
+        pictures[str(kind)].draw(figure, result)
     if path is not None:
         write_whole(path, figure.encoded(form))
     return figure
@@ -68,15 +73,21 @@ def _chosen(result: Clearing, kind: str | None, instrument: object) -> str:
     if kind is not None and kind not in KINDS:
         raise InputError(f"there is no picture {kind!r}; choose {', '.join(KINDS)}")
     priced = bool(result.prices) or result.mechanism in ("auction", "batch")
+    has_curves = priced or ("payments" in result.details and "offset" not in result.details)
     suits = {
         "spreads": "quotes" in result.details,
         "rings": "rings" in result.details,
-        "depth": priced or ("payments" in result.details and "offset" not in result.details),
+        "depth": has_curves,
+        "prices": has_curves and not result.by_value,
         "payoff": not priced,
         "rounds": "rounds" in result.details,
     }
     offered = [name for name, fits in suits.items() if fits]
-    kind = kind or (offered[0] if instrument is None else "depth")
+    if kind is None and instrument is not None:
+        kind = "depth"
+    elif kind is None:
+        is_many = offered[0] == "depth" and suits["prices"] and len(result.book.listings) > _MANY
+        kind = "prices" if is_many else offered[0]
     if kind not in offered:
         raise InputError(f"this result has no {kind} picture; it has {' and '.join(offered)}")
     if instrument is not None and kind != "depth":

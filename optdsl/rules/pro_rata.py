@@ -74,7 +74,7 @@ class ProRata(Rule):
 
 @dataclass(frozen=True)
 class ProRataTies(Rule):
-    """Orders that differ only in size share their fill pro rata, as far as every other rule allows.
+    """Orders that differ only in size share their fill pro rata, wherever every other rule allows it.
 
     Unlike `ProRata` it adds no row, so a constraint on one order never holds the others back. An order that meets
     its cap keeps the cap, and the others share the rest by size.

@@ -1,0 +1,320 @@
+"""Marginal and uniform prices on the books of a power exchange, against enumeration and hand-worked values."""
+
+import itertools
+import json
+import random
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from books import INSTALLED, near
+from scipy.optimize import linprog
+
+import optdsl as od
+from optdsl.pricing import fewer_blocks, supported
+from optdsl.solving import stages
+
+both = pytest.mark.parametrize("pricing", ["marginal", "uniform"])
+WHOLE = [od.AllOrNone()]
+
+
+def market(pricing, *names, bounds=(-500, 4000), **terms):
+    book = od.Book("welfare", pricing=pricing, **terms)
+    for name in names or ["power"]:
+        book.declare(name, bounds=bounds)
+    return book
+
+
+def cleared(book, *arguments, **options):
+    """The result, once it is proved and its saved form has passed `check`."""
+    result = od.clear(book, *arguments, **options)
+    assert result.status == "optimal"
+    assert od.check(book, json.loads(json.dumps(result.to_dict())), *arguments) == []
+    return result
+
+
+def small_day(seed, pricing):
+    """Two hours, with two plants, a parent and its child, a block, and a joint limit on two steps."""
+    draw = random.Random(seed)
+    book = market(pricing, "A", "B", bounds=(0, 200))
+    for hour, k in itertools.product("AB", range(3)):
+        book.buy(hour, limit=draw.randint(30, 110) + k / 7, quantity=draw.randint(10, 30), id=f"buy {hour}{k}")
+        book.sell(hour, limit=draw.randint(10, 100) + k / 9, quantity=draw.randint(3, 15), id=f"sell {hour}{k}")
+    for plant in "pq":
+        for hour in "AB":
+            details = {"account": plant, "conditions": [od.LeastFill(draw.choice([0.3, 0.6]))]}
+            book.sell(hour, limit=draw.uniform(20, 50), quantity=draw.randint(10, 30), id=plant + hour, **details)
+        book.require(od.Commitment(f"{plant}A", f"{plant}B", cost=draw.choice([0, 200, 700])))
+    book.sell({"A": 1, "B": 1}, limit=draw.uniform(80, 140), quantity=8, id="parent", conditions=WHOLE)
+    book.sell("B", limit=draw.uniform(10, 60), quantity=12, id="child", conditions=WHOLE)
+    book.buy("A", limit=draw.uniform(40, 70), quantity=17, id="block", conditions=WHOLE)
+    book.require(od.Linked("parent", "child"))
+    book.require(od.JointLimit("buy A0", "buy B0", quantity=draw.randint(15, 50)))
+    return book
+
+
+def choices(book):
+    """For each choice of the five switches: its welfare, and whether it has supporting prices with no family at a loss."""
+    ids = list(book.orders)
+    orders = list(book.orders.values())
+    flows = np.array([[o.sign * {leg.label: w for leg, w in o.legs}.get(name, 0) for o in orders] for name in "AB"])
+    gains = np.array([o.sign * o.limit for o in orders])
+    joint = np.array([float(id in ("buy A0", "buy B0")) for id in ids])
+    first, second, _, cap = book.conditions
+    units = [["pA", "pB"], ["qA", "qB"], ["parent"], ["child"], ["block"]]
+    for on in itertools.product((0, 1), repeat=5):
+        if on[3] > on[2]:
+            continue
+        bounds = {id: (0, order.size) for id, order in book.orders.items()}
+        for unit, state in zip(units, on):
+            for id in unit:
+                order = book.orders[id]
+                bounds[id] = (state * order.conditions[0].fraction * order.size, state * order.size)
+        best = linprog(-gains, [joint], [cap.quantity], flows, [0, 0], list(bounds.values()))
+        if best.status:
+            continue
+
+        costs = [first.cost * on[0], second.cost * on[1], 0, 0, 0]
+        rows, sides = [], []
+        for column, gain, fill, (low, high) in zip(np.vstack([flows, joint]).T, gains, best.x, bounds.values()):
+            for sign, can_move in ((1, fill > low + 1e-7), (-1, fill < high - 1e-7)):
+                if can_move:
+                    rows.append(sign * column)
+                    sides.append(sign * gain)
+        for family, cost in zip([*units[:2], ["parent", "child"], *units[3:]], costs):
+            fills = best.x * np.isin(ids, family)
+            rows.append([*flows @ fills, 0])
+            sides.append(gains @ fills - cost + 1e-7)
+        is_slack = joint @ best.x < cap.quantity - 1e-7
+        prices = linprog([0, 0, 0], rows, sides, bounds=[(0, 200), (0, 200), (0, 0 if is_slack else None)])
+        yield -best.fun - sum(costs), prices.status == 0
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_both_pricings_against_enumeration(seed):
+    found = list(choices(small_day(seed, "uniform")))
+    marginal = cleared(small_day(seed, "marginal"))
+    uniform = cleared(small_day(seed, "uniform"))
+    assert marginal.objective == near(max(welfare for welfare, _ in found))
+    assert uniform.objective == near(max(welfare for welfare, has_prices in found if has_prices))
+    assert (uniform.uplift, uniform.budget) == ({}, near(0))
+
+
+@pytest.mark.parametrize("solver", INSTALLED)
+def test_cuts_are_needed_and_hold_on_any_solver(solver):
+    books = [small_day(seed, "uniform") for seed in range(6)]
+    results = [cleared(book, solver=solver) for book in books]
+    assert any(len(result.rounds) > 1 for result in results)
+    for book, result in zip(books, results):
+        assert result.objective == near(max(welfare for welfare, has_prices in choices(book) if has_prices))
+
+
+def test_uniform_has_a_binary_for_each_block_and_none_for_a_step():
+    model = od.build(od.generate.power_day(3, 20, blocks=4).copy(pricing="uniform"))
+    assert sum(variable.is_binary() for variable in model.component_data_objects(pyo.Var)) == 4
+
+
+@both
+def test_a_part_filled_order_sets_the_price(pricing):
+    book = market(pricing)
+    book.buy("power", limit=2500, quantity=240)
+    book.sell("power", limit=31, quantity=400, conditions=[od.LeastFill(0.25)])
+    result = cleared(book)
+    assert result.prices == {"power": 31}
+    forged = {"fills": result.fills, "prices": {"power": 900}, "objective": result.objective}
+    assert "not full" in od.check(book, forged)[0]
+
+
+@both
+def test_lots_that_the_fills_meet_leave_the_price(pricing):
+    book = od.Book("welfare", pricing=pricing, lot=1)
+    book.sell("bond", limit=0, quantity=50)
+    for limit in (98.7, 98.4, 98.1):
+        book.buy("bond", limit=limit, quantity=35)
+    assert cleared(book).prices == near({"bond": 98.4})
+
+
+def test_no_order_in_lots_loses_under_uniform():
+    """The best fills in lots would have one buyer pay more than its limit."""
+    book = market("uniform")
+    book.sell("power", limit=10, quantity=4, id="seller", conditions=[od.WholeLots(4)])
+    book.buy("power", limit=30, quantity=3, id="keen")
+    book.buy("power", limit=5, quantity=3, id="shy")
+    assert cleared(book.copy(pricing="marginal")).fills == {"seller": 4, "keen": 3, "shy": 1}
+    assert cleared(book).fills == {"seller": 0, "keen": 0, "shy": 0}
+
+
+@pytest.mark.parametrize("solver", INSTALLED)
+def test_an_idle_order_is_off_on_any_solver(solver):
+    book = od.Book("welfare")
+    book.declare("X", bounds=(0, 50), previous=11)
+    book.buy("X", limit=20, quantity=4)
+    book.sell("X", limit=10, quantity=4)
+    book.require(od.OneCancelsOther(book.buy("X", limit=16), book.buy("Y", limit=16)))
+    assert cleared(book, solver=solver).prices["X"] == near(11)
+
+
+@both
+@pytest.mark.parametrize("limit", [None, 9999])
+def test_a_shortage_takes_the_price_to_its_bound(pricing, limit):
+    book = market(pricing)
+    book.buy("power", limit=limit, quantity=70, id="load")
+    book.sell("power", limit=45, quantity=55)
+    result = cleared(book)
+    assert (result.fills["load"], result.prices["power"], result.warnings) == (55, 4000, [])
+
+
+@both
+def test_a_shortage_with_no_bound_draws_a_warning(pricing):
+    book = od.Book("welfare", pricing=pricing)
+    book.buy("power", limit=None, quantity=70, id="load")
+    book.sell("power", limit=45, quantity=55)
+    assert any("short" in warning and "load" in warning for warning in cleared(book).warnings)
+
+
+@both
+def test_a_negative_price_crosses_a_line(pricing):
+    book = od.Book("welfare", pricing=pricing)
+    book.sell("coast", limit=-35, quantity=300)
+    book.buy("town", limit=400, quantity=60)
+    book.buy({"coast": 1, "town": -1}, limit=0, quantity=100)
+    book.buy("other", limit=12)
+    book.sell("other", limit=8)
+    assert cleared(book).prices == near({"coast": -35, "town": -35, "other": 10})
+
+
+@both
+def test_prices_with_losses_are_rounded_to_the_tick(pricing):
+    book = market(pricing, "coast", "town", tick=0.01)
+    book.sell("coast", limit=30, quantity=300)
+    book.buy("town", limit=400, quantity=60)
+    book.buy({"coast": 1, "town": -0.93}, limit=0, quantity=100, id="line")
+    result = cleared(book)
+    assert result.prices == near({"coast": 30, "town": 32.26})
+    assert any("rounded" in note for note in result.notes)
+    assert "prices" in od.check(book, result).unchecked
+
+
+@both
+def test_a_free_price_lies_on_the_tick(pricing):
+    book = od.Book("welfare", pricing=pricing, tick=0.25)
+    book.declare("X", bounds=(0, 50), previous=10.4)
+    book.buy("X", limit=12)
+    book.sell("X", limit=8)
+    result = cleared(book)
+    assert (result.prices, "rounded" in result.details) == ({"X": 10.5}, False)
+
+
+@both
+def test_a_ramp_makes_a_family_with_no_uplift(pricing):
+    book = market(pricing, "night", "day")
+    book.buy("night", limit=900, quantity=40)
+    book.buy("day", limit=900, quantity=100)
+    book.sell("day", limit=70, quantity=200)
+    book.sell("night", limit=25, quantity=200, id="slow night")
+    book.sell("day", limit=25, quantity=200, id="slow day")
+    model = od.build(book)
+    model.ramp = pyo.Constraint(expr=model.orders["slow day"].fill - model.orders["slow night"].fill <= 30)
+    result = od.solve(model)
+    assert result.prices == near({"night": -20, "day": 70})
+    assert (result.uplift, result.families) == ({}, [["slow night", "slow day"]])
+
+
+def with_a_block():
+    book = market("uniform")
+    book.buy("power", limit=30, quantity=6, id="keen")
+    book.buy("power", limit=12, quantity=9, id="shy")
+    book.sell("power", limit=5, quantity=8, id="block", conditions=WHOLE)
+    book.sell("power", limit=20, quantity=9, id="dear")
+    return book
+
+
+def test_a_users_row_on_prices_holds_and_can_be_taken_back():
+    model = od.build(with_a_block())
+    assert od.solve(model).prices == {"power": 12}
+    model.floor = pyo.Constraint(expr=model.instruments["power"].price >= 15)
+    result = od.solve(model)
+    assert (result.prices, result.fills["block"], model.instruments["power"].price.value) == ({"power": 20}, 0, 20)
+    model.floor.deactivate()
+    assert od.solve(model).fills["block"] == 8
+
+
+def test_a_users_stage_on_prices_is_honoured():
+    book = market("uniform")
+    book.buy("power", limit=30, quantity=6)
+    book.sell("power", limit=20, quantity=6)
+    lowest = od.Stage("lowest", lambda model: model.instruments["power"].price, "min")
+    assert od.clear(book, od.Welfare().plus(lowest)).prices == near({"power": 20})
+    highest = od.Stage("highest", lambda model: model.instruments["power"].price)
+    assert od.clear(with_a_block(), stages=[highest, "welfare"]).fills == dict.fromkeys(with_a_block().orders, 0) | {
+        "keen": 6,
+        "dear": 6,
+    }
+
+
+def test_a_subclass_of_the_welfare_still_keeps_the_limits():
+    class Mine(od.MostWelfare):
+        pass
+
+    mine = od.Mechanism("mine", rules=[od.Balance()], stages=[Mine()], pricing=od.Uniform())
+    assert od.clear(with_a_block(), mine).prices == {"power": 12}
+
+
+def test_separate_hours_get_cuts_of_their_own():
+    hours = [f"h{k}" for k in range(12)]
+    book = market("uniform", *hours)
+    for hour in hours:
+        book.buy(hour, limit=30, quantity=6)
+        book.buy(hour, limit=3, quantity=9)
+        book.sell(hour, limit=5, quantity=8, conditions=WHOLE)
+        book.sell(hour, limit=20, quantity=9)
+    result = cleared(book)
+    assert (result.objective, len(result.rounds)) == (12 * 60, 2)
+
+
+@pytest.mark.parametrize("seed", [0, 9])
+def test_dropping_supersets_changes_no_optimum(seed, watch, monkeypatch):
+    book = od.generate.power_day(4, 12, blocks=9, seed=seed).copy(pricing="uniform")
+    strong = watch(supported, "_stand_alone")
+    result = cleared(book)
+    assert any(strong) and len(result.rounds) > 1
+    monkeypatch.setattr(supported, "_stand_alone", lambda anatomy: False)
+    assert cleared(book).objective == near(result.objective, 1e-9)
+
+
+def test_out_of_time_the_losing_blocks_are_switched_off(watch, monkeypatch):
+    """The clock runs out as soon as the first choice has been refused."""
+    book = od.generate.power_day(4, 12, blocks=9, seed=0).copy(pricing="uniform")
+    best = cleared(book)
+    losers = watch(fewer_blocks, "_worst_family")
+    honest = supported.Supported._cuts
+
+    def late(self, block, support):
+        cuts = honest(self, block, support)
+        if cuts and not losers:
+            support.anatomy.run.clock.deadline = 0
+        return cuts
+
+    monkeypatch.setattr(supported.Supported, "_cuts", late)
+    result = od.clear(book, time_limit=60)
+    assert losers and result.objective == near(best.objective, 1e-3)
+
+
+@both
+def test_no_time_at_all_still_gives_a_valid_clearing(pricing):
+    book = od.generate.power_day(4, 12, blocks=9).copy(pricing=pricing)
+    result = od.clear(book, time_limit=0)
+    assert result.status == "feasible"
+    assert od.check(book, result.to_dict()) == []
+
+
+@both
+def test_a_large_day_needs_one_more_milp_for_all_its_later_stages(pricing, watch, monkeypatch):
+    book = od.generate.power_day(6, 200, blocks=12, plants=3).copy(pricing=pricing)
+    firsts = watch(stages, "on_only_choice")
+    quick = cleared(book)
+    assert firsts[-1].face is not None
+    monkeypatch.setattr("optdsl.solving.choices._LARGE", 10**9)
+    plain = cleared(book)
+    assert (quick.objective, quick.volume) == near((plain.objective, plain.volume), 1e-9)
+    assert quick.prices == near(plain.prices)

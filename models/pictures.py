@@ -15,6 +15,7 @@ pictures = {
     "basket-payoff": ("payoff", od.clear(od.read_book(data / "baskets.json"))),
     "spreads": ("spreads", od.quote(od.generate.option_chain("XYZ", 20))),
     "depth": ("depth", od.clear(od.generate.auction_book(1, 60, eagerness=0, seed=2))),
+    "prices": ("prices", od.clear(od.generate.power_day(24, 40))),
     "rings": ("rings", od.clear(od.generate.batch_book(6, 30, seed=2))),
     "rounds": ("rounds", od.clear(od.generate.basket_book(4, 40, noise=2**-3, seed=1))),
 }

@@ -118,7 +118,7 @@ def tender(mechanism, cap, **terms):
 def test_an_order_at_its_cap_keeps_it_and_the_others_share_the_rest(mechanism, cap, shares, lot):
     result = od.clear(tender(mechanism, cap, lot=lot))
     assert [result.fills[id] for id in ("first", "second", "other", "small")] == near([30, *shares])
-    assert result.prices["bond"] == near(98, 1e-3)
+    assert result.prices["bond"] == near(98 if mechanism == "welfare" else 49)
 
 
 @pytest.mark.parametrize("mechanism", ["welfare", "auction"])

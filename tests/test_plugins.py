@@ -208,3 +208,11 @@ def test_a_result_of_a_plugins_mechanism_is_not_checked_without_it():
     forget()
     with pytest.raises(od.InputError, match=r"no mechanism 'small'.*--plugin"):
         od.check(pair(None), saved)
+
+
+def test_a_plugin_keeps_a_name_that_was_built_in_later():
+    Path("mine.py").write_text(PLUGIN.replace("Share", "Linked"))
+    mine = od.load_plugin("mine.py")
+    od.write_book(pair(conditions=[mine.Linked(0.4)]), "book.json")
+    assert '"linked"' in Path("book.json").read_text()
+    assert od.clear(od.read_book("book.json")).fills == {"b": 4, "s": 4}

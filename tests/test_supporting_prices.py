@@ -54,7 +54,7 @@ def small_day(seed, pricing):
 
 
 def choices(book):
-    """For each choice of the five switches: its welfare, and whether it has supporting prices with no family at a loss."""
+    """For each choice of the five switches: its welfare, and whether prices support it with no family at a loss."""
     ids = list(book.orders)
     orders = list(book.orders.values())
     flows = np.array([[o.sign * {leg.label: w for leg, w in o.legs}.get(name, 0) for o in orders] for name in "AB"])

@@ -18,6 +18,7 @@ from typing import Any
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+import day_floors
 import measure
 from inputs import book_file, chain_file
 from measure import Measurement, apart
@@ -131,6 +132,25 @@ class Benchmarks:
             (book := od.generate.auction_book(9, orders, eagerness=0)).mechanism = "welfare"
             print(f"{orders} orders: {self.clear(book_file(self.folder, book))}", flush=True)
 
+    def day(self) -> None:
+        """From a book in memory to an audited result, beside the same problem on bare HiGHS and in plain Pyomo."""
+        days = self.size([(48, 400, 0, 0), (24, 400, 250, 0), (24, 400, 0, 60)], [(3, 20, 0, 0), (3, 20, 3, 1)])
+        for hours, steps, blocks, plants in days:
+            book = od.generate.power_day(hours, steps, blocks, plants)
+            print(f"{len(book.orders)} orders in {hours} hours, with {blocks} blocks and {plants} plants")
+            path = book_file(self.folder, book)
+            floors = {"highspy": self.apart(day_floors.on_highspy, path)}
+            if not blocks and not plants:
+                floors["Pyomo"] = self.apart(day_floors.in_pyomo, path)
+            for name, floor in floors.items():
+                print(f"  {name:8} {floor}")
+            for pricing in ("marginal", "uniform"):
+                ours = self.clear(book_file(self.folder, book.copy(pricing=pricing)), time_limit=60)
+                best = floors["highspy"].objective
+                if pricing == "marginal" and abs(ours.objective - best) > 1e-6 * best:
+                    raise SystemExit(f"the floor disagrees: {best}, against {ours.objective}")
+                print(f"  {pricing:8} {ours}", flush=True)
+
     def time_limits(self) -> None:
         """The whole command against 1.1 times its limit, plus 2 s."""
         orders, limit = self.size((3000, 5), (100, 0.5))
@@ -167,7 +187,7 @@ class Benchmarks:
 
 
 SECTIONS = ["chain", "quotes", "baskets", "auction", "large_auction", "batch", "large_batch", "growth", "jobs"]
-SECTIONS += ["floor", "welfare", "time_limits"]
+SECTIONS += ["floor", "welfare", "day", "time_limits"]
 
 
 def main() -> None:

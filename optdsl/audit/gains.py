@@ -6,6 +6,7 @@ import math
 from collections import defaultdict
 
 from optdsl.audit.payments import Terms, fixed_costs
+from optdsl.audit.prices import price_terms
 from optdsl.base.tolerances import AUDIT
 from optdsl.market.clearing import Clearing
 from optdsl.market.links import families_in
@@ -21,11 +22,13 @@ def families_of(result: Clearing) -> list[list[str]]:
 def order_gains(result: Clearing) -> Terms:
     """For each order that trades or bears a cost, terms that add up to its gain. A market order gains nothing."""
     terms: Terms = defaultdict(list)
-    for trade in result.trades:
-        order = result.book.orders[trade.id]
-        if trade.price is not None and order.limit is not None:
-            units = order.sign * trade.fill
-            terms[trade.id] += [units * float(order.limit), -units * trade.price]
+    prices = {trade.id: trade.price for trade in result.trades}
+    for id, fill in result.fills.items():
+        order = result.book.orders[id]
+        if fill and order.limit is not None:
+            price = prices.get(id)
+            price = math.fsum(price_terms(order, result)) if price is None else price
+            terms[id] += [order.sign * fill * float(order.limit), -order.sign * fill * price]
     for id, cost in fixed_costs(result).items():
         terms[id].append(-cost)
     return terms

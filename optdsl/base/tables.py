@@ -35,7 +35,8 @@ def cell(value: object) -> str:
     if value is None:
         return "-"
     if isinstance(value, float | Fraction):
-        return f"{float(value):,.0f}" if 1e8 <= abs(value) < 1e15 else f"{float(value) + 0.0:.8g}"
+        number = float(value) + 0.0
+        return f"{number:,.0f}" if 1e8 <= abs(number) < 1e15 else f"{number:.8g}"
     return printable(str(value))
 
 

@@ -24,9 +24,9 @@ def power_day(hours: int = 24, steps: int = 200, blocks: int = 0, plants: int = 
         load = 3 * steps * (2 - math.cos(2 * math.pi * hour / hours))
         book.buy(name, limit=4000, quantity=round(load, 1), id=f"load {name}")
         for k in range(steps - 1):
-            side = "sell" if k % 3 else "buy"
+            place = book.sell if k % 3 else book.buy
             limit = round(draw.lognormvariate(4, 0.6), 2)
-            book.place(side, name, limit=limit, quantity=round(draw.uniform(0.1, 50), 1), id=f"{name} {k}")
+            place(name, limit=limit, quantity=round(draw.uniform(0.1, 50), 1), id=f"{name} {k}")
 
     for k in range(blocks):
         first = draw.randrange(hours)
@@ -38,7 +38,12 @@ def power_day(hours: int = 24, steps: int = 200, blocks: int = 0, plants: int = 
     for k in range(plants):
         size = round(draw.uniform(0.1, 0.5) * steps, 1)
         limit = round(draw.uniform(25, 55), 2)
-        details = {"limit": limit, "quantity": size, "account": f"plant {k}", "conditions": [LeastFill(0.4)]}
-        orders = [book.sell(name, id=f"plant {k} {name}", **details) for name in names]
+        plant = f"plant {k}"
+        orders = [
+            book.sell(
+                name, limit=limit, quantity=size, id=f"{plant} {name}", account=plant, conditions=[LeastFill(0.4)]
+            )
+            for name in names
+        ]
         book.require(Commitment(*orders, cost=round(size * hours * draw.uniform(0, 10))))
     return book

@@ -234,7 +234,7 @@ class Book(Tabular):
 
     def conditioned_ids(self) -> set[str]:
         """The orders under a condition that can bind."""
-        ids = set()
+        ids: set[str] = set()
         for _, condition, orders in self.all_conditions():
             # A subclass that writes other rows cannot go by its parent's word.
             if "can_bind" not in vars(type(condition)) or condition.can_bind(orders):

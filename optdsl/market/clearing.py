@@ -269,12 +269,14 @@ class Clearing(KnownDetails, Tabular):
 
     @property
     def volumes(self) -> dict[str, float]:
-        """The units of each instrument that traders buy."""
+        """The units of each instrument that traders buy; or that they sell, if replication makes that more."""
         bought: dict[str, float] = defaultdict(float)
+        sold: dict[str, float] = defaultdict(float)
         for received in self.outcome().received.values():
             for name, units in received.items():
                 bought[name] += max(units, 0)
-        return {name: tidy(units) for name, units in bought.items()}
+                sold[name] += max(-units, 0)
+        return {name: tidy(max(units, sold[name])) for name, units in bought.items()}
 
     def _instruments(self) -> Table:
         origin, volumes = self.book.origin, self.volumes

@@ -40,7 +40,7 @@ def users_costs(anatomy: Anatomy, x: Array) -> dict[str, float]:
 
     bearers = _Bearers(anatomy, x)
     costs: dict[str, float] = defaultdict(float)
-    for column in np.flatnonzero(extra * x):
+    for column in np.flatnonzero(extra * x).tolist():
         costs[bearers.of([column])] += extra[column] * x[column]
     for i, j, weight in zip(*step.goal.square) if step.goal.square else ():
         if x[i] * x[j]:

@@ -1,4 +1,4 @@
-"""A valid clearing under uniform prices, for when time is short."""
+"""A clearing that has supporting prices, for when time is short. Trading nothing seldom has."""
 
 from __future__ import annotations
 
@@ -11,6 +11,17 @@ from optdsl.pricing.support import Support, Wishes
 from optdsl.solvers.program import Array, Goal, Program
 from optdsl.words.run import Attempt
 from optdsl.words.search import Search
+
+
+class NoBlocks(Search):
+    """At a time limit with no answer, switch every block off."""
+
+    needs = ("units",)
+    separable = True
+
+    def fallbacks(self, attempt: Attempt) -> Iterator[Program]:
+        program = attempt.program
+        yield program.fixing(program.integer & (program.lower == 0) & (program.upper == 1), 0)
 
 
 class FewerBlocks(Search):

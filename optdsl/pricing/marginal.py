@@ -5,7 +5,7 @@ See O'Neill et al., "Efficient market-clearing prices in markets with nonconvexi
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 from optdsl.audit.gains import losses
@@ -17,10 +17,12 @@ from optdsl.market.book import Book
 from optdsl.market.clearing import Clearing
 from optdsl.pricing.anatomy import Anatomy
 from optdsl.pricing.costs import with_costs
+from optdsl.pricing.fewer_blocks import NoBlocks
 from optdsl.pricing.nearest import nearest_prices
 from optdsl.pricing.support import Support, Wishes, require_linear
 from optdsl.pricing.vcg import require_owners
 from optdsl.rules.satisfied import with_left_out
+from optdsl.words.part import Part
 from optdsl.words.pricing import Pricing, totals
 from optdsl.words.run import Found, Run
 
@@ -45,6 +47,9 @@ class Marginal(Pricing):
 
     def prepared(self, book: Book) -> Book:
         return require_owners(book)
+
+    def completed(self, parts: Sequence[Part]) -> Sequence[Part]:
+        return [NoBlocks()]
 
     def conclude(self, run: Run, found: Found, result: Clearing) -> Clearing:
         anatomy = Anatomy(run, self.rule)
@@ -77,7 +82,7 @@ class Marginal(Pricing):
 
     def payment_faults(self, result: Clearing) -> Iterator[str]:
         yield from super().payment_faults(result)
-        yield from account_faults(result, "uplift", losses(result.but(trades=result.trades or self._trades(result))))
+        yield from account_faults(result, "uplift", losses(result))
 
     def audited(self, result: Clearing) -> Iterator[str]:
         yield from super().audited(result)

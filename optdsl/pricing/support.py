@@ -17,6 +17,7 @@ import numpy as np
 
 from optdsl.base.errors import InputError, SolverError
 from optdsl.base.tolerances import NOISE
+from optdsl.blocks.orders import Of
 from optdsl.market.canonical import payoff_range
 from optdsl.market.instruments import Asset, Forward
 from optdsl.market.links import commitment_costs, families_in
@@ -298,7 +299,7 @@ class Support:
         anatomy, x = self.anatomy, self.x
         trading = x[anatomy.fills] > 0
         if not self.no_loss:
-            alone = np.flatnonzero(held & trading) if not wishes.held_may_lose else []
+            alone = np.flatnonzero(held & trading & (not wishes.held_may_lose)).tolist()
             return self._gaining([[k] for k in alone], {})
 
         place = {order.id: k for k, order in enumerate(anatomy.orders)}
@@ -321,7 +322,7 @@ class Support:
 
     def _gaining(self, families: list[list[int]], costs: dict[int, float]) -> list[tuple[list[int], Range]]:
         anatomy = self.anatomy
-        of = "atoms" if anatomy.basis.atoms else "instruments"
+        of: Of = "atoms" if anatomy.basis.atoms else "instruments"
         found = {}
         for family in families:
             members = [k for k in family if self.x[anatomy.fills[k]] > 0]

@@ -22,7 +22,7 @@ from optdsl.audit.support import loss_faults, support_faults
 from optdsl.base.clock import OutOfTime
 from optdsl.base.errors import InfeasibleError, InputError, SolverError
 from optdsl.base.tolerances import DUST, NOISE, TIE
-from optdsl.blocks.expressions import Rows, linear
+from optdsl.blocks.expressions import Relation, Rows, linear
 from optdsl.blocks.model import Model
 from optdsl.blocks.rules import RuleBlock
 from optdsl.market.clearing import Clearing
@@ -124,7 +124,7 @@ class Supported(Rule):
                 raise Infeasible
 
         drops_supersets = not block.state.explicit and _is_proved_best(anatomy, support.x) and _stand_alone(anatomy)
-        cuts = []
+        cuts: list[tuple[int, Relation]] = []
         for switches in filter(len, failing):
             on = switches[support.x[switches] > 0.5]
             off = [] if drops_supersets and len(on) else np.setdiff1d(switches, on).tolist()

@@ -79,10 +79,7 @@ class Uniform(Pricing):
     def payment_faults(self, result: Clearing) -> Iterator[str]:
         yield from super().payment_faults(result)
         if type(self).uplift is Uniform.uplift:
-            lost = (
-                losses(result.but(trades=result.trades or self._trades(result))) if "rounded" in result.details else {}
-            )
-            yield from account_faults(result, "uplift", lost)
+            yield from account_faults(result, "uplift", losses(result) if result.details.get("rounded") else {})
 
     def faults(self, result: Clearing) -> Iterator[str]:
         if not is_settled(result):

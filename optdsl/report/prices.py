@@ -24,7 +24,7 @@ def draw(figure: Picture, result: Clearing) -> None:
         axes.set_xlim(-1, len(names))
         axes.set_xticks([])
 
-    axes = figure.panel(grid[-1], y="units bought")
+    axes = figure.panel(grid[-1], y="volume")
     axes.bar(places, [volumes.get(name, 0.0) for name in names], color=GREY)
     axes.set_xlim(-1, len(names))
     step = math.ceil(len(names) / _MOST_LABELS) or 1

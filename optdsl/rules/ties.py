@@ -11,6 +11,7 @@ import numpy as np
 
 from optdsl.base.errors import SolverError
 from optdsl.base.tolerances import DUST, NEGLIGIBLE
+from optdsl.market.links import least_fill
 from optdsl.market.orders import Order
 from optdsl.solvers.presolve import single_rows_as_bounds
 from optdsl.solvers.program import Array, Goal, Program
@@ -23,6 +24,8 @@ _TRIES = 8
 class _Tie(NamedTuple):
     columns: Array
     sizes: Array
+    least: Array
+    """The least that each fills if it trades."""
 
 
 def share_ties(run: Run, found: Found) -> Found:
@@ -67,7 +70,9 @@ def _ties(run: Run, x: Array, left_alone: set[str]) -> list[_Tie]:
     ties = []
     for members in alike.values():
         if len(members) > 1:
-            ties.append(_Tie(np.array([j for j, _ in members]), np.array([order.size for _, order in members])))
+            places, own = zip(*members)
+            sizes = np.array([order.size for order in own])
+            ties.append(_Tie(np.array(places), sizes, np.array([least_fill(order) for order in own])))
     return ties
 
 
@@ -91,7 +96,9 @@ def _shares(tie: _Tie, x: Array, lot: float) -> Array:
 def _pro_rata(run: Run, found: Found, fills: Array, ties: list[_Tie], lot: float) -> Found:
     wanted = found.x.copy()
     for tie in ties:
-        wanted[tie.columns] = _shares(tie, found.x, lot)
+        shares = wanted[tie.columns] = _shares(tie, found.x, lot)
+        if ((shares > 0) & (shares < tie.least * (1 - DUST))).any():  # a solver might take a tiny share for nothing
+            return found
     return run.moved(found, fills, wanted)
 
 

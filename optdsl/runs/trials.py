@@ -23,7 +23,7 @@ from optdsl.builder.recipe import Stages, plan
 from optdsl.market.book import Book, Listing
 from optdsl.market.clearing import Clearing
 from optdsl.rules.priority import Priority
-from optdsl.rules.pro_rata import ProRata
+from optdsl.rules.pro_rata import ProRata, ProRataTies
 from optdsl.solvers.config import Config
 from optdsl.solvers.engine import Engine
 from optdsl.solving.clearing import solve_on
@@ -79,7 +79,7 @@ class Trials:
         book, rules = self.result.book, []
         conditions = sorted(book.all_conditions(), key=lambda entry: all(order.id != self.id for order in entry[2]))
         for rule in self.recipe.rules:
-            if not rule.essential and type(rule) not in (Priority, ProRata):
+            if not rule.essential and type(rule) not in (Priority, ProRata, ProRataTies):
                 rules += sorted(terms_of(book) & set(rule.honoured_in(book))) or [rule.name]
         return [*(part.name for part in (*self.rows, *self.bounded)), *rules, *(name for name, _, _ in conditions)]
 

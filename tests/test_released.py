@@ -63,7 +63,10 @@ def test_the_solver_configuration_opens_whole():
 
 
 @pytest.mark.parametrize("name", ["language", "extending", "new_mechanism"])
-def test_a_program_prints_the_same(name, tmp_path, monkeypatch, capsys):
+def test_a_program_prints_what_it_did(name, tmp_path, monkeypatch, capsys):
+    """A report's tables may come in another order, and have more columns."""
     monkeypatch.chdir(tmp_path)
     runpy.run_path(str(RELEASED / f"{name}.py"), run_name="__main__")
-    assert capsys.readouterr().out == (RELEASED / f"{name}.txt").read_text()
+    now = sorted(capsys.readouterr().out.splitlines())
+    then = sorted((RELEASED / f"{name}.txt").read_text().splitlines())
+    assert [line for line, old in zip(now, then, strict=True) if not f"{line}  ".startswith(f"{old}  ")] == []

@@ -84,6 +84,88 @@ def test_a_cost_in_a_users_objective_counts_too():
     assert with_own_cost("vcg", "B1", "B2").payments["B"] == near(-8000)
 
 
+def two_sellers(pricing, cost):
+    book = od.Book("welfare", pricing=pricing)
+    book.buy("X", limit=50, quantity=30, id="load")
+    book.sell("X", limit=10, quantity=100, id="cheap")
+    book.sell("X", limit=30, quantity=100, id="dear")
+    model = od.build(book)
+    model.objective["welfare"].expr -= cost(model, model.orders["cheap"].fill)
+    return od.solve(model)
+
+
+@pytest.mark.parametrize("pricing", ["marginal", "uniform"])
+@pytest.mark.parametrize(("extra", "sold", "price"), [(5, 30, 15), (100, 0, 30)])
+def test_a_users_cost_on_each_unit_is_in_the_price(pricing, extra, sold, price):
+    result = two_sellers(pricing, lambda model, fill: extra * fill)
+    assert (result.fills["cheap"], result.prices["X"]) == (sold, price)
+
+
+@pytest.mark.parametrize("pricing", ["marginal", "uniform"])
+def test_a_users_quadratic_cost_is_refused(pricing):
+    with pytest.raises(od.InputError, match="linear"):
+        two_sellers(pricing, lambda model, fill: fill**2)
+
+
+def test_under_uniform_one_order_covers_a_users_start_up_cost_or_stays_off():
+    def start_up(model, fill):
+        model.on = pyo.Var(domain=pyo.Binary)
+        model.only_if_on = pyo.Constraint(expr=fill <= 100 * model.on)
+        return 50 * model.on
+
+    result = two_sellers("uniform", start_up)
+    assert (result.fills["cheap"], result.prices["X"]) == (0, 30)
+
+
+def test_a_child_does_not_make_good_another_accounts_loss():
+    book = od.Book("welfare")
+    book.buy("X", limit=20, quantity=30, id="load")
+    book.sell("X", limit=25, quantity=10, id="parent", account="A")
+    book.sell("X", limit=5, quantity=10, id="child", account="B")
+    book.require(od.Linked("parent", "child"))
+    assert od.clear(book).uplift == {"A": (25 - 20) * 10}
+
+
+def test_a_row_that_cannot_bind_makes_no_family():
+    book = od.Book("welfare", pricing="uniform")
+    book.sell("X", limit=31, quantity=9, id="s")
+    book.buy("X", limit=37, quantity=10, id="b")
+    book.require(od.Commitment("b", cost=40))
+    model = od.build(book)
+    model.idle = pyo.Constraint(expr=model.orders["s"].fill - model.orders["b"].fill <= 1000)
+    assert od.solve(model).fills == {"s": 0, "b": 0}
+
+
+@pytest.mark.parametrize(("mechanism", "pricing"), [("welfare", "marginal"), ("welfare", "uniform"), ("auction", None)])
+@pytest.mark.parametrize("ids", [["far"], ["small"], ["small", "far"]])
+def test_a_commitment_with_no_cost_and_no_least_fill_changes_nothing(mechanism, pricing, ids):
+    book = od.Book(mechanism, pricing=pricing)
+    book.declare("X", bounds=(0, 100), previous=90)
+    book.buy("X", limit=80, quantity=12, id="load")
+    for id, limit, size in [("small", 10, 4), ("large", 10, 8), ("far", 40, 5)]:
+        book.sell("X", limit=limit, quantity=size, id=id)
+    before = od.clear(book)
+    book.require(od.Commitment(*ids))
+    after = od.clear(book)
+    assert (after.fills, after.prices) == (before.fills, before.prices)
+    assert after.prices["X"] == pytest.approx(40, abs=0.01)  # the auction stays just short of an unfilled limit
+
+
+def test_tied_choices_in_lots_are_priced():
+    book = od.Book("welfare", pricing="uniform", lot=1)
+    book.sell("X", limit=4, quantity=2000, id="parent", conditions=WHOLE)
+    book.sell("X", limit=10, quantity=0.05, id="crumb", conditions=[od.LeastFill(0.5)])
+    book.sell("X", limit=18, quantity=1, id="plant")
+    book.sell("X", limit=26, quantity=900_000, id="large", conditions=[od.LeastFill(0.5)])
+    book.sell("X", limit=15, quantity=2, id="dear")
+    book.buy("X", limit=7, quantity=8000, id="load")
+    book.require(od.Linked("parent", "crumb"))
+    book.require(od.Linked("dear", "load"))
+    book.require(od.Commitment("plant"))
+    result = od.clear(book)
+    assert (result.objective, result.fills["load"]) == (near(2001 * 7 - 2000 * 4 - 15), 2001)
+
+
 def test_a_cost_that_two_accounts_share_is_refused():
     with pytest.raises(od.InputError, match=r"start_up\.on.*which account"):
         with_own_cost("marginal", "A1", "B1")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
+from collections.abc import Iterator
 
 from optdsl.audit.payments import Terms, fixed_costs
 from optdsl.audit.prices import price_terms
@@ -38,7 +39,7 @@ def losses(result: Clearing) -> Terms:
     """For each account that loses, terms that add up to how much. Within a family, gains first make up for losses."""
     gains = order_gains(result)
     settled: set[str] = set()
-    for family in families_of(result):
+    for family in _by_account(families_of(result), result):
         net = {id: math.fsum(gains[id]) for id in family if id in gains and id not in settled}
         gained = math.fsum(gain for gain in net.values() if gain > 0)
         lost = -math.fsum(gain for gain in net.values() if gain < 0)
@@ -53,3 +54,12 @@ def losses(result: Clearing) -> Terms:
     for id, terms in gains.items():
         by_account[result.book.orders[id].owner] += [-term for term in terms]
     return {account: own for account, own in by_account.items() if math.fsum(own) > 0.01 * AUDIT * sum(map(abs, own))}
+
+
+def _by_account(families: list[list[str]], result: Clearing) -> Iterator[list[str]]:
+    """One account's gain does not reach another. A family's orders with no account are taken to have one owner."""
+    for family in families:
+        members = defaultdict(list)
+        for id in family:
+            members[result.book.orders[id].account].append(id)
+        yield from members.values()

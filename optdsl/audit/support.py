@@ -7,6 +7,7 @@ from collections.abc import Iterator
 
 from optdsl.audit.gains import families_of, order_gains
 from optdsl.audit.limits import left_out_faults, margins
+from optdsl.audit.payments import fixed_costs
 from optdsl.base.tables import some
 from optdsl.base.tolerances import AUDIT, AUDIT_FINE
 from optdsl.market.book import Book
@@ -56,6 +57,8 @@ def loss_faults(result: Clearing) -> Iterator[str]:
     if book.terms.lot:  # under a limit, one in lots may be the means by which another gains
         alone -= _switched_and_held(book)[1] - whole
 
+    alone |= set(fixed_costs(result)) - in_a_family
+
     gains = order_gains(result)
     for family in (*families, *([id] for id in sorted(alone) if result.fills[id])):
         trading = [book.orders[id] for id in family if result.fills[id]]
@@ -77,7 +80,7 @@ def _switched_and_held(book: Book) -> tuple[set[str], set[str]]:
         ids = {order.id for order in orders}
         is_own = len(orders) == 1 and condition in orders[0].conditions
         if type(condition) in (OneCancelsOther, Commitment) or (isinstance(condition, LeastFill) and is_own):
-            switched |= ids
+            switched |= ids & conditioned
         else:
             held |= ids & conditioned
     return switched, held

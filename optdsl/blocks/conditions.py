@@ -94,6 +94,8 @@ def _linked(condition: Linked, block: RuleBlock, orders: Sequence[OrderBlock]) -
 
 @constrain.register(Commitment)
 def _commitment(condition: Commitment, block: RuleBlock, orders: Sequence[OrderBlock]) -> None:
+    if not condition.can_bind([own.order for own in orders]):
+        return
     block.on = pyo.Var(domain=pyo.Binary, doc="1 if the orders of a commitment are on")
     rows = block.family("committed", "an order is on only with its commitment")
     for own in orders:

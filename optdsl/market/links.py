@@ -82,6 +82,9 @@ class Commitment(Condition):
             )
         return covered
 
+    def can_bind(self, orders: Sequence[Order]) -> bool:
+        return bool(self.cost) or (len(orders) > 1 and any(map(least_fill, orders)))
+
     def faults(self, orders: Sequence[Order], outcome: Outcome) -> Iterator[str]:
         traded = [order.id for order in orders if outcome.traded(order)]
         for order in orders:
@@ -156,7 +159,10 @@ def families_in(book: Book, tied: Sequence[Sequence[str]] = ()) -> list[list[str
     all that hangs from it.
     """
     units: dict[str, frozenset[str]] = {}
-    commitments = [condition.ids for condition in book.conditions if isinstance(condition, Commitment)]
+    commitments = []
+    for condition in book.conditions:
+        if isinstance(condition, Commitment) and condition.can_bind(condition.select(book.orders)):
+            commitments.append(condition.ids)
     for ids in (*commitments, *tied):
         joined = frozenset(ids).union(*{units[id] for id in ids if id in units})
         units.update(dict.fromkeys(joined, joined))

@@ -39,7 +39,7 @@ class MostWelfare(Figure):
         basis = model.orders.basis
         terms = [(gain_of(own.order, basis), own.fill) for own in model.orders.values()]
         for name, condition, _ in basis.book.all_conditions():
-            if isinstance(condition, Commitment):
+            if isinstance(condition, Commitment) and condition.cost:
                 terms.append((-float(condition.cost), model.conditions[name].on))
         return linear(terms)
 

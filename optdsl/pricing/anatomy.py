@@ -25,7 +25,7 @@ class Anatomy:
     def __init__(self, run: Run, rule: str = "balance") -> None:
         self.run = run
         self.rule = rule
-        self.program = run.program
+        self.program = run.program.but()  # the run may add rows to its own
         self.basis = run.model.orders.basis
         self.blocks = list(run.model.orders.values())
         self.orders = [block.order for block in self.blocks]
@@ -168,7 +168,10 @@ class Anatomy:
         """A label for each column, which is the same where a user's rows tie amounts together."""
         program = self.program
         on_amounts = program.by_row(~program.integer[program.col]) > 0
-        return self.linked_by((self.users_rows & on_amounts & ~self.price_rows) | self.switch_rows)
+        least, most = program.activity_range()
+        can_bind = (least < program.row_lower) | (most > program.row_upper)
+        tying = self.users_rows & on_amounts & can_bind & ~self.price_rows
+        return self.linked_by(tying | self.switch_rows)
 
     @cached_property
     def tied(self) -> list[list[str]]:

@@ -32,7 +32,7 @@ def users_costs(anatomy: Anatomy, x: Array) -> dict[str, float]:
     extra[anatomy.fills] += anatomy.gains
     extra[anatomy.fills[np.abs(extra[anatomy.fills]) <= ROUNDING * np.abs(anatomy.gains)]] = 0
     for block in anatomy.conditions:
-        if isinstance(block.condition, Commitment):
+        if isinstance(block.condition, Commitment) and block.condition.cost:
             extra[run.columns([block.on])] -= float(block.condition.cost)
     if run.model.component("offset") is not None:
         extra[run.columns([run.model.offset])] = 0  # the exchange bears it

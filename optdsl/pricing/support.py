@@ -27,6 +27,8 @@ from optdsl.pricing.dual_face import Range, dual_face, tightest
 from optdsl.solvers.engine import GRACE
 from optdsl.solvers.presolve import single_rows_as_bounds
 from optdsl.solvers.program import Array, Goal, Program, Solution
+from optdsl.words.objective import Figure
+from optdsl.words.rule import is_built_in
 
 
 @dataclass(frozen=True)
@@ -149,7 +151,7 @@ class Support:
         anatomy, x = self.anatomy, self.x
         fills = anatomy.fills
         goal = anatomy.step.goal
-        costs = goal.costs(anatomy.program.width).copy()
+        costs = goal.sign * goal.costs(anatomy.program.width)
         if not self.is_welfare_first:
             costs[:] = 0
             costs[fills] = anatomy.gains
@@ -230,7 +232,8 @@ class Support:
         sizes = np.array([order.size for order in anatomy.orders])
         touched = (program.lower[fills] > 0) | (program.upper[fills] < sizes)
         if self.is_welfare_first:
-            touched |= anatomy.step.goal.costs(program.width)[fills] != anatomy.gains
+            goal = anatomy.step.goal
+            touched |= goal.sign * goal.costs(program.width)[fills] != anatomy.gains
         if held is not None:
             touched |= held
 
@@ -318,6 +321,7 @@ class Support:
         costs = defaultdict(float, commitment_costs(anatomy.basis.book, fills))
         for id, cost in users_costs(anatomy, x).items() if is_welfare_first(anatomy) else ():
             costs[id] += cost
+        families += [[place[id]] for id in costs if not in_a_family[place[id]]]
         return self._gaining(families, {place[id]: cost for id, cost in costs.items()})
 
     def _gaining(self, families: list[list[int]], costs: dict[int, float]) -> list[tuple[list[int], Range]]:
@@ -345,18 +349,35 @@ class Support:
 
 def is_welfare_first(anatomy: Anatomy) -> bool:
     """Whether the first stage is a linear welfare, so that its fills are best for the LP."""
+    return not anatomy.step.goal.square and holds_welfare(anatomy)
+
+
+def holds_welfare(anatomy: Anatomy) -> bool:
+    """Whether the first stage is the welfare, less any costs, and not some other aim such as the volume."""
     step = anatomy.step
-    if step.goal.square or not step.goal.maximise:
-        return False
     if getattr(step.source, "is_welfare", False):
-        return True
-    return bool(np.allclose(step.goal.costs(anatomy.program.width)[anatomy.fills], anatomy.gains, rtol=NOISE, atol=0))
+        return step.goal.maximise
+    if isinstance(step.source, Figure) and is_built_in(type(step.source).objective):
+        return False
+    gains = anatomy.gains
+    costs = np.abs(step.goal.sign * step.goal.costs(anatomy.program.width)[anatomy.fills] - gains)
+    some_as_they_were = (costs < NOISE * np.abs(gains)).any()
+    return bool(some_as_they_were or costs.sum() <= np.abs(gains).sum() / 2)
 
 
 def require_linear(anatomy: Anatomy) -> None:
     step = anatomy.step
     if step.goal.square or not step.goal.maximise:
         raise InputError(f"marginal prices need a linear stage to maximise, which {step.name} is not")
+
+
+def require_linear_costs(anatomy: Anatomy) -> None:
+    square = anatomy.step.goal.square
+    if square and holds_welfare(anatomy) and not anatomy.beside_prices[square[0]].all():
+        raise InputError(
+            f"the stage {anatomy.step.name} has costs that are not linear, which uniform prices cannot count: "
+            "offer the curve as steps, or choose pay_as_bid or vcg"
+        )
 
 
 def _without_lots(lp: Program, lots: Array, rows: Array) -> Program:

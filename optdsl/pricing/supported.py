@@ -32,7 +32,7 @@ from optdsl.pricing.anatomy import Anatomy
 from optdsl.pricing.complementarity import complementary_rows
 from optdsl.pricing.costs import with_costs
 from optdsl.pricing.nearest import Priced, nearest_prices
-from optdsl.pricing.support import Support, Wishes, is_welfare_first
+from optdsl.pricing.support import Support, Wishes, is_welfare_first, require_linear_costs
 from optdsl.solvers.components import label_components
 from optdsl.solvers.program import Array, Goal, Program, Solution
 from optdsl.words.objective import Objective
@@ -97,6 +97,7 @@ class Supported(Rule):
         if x.tobytes() == state.passed:
             return []
         anatomy = Anatomy(run)
+        require_linear_costs(anatomy)
         if not state.explicit and _prices_decide_fills(anatomy):
             return self._explicit(block, run)
         state.is_plain = not state.explicit
@@ -261,7 +262,7 @@ def _is_proved_best(anatomy: Anatomy, x: Array) -> bool:
     goal = anatomy.step.goal
     if anatomy.step is not run.steps[0] or run.log.bound is None:
         return False
-    return run.log.bound - goal.value(x) <= NOISE * goal.magnitude(x)
+    return goal.sign * (run.log.bound - goal.value(x)) <= NOISE * goal.magnitude(x)
 
 
 def _stand_alone(anatomy: Anatomy) -> bool:

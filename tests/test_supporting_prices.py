@@ -312,9 +312,61 @@ def test_no_time_at_all_still_gives_a_valid_clearing(pricing):
 def test_a_large_day_needs_one_more_milp_for_all_its_later_stages(pricing, watch, monkeypatch):
     book = od.generate.power_day(6, 200, blocks=12, plants=3).copy(pricing=pricing)
     firsts = watch(stages, "on_only_choice")
-    quick = cleared(book)
+    quick = cleared(book, od.Welfare().without(od.Pooling))
     assert firsts[-1].face is not None
     monkeypatch.setattr("optdsl.solving.choices._LARGE", 10**9)
-    plain = cleared(book)
+    plain = cleared(book, od.Welfare().without(od.Pooling))
     assert (quick.objective, quick.volume) == near((plain.objective, plain.volume), 1e-9)
     assert quick.prices == near(plain.prices)
+
+
+def past_the_cap(pricing, limit):
+    book = market(pricing, bounds=(0, 100))
+    book.buy("power", limit=limit, quantity=40, id="load")
+    book.sell("power", limit=45, quantity=30, id="gas")
+    book.sell("power", limit=150, quantity=30, id="diesel")
+    return book
+
+
+@pytest.mark.parametrize("limit", [None, 200])
+def test_under_uniform_an_offer_past_the_bound_does_not_trade(limit):
+    result = cleared(past_the_cap("uniform", limit))
+    assert result.fills == {"load": 30, "gas": 30, "diesel": 0}
+    assert result.prices == {"power": 100} and not result.uplift
+
+
+def test_under_marginal_an_uplift_pays_an_offer_past_the_bound_that_fills_a_market_order():
+    result = cleared(past_the_cap("marginal", None))
+    assert result.fills == {"load": 40, "gas": 30, "diesel": 10}
+    assert result.prices == {"power": 100} and result.uplift == {"diesel": 10 * 50}
+    assert "diesel" in result.warnings[0]
+
+
+def test_under_marginal_limits_that_cross_only_past_the_bound_are_refused():
+    with pytest.raises(od.InputError, match="widen the bounds"):
+        od.clear(past_the_cap("marginal", 200))
+
+
+@pytest.mark.parametrize("limit", [None, 200])
+def test_under_uniform_a_line_stays_idle_if_its_toll_would_pass_the_bound(limit):
+    book = market("uniform", "north", "south", bounds=(0, 100))
+    book.buy("south", limit=limit, quantity=40, id="load")
+    book.sell("south", limit=45, quantity=30, id="gas")
+    book.sell("north", limit=95, quantity=30, id="far")
+    book.sell({"south": 1, "north": -1}, limit=10, quantity=30, id="line")
+    result = cleared(book)
+    assert result.fills == {"load": 30, "gas": 30, "far": 0, "line": 0}
+    assert result.prices["south"] == 100 and 90 <= result.prices["north"] <= 95
+
+
+def test_large_costs_on_every_order_are_counted_under_uniform():
+    def net_welfare(model):
+        return od.MostWelfare().objective(model) - sum(35 * order.fill for order in model.orders.values())
+
+    book = market("uniform")
+    book.buy("power", limit=90, quantity=10, id="keen")
+    book.buy("power", limit=30, quantity=10, id="shy")
+    book.sell("power", limit=10, quantity=30, id="coal")
+    result = od.clear(book, od.Welfare().plus(od.Stage("net", net_welfare), before=od.MostWelfare))
+    assert result.fills == {"keen": 10, "shy": 0, "coal": 10}
+    assert result.prices == {"power": 45} and result.costs == {"keen": 350, "coal": 350}

@@ -8,6 +8,7 @@ from typing import TypeGuard
 
 from optdsl.base.tolerances import AUDIT, AUDIT_FINE
 from optdsl.market.clearing import Clearing, Trade
+from optdsl.market.orders import Order
 
 
 def is_number(value: object) -> TypeGuard[float]:
@@ -48,29 +49,43 @@ def order_faults(result: Clearing, priced: bool) -> Iterator[str]:
         yield f"what gave way must be a list of names, not {relaxed!r}"
     if not sound:
         return
-    outcome = result.outcome()
-    for _, condition, orders in book.all_conditions():
-        yield from condition.faults(orders, outcome)
+    if conditions := list(book.all_conditions()):
+        outcome = result.outcome()
+        for _, condition, orders in conditions:
+            yield from condition.faults(orders, outcome)
     if result.trades and sorted(str(t.id) for t in result.trades) != sorted(id for id, f in result.fills.items() if f):
         yield "the trades are not one for each order that fills"
         return
     for trade in result.trades:
-        order = book.orders[trade.id]
-        own = Trade.at(order, trade.fill, None)
-        if (trade.data and trade.data != own.data) or any(
-            getattr(trade, key) not in (None, getattr(own, key)) for key in ("account", "side", "instrument", "limit")
-        ):
-            yield f"the trade of order {trade.id} does not describe that order"
-        elif trade.price is None and trade.cash is not None:
-            yield f"the trade of order {trade.id} has cash, but no price"
-        elif trade.fill != result.fills[trade.id]:
-            yield f"the trade of order {trade.id} is for {trade.fill}, but its fill is {result.fills.get(trade.id)}"
-        elif not all(figure is None or is_number(figure) for figure in (trade.price, trade.cash, trade.cash_leg)):
-            yield f"the trade of order {trade.id} holds something that is not a number"
-        elif trade.price is not None and differs(
-            trade.cash, [-book.orders[trade.id].sign * trade.fill * trade.price, trade.cash_leg or 0]
-        ):
-            yield f"the cash of order {trade.id}, {trade.cash}, is not its fill times its price"
+        if fault := _trade_fault(trade, book.orders[trade.id], result.fills[trade.id]):
+            yield fault
+
+
+def _trade_fault(trade: Trade, order: Order, fill: float) -> str | None:
+    if not _describes(trade, order):
+        return f"the trade of order {trade.id} does not describe that order"
+    if trade.price is None and trade.cash is not None:
+        return f"the trade of order {trade.id} has cash, but no price"
+    if trade.fill != fill:
+        return f"the trade of order {trade.id} is for {trade.fill}, but its fill is {fill}"
+    for figure in (trade.price, trade.cash, trade.cash_leg):
+        if figure is not None and not is_number(figure):
+            return f"the trade of order {trade.id} holds something that is not a number"
+    if trade.price is not None and differs(trade.cash, [-order.sign * fill * trade.price, trade.cash_leg or 0]):
+        return f"the cash of order {trade.id}, {trade.cash}, is not its fill times its price"
+    return None
+
+
+def _describes(trade: Trade, order: Order) -> bool:
+    """A result from elsewhere may leave any of these out."""
+    limit = None if order.limit is None else float(order.limit)
+    return (
+        trade.account in (None, order.account)
+        and trade.side in (None, order.side)
+        and trade.instrument in (None, order.what)
+        and trade.limit in (None, limit)
+        and (trade.data is order.data or not trade.data or trade.data == order.data)
+    )
 
 
 def total_faults(result: Clearing, terms: Iterable[float] | None, sign: float) -> Iterator[str]:

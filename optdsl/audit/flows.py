@@ -26,12 +26,11 @@ def values(result: Clearing) -> dict[str, float]:
 
 
 def balance_faults(result: Clearing, atoms: bool) -> Iterator[str]:
-    book, swaps, flows = result.book, result.by_value, defaultdict[str, list[float]](list)
-    for id, received in result.outcome().received.items():
-        if atoms:
-            received = {atom: units * result.fills[id] for atom, units in result.basis.reduce(book.orders[id]).amounts}
-        for name, units in received.items():
-            flows[name].append(units * result.prices[name] if swaps else units)
+    book = result.book
+    swaps = result.by_value
+    flows: dict[str, list[float]] = defaultdict(list)
+    for name, units in _atoms_received(result) if atoms else _instruments_received(result):
+        flows[name].append(units * result.prices[name] if swaps else units)
     dust, sound = NOISE * sum((values(result) if swaps else result.fills).values()), True
     if not swaps:  # a large trade in one instrument excuses nothing in another
         dust = min(dust, AUDIT * min((order.size for order in book.orders.values() if order.quantity), default=0))
@@ -44,6 +43,19 @@ def balance_faults(result: Clearing, atoms: bool) -> Iterator[str]:
     for piece, parts in net_position(result, dated=True).items() if atoms and sound else ():
         if piece != CASH and abs(math.fsum(parts)) > AUDIT * sum(map(abs, parts)) + 10 * dust:
             yield f"the exchange is left with a payoff that depends on {piece.weights[0][0]}"
+
+
+def _atoms_received(result: Clearing) -> Iterator[tuple[str, float]]:
+    basis = result.basis
+    for id, fill in result.fills.items():
+        if fill:
+            for atom, units in basis.reduce(result.book.orders[id]).amounts:
+                yield atom, units * fill
+
+
+def _instruments_received(result: Clearing) -> Iterator[tuple[str, float]]:
+    for received in result.outcome().received.values():
+        yield from received.items()
 
 
 def funds_faults(result: Clearing) -> Iterator[str]:

@@ -129,14 +129,16 @@ def left_out_faults(result: Clearing) -> Iterator[str]:
         yield "left_out is not the orders that get nothing though the prices beat their limits"
 
 
-def satisfaction_faults(result: Clearing, excused: Iterable[object]) -> Iterator[str]:
+def satisfaction_faults(result: Clearing) -> Iterator[str]:
     """Each divisible order gets what it asks for at the prices."""
-    book, margin = result.book, margins(result)
-    excused = {*map(str, excused), *(order.id for _, _, orders in book.all_conditions() for order in orders)}
+    book = result.book
     if book.terms.lot:
         return
+    margin = margins(result)
+    excused = {order.id for _, _, orders in book.all_conditions() for order in orders}
     for order in unsatisfied(result):
-        yield from [f"order {order.id} is not full, though the prices beat its limit"] * (order.id not in excused)
+        if order.id not in excused:
+            yield f"order {order.id} is not full, though the prices beat its limit"
     for id, fill in result.fills.items():
         if fill and id not in excused and sum(margin(book.orders[id])) < 0:
             yield f"order {id} trades past its limit of {float(book.orders[id].limit or 0):.9g}"

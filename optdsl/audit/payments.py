@@ -4,22 +4,27 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from optdsl.audit.common import differs, is_number
 from optdsl.base.tolerances import AUDIT, DUST
 from optdsl.market.clearing import Clearing, Trade
 from optdsl.market.links import commitment_costs
+from optdsl.market.orders import Order
 
 Terms = dict[str, list[float]]
+Deal = tuple[Order, float, float | None, float | None]
+"""An order with its fill, its price and its cash leg."""
 AT_EXPIRY = "(cash at expiry)"
 """The entry of `payments` that the exchange sets aside, at face value, for the cash inside the instruments."""
 
 
 def set_aside(result: Clearing) -> Terms:
     """The strikes of the puts that the exchange buys, and the like, less those of the ones that it sells."""
-    traded = ((result.book.orders[id], fill) for id, fill in result.fills.items() if fill)
-    legs = [-fill * float(result.basis.reduce(order).cash) for order, fill in traded if result.replications is not None]
+    basis = result.basis
+    if basis.atoms is None or not basis.atoms.steps:
+        return {}
+    legs = [-fill * float(basis.reduce(result.book.orders[id]).cash) for id, fill in result.fills.items() if fill]
     return {AT_EXPIRY: legs} if abs(math.fsum(legs)) > DUST * sum(map(abs, legs)) else {}
 
 
@@ -77,18 +82,20 @@ def expiry_faults(result: Clearing) -> Iterator[str]:
         yield f"the payments have {own} as {AT_EXPIRY}, not {math.fsum(terms):.9g}"
 
 
-def price_faults(trades: Sequence[Trade], right: Sequence[Trade]) -> Iterator[str]:
-    """Each trade against the one that the pricing makes of its fill."""
-    by_id = {trade.id: trade for trade in right}
-    for trade in trades:
-        own = by_id[trade.id]
-        if own.price is None:
+def price_faults(trades: Sequence[Trade], deals: Iterable[Deal]) -> Iterator[str]:
+    """Each trade against what the pricing makes of its fill."""
+    by_id = {trade.id: trade for trade in trades}
+    for order, _, price, cash_leg in deals:
+        trade = by_id[order.id]
+        if trade.price == price and trade.cash_leg == cash_leg:
+            continue
+        if price is None:
             same_price = trade.price is None
         else:
-            same_price = trade.price is not None and abs(trade.price - own.price) <= AUDIT * abs(own.price)
+            same_price = trade.price is not None and abs(trade.price - price) <= AUDIT * abs(price)
         if not same_price:
-            yield f"order {trade.id} trades at {trade.price}, and the pricing gives {own.price}"
-        elif differs(trade.cash_leg or 0.0, [own.cash_leg or 0.0]):
+            yield f"order {trade.id} trades at {trade.price}, and the pricing gives {price}"
+        elif differs(trade.cash_leg or 0.0, [cash_leg or 0.0]):
             yield f"the cash leg of order {trade.id} is not {trade.cash_leg}"
 
 

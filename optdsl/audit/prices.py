@@ -37,7 +37,8 @@ def trade_faults(result: Clearing) -> Iterator[str]:
         if not order.by_value and differs(trade.price, price_terms(order, result)):
             what = "the ratio of its prices" if order.against else "the price of its legs"
             yield f"order {trade.id} trades at {trade.price}, which is not {what}"
-        if differs(trade.cash_leg or 0.0, [trade.fill * float(basis.reduce(order).cash)]):
+        cash = basis.reduce(order).cash
+        if (cash or trade.cash_leg) and differs(trade.cash_leg or 0.0, [trade.fill * float(cash)]):
             yield f"the cash leg of order {trade.id} is not {trade.cash_leg}"
 
 

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from optdsl.audit.gains import families_of, order_gains
 from optdsl.audit.limits import left_out_faults, margins
 from optdsl.audit.payments import fixed_costs
+from optdsl.audit.prices import price_terms
 from optdsl.base.tables import some
 from optdsl.base.tolerances import AUDIT, AUDIT_FINE
 from optdsl.market.book import Book
@@ -15,6 +16,7 @@ from optdsl.market.clearing import Clearing
 from optdsl.market.conditions import LeastFill, OneCancelsOther, WholeLots
 from optdsl.market.links import Commitment, least_fill
 from optdsl.market.orders import Order
+from optdsl.market.price_caps import worst_price
 
 
 def rests_on_trust(result: Clearing) -> bool:
@@ -49,13 +51,13 @@ def loss_faults(result: Clearing) -> Iterator[str]:
     book = result.book
     families = families_of(result)
     in_a_family = {id for family in families for id in family}
-    whole, _ = _switched_and_held(book)
+    whole, held = _switched_and_held(book)
     for _, condition, orders in book.all_conditions():
         if isinstance(condition, WholeLots):
             whole.update(order.id for order in orders)
     alone = (set(book.orders) if book.terms.lot else whole) - in_a_family - _constrained(result)
     if book.terms.lot:  # under a limit, one in lots may be the means by which another gains
-        alone -= _switched_and_held(book)[1] - whole
+        alone -= held - whole
 
     alone |= set(fixed_costs(result)) - in_a_family
 
@@ -98,9 +100,6 @@ def _rounding(result: Clearing) -> float:
 
 def _is_at_its_bound(order: Order, result: Clearing) -> bool:
     """Whether the price has gone as far against the order as the book lets it."""
-    if len(order.legs) != 1:
-        return False
-    leg, weight = order.legs[0]
-    listing = result.book.listings[leg.label]
-    bound = listing.high if order.sign * weight > 0 else listing.low
-    return bound is not None and math.isclose(result.prices[leg.label], bound, rel_tol=AUDIT_FINE, abs_tol=1e-12)
+    worst = worst_price(order, result.book.listings)
+    price = sum(price_terms(order, result))
+    return len(order.legs) == 1 and math.isclose(price, worst, rel_tol=AUDIT_FINE, abs_tol=1e-12)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from decimal import Decimal
 from fractions import Fraction
+from functools import lru_cache
 from numbers import Integral, Real
 from typing import TYPE_CHECKING
 
@@ -42,6 +43,7 @@ def positive(value: object, what: str) -> Number:
     return number
 
 
+@lru_cache(maxsize=1 << 14, typed=True)
 def exact(value: Number) -> Exact:
     """The number that the user meant: 0.1 is one tenth, and the float nearest to 1/3 is one third."""
     if isinstance(value, float):

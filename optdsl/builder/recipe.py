@@ -56,6 +56,8 @@ class Recipe:
     """The objective whose value is the result's, whatever the stages. Without one it is the first stage's."""
     added_rules: tuple[Part, ...] = ()
     asked_stages: Stages = None
+    stands_for: Basis | None = None
+    """If the book is a shortlist, the basis of the whole."""
 
     def __deepcopy__(self, memo: object) -> Recipe:
         return self
@@ -85,6 +87,10 @@ class Recipe:
         own = self.mechanism.replications
         return tuple(own or ()) if own is not None or "atoms" in self.needs else None
 
+    @cached_property
+    def basis(self) -> Basis:
+        return Basis(self.book, self.replications, self.stands_for)
+
     def suits(self, part: Part) -> bool:
         """Whether a cut or a search is for this kind of order."""
         return ("units" if self.by_value else "values") not in part.needs
@@ -105,7 +111,8 @@ class Recipe:
             if limits.formulation in ("default", "paper"):
                 model.choices = choice_block(book.orders)
             return
-        basis, limited = Basis(book, self.replications), any(rule is limits for rule in self.rules)
+        basis = self.basis if book is self.book else Basis(book, self.replications)
+        limited = any(rule is limits for rule in self.rules)
         all_bounded = all(own.low is not None and own.high is not None for own in basis.listings.values())
         wanted = ("ranges" in self.needs and (limited or not all_bounded)) or (limited and "epsilon" in self.needs)
         ranges = Ranges(basis) if wanted else None

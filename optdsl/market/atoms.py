@@ -38,9 +38,12 @@ class Reduced:
         """The units of each atom in one unit of the order."""
         return [(name, float(weight * self.scale)) for name, weight in self.weights]
 
-    def limit(self, order: Order, limit: Exact) -> Fraction:
+    def limit(self, order: Order, limit: Exact) -> Exact:
         """The l of `w·p ≤ l`."""
-        return (order.sign * limit - self.cash) / self.scale
+        signed = limit if order.sign > 0 else -limit
+        if not self.cash and self.scale == 1:  # most are so, and fractions are slow
+            return signed
+        return (signed - self.cash) / self.scale
 
 
 class Atoms:

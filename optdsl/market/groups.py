@@ -10,7 +10,7 @@ from fractions import Fraction
 from functools import cached_property
 from typing import NamedTuple
 
-from optdsl.base.numbers import Number, exact, size
+from optdsl.base.numbers import Exact, Number, exact, size
 from optdsl.market.atoms import Atoms, Reduced
 from optdsl.market.book import Book
 from optdsl.market.instruments import spell
@@ -18,7 +18,7 @@ from optdsl.market.orders import Order
 from optdsl.market.replication import Replication
 
 _Weights = tuple[tuple[str, Fraction], ...]
-_Ladder = dict[Fraction | None, list["Member"]]
+_Ladder = dict[Exact | None, list["Member"]]
 
 
 class Member(NamedTuple):
@@ -64,26 +64,36 @@ class Group:
 class Basis:
     """What the orders are weights on: atoms if there are `replications`, and otherwise the instruments themselves."""
 
-    def __init__(self, book: Book, replications: Iterable[Replication] | None = None) -> None:
+    def __init__(
+        self, book: Book, replications: Iterable[Replication] | None = None, stands_for: Basis | None = None
+    ) -> None:
+        self.stands_for = stands_for
+        """If the book is a shortlist, the basis of the whole."""
         self.book, self.replications = book, None if replications is None else tuple(replications)
         self.atoms = None if self.replications is None else Atoms(book, self.replications)
         self.listings = self.atoms.listings if self.atoms else book.listings
         self.names = self.atoms.names if self.atoms else list(book.listings)
         self._reduced: dict[object, Reduced] = {}
         self._alike: dict[object, tuple[Order, Reduced]] = {}
+        self._by_id: dict[str, tuple[Order, Reduced]] = {}
 
     def __deepcopy__(self, memo: object) -> Basis:
         return self
 
     def reduce(self, order: Order) -> Reduced:
+        seen = self._by_id.get(order.id)
+        if seen is not None and seen[0] is order:
+            return seen[1]
         # Hashing an order's legs is slow, and the same instruments are in many orders.
         key = (order.side, order.by_value, *[(id(leg), weight) for leg, weight in order.legs + order.against])
-        if (known := self._alike.get(key)) is None:
-            known = self._alike[key] = order, self._reduce(order)  # the order keeps its legs' ids in use
-        return known[1]
+        if key not in self._alike:
+            self._alike[key] = order, self._reduce(order)  # the order keeps its legs' ids in use
+        reduced = self._alike[key][1]
+        self._by_id[order.id] = order, reduced
+        return reduced
 
     def __getstate__(self) -> dict[str, object]:
-        return {**self.__dict__, "_alike": {}}
+        return {**self.__dict__, "_alike": {}, "_by_id": {}}
 
     def _reduce(self, order: Order) -> Reduced:
         if self.atoms:

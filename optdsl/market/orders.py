@@ -97,6 +97,8 @@ class Order:
     @property
     def what(self) -> str:
         """The legs, and what pays for them, as text."""
+        if len(self.legs) == 1 and self.legs[0][1] == 1 and not self.against:  # most are, and this is quicker
+            return self.legs[0][0].label
         legs = spell((leg.label, weight) for leg, weight in self.legs)
         return f"{legs} for {spell((a.label, w) for a, w in self.against)}" if self.against else legs
 

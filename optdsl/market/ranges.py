@@ -11,7 +11,7 @@ import statistics
 from collections import defaultdict
 from dataclasses import replace
 from decimal import Decimal
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import pairwise
 
 from optdsl.base.numbers import show
@@ -31,7 +31,8 @@ _MEETING = 0.01
 
 class Ranges:
     def __init__(self, basis: Basis) -> None:
-        self.basis, self.groups = basis, [group for group in basis.groups if group.weights]
+        self.basis = basis = basis.stands_for or basis  # a shortlist changes no assumption
+        self.groups = [group for group in basis.groups if group.weights]
         self._own = {name: self._stated(name) for name in basis.listings}
         self._on: dict[str, list[tuple[Group, float]]] = defaultdict(list)
         for group in self.groups:
@@ -187,5 +188,6 @@ class Ranges:
         return min(size, _NEAR * max(statistics.median_high(limits), abs(listing.previous or 0)))
 
 
+@lru_cache(maxsize=1 << 14)
 def _last_place(limit: float) -> float:
     return 10.0 ** int(Decimal(show(limit)).normalize().as_tuple().exponent)

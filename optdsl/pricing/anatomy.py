@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from functools import cached_property
@@ -12,6 +13,8 @@ from pyomo.core.base.constraint import ConstraintData
 from optdsl.base.errors import InputError
 from optdsl.blocks.orders import Of, OrderBlock
 from optdsl.blocks.rules import RuleBlock, rule_blocks
+from optdsl.market.links import families_in
+from optdsl.market.price_caps import can_be_met, takes_any_price, worst_price
 from optdsl.objectives.welfare import gain_of
 from optdsl.solvers.components import label_components
 from optdsl.solvers.program import Array
@@ -43,6 +46,29 @@ class Anatomy:
     def gains(self) -> Array:
         """What one unit of each order adds to the welfare."""
         return np.array([gain_of(order, self.basis) for order in self.orders])
+
+    @cached_property
+    def conditioned(self) -> set[str]:
+        return self.basis.book.conditioned_ids()
+
+    @cached_property
+    def eager(self) -> list[int]:
+        """The places of the plain orders that take any price up to a declared bound. If one is short, that is the price."""
+        listings = self.basis.listings
+        places = []
+        for k, order in enumerate(self.orders):
+            is_plain = len(order.legs) == 1 and order.id not in self.conditioned
+            if is_plain and takes_any_price(order, listings) and math.isfinite(worst_price(order, listings)):
+                places.append(k)
+        return places
+
+    @cached_property
+    def out_of_reach(self) -> list[int]:
+        """The places of the orders in no family whose limits no prices within the declared bounds meet."""
+        places = [k for k, order in enumerate(self.orders) if not can_be_met(order, self.basis.listings)]
+        families = families_in(self.basis.book, self.tied) if places else []
+        in_a_family = {id for family in families for id in family}
+        return [k for k in places if self.orders[k].id not in in_a_family]
 
     @cached_property
     def balance(self) -> dict[str, int]:

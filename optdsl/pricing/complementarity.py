@@ -40,7 +40,9 @@ def complementary_rows(block: RuleBlock, model: Model) -> list[tuple[Hashable, R
                 continue
             full = block.choices[id, "full"]
             rows.append(((id, "full"), fill >= interval.size * full))
-            rows.append(((id, "limit unbeaten"), price >= limit - max(limit - low, 0) * full))
+            # An order on one atom may be short once the price is at its bound.
+            reach = min(limit, high) if len(group.weights) == 1 else limit
+            rows.append(((id, "limit unbeaten"), price >= reach - max(reach - low, 0) * full))
             rows.append(((id, "full if it trades"), full <= trades))
             if better_is_full is not None:
                 rows.append(((id, "in turn"), trades <= better_is_full))

@@ -43,8 +43,9 @@ def dual_face(lp: Program, costs: Array, x: Array, wanted: Array) -> DualFace:
     at_lower = activity <= lp.row_lower + slack
 
     # What a large order lacks of its size may be all that a small one trades.
-    sizes = np.maximum(np.abs(x), lp.sizes())
-    least = lp.sizes()[lp.sizes() > 0].min(initial=np.inf)
+    bounds = lp.sizes()
+    sizes = np.maximum(np.abs(x), bounds)
+    least = bounds[bounds > 0].min(initial=np.inf)
     room = DUST * np.minimum(sizes, WIDE * least) + FLOAT * sizes
     rises = x < lp.upper - room
     falls = x > lp.lower + room

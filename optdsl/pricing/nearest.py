@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 import pyomo.core as pyo
@@ -63,15 +64,17 @@ def nearest_prices(support: Support, held: list[Wishes]) -> Priced | None:
 
 def _each_way(support: Support, held: list[Wishes]) -> Iterator[Wishes]:
     has_market_orders = any(order.limit is None for order in support.anatomy.orders)
-    for payoffs in (True, False):
-        for wishes in held:
-            for shortage in (True, False) if has_market_orders else (True,):
-                yield replace(wishes, payoffs=payoffs, shortage=shortage)
+    shortages = [True, False] if has_market_orders else [True]
+    past_bounds = [False]
+    if has_market_orders and not support.no_loss and support.overreached:
+        past_bounds.append(True)
+    for past, payoffs, wishes, shortage in product(past_bounds, [True, False], held, shortages):
+        yield replace(wishes, past_bounds=past, payoffs=payoffs, shortage=shortage)
 
 
 def _priced(support: Support, wishes: Wishes, rows: PriceRows) -> Priced:
     basis = support.anatomy.basis
-    ranges = _ranges(support, rows.program)
+    ranges = _ranges(support)
     listings = _widened(support, rows.program, ranges)
     model, x, distance = _nearest(support, rows.program, listings, ranges)
     prices = {name: tidy(price) for name, price in zip(listings, x.tolist())}
@@ -80,6 +83,9 @@ def _priced(support: Support, wishes: Wishes, rows: PriceRows) -> Priced:
         warnings.append(
             "No marginal prices lie within the ranges of the payoffs, so some, such as an option's, are outside."
         )
+    if wishes.past_bounds:
+        ids = some([support.anatomy.orders[k].id for k in support.overreached])
+        warnings.append(f"To fill market orders, these trade at a declared bound, and an uplift pays the rest: {ids}.")
 
     notes = []
     tick = float(basis.book.terms.tick or 0)
@@ -107,12 +113,11 @@ def _wider(end: float | None, step: float) -> float | None:
     return None if end is None else end + step
 
 
-def _ranges(support: Support, program: Program) -> Ranges | None:
+def _ranges(support: Support) -> Ranges | None:
     """What optdsl assumes of the prices that have no bounds."""
-    count = len(support.listings)
     if all(listing.low is not None and listing.high is not None for listing in support.listings.values()):
         return None
-    return support.anatomy.run.model.instruments.ranges or Ranges(support.anatomy.basis) if count else None
+    return support.anatomy.run.model.instruments.ranges or Ranges(support.anatomy.basis)
 
 
 def _widened(support: Support, program: Program, ranges: Ranges | None) -> dict[str, Listing]:

@@ -21,6 +21,7 @@ from optdsl.blocks.orders import Of
 from optdsl.market.canonical import payoff_range
 from optdsl.market.instruments import Asset, Forward
 from optdsl.market.links import commitment_costs, families_in
+from optdsl.market.price_caps import best_price, worst_price
 from optdsl.pricing.anatomy import Anatomy
 from optdsl.pricing.costs import users_costs
 from optdsl.pricing.dual_face import Range, dual_face, tightest
@@ -40,6 +41,8 @@ class Wishes:
     held_may_lose: bool = False
     shortage: bool = False
     """Whether a market order that is short takes the price to its declared bound."""
+    past_bounds: bool = False
+    """Whether an order whose limit lies past a declared bound may trade at that bound, to fill a market order."""
     payoffs: bool = False
     """Whether each price must lie in the range of its payoff."""
     tick: bool = False
@@ -110,6 +113,9 @@ class Support:
 
         found = PriceRows(program, np.zeros(0, int))
         found.constrained = self._constrained(lp, others, held if wishes.held == "conditions" else None)
+        if wishes.past_bounds:
+            overreached = [anatomy.orders[k].id for k in self.overreached]
+            found.constrained = list(dict.fromkeys([*found.constrained, *overreached]))
         ranges += self._replicas()
         ranges += self._users_ranges(found)
         ranges += self._ticks(program) if wishes.tick else []
@@ -152,7 +158,7 @@ class Support:
         fills = anatomy.fills
         goal = anatomy.step.goal
         costs = goal.sign * goal.costs(anatomy.program.width)
-        if not self.is_welfare_first:
+        if not self._has_the_stages_costs:
             costs[:] = 0
             costs[fills] = anatomy.gains
 
@@ -172,10 +178,11 @@ class Support:
             held = lp.by_column(rows[lp.row])[fills] > 0
             fixed[fills[held]] = True
 
-        for k, cost in self._capped(wishes.shortage).items():
+        capped = self._capped(wishes)
+        for k, cost in capped.items():
             costs[fills[k]] = cost
         for k, order in enumerate(anatomy.orders):
-            if order.limit is None and not (wishes.shortage and k in self._capped(True)):
+            if order.limit is None and k not in capped:
                 fixed[fills[k]] = True
 
         lp = lp.fixing(fixed, x[fixed]).relaxed().without(~anatomy.side_rows)
@@ -186,7 +193,8 @@ class Support:
         return lp, costs, held
 
     @property
-    def is_welfare_first(self) -> bool:
+    def _has_the_stages_costs(self) -> bool:
+        """Whether the prices support the first stage as it is. If not, they support the orders' limits."""
         return is_welfare_first(self.anatomy) or not self.no_loss
 
     @cached_property
@@ -200,38 +208,37 @@ class Support:
                     found.append(columns)
         return found
 
-    def _capped(self, with_market_orders: bool) -> dict[int, float]:
-        """By the order's place, the gain on a unit of each that would go past its price's declared bound."""
-        return {k: gain for k, gain in self._past_bounds.items() if with_market_orders or self._has_limit(k)}
-
     def _has_limit(self, k: int) -> bool:
         return self.anatomy.orders[k].limit is not None
 
-    @cached_property
-    def _past_bounds(self) -> dict[int, float]:
-        """Such an order takes any price that there can be, so if it is short the price is at that bound."""
+    def _capped(self, wishes: Wishes) -> dict[int, float]:
+        """By the order's place, the gain on a unit of each whose limit counts as a declared bound."""
         anatomy = self.anatomy
-        conditioned = anatomy.basis.book.conditioned_ids()
-        found = {}
-        for k, order in enumerate(anatomy.orders):
-            if len(order.legs) != 1 or order.id in conditioned:
-                continue
-            leg, weight = order.legs[0]
-            listing = self.listings[leg.label]
-            bound = listing.high if order.sign * weight > 0 else listing.low
-            if bound is None:
-                continue
-            limit = bound * float(weight)
-            if order.limit is None or order.sign * (order.limit - limit) > 0:
-                found[k] = order.sign * limit - float(anatomy.basis.reduce(order).cash)
-        return found
+        prices = {}
+        for k in anatomy.eager:
+            if wishes.shortage or self._has_limit(k):
+                prices[k] = worst_price(anatomy.orders[k], self.listings)
+        for k in self.overreached if wishes.past_bounds else ():
+            prices[k] = best_price(anatomy.orders[k], self.listings)
+
+        gains = {}
+        for k, price in prices.items():
+            order = anatomy.orders[k]
+            gains[k] = order.sign * price - float(anatomy.basis.reduce(order).cash)
+        return gains
+
+    @cached_property
+    def overreached(self) -> list[int]:
+        """The places of the orders that trade, though no prices within the declared bounds meet their limits."""
+        anatomy = self.anatomy
+        return [k for k in anatomy.out_of_reach if self.x[anatomy.fills[k]] > 0]
 
     def _constrained(self, lp: Program, binding: Array, held: Array | None) -> list[str]:
         anatomy = self.anatomy
         program, fills = anatomy.program, anatomy.fills
         sizes = np.array([order.size for order in anatomy.orders])
         touched = (program.lower[fills] > 0) | (program.upper[fills] < sizes)
-        if self.is_welfare_first:
+        if self._has_the_stages_costs:
             goal = anatomy.step.goal
             touched |= goal.sign * goal.costs(program.width)[fills] != anatomy.gains
         if held is not None:
@@ -245,9 +252,8 @@ class Support:
         bounded = (lp.lower > program.lower) | (lp.upper < program.upper)
         has_limit = np.array([order.limit is not None for order in anatomy.orders], bool)
         touched |= (has_dual | (bounded & in_a_rule))[fills] & has_limit
-        conditioned = anatomy.basis.book.conditioned_ids()
         for k in np.flatnonzero(anatomy.has_switch & (self.x[fills] == 0)):
-            touched[k] |= anatomy.orders[k].id not in conditioned
+            touched[k] |= anatomy.orders[k].id not in anatomy.conditioned
         return [anatomy.orders[k].id for k in np.flatnonzero(touched)]
 
     def _replicas(self) -> list[Range]:
@@ -360,9 +366,12 @@ def holds_welfare(anatomy: Anatomy) -> bool:
     if isinstance(step.source, Figure) and is_built_in(type(step.source).objective):
         return False
     gains = anatomy.gains
-    costs = np.abs(step.goal.sign * step.goal.costs(anatomy.program.width)[anatomy.fills] - gains)
-    some_as_they_were = (costs < NOISE * np.abs(gains)).any()
-    return bool(some_as_they_were or costs.sum() <= np.abs(gains).sum() / 2)
+    costs = gains - step.goal.sign * step.goal.costs(anatomy.program.width)[anatomy.fills]
+    noise = NOISE * np.abs(gains)
+    some_as_they_were = (np.abs(costs) < noise).any()
+    none_gains_more = (costs >= -noise).all()  # under another aim, a seller's ask would not count against it
+    all_are_near = np.abs(costs).sum() <= np.abs(gains).sum() / 2
+    return bool(some_as_they_were or none_gains_more or all_are_near)
 
 
 def require_linear(anatomy: Anatomy) -> None:

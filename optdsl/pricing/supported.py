@@ -100,8 +100,14 @@ class Supported(Rule):
         require_linear_costs(anatomy)
         if not state.explicit and _prices_decide_fills(anatomy):
             return self._explicit(block, run)
-        state.is_plain = not state.explicit
-        cuts = self._cuts(block, Support(anatomy, x, no_loss=True))
+        support = Support(anatomy, x, no_loss=True)
+        if support.overreached:
+            return [((anatomy.orders[k].id, "off"), anatomy.blocks[k].fill <= 0) for k in anatomy.out_of_reach]
+        may_ration = _may_ration(anatomy)
+        if may_ration and not state.explicit and not _is_supported_within_bounds(anatomy, x):
+            return self._explicit(block, run)  # with the same blocks, a shorter fill may have prices
+        state.is_plain = not (state.explicit or may_ration or anatomy.out_of_reach)
+        cuts = self._cuts(block, support)
         if not cuts:
             state.passed = x.tobytes()
         return cuts
@@ -124,7 +130,8 @@ class Supported(Rule):
             if block.state.off_tick > _OFF_TICK:
                 raise Infeasible
 
-        drops_supersets = not block.state.explicit and _is_proved_best(anatomy, support.x) and _stand_alone(anatomy)
+        is_regular = not block.state.explicit and not _may_ration(anatomy)
+        drops_supersets = is_regular and _is_proved_best(anatomy, support.x) and _stand_alone(anatomy)
         cuts: list[tuple[int, Relation]] = []
         for switches in filter(len, failing):
             on = switches[support.x[switches] > 0.5]
@@ -231,6 +238,18 @@ def _prices_decide_fills(anatomy: Anatomy) -> bool:
     return bool(program.by_row(amounts[program.col])[anatomy.price_rows].any())
 
 
+def _may_ration(anatomy: Anatomy) -> bool:
+    """Whether some order may be left short at prices that beat its limit, with no switch to say so."""
+    return bool(anatomy.eager) or any(order.limit is None for order in anatomy.orders)
+
+
+def _is_supported_within_bounds(anatomy: Anatomy, x: Array) -> bool:
+    """Whether the fills have prices, if blocks may lose."""
+    support = Support(anatomy, x, no_loss=False)
+    wishes = Wishes("lots", held_may_lose=True) if anatomy.lots.any() else Wishes()
+    return support.solve(support.rows(wishes).program).found
+
+
 def _markets_without_prices(support: Support, wishes: Wishes) -> list[Array]:
     """The switches of each separate market that has no such prices."""
     rows = support.rows(wishes)
@@ -294,12 +313,8 @@ def _ties(anatomy: Anatomy, kept: Program, best: Array) -> Iterator[Array]:
             exact = run.stages_within(run.program.fixing(switches, x[switches]))
         except (SolverError, OutOfTime, Infeasible):
             return
-        if all(_is_as_good(step.goal, exact, best) for step in run.steps):
+        if all(step.goal.gain(Solution("feasible", exact), Solution("feasible", best)) >= 0 for step in run.steps):
             yield exact
-
-
-def _is_as_good(goal: Goal, x: Array, best: Array) -> bool:
-    return goal.gain(Solution("feasible", x), Solution("feasible", best)) >= 0
 
 
 def _is_nearer(priced: Priced, best: Priced) -> bool:

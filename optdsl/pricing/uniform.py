@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from optdsl.audit.flows import is_settled, values
 from optdsl.audit.gains import losses
-from optdsl.audit.payments import account_faults
+from optdsl.audit.payments import Terms, account_faults
 from optdsl.audit.prices import bound_faults, replica_faults, trade_faults
 from optdsl.audit.support import rests_on_trust
 from optdsl.base.errors import InputError
@@ -73,13 +73,12 @@ class Uniform(Pricing):
         return result.adding(notes=_cash_notes(result), atoms=list(atoms)) if atoms is not None else result
 
     def uplift(self, result: Clearing) -> Mapping[str, float]:
-        """Only rounding to the tick can leave an account with a loss."""
-        return totals(losses(result)) if result.details.get("rounded") else {}
+        return totals(_losses_by_rounding(result))
 
     def payment_faults(self, result: Clearing) -> Iterator[str]:
         yield from super().payment_faults(result)
         if type(self).uplift is Uniform.uplift:
-            yield from account_faults(result, "uplift", losses(result) if result.details.get("rounded") else {})
+            yield from account_faults(result, "uplift", _losses_by_rounding(result))
 
     def faults(self, result: Clearing) -> Iterator[str]:
         if not is_settled(result):
@@ -94,6 +93,11 @@ class Uniform(Pricing):
             yield "uplift"
         if not rests_on_trust(result):
             yield "prices"
+
+
+def _losses_by_rounding(result: Clearing) -> Terms:
+    """Only rounding to the tick can leave an account with a loss."""
+    return losses(result) if result.details.get("rounded") else {}
 
 
 def _supporting(run: Run) -> Supported | None:

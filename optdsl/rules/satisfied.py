@@ -51,7 +51,7 @@ class Satisfied(Rule):
         return with_left_out(result)
 
     def faults(self, result: Clearing) -> Iterable[str]:
-        return [*satisfaction_faults(result, ()), *left_out_faults(result)]
+        return [*satisfaction_faults(result), *left_out_faults(result)]
 
 
 def with_left_out(result: Clearing) -> Clearing:

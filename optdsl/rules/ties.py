@@ -19,6 +19,8 @@ from optdsl.words.run import Found, Run
 
 _TRIES = 8
 """If not every tie can be shared, so many are tried one by one."""
+_TO_SHARE = 1.0
+"""Seconds past the deadline. The answer is valid without it, so this is less than an LP's grace."""
 
 
 class _Tie(NamedTuple):
@@ -124,7 +126,7 @@ def _most_even(run: Run, found: Found, fills: Array, ties: list[_Tie], lot: floa
         total = x[tie.columns].sum()
         program.add_row(tie.columns, np.ones(len(tie.columns)), total, total)
     try:
-        with run.clock.grace(1.0):
+        with run.clock.grace(_TO_SHARE):
             even = run.engine.apart().solve(
                 program, Goal(np.zeros(program.width), square=(columns, columns, 1 / sizes))
             )

@@ -6,6 +6,7 @@ import time
 from contextlib import AbstractContextManager
 from dataclasses import replace
 
+from optdsl.audit.common import relaxations_in
 from optdsl.base.collector import collector_paused
 from optdsl.base.numbers import tidy
 from optdsl.base.tolerances import ROUNDING, TIGHT
@@ -13,6 +14,7 @@ from optdsl.builder.composing import compose
 from optdsl.builder.recipe import Recipe
 from optdsl.market.book import Book
 from optdsl.market.clearing import Clearing, Trade
+from optdsl.market.groups import Basis
 from optdsl.solvers.engine import Engine
 from optdsl.solving.auditing import audit
 from optdsl.solving.clearing import solve_on
@@ -36,11 +38,14 @@ def clear_shortlist(recipe: Recipe, engine: Engine, progress: Progress) -> Clear
     searches = (part for part in recipe.speedups if isinstance(part, Search) and is_built_in(type(part).shortlist))
     parts = [*recipe.rules, recipe.pricing, *recipe.stages]
     with collector_paused(), engine.clock.running():
-        if (short := next(filter(None, (own.shortlist(book, parts, engine) for own in searches)), None)) is None:
+        if (short := next(filter(None, (own.shortlist(recipe.basis, parts, engine) for own in searches)), None)) is None:
             return None
-        model = compose(replace(recipe, book=_smaller(book, short)))
+        whole = recipe.basis if short.listings is None else None
+        model = compose(replace(recipe, book=_smaller(book, short), stands_for=whole))
     with leaving_time_to_check(engine, book):
         result = solve_on(engine, model, progress=progress, known=short.details)
+    if set(short.void_without) & set(relaxations_in(result)):
+        return None
     gross = sum(abs(trade.cash or 0) for trade in result.trades)
     missed = (
         short.bound is not None and short.bound - result.stages[0].value > TIGHT * (gross + abs(short.bound)) + ROUNDING
@@ -53,9 +58,9 @@ def clear_shortlist(recipe: Recipe, engine: Engine, progress: Progress) -> Clear
     if not short.proved:
         note = f"To keep to the time limit, only {len(short.ids)} of the {len(book.orders)} orders were considered."
         result = result.adding(notes=[note])
-    result = recipe.pricing.settled(_whole(result, book, short))
-    solved = time.perf_counter()
     with collector_paused(), engine.clock.running():
+        result = recipe.pricing.settled(_whole(result, recipe.basis, short))
+        solved = time.perf_counter()
         audit(result, recipe, model)
     build = result.seconds["build"]
     return result.but(
@@ -74,11 +79,15 @@ def _smaller(book: Book, short: Shortlist) -> Book:
     few = book.copy()
     few.orders, few.listings = {}, dict(few.listings if short.listings is None else short.listings)
     for id in short.ids:
-        few.add(replace(book.orders[id], quantity=short.sizes[id]) if id in short.sizes else book.orders[id])
+        order = book.orders[id]
+        if id in short.sizes:
+            order = replace(order, quantity=short.sizes[id], limit=short.limits.get(id, order.limit))
+        few.add(order)
     return few
 
 
-def _whole(result: Clearing, book: Book, short: Shortlist) -> Clearing:
+def _whole(result: Clearing, basis: Basis, short: Shortlist) -> Clearing:
+    book = basis.book
     fills, trades = dict.fromkeys(book.orders, 0.0), {}
     for trade in result.trades:
         share = trade.fill / result.book.orders[trade.id].size
@@ -87,7 +96,7 @@ def _whole(result: Clearing, book: Book, short: Shortlist) -> Clearing:
             cash_leg = trade.cash_leg and tidy(trade.cash_leg * fill / trade.fill)
             if fill:
                 fills[order.id], trades[order.id] = fill, Trade.at(order, fill, trade.price, cash_leg)
-    result = result.but(book=book, fills=fills, trades=[trades[id] for id in fills if id in trades], known={})
+    result = result.but(book=book, fills=fills, trades=[trades[id] for id in fills if id in trades], known={"basis": basis})
     for key in {"left_out", "constrained"} & result.details.keys():
         ids = (order.id for id in getattr(result, key) for order in short.pools.get(id, [book.orders[id]]))
         result = result.with_details({key: list(ids)})

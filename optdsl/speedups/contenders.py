@@ -14,6 +14,7 @@ from optdsl.base.errors import SolverError
 from optdsl.market.arcs import Layout
 from optdsl.market.asset_ranges import AssetRanges, Bounds
 from optdsl.market.book import Book
+from optdsl.market.groups import Basis
 from optdsl.market.crossings import Offer, crossing, offers_of
 from optdsl.market.listings import Listing
 from optdsl.objectives.volume import MostValue
@@ -38,7 +39,8 @@ class Contenders(Search):
 
     needs = ("values",)
 
-    def shortlist(self, book: Book, parts: Sequence[Part], engine: Engine) -> Shortlist | None:
+    def shortlist(self, basis: Basis, parts: Sequence[Part], engine: Engine) -> Shortlist | None:
+        book = basis.book
         room = max(_ORDERS_A_SECOND * (1 if book.terms.protocol else 3) * engine.clock.left, _ALWAYS)
         # A user's part, or a condition on several orders, may speak of any order.
         own = all(is_built_in(type(part)) and not isinstance(part, Stage) for part in parts)

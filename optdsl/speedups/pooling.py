@@ -1,15 +1,17 @@
-"""A book is smaller when orders that are alike are one order."""
+"""A book is smaller when orders that share one fate are one order."""
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
 from collections.abc import Sequence
 
-from optdsl.base.numbers import exact
-from optdsl.market.book import Book
+from optdsl.market.groups import Basis
 from optdsl.market.orders import Order
+from optdsl.rules.priority import Priority
 from optdsl.rules.pro_rata import ProRata, ProRataTies
 from optdsl.solvers.engine import Engine
+from optdsl.speedups.merit_order import far_steps
 from optdsl.words.part import Part
 from optdsl.words.search import Search, Shortlist
 
@@ -20,21 +22,47 @@ _WORTHWHILE = 0.9
 
 
 class Pooling(Search):
-    """Model orders that differ only in size as one, and share its fill pro rata, if the rules would."""
+    """Model orders that differ only in size as one, and share its fill pro rata, if the rules would.
 
-    def shortlist(self, book: Book, parts: Sequence[Part], engine: Engine) -> Shortlist | None:
+    Steps of a curve that are sure to fill in full are one order too, and those that are sure not to trade are left out.
+    """
+
+    def shortlist(self, basis: Basis, parts: Sequence[Part], engine: Engine) -> Shortlist | None:
+        book = basis.book
         # A condition of the book selects its orders again from the pooled ones.
         blind = all(vars(type(part)).get("poolable") for part in (*parts, *book.conditions))
         if len(book.orders) < _FEWEST or any(order.against for order in book.orders.values()):
             return None
         if not blind or not {ProRata, ProRataTies} & set(map(type, parts)):
             return None
+
         alone = {order.id for _, _, orders in book.all_conditions() for order in orders}
+        far = far_steps(basis, parts, alone)
         alike: dict[object, list[Order]] = defaultdict(list)
         for order in book.orders.values():
-            alike[order.id if order.id in alone else (order.side, order.legs, order.limit)].append(order)
+            if order.id in alone:
+                alike[order.id].append(order)
+            elif order.id in far.full:
+                alike[order.side, order.legs[0][0].label].append(order)
+            elif order.id not in far.idle:
+                alike[order.side, order.legs, order.limit].append(order)
         if len(alike) > _WORTHWHILE * len(book.orders):
             return None
-        pools = {own[0].id: own for own in alike.values() if len(own) > 1}
-        sizes = {id: sum(exact(order.quantity) for order in own) for id, own in pools.items()}
-        return Shortlist([own[0].id for own in alike.values()], {}, pools, sizes)
+
+        pools = {orders[0].id: orders for orders in alike.values() if len(orders) > 1}
+        return Shortlist(
+            [orders[0].id for orders in alike.values()],
+            {},
+            pools,
+            sizes={id: math.fsum(order.size for order in orders) for id, orders in pools.items()},
+            limits={id: _mean_limit(orders) for id, orders in pools.items() if id in far.full},
+            void_without=Priority.relaxations if far.full or far.idle else (),
+        )
+
+
+def _mean_limit(orders: list[Order]) -> float:
+    """The limit at which their sum, filled in full, is worth what they are."""
+    limits = [float(order.limit or 0) for order in orders]
+    sizes = [order.size for order in orders]
+    mean = math.fsum(limit * size for limit, size in zip(limits, sizes)) / math.fsum(sizes)
+    return min(max(mean, min(limits)), max(limits))

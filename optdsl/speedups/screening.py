@@ -15,6 +15,7 @@ from optdsl.base.numbers import tidy
 from optdsl.base.output import Json
 from optdsl.base.tolerances import FEASIBLE, NOISE
 from optdsl.market.book import Book
+from optdsl.market.groups import Basis
 from optdsl.market.markets import discount
 from optdsl.objectives.profit import MostProfit
 from optdsl.objectives.volume import MostVolume
@@ -37,7 +38,8 @@ _FEWEST = 100
 class Screening(Search):
     """Prove by state prices which orders of a chain cannot trade, and build no model of those."""
 
-    def shortlist(self, book: Book, parts: Sequence[Part], engine: Engine) -> Shortlist | None:
+    def shortlist(self, basis: Basis, parts: Sequence[Part], engine: Engine) -> Shortlist | None:
+        book = basis.book
         kinds, first = {type(part) for part in parts}, next(part for part in parts if isinstance(part, Objective))
         if not {NoLoss} <= kinds <= {NoLoss, Lots, ProRataTies, MostProfit, MostVolume, OwnLimit}:
             return None

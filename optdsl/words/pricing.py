@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.var import VarData
 
-from optdsl.audit.payments import account_faults, budget_faults, expiry_faults, offered, paid, price_faults, set_aside
+from optdsl.audit.payments import Deal, account_faults, budget_faults, expiry_faults, offered, paid, price_faults, set_aside
 from optdsl.audit.prices import price_terms
 from optdsl.base.clock import OutOfTime
 from optdsl.base.errors import InputError
@@ -119,18 +119,18 @@ class Pricing(Part):
         return result
 
     def _trades(self, result: Clearing) -> list[Trade]:
-        """A trade for each order that fills, at its `price`."""
-        trades = []
+        return [Trade.at(*deal) for deal in self._deals(result)]
+
+    def _deals(self, result: Clearing) -> Iterator[Deal]:
+        """Each order that fills, at its `price`."""
+        basis = None if result.replications is None else result.basis
         for id, fill in result.fills.items():
             if not fill:
                 continue
             order = result.book.orders[id]
             price = self.price(order, result)
-            cash_leg = None
-            if result.replications is not None and price is not None:
-                cash_leg = tidy(fill * result.basis.reduce(order).cash) or None
-            trades.append(Trade.at(order, fill, price, cash_leg))
-        return trades
+            cash = 0 if basis is None or price is None else basis.reduce(order).cash
+            yield order, fill, price, tidy(fill * cash) if cash else None
 
     def _vetted(self, result: Clearing) -> Clearing:
         """A user's pricing must say what every trader pays, and nobody else. Paying past a limit may be meant."""
@@ -172,7 +172,7 @@ class Pricing(Part):
         if not result.trades and self._prices_trades_plainly:
             result = result.but(trades=self._trades(result))  # a result from elsewhere need not list them
         elif self._prices_trades_plainly:
-            yield from price_faults(result.trades, self._trades(result))
+            yield from price_faults(result.trades, self._deals(result))
         if self._adds_up_trades(result):
             yield from account_faults(result, "payments", {**paid(result), **set_aside(result)})
         else:

@@ -160,8 +160,8 @@ def atoms_in(run: Run) -> list[str]:
 
 def groups_in(run: Run) -> list[Group]:
     """The groups whose intervals are in a run."""
-    intervals = run.model.intervals
-    return [group for group in intervals.groups if run.compiled.has(intervals.in_money[group.intervals[0].key])]
+    ids = set(run.order_ids)
+    return [group for group in run.model.intervals.groups if group.intervals[0].members[0].order.id in ids]
 
 
 def progress(name: str, value: float, bound: float | None) -> str:

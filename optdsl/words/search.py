@@ -11,7 +11,7 @@ from pyomo.core.base.var import VarData
 from optdsl.base.numbers import Number
 from optdsl.base.output import Json
 from optdsl.blocks.model import Model
-from optdsl.market.book import Book
+from optdsl.market.groups import Basis
 from optdsl.market.listings import Listing
 from optdsl.market.orders import Order
 from optdsl.solvers.engine import Engine
@@ -34,6 +34,10 @@ class Shortlist(NamedTuple):
     """If not, it is only as many orders as there is time for."""
     listings: Mapping[str, Listing] | None = None
     """Those of the smaller book, if not the book's own."""
+    limits: Mapping[str, float] = MappingProxyType({})
+    """For a pool whose orders have different limits, the one that stands for them."""
+    void_without: Sequence[str] = ()
+    """The proof does not hold if one of these gives way."""
 
 
 class Search(Part):
@@ -59,7 +63,7 @@ class Search(Part):
         """At a time limit with no valid answer: narrower programs that are quick to solve. The best is kept."""
         return ()
 
-    def shortlist(self, book: Book, parts: Sequence[Part], engine: Engine) -> Shortlist | None:
+    def shortlist(self, basis: Basis, parts: Sequence[Part], engine: Engine) -> Shortlist | None:
         """Asked by `clear`, which hands out no model and so need not build one of the other orders.
 
         No model checks the claim, so only the built-in searches are asked.

@@ -3,6 +3,7 @@
 import itertools
 import json
 import random
+from dataclasses import replace
 
 import numpy as np
 import pyomo.environ as pyo
@@ -12,7 +13,7 @@ from scipy.optimize import linprog
 
 import optdsl as od
 from optdsl.pricing import fewer_blocks, supported
-from optdsl.solving import stages
+from optdsl.solving import session, stages
 
 both = pytest.mark.parametrize("pricing", ["marginal", "uniform"])
 WHOLE = [od.AllOrNone()]
@@ -370,3 +371,20 @@ def test_large_costs_on_every_order_are_counted_under_uniform():
     result = od.clear(book, od.Welfare().plus(od.Stage("net", net_welfare), before=od.MostWelfare))
     assert result.fills == {"keen": 10, "shy": 0, "coal": 10}
     assert result.prices == {"power": 45} and result.costs == {"keen": 350, "coal": 350}
+
+
+def test_the_rounds_go_on_if_the_pause_comes_during_the_last(monkeypatch):
+    book = od.generate.power_day(3, 20, blocks=3).copy(pricing="uniform")
+    optimise = session.optimise
+    paused = []
+
+    def cut_short_once(run, *arguments):
+        found = optimise(run, *arguments)
+        if run.generating and not paused:
+            paused.append(run)
+            run.clock.deadline = 0
+            return replace(found, records=[replace(record, proved=False) for record in found.records])
+        return found
+
+    monkeypatch.setattr(session, "optimise", cut_short_once)
+    assert od.clear(book, time_limit=600).status == "optimal" and paused

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 
 from optdsl.audit.common import is_number, relaxations_in
 from optdsl.audit.prices import price_terms

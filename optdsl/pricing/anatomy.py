@@ -53,7 +53,7 @@ class Anatomy:
 
     @cached_property
     def eager(self) -> list[int]:
-        """The places of the plain orders that take any price up to a declared bound. If one is short, that is the price."""
+        """The places of the plain orders that take any price to a declared bound. One that is short sets it there."""
         listings = self.basis.listings
         places = []
         for k, order in enumerate(self.orders):

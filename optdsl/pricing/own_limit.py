@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from optdsl.audit.common import is_number
 from optdsl.audit.no_loss import certain_surplus, takings
+from optdsl.audit.payments import Deal
 from optdsl.base.errors import InputError
 from optdsl.base.numbers import tidy
 from optdsl.base.tolerances import AUDIT_FINE, DUST
@@ -44,17 +45,18 @@ class OwnLimit(Pricing):
         result = result.adding(returned=max(result.certain_surplus, 0.0))
         return result.but(trades=self._trades(result))
 
-    def _trades(self, result: Clearing) -> list[Trade]:
-        trades, returned = super()._trades(result), result.details.get("returned")
+    def _deals(self, result: Clearing) -> Iterator[Deal]:
+        deals = list(super()._deals(result))
+        returned = result.details.get("returned")
         if not is_number(returned):
-            return trades
-        premiums = [abs(trade.cash or 0.0) for trade in trades]
-        shares = premiums if any(premiums) else [trade.fill for trade in trades]
-        improved, total = [], sum(shares)
-        for trade, share in zip(trades, shares):
-            order, gain = result.book.orders[trade.id], returned * share / total / trade.fill
-            improved.append(Trade.at(order, trade.fill, tidy((trade.price or 0.0) - order.sign * gain)))
-        return improved
+            yield from deals
+            return
+        premiums = [abs(Trade.at(*deal).cash or 0.0) for deal in deals]
+        shares = premiums if any(premiums) else [fill for _, fill, _, _ in deals]
+        total = sum(shares)
+        for (order, fill, price, _), share in zip(deals, shares):
+            gain = returned * share / total / fill
+            yield order, fill, tidy((price or 0.0) - order.sign * gain), None
 
     def faults(self, result: Clearing) -> Iterator[str]:
         for trade in result.trades:

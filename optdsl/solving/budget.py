@@ -18,17 +18,24 @@ _AFTER_CTRL_C = 3.0
 
 
 def best_in_time(run: Solving) -> Found:
-    clock, safe = run.clock, None
+    clock = run.clock
+    safe = None
     if run.generating and clock.left < math.inf:
         # No round before the last is safe. So pause to secure an answer, and then go on with the rows so far.
-        with suppress(OutOfTime), clock.within(clock.left / 3):
-            return run.optimise()
-        if not clock.interrupted:
+        before = clock.left
+        with suppress(OutOfTime), clock.within(before / 3):
+            safe = run.optimise()
+            if not clock.expired or all(record.proved for record in safe.records):
+                return safe
+        if safe is not None and clock.left < before / 2:
+            return safe  # its last round would have to start again, with less time
+        if safe is None and not clock.interrupted:
             with suppress(OutOfTime), clock.within(0.7 * clock.left):
                 safe = _fall_back(run)
+
     with suppress(OutOfTime):
         found = run.optimise()
-        if safe is None or found.records[0].proved or not _is_better(run, safe, found):
+        if safe is None or found.records[0].proved or _is_better(run, found, safe):
             return found
     with clock.grace(_AFTER_CTRL_C if clock.interrupted and run.generating else 0):
         return replace(safe or _fall_back(run), first=None)

@@ -29,7 +29,7 @@ _SHARE = 3
 _TO_ANSWER = 5e-5
 """Roughly the seconds, for each column, that a market needs to give any valid answer."""
 _TO_TRY = 0.1
-"""Seconds that a market has if the last one was proved. A small one's proof is quicker than its fallback."""
+"""Seconds that a market has if the last one took less. A small one's proof is quicker than its fallback."""
 _LATE = 0.5
 """Seconds past the deadline. Each market's last LPs are quick, but those of a whole day add up."""
 
@@ -59,7 +59,7 @@ def each_market(run: Separating, markets: Sequence[Submarket], whole: bool, coun
     waiting = sum(market.program.width for market in markets)
     answers: dict[int, Cleared] = {}
     failure: Exception | None = None
-    are_quick = whole
+    are_quick = False
     for turn, k in enumerate(turns, 1):
         market = markets[k]
         own = run.of_market(market, f"market {turn} of {len(markets)}")
@@ -67,11 +67,12 @@ def each_market(run: Separating, markets: Sequence[Submarket], whole: bool, coun
         share = min(_SHARE * market.program.width / waiting, 1)
         spare = run.clock.left - _TO_ANSWER * waiting
         waiting -= market.program.width
+        started = run.clock.elapsed
         least = _TO_TRY if are_quick and not run.clock.interrupted else 0.0
         try:
             with run.clock.within(share * spare), run.clock.grace(least):
                 answers[k] = _cleared(run, own, whole, count)
-            are_quick = answers[k].found.records[0].proved
+            are_quick = whole and run.clock.elapsed - started < _TO_TRY
         except (Infeasible, OutOfTime) as error:
             if not whole or run.generating:
                 raise

@@ -38,7 +38,9 @@ def clear_shortlist(recipe: Recipe, engine: Engine, progress: Progress) -> Clear
     searches = (part for part in recipe.speedups if isinstance(part, Search) and is_built_in(type(part).shortlist))
     parts = [*recipe.rules, recipe.pricing, *recipe.stages]
     with collector_paused(), engine.clock.running():
-        if (short := next(filter(None, (own.shortlist(recipe.basis, parts, engine) for own in searches)), None)) is None:
+        if (
+            short := next(filter(None, (own.shortlist(recipe.basis, parts, engine) for own in searches)), None)
+        ) is None:
             return None
         whole = recipe.basis if short.listings is None else None
         model = compose(replace(recipe, book=_smaller(book, short), stands_for=whole))
@@ -96,7 +98,9 @@ def _whole(result: Clearing, basis: Basis, short: Shortlist) -> Clearing:
             cash_leg = trade.cash_leg and tidy(trade.cash_leg * fill / trade.fill)
             if fill:
                 fills[order.id], trades[order.id] = fill, Trade.at(order, fill, trade.price, cash_leg)
-    result = result.but(book=book, fills=fills, trades=[trades[id] for id in fills if id in trades], known={"basis": basis})
+    result = result.but(
+        book=book, fills=fills, trades=[trades[id] for id in fills if id in trades], known={"basis": basis}
+    )
     for key in {"left_out", "constrained"} & result.details.keys():
         ids = (order.id for id in getattr(result, key) for order in short.pools.get(id, [book.orders[id]]))
         result = result.with_details({key: list(ids)})

@@ -14,8 +14,8 @@ from optdsl.base.errors import SolverError
 from optdsl.market.arcs import Layout
 from optdsl.market.asset_ranges import AssetRanges, Bounds
 from optdsl.market.book import Book
-from optdsl.market.groups import Basis
 from optdsl.market.crossings import Offer, crossing, offers_of
+from optdsl.market.groups import Basis
 from optdsl.market.listings import Listing
 from optdsl.objectives.volume import MostValue
 from optdsl.rules.balance import Balance

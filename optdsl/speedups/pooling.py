@@ -24,7 +24,8 @@ _WORTHWHILE = 0.9
 class Pooling(Search):
     """Model orders that differ only in size as one, and share its fill pro rata, if the rules would.
 
-    Steps of a curve that are sure to fill in full are one order too, and those that are sure not to trade are left out.
+    Steps far from any price at which their market could clear are one order too if they are sure to fill, and are left
+    out if they are sure not to.
     """
 
     def shortlist(self, basis: Basis, parts: Sequence[Part], engine: Engine) -> Shortlist | None:

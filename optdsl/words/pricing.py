@@ -9,7 +9,16 @@ from dataclasses import dataclass, field
 from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.var import VarData
 
-from optdsl.audit.payments import Deal, account_faults, budget_faults, expiry_faults, offered, paid, price_faults, set_aside
+from optdsl.audit.payments import (
+    Deal,
+    account_faults,
+    budget_faults,
+    expiry_faults,
+    offered,
+    paid,
+    price_faults,
+    set_aside,
+)
 from optdsl.audit.prices import price_terms
 from optdsl.base.clock import OutOfTime
 from optdsl.base.errors import InputError

@@ -103,3 +103,18 @@ def test_the_whole_book_is_modelled_if_priority_gives_way(shortlists):
 def test_separate_periods_clear_with_no_time_at_all():
     book = od.generate.power_day(hours=6, steps=60)
     assert od.clear(book, "auction", time_limit=0).volume > 0
+
+
+@pytest.mark.parametrize("pricing", ["marginal", "uniform"])
+def test_orders_past_a_bound_are_each_named(pricing, shortlists):
+    book = od.Book("welfare", pricing=pricing)
+    book.declare("power", bounds=(0, 100))
+    for k in range(60):
+        book.buy("power", limit=80 + k)
+        book.buy("power", limit=50)
+    for id in "abc":
+        book.buy("gas", limit=None, id=id)
+    short = od.clear(book)
+    whole = od.clear(book, od.Welfare().without(od.Pooling))
+    assert shortlists[0] and len(short.left_out) == 39
+    assert (short.left_out, short.notes, short.warnings) == (whole.left_out, whole.notes, whole.warnings)

@@ -13,6 +13,8 @@ from scipy.optimize import linprog
 
 import optdsl as od
 from optdsl.pricing import fewer_blocks, supported
+from optdsl.pricing.dual_face import dual_face
+from optdsl.solvers.program import Program
 from optdsl.solving import session, stages
 
 both = pytest.mark.parametrize("pricing", ["marginal", "uniform"])
@@ -388,3 +390,81 @@ def test_the_rounds_go_on_if_the_pause_comes_during_the_last(monkeypatch):
 
     monkeypatch.setattr(session, "optimise", cut_short_once)
     assert od.clear(book, time_limit=600).status == "optimal" and paused
+
+
+def test_under_uniform_no_order_loses_to_make_room_for_its_accounts_market_order():
+    book = market("uniform")
+    book.sell("power", limit=None, quantity=20, account="desk", id="must run")
+    book.buy("power", limit=10, quantity=5, account="desk", id="shy")
+    book.buy("power", limit=50, quantity=30, id="load")
+    book.require(od.PositionLimit("desk", 10))
+    result = cleared(book)
+    assert result.fills == {"must run": 10, "shy": 0, "load": 10} and result.prices == {"power": 50}
+
+
+def test_a_leftover_near_zero_does_not_free_a_column_or_a_row():
+    """Most x, with x ≤ 5 + y, y ≤ z and z ≤ 0. Each row then has the dual 1."""
+    lp = Program()
+    lp.add_columns([0, -np.inf, -np.inf], [10, np.inf, 0])
+    lp.add_row([0, 1], [1, -1], upper=5)
+    lp.add_row([1, 2], [1, -1], upper=0)
+    face = dual_face(lp, np.array([1.0, 0, 0]), np.array([5, -2e-13, -1e-13]), np.zeros(0, int))
+    assert face.binding.all()
+    assert not any(own.column == 2 and own.low == own.high for own in face.ranges)
+
+
+@both
+def test_zones_with_different_caps_go_as_far_as_their_line_allows(pricing):
+    book = od.Book("welfare", pricing=pricing)
+    for zone, cap in {"A": 3000, "B": 4000, "C": 4000}.items():
+        book.declare(zone, bounds=(0, cap))
+        book.buy(zone, limit=None, quantity=100)
+        book.sell(zone, limit=60, quantity=80)
+    book.sell({"A": 1, "B": -1}, limit=0, quantity=10, id="line")
+    result = cleared(book)
+    assert (result.prices["A"], result.prices["C"]) == (3000, 4000)
+    assert result.prices["B"] == (3000 if result.fills["line"] else 4000)
+
+
+@both
+def test_a_bound_off_the_tick_is_rounded_inwards(pricing):
+    book = market(pricing, bounds=(0, 99), tick=2)
+    book.buy("power", limit=120, quantity=10)
+    book.sell("power", limit=50, quantity=5)
+    result = cleared(book)
+    assert result.prices == {"power": 98} and result.rounded
+
+
+@both
+def test_a_short_package_takes_each_leg_to_its_bound(pricing):
+    book = market(pricing, "X", "Y", bounds=(0, 60))
+    book.buy({"X": 1, "Y": 1}, limit=121, quantity=2, id="both")
+    book.sell("X", limit=20)
+    book.sell("Y", limit=20)
+    result = cleared(book)
+    assert result.fills["both"] == 1 and result.prices == {"X": 60, "Y": 60}
+
+
+def test_an_order_is_explained_though_a_trial_has_no_marginal_prices():
+    book = market("marginal", bounds=(0, 60))
+    book.buy("power", limit=12, id="shy")
+    book.sell("power", limit=70)
+    assert od.clear(book).explain("shy").limit == 70
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_lines_of_a_loop_never_lose_by_rounding(seed):
+    """With no blocks, both pricings must find the same welfare."""
+
+    class Loop(od.Rule):
+        def build(self, block, model):
+            flows = [model.orders[a + b].fill - model.orders[b + a].fill for a, b in ("XY", "YZ", "ZX")]
+            block.rows["loop"] = 0.1 * flows[0] + 0.3 * flows[1] + 0.7 * flows[2] == 0
+
+    draw = random.Random(seed)
+    book = od.Book("welfare", rules=[Loop()])
+    book.buy("X", limit=22, quantity=draw.uniform(1, 9))
+    book.sell("Y", limit=22, quantity=draw.uniform(1, 9))
+    for start, end in itertools.permutations("XYZ", 2):
+        book.sell({end: 1, start: -1}, limit=0, quantity=draw.uniform(1, 9), id=start + end)
+    assert od.clear(book.copy(pricing="uniform")).prices == near(od.clear(book).prices)

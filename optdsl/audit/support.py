@@ -10,7 +10,7 @@ from optdsl.audit.limits import left_out_faults, margins
 from optdsl.audit.payments import fixed_costs
 from optdsl.audit.prices import price_terms
 from optdsl.base.tables import some
-from optdsl.base.tolerances import AUDIT, AUDIT_FINE
+from optdsl.base.tolerances import AUDIT, AUDIT_FINE, ROUNDING
 from optdsl.market.book import Book
 from optdsl.market.clearing import Clearing
 from optdsl.market.conditions import LeastFill, OneCancelsOther, WholeLots
@@ -102,4 +102,5 @@ def _is_at_its_bound(order: Order, result: Clearing) -> bool:
     """Whether the price has gone as far against the order as the book lets it."""
     worst = worst_price(order, result.book.listings)
     price = sum(price_terms(order, result))
-    return len(order.legs) == 1 and math.isclose(price, worst, rel_tol=AUDIT_FINE, abs_tol=1e-12)
+    rounding = _rounding(result) * float(result.basis.reduce(order).scale)
+    return math.isclose(price, worst, rel_tol=AUDIT_FINE, abs_tol=rounding + ROUNDING)

@@ -14,6 +14,7 @@ from optdsl.base.errors import InputError
 from optdsl.blocks.orders import Of, OrderBlock
 from optdsl.blocks.rules import RuleBlock, rule_blocks
 from optdsl.market.links import families_in
+from optdsl.market.orders import Order
 from optdsl.market.price_caps import can_be_met, takes_any_price, worst_price
 from optdsl.objectives.welfare import gain_of
 from optdsl.solvers.components import label_components
@@ -57,8 +58,9 @@ class Anatomy:
         listings = self.basis.listings
         places = []
         for k, order in enumerate(self.orders):
-            is_plain = len(order.legs) == 1 and order.id not in self.conditioned
-            if is_plain and takes_any_price(order, listings) and math.isfinite(worst_price(order, listings)):
+            if order.id in self.conditioned or (order.limit is None and len(order.legs) > 1):
+                continue
+            if takes_any_price(order, listings) and math.isfinite(worst_price(order, listings)):
                 places.append(k)
         return places
 
@@ -69,6 +71,22 @@ class Anatomy:
         families = families_in(self.basis.book, self.tied) if places else []
         in_a_family = {id for family in families for id in family}
         return [k for k in places if self.orders[k].id not in in_a_family]
+
+    @cached_property
+    def pulled(self) -> list[int]:
+        """The places of the orders in no family that could make room for a market order, under a shared limit."""
+        book = self.basis.book
+        ids: set[str] = set()
+        for _, _, orders in book.all_conditions():
+            wanted = {flow for order in orders if order.limit is None for flow in _directions(order)}
+            for order in orders if wanted else ():
+                offsets = any((name, not buys) in wanted for name, buys in _directions(order))
+                if offsets and order.limit is not None:
+                    ids.add(order.id)
+        if not ids:
+            return []
+        ids = (ids & self.conditioned).difference(*families_in(book, self.tied))
+        return [k for k, order in enumerate(self.orders) if order.id in ids]
 
     @cached_property
     def balance(self) -> dict[str, int]:
@@ -208,3 +226,8 @@ class Anatomy:
         for order, label in zip(self.orders, self.users_labels[self.fills].tolist()):
             by_label[label].append(order.id)
         return [ids for ids in by_label.values() if len(ids) > 1]
+
+
+def _directions(order: Order) -> list[tuple[str, bool]]:
+    """Each instrument of an order, and whether its owner buys it."""
+    return [(leg.label, order.sign * weight > 0) for leg, weight in order.legs]

@@ -15,6 +15,7 @@ from optdsl.blocks.intervals import filled
 from optdsl.blocks.model import Model
 from optdsl.blocks.rules import RuleBlock
 from optdsl.market.links import families_in
+from optdsl.market.price_caps import takes_any_price
 
 
 def complementary_rows(block: RuleBlock, model: Model) -> list[tuple[Hashable, Relation]]:
@@ -40,8 +41,8 @@ def complementary_rows(block: RuleBlock, model: Model) -> list[tuple[Hashable, R
                 continue
             full = block.choices[id, "full"]
             rows.append(((id, "full"), fill >= interval.size * full))
-            # An order on one atom may be short once the price is at its bound.
-            reach = min(limit, high) if len(group.weights) == 1 else limit
+            # An order may be short once its price is at a declared bound.
+            reach = min(limit, high) if takes_any_price(basis.book.orders[id], basis.listings) else limit
             rows.append(((id, "limit unbeaten"), price >= reach - max(reach - low, 0) * full))
             rows.append(((id, "full if it trades"), full <= trades))
             if better_is_full is not None:

@@ -36,17 +36,21 @@ def dual_face(lp: Program, costs: Array, x: Array, wanted: Array) -> DualFace:
 
     A column that can rise must not gain by it at the duals, and nor must one that can fall.
     """
+    bounds = lp.sizes()
+    # A row or a column that should be 0 has no size of its own by which to judge a leftover.
+    open_bounds = bounds[(bounds > 0) & (lp.lower < lp.upper)]
+    leftover = DUST * open_bounds.min() if len(open_bounds) else 0.0
+
     terms = lp.entry * x[lp.col]
     activity = lp.by_row(terms)
-    slack = TIGHT * lp.by_row(np.abs(terms))
+    slack = TIGHT * lp.by_row(np.abs(terms)) + leftover * lp.by_row(np.abs(lp.entry))
     at_upper = activity >= lp.row_upper - slack
     at_lower = activity <= lp.row_lower + slack
 
     # What a large order lacks of its size may be all that a small one trades.
-    bounds = lp.sizes()
     sizes = np.maximum(np.abs(x), bounds)
     least = bounds[bounds > 0].min(initial=np.inf)
-    room = DUST * np.minimum(sizes, WIDE * least) + FLOAT * sizes
+    room = np.maximum(DUST * np.minimum(sizes, WIDE * least) + FLOAT * sizes, leftover)
     rises = x < lp.upper - room
     falls = x > lp.lower + room
 

@@ -74,6 +74,8 @@ def _each_way(support: Support, held: list[Wishes]) -> Iterator[Wishes]:
 
 def _priced(support: Support, wishes: Wishes, rows: PriceRows) -> Priced:
     basis = support.anatomy.basis
+    if not wishes.shortage:
+        rows.program = _towards_bounds(support, rows.program)
     ranges = _ranges(support)
     listings = _widened(support, rows.program, ranges)
     model, x, distance = _nearest(support, rows.program, listings, ranges)
@@ -93,6 +95,8 @@ def _priced(support: Support, wishes: Wishes, rows: PriceRows) -> Priced:
     if tick and np.abs(steps - steps.round()).max(initial=0) > DUST * (1 + np.abs(steps).max(initial=0)):
         on_tick = support.rows(replace(wishes, tick=True))
         if support.solve(on_tick.program).found:
+            if not wishes.shortage:
+                on_tick.program = _towards_bounds(support, on_tick.program)
             aiming = {}
             for name, listing in listings.items():
                 aim = prices[name] if listing.previous is None and name in basis.names else listing.previous
@@ -107,6 +111,22 @@ def _priced(support: Support, wishes: Wishes, rows: PriceRows) -> Priced:
 
     values = {column: float(x[place]) for column, place in rows.copied.items()}
     return Priced(prices, distance, values, rows.constrained, support.anatomy.tied, bool(notes), notes, warnings)
+
+
+def _towards_bounds(support: Support, program: Program) -> Program:
+    """Where not every short market order can take its price to the bound, each takes it as far as it can."""
+    anatomy = support.anatomy
+    directions = {}
+    for k in anatomy.eager:
+        order = anatomy.orders[k]
+        if order.limit is None and support.x[anatomy.fills[k]] < order.size * (1 - AUDIT):
+            leg, weight = order.legs[0]
+            directions[leg.label] = order.sign * weight > 0
+    for name, up in sorted(directions.items()):
+        place = support.place[name]
+        furthest = support.solve(program, Goal.of(program.width, [place], maximise=up))
+        program = program.fixing(np.array([place]), furthest.x[place])
+    return program
 
 
 def _wider(end: float | None, step: float) -> float | None:

@@ -16,7 +16,7 @@ from typing import Literal
 import numpy as np
 
 from optdsl.base.errors import InputError, SolverError
-from optdsl.base.tolerances import NOISE
+from optdsl.base.tolerances import DUST, NOISE
 from optdsl.blocks.orders import Of
 from optdsl.market.canonical import payoff_range
 from optdsl.market.instruments import Asset, Forward
@@ -316,6 +316,7 @@ class Support:
         in_a_family = np.zeros(len(place), bool)
         in_a_family[[k for family in families for k in family]] = True
         families += [[k] for k in np.flatnonzero((anatomy.has_switch | held) & trading & ~in_a_family).tolist()]
+        families += [[k] for k in anatomy.pulled]  # a market order has no gain with which to make up their loss
         # A block can force another order that a limit ties it to into a loss. So they must not lose together.
         labels = anatomy.linked_by(anatomy.side_rows & ~anatomy.price_rows)
         for label in np.unique(labels[anatomy.switches]):
@@ -340,10 +341,14 @@ class Support:
                 continue
             fills = self.x[anatomy.fills[members]]
             total = float(fills.sum())
-            bought: dict[int, float] = defaultdict(float)
+            flows: dict[int, list[float]] = defaultdict(list)
             for k, fill in zip(members, fills.tolist()):
                 for name, weight in anatomy.blocks[k].weights(of):
-                    bought[self.place[name]] += weight * fill / total
+                    flows[self.place[name]].append(weight * fill / total)
+            bought = {}
+            for place, parts in flows.items():
+                if abs(math.fsum(parts)) > DUST * sum(map(abs, parts)):  # round a loop, they cancel
+                    bought[place] = math.fsum(parts)
             worths = [*(anatomy.gains[members] * fills), *(-costs.get(k, 0.0) for k in family)]
             worth = (math.fsum(worths) + NOISE * sum(map(abs, worths)) * (len(worths) > 2)) / total
             columns = anatomy.fills[members].tolist()

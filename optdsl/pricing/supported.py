@@ -227,7 +227,7 @@ def ways_to_hold(anatomy: Anatomy, explicit: bool) -> list[Wishes]:
 def _prices_decide_fills(anatomy: Anatomy) -> bool:
     """Whether the best fills for a choice of blocks depend on the prices, or on more than the welfare."""
     program = anatomy.program
-    if not is_welfare_first(anatomy):
+    if not is_welfare_first(anatomy) or anatomy.pulled:
         return True
     for step in anatomy.run.steps:
         if step.goal.costs(program.width)[anatomy.beside_prices].any():

@@ -28,7 +28,9 @@ from optdsl.solvers.config import Config
 from optdsl.solvers.engine import Engine
 from optdsl.solving.clearing import solve_on
 from optdsl.words.mechanism import Mechanism
-from optdsl.words.part import Part
+from optdsl.words.part import Need, Part
+from optdsl.words.pricing import Pricing
+from optdsl.words.run import Found, Run
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,16 @@ class Source:
     config: Config
     solver: str | None
     model: Model | None = None
+
+
+@dataclass(frozen=True)
+class _Unpaid(Pricing):
+    """Stands in for a pricing, with the model as it is."""
+
+    needs: tuple[Need, ...] = ()
+
+    def conclude(self, run: Run, found: Found, result: Clearing) -> Clearing:
+        return result
 
 
 class Trials:
@@ -106,18 +118,29 @@ class Trials:
             return None  # a basket's limit rests on the previous prices
         if limit is not None:
             book.amend(self.id, limit=limit)
-        source, given = self.source, self.result.book
+        given = self.result.book
         kept = [
             r for r in self.recipe.rules if not {r.name, *(terms_of(given) & set(r.honoured_in(given)))} & set(without)
         ]
         model = compose(replace(self.recipe, book=book, rules=tuple(kept)))
         self._transplant(model, without)
         try:
-            result = solve_on(Engine(source.config, Clock(self.clock.left / 4), source.solver), model)
+            result = self._solve(model)
         except InfeasibleError:
             return None
         self.exact = self.exact and result.status == "optimal"
         return result
+
+    def _solve(self, model: Model) -> Clearing:
+        """Only the fills matter, so a variant that the pricing refuses is solved without it."""
+        engine = Engine(self.source.config, Clock(self.clock.left / 4), self.source.solver)
+        try:
+            return solve_on(engine, model)
+        except InfeasibleError:
+            raise
+        except InputError:
+            model.recipe = replace(model.recipe, pricing=_Unpaid(model.recipe.pricing.needs))
+            return solve_on(engine, model, known={})
 
     def _transplant(self, model: Model, without: Sequence[str]) -> None:
         model.own_columns, model.own_rows, twins = pyo.VarList(), pyo.ConstraintList(), dict[int, VarData]()

@@ -6,8 +6,10 @@ import math
 from collections import defaultdict
 from collections.abc import Sequence
 
+from optdsl.market.book import Book
 from optdsl.market.groups import Basis
 from optdsl.market.orders import Order
+from optdsl.market.price_caps import can_be_met, takes_any_price
 from optdsl.rules.priority import Priority
 from optdsl.rules.pro_rata import ProRata, ProRataTies
 from optdsl.solvers.engine import Engine
@@ -39,6 +41,8 @@ class Pooling(Search):
 
         alone = {order.id for _, _, orders in book.all_conditions() for order in orders}
         far = far_steps(basis, parts, alone)
+        if ProRataTies in map(type, parts):
+            alone |= _past_bounds(book)
         alike: dict[object, list[Order]] = defaultdict(list)
         for order in book.orders.values():
             if order.id in alone:
@@ -59,6 +63,15 @@ class Pooling(Search):
             limits={id: _mean_limit(orders) for id, orders in pools.items() if id in far.full},
             void_without=Priority.relaxations if far.full or far.idle else (),
         )
+
+
+def _past_bounds(book: Book) -> set[str]:
+    """Market orders, and those with a limit past the declared bounds. A welfare's pricing may have to name each."""
+    ids = set()
+    for order in book.orders.values():
+        if takes_any_price(order, book.listings) or not can_be_met(order, book.listings):
+            ids.add(order.id)
+    return ids
 
 
 def _mean_limit(orders: list[Order]) -> float:

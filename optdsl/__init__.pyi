@@ -8,6 +8,7 @@ from optdsl.blocks.conditions import condition_blocks as condition_blocks
 from optdsl.blocks.instruments import instrument_blocks as instrument_blocks
 from optdsl.blocks.model import IncompleteModelWarning as IncompleteModelWarning
 from optdsl.blocks.model import Model as Model
+from optdsl.blocks.orders import OrderBlock as OrderBlock
 from optdsl.blocks.orders import order_blocks as order_blocks
 from optdsl.blocks.replications import replication_blocks as replication_blocks
 from optdsl.blocks.rules import RuleBlock as RuleBlock
@@ -19,7 +20,9 @@ from optdsl.formats.reading import read_book as read_book
 from optdsl.formats.results import write_result as write_result
 from optdsl.market import products as products
 from optdsl.market.book import Book as Book
+from optdsl.market.clearing import Clearing as Clearing
 from optdsl.market.clearing import Failure as Failure
+from optdsl.market.clearing import Trade as Trade
 from optdsl.market.collateral import Collateral as Collateral
 from optdsl.market.conditions import AllOrNone as AllOrNone
 from optdsl.market.conditions import Condition as Condition
@@ -43,8 +46,11 @@ from optdsl.market.links import JointLimit as JointLimit
 from optdsl.market.links import Linked as Linked
 from optdsl.market.markets import combine as combine
 from optdsl.market.orders import Order as Order
+from optdsl.market.orders import Outcome as Outcome
 from optdsl.market.piecewise import PiecewiseLinear as PiecewiseLinear
 from optdsl.market.replication import Replication as Replication
+from optdsl.market.roles import Need as Need
+from optdsl.market.roles import Role as Role
 from optdsl.mechanisms.auction import StagedAuction as StagedAuction
 from optdsl.mechanisms.batch import BatchAuction as BatchAuction
 from optdsl.mechanisms.options import OptionsMatch as OptionsMatch
@@ -110,11 +116,13 @@ from optdsl.speedups.screening import Screening as Screening
 from optdsl.words.mechanism import Mechanism as Mechanism
 from optdsl.words.objective import Objective as Objective
 from optdsl.words.objective import Stage as Stage
+from optdsl.words.part import Part as Part
 from optdsl.words.pricing import Pricing as Pricing
 from optdsl.words.pricing import Solved as Solved
 from optdsl.words.rule import Cut as Cut
 from optdsl.words.rule import Rule as Rule
 from optdsl.words.rule import rule_block as rule_block
+from optdsl.words.run import Found as Found
 from optdsl.words.run import Run as Run
 from optdsl.words.search import Search as Search
 

@@ -236,7 +236,7 @@ def test_an_auction_keeps_a_nonlinear_row_and_pro_rata():
 def test_marginal_prices_refuse_a_nonlinear_row():
     model, a, _, _ = market("welfare")
     model.odd = pyo.Constraint(expr=a * a <= 1)
-    with pytest.raises(od.InputError, match="no marginal prices"):
+    with pytest.raises(od.InputError, match="is not linear, and marginal works from the linear rows"):
         od.solve(model, solver="scip")
 
 

@@ -81,7 +81,8 @@ def _switched_and_held(book: Book) -> tuple[set[str], set[str]]:
     for _, condition, orders in book.all_conditions():
         ids = {order.id for order in orders}
         is_own = len(orders) == 1 and condition in orders[0].conditions
-        if type(condition) in (OneCancelsOther, Commitment) or (isinstance(condition, LeastFill) and is_own):
+        only_switches = isinstance(condition, OneCancelsOther | Commitment) and not condition.ties_orders
+        if only_switches or (isinstance(condition, LeastFill) and is_own):
             switched |= ids & conditioned
         else:
             held |= ids & conditioned

@@ -8,8 +8,9 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 
+from pyomo.core.base.param import ParamData
 from pyomo.core.base.var import VarData
-from pyomo.core.expr.visitor import identify_variables
+from pyomo.core.expr.visitor import identify_mutable_parameters, identify_variables
 from pyomo.repn.standard_repn import generate_standard_repn
 
 from optdsl.base.errors import InputError
@@ -23,6 +24,8 @@ class Reading:
     """The bounds on which a block's rows rest."""
 
     seen: list[Seen] = field(default_factory=list)
+    parameters: list[tuple[ParamData, float]] = field(default_factory=list)
+    """The mutable parameters on which a big-M rests, with their values."""
     layout: object = None
     """The batch layout whose caps they used."""
 
@@ -45,6 +48,11 @@ def note_layout(layout: object) -> bool:
     if now := _reading.get():
         now[0].layout = layout
     return now is not None
+
+
+def note_parameters(expression: Expression) -> None:
+    if now := _reading.get():
+        now[0].parameters += [(parameter, parameter.value) for parameter in identify_mutable_parameters(expression)]
 
 
 def ends(variable: VarData) -> tuple[float, float]:

@@ -13,6 +13,7 @@ from pyomo.core.base.block import BlockData
 
 from optdsl.base.errors import InputError
 from optdsl.base.numbers import exact
+from optdsl.base.promises import overrides
 from optdsl.blocks.effects import with_effect
 from optdsl.blocks.expressions import linear
 from optdsl.blocks.orders import OrderBlock
@@ -21,6 +22,7 @@ from optdsl.market.book import Book
 from optdsl.market.conditions import LeastFill, OneCancelsOther, PositionLimit, WholeLots
 from optdsl.market.links import Commitment, JointLimit, Linked, least_fill
 from optdsl.market.orders import Condition
+from optdsl.market.roles import Role
 
 
 @dataclass(frozen=True)
@@ -30,14 +32,25 @@ class _Covering:
     ids: list[str]
     meaning = "a condition on orders"
 
-    def write(self, block: RuleBlock, model: BlockData) -> None:
-        condition, orders = self.condition, [model.orders[id] for id in self.ids]
-        block.__dict__.update(condition=condition, covers=self.ids)
-        if type(condition).constrain is Condition.constrain:
-            constrain(condition, block, orders)
+    def _write(self, block: RuleBlock, model: BlockData) -> None:
+        condition = self.condition
+        orders = [model.orders[id] for id in self.ids]
+        block.condition = condition
+        block.covers = self.ids
+        if overrides(type(condition), Condition, ["constrain"]):
+            # Its `faults` would notice a lost row.
+            with_effect(f"{type(condition).__name__}.constrain", lambda: condition.constrain(block, orders), block, [])
         else:
-            what = f"{type(condition).__name__}.constrain"
-            with_effect(what, lambda: condition.constrain(block, orders), [block, *orders])
+            constrain(condition, block, orders)
+
+    def _guarantees(self) -> set[Role]:
+        return set()
+
+    def _generates(self, block: RuleBlock) -> bool:
+        return False
+
+    def refresh(self, block: RuleBlock, model: BlockData) -> None:
+        pass
 
 
 def condition_blocks(book: Book) -> pyo.Block:

@@ -5,21 +5,29 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 
+import pyomo.core as pyo
 from pyomo.core.base.constraint import ConstraintData
-from pyomo.core.expr.numvalue import polynomial_degree
+from pyomo.core.expr.numvalue import is_constant, polynomial_degree
 from pyomo.core.expr.visitor import identify_variables
 
-from optdsl.blocks.bounds import big_m, bounds_of, span
+from optdsl.blocks.bounds import big_m, bounds_of, note_parameters, span
 from optdsl.blocks.expressions import Expression, Relation
 
 
 def conditional(on: Expression, row: ConstraintData, what: str) -> Iterator[tuple[str, Relation]]:
     """Each side of a row, by name, as it is while `on` is 1, and out of the way otherwise."""
     low, high = _reach(row.body, what)
+    note_parameters(row.body)
     if row.has_ub():
-        yield "high", row.body <= row.ub + big_m(high - row.ub, what) * (1 - on)
+        yield "high", row.body <= row.upper + _slack(high - row.upper, what) * (1 - on)
     if row.has_lb():
-        yield "low", row.body >= row.lb - big_m(row.lb - low, what) * (1 - on)
+        yield "low", row.body >= row.lower - _slack(row.lower - low, what) * (1 - on)
+
+
+def _slack(reach: Expression, what: str) -> Expression:
+    """A big-M. One that holds a mutable parameter follows it, and is right even below 0."""
+    most = big_m(pyo.value(reach), what)
+    return most if is_constant(reach) else reach
 
 
 def _reach(body: Expression, what: str) -> tuple[float, float]:

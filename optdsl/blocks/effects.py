@@ -1,10 +1,8 @@
-"""Refusing a user's `build` or `constrain` whose rows never reach the model."""
+"""Noticing a `build` or a `constrain` whose rows never reach the model."""
 
 from __future__ import annotations
 
-import sys
 from collections.abc import Callable, Sequence
-from types import FrameType
 
 import pyomo.core as pyo
 from pyomo.core.base.block import BlockData
@@ -12,35 +10,29 @@ from pyomo.core.expr.relational_expr import RelationalExpression
 
 from optdsl.base.errors import InputError
 from optdsl.blocks.bounds import range_of
+from optdsl.blocks.rules import RuleBlock
 
 
-def with_effect(what: str, call: Callable[[], object], scope: Sequence[BlockData]) -> None:
-    """Run a method that is to change something in these blocks."""
+def with_effect(what: str, call: Callable[[], object], block: RuleBlock, scope: Sequence[BlockData]) -> None:
+    """Run a method that is to write a block's rows. If it changes nothing in `scope`, the block's record says so."""
     before = _state(scope)
     if call() is not None:
         raise InputError(f"{what} must add its rows to `block`: what it returns or yields is not used")
-    # It may rightly have nothing to say of this book. It is at fault only if it made a row and lost it.
-    if _state(scope) == before and _makes_a_relation(call):
-        raise InputError(f"{what} makes a relation, and adds nothing: keep it, as in `block.rows[name] = relation`")
+    for owner in (block, block.model()):
+        for name, value in vars(owner).items():
+            if isinstance(value, RelationalExpression):
+                raise InputError(f"{what} keeps a bare relation as {name!r}: write `block.rows[name] = relation`")
+    # It may rightly have nothing to say of this book, so this is no error.
+    if scope and _state(scope) == before:
+        block.record.idle = what
 
 
-def _state(scope: Sequence[BlockData]) -> object:
-    variables = (variable for block in scope for variable in block.component_data_objects(pyo.Var))
-    rows = (row for block in scope for row in block.component_data_objects((pyo.Constraint, pyo.Objective)))
-    count = sum(len(block.component_map()) for block in (*scope, scope[0].model()))
-    return count, [(*range_of(v), v.is_integer()) for v in variables], [(id(row.expr), row.active) for row in rows]
-
-
-def _makes_a_relation(call: Callable[[], object]) -> bool:
-    made, profiler = [], sys.getprofile()
-
-    def watch(frame: FrameType, event: str, value: object) -> None:
-        if event == "return" and isinstance(value, RelationalExpression):
-            made.append(value)
-
-    sys.setprofile(watch)
-    try:
-        call()
-    finally:
-        sys.setprofile(profiler)
-    return bool(made)
+def _state(scope: Sequence[BlockData]) -> list[object]:
+    state: list[object] = []
+    for block in scope:
+        state.append(len(block.component_map()) + len(block.model().component_map()))
+        for variable in block.component_data_objects(pyo.Var):
+            state.append((*range_of(variable), variable.is_integer()))
+        for row in block.component_data_objects((pyo.Constraint, pyo.Objective)):
+            state.append((id(row.expr), row.active))
+    return state

@@ -10,6 +10,7 @@ from pyomo.core.base.block import BlockData, declare_custom_block
 from pyomo.core.base.var import VarData
 
 from optdsl.blocks.expressions import Expression
+from optdsl.blocks.references import refer
 from optdsl.market.book import Book
 from optdsl.market.instruments import Instrument
 from optdsl.market.listings import Listing, name_in
@@ -41,10 +42,12 @@ class InstrumentBlock(BlockData):
     scale: float
 
     def build(self, listing: Listing, scale: float | None) -> None:
-        self.__dict__.update(listing=listing, instrument=listing.instrument, scale=scale)
+        self.listing = listing
+        self.instrument = listing.instrument
+        self.scale = scale or 1.0
         if scale:
             low, high = (None if end is None else end / scale for end in (listing.low, listing.high))
-            self.__dict__["level"] = scaled(self, "price", scale, (low, high), "the instrument's uniform price")
+            refer(self, "level", scaled(self, "price", scale, (low, high), "the instrument's uniform price"))
 
     @property
     def net(self) -> Expression:

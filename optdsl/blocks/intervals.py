@@ -10,6 +10,7 @@ from pyomo.core.base.block import BlockData, declare_custom_block
 
 from optdsl.blocks.bounds import bounds_of
 from optdsl.blocks.expressions import Terms, linear
+from optdsl.blocks.rules import shared_component
 from optdsl.market.groups import Group, Interval
 
 IntervalBlocks: type[pyo.Block]
@@ -33,7 +34,10 @@ class Intervals(BlockData):
 
     def build(self, epsilons: Mapping[str, float], paper: bool) -> None:
         groups = self.parent_block().orders.basis.groups
-        self.__dict__.update(groups=groups, epsilons=epsilons, shrunk=1.0, limits=None)
+        self.groups = groups
+        self.epsilons = epsilons
+        self.shrunk = 1.0
+        self.limits = None
         keys = [interval.key for group in groups for interval in group.intervals]
         meaning = "1 if the prices meet this interval's limit; it is named by its first order"
         self.in_money = pyo.Var(keys, domain=pyo.Binary, doc=meaning)
@@ -76,7 +80,7 @@ def interval_block(epsilons: Mapping[str, float], paper: bool = False) -> Interv
 
 def intervals_of(model: BlockData) -> Intervals:
     """`model.intervals`, which is added if no rule has needed it yet."""
-    if model.component("intervals") is None:
+    if shared_component(model, "intervals") is None:
         epsilon, groups = model.orders.book.terms.epsilon, model.orders.basis.groups
         model.intervals = interval_block({group.name: float(epsilon) for group in groups if epsilon and group.weights})
     return model.intervals
@@ -84,7 +88,7 @@ def intervals_of(model: BlockData) -> Intervals:
 
 def filled(model: BlockData, interval: Interval) -> Terms:
     """The documents' y: the units of its group that an interval trades."""
-    if (shared := model.component("intervals")) is not None and shared.component("y") is not None:
+    if (shared := shared_component(model, "intervals")) is not None and shared.component("y") is not None:
         return [(1.0, shared.y[interval.key])]
     orders = model.orders
     return [(member.scale, orders[member.order.id].traded) for member in interval.members]

@@ -11,9 +11,11 @@ from pyomo.core.base.var import VarData
 
 from optdsl.base.errors import InputError
 from optdsl.blocks.expressions import Expression, linear
+from optdsl.blocks.references import refer
 from optdsl.market.book import Book
 from optdsl.market.groups import Basis
 from optdsl.market.orders import Order
+from optdsl.market.roles import Role
 
 Of = Literal["instruments", "atoms"]
 _T = TypeVar("_T")
@@ -51,7 +53,7 @@ class OrderBlock(BlockData):
     fill: VarData
 
     def build(self, order: Order) -> None:
-        self.__dict__["order"] = order
+        refer(self, "order", order)  # this is quicker
         self.add_component("fill", pyo.Var(bounds=(0, order.size), doc="units of the order that trade"))
 
     @property
@@ -80,6 +82,11 @@ class OrderBlock(BlockData):
         instruments = self.parent_block().component("instruments")
         if instruments is not None and instruments.priced:
             return linear((float(weight), instruments[leg.label].price) for leg, weight in self.order.legs)
+        if pricing := self.parent_component().priced_later_by:
+            raise InputError(
+                f"`order.price` is not known while the model is solved: the pricing {pricing} sets it afterwards. "
+                "For a rule on prices choose the pricing uniform, and for an order's limit use `order.order.limit`"
+            )
         if self.order.limit is None:
             raise InputError(f"order {self.order.id!r} has no price: it has no limit, and prices are not uniform")
         return float(self.order.limit)
@@ -128,6 +135,8 @@ class Market:
     value_unit = 1.0
     """What one unit of `traded` is in the book's own units."""
     known_basis: Basis | None = None
+    priced_later_by: str | None = None
+    """The name of the pricing, if it does not charge the orders' own limits."""
 
     @property
     def basis(self) -> Basis:
@@ -135,7 +144,7 @@ class Market:
             self.known_basis = Basis(self.book)
         return self.known_basis
 
-    def catch_up(self, implied: Set[str]) -> None:
+    def catch_up(self, implied: Set[Role]) -> None:
         """Follow edits to the model. `implied` has what the rules that still stand are sure to enforce."""
 
 

@@ -10,6 +10,7 @@ from contextvars import ContextVar
 from pyomo.core.base.block import BlockData
 
 from optdsl.base.collector import collector_paused
+from optdsl.base.errors import InputError
 from optdsl.blocks.bounds import widened
 from optdsl.blocks.rules import RuleBlock, rule_blocks
 
@@ -48,7 +49,7 @@ def refresh(model: BlockData) -> None:
         blocks, orders = rule_blocks(model), model.component("orders")
         rules = [block for block in blocks if block.record.premises is None]
         if getattr(orders, "by_value", False):
-            orders.catch_up({getattr(block.source, "implied", "") for block in rules if block.stands} - {""})
+            orders.catch_up({role for block in rules if block.stands for role in block.source._guarantees()})
         conditions = model.component("conditions")
         for block in (*(conditions.values() if conditions is not None else ()), *rules):
             if isinstance(block, RuleBlock) and block.active:
@@ -65,9 +66,14 @@ def refresh(model: BlockData) -> None:
 
 def _catch_up(block: RuleBlock, orders: BlockData) -> None:
     reading = block.record.reading
+    for parameter, value in reading.parameters:
+        if parameter.value != value:
+            raise InputError(
+                f"{parameter.name} has changed, and a big-M of {block.name} rests on it. In `when`, only a parameter "
+                "that is the bound of the relation may change"
+            )
     if (variable := widened(reading.seen)) is not None:
         block.rewrite(f"the bounds of {variable.name} were widened")
     elif reading.layout is not None and reading.layout is not orders.laid_out:
         block.rewrite("the orders' caps have changed with the bounds or the rules")
-    if (catch_up := getattr(block.source, "refresh", None)) is not None:
-        catch_up(block, block.parent_block())
+    block.source.refresh(block, block.parent_block())

@@ -9,6 +9,7 @@ from typing import Protocol
 
 import pyomo.core as pyo
 from pyomo.core.base.block import BlockData, declare_custom_block
+from pyomo.core.base.component import Component
 from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.var import VarData
 from pyomo.core.expr.relational_expr import RelationalExpression
@@ -18,6 +19,8 @@ from optdsl.base.errors import InputError
 from optdsl.blocks.bounds import Reading, Seen, noting, range_of, span, widened
 from optdsl.blocks.disjunctions import conditional
 from optdsl.blocks.expressions import Expression, Relation
+from optdsl.market.roles import Role
+from optdsl.market.term_reads import noting_reads
 
 
 class Source(Protocol):
@@ -29,7 +32,15 @@ class Source(Protocol):
     @property
     def meaning(self) -> str: ...
 
-    def write(self, block: RuleBlock, model: BlockData) -> None: ...
+    def _write(self, block: RuleBlock, model: BlockData) -> None: ...
+
+    def _guarantees(self) -> set[Role]:
+        """What its rows are sure to enforce."""
+
+    def _generates(self, block: RuleBlock) -> bool:
+        """Whether it adds rows while the model is solved."""
+
+    def refresh(self, block: RuleBlock, model: BlockData) -> None: ...
 
 
 class Premise(Protocol):
@@ -48,6 +59,10 @@ class Record:
     own: set[str] = field(default_factory=set)
     premises: Sequence[Premise] | None = None
     """For a cut, what its rows follow from."""
+    terms: set[str] = field(default_factory=set)
+    """The terms of the book that were read."""
+    idle: str | None = None
+    """The name of the method that wrote it, if that changed nothing."""
     aside: bool = False
     """The cut has stepped aside by itself, and comes back when its premises do."""
 
@@ -65,13 +80,14 @@ class RuleBlock(BlockData):
     rows: pyo.Constraint
 
     def start(self, source: Source) -> None:
-        self.__dict__.update(source=source, record=Record())
+        self.source = source
+        self.record = Record()
         self._write()
 
     def _write(self) -> None:
         record = self.record
-        with noting(record.reading):
-            self.source.write(self, self.parent_block())
+        with noting(record.reading), noting_reads(record.terms):
+            self.source._write(self, self.parent_block())
         record.own = set(self.component_map())
         self.adopt(self._rows())
         own = list(self.component_data_objects(pyo.Var))
@@ -150,7 +166,7 @@ class RuleBlock(BlockData):
             )
         for name in record.own:
             self.del_component(name)
-        self.__dict__["record"] = Record(premises=record.premises)
+        self.record = Record(premises=record.premises)
         self._write()
 
 
@@ -165,6 +181,12 @@ def _is_in(row: ConstraintData) -> bool:
 def rule_blocks(model: BlockData) -> list[RuleBlock]:
     """The blocks of a model's rules and cuts, those that are deactivated too."""
     return [block for block in model.component_map(pyo.Block).values() if isinstance(block, RuleBlock)]
+
+
+def shared_component(model: BlockData, name: str) -> Component:
+    """A component that parts share, such as `offset`, or else `None`. A rule that only has its name is not that."""
+    component = model.component(name)
+    return None if isinstance(component, RuleBlock) else component
 
 
 def block_of(source: Source) -> RuleBlock:

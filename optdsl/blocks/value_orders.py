@@ -17,7 +17,10 @@ from optdsl.blocks.disjunctions import conditional
 from optdsl.blocks.expressions import Expression, Relation, Terms, linear
 from optdsl.blocks.instruments import scaled
 from optdsl.blocks.orders import Market, Of, OnDemand, OrderBlock
+from optdsl.blocks.references import refer
+from optdsl.blocks.rules import shared_component
 from optdsl.market.arcs import Arc, Layout
+from optdsl.market.roles import Role
 
 
 class Quotient:
@@ -64,9 +67,12 @@ class ValueOrderBlock(OrderBlock):
     Trading, its limit is met and it fills between the least fill and all. Resting, its limit is not beaten.
     """
 
+    _traded: VarData
+
     def build_arc(self, arc: Arc, unit: float) -> None:
         traded = scaled(self, "value", unit, (0, arc.most), "the value that the order trades")
-        self.__dict__.update(order=arc.order, _traded=traded)
+        self.order = arc.order
+        refer(self, "_traded", traded)
 
     @property
     def arc(self) -> Arc:
@@ -84,7 +90,7 @@ class ValueOrderBlock(OrderBlock):
     @property
     def met(self) -> VarData:
         """The paper's z: 1 if the limit is met, and the order may trade."""
-        choices = self.parent_block().component("choices")
+        choices = shared_component(self.parent_block(), "choices")
         return self.trading.binary_indicator_var if choices is None else choices.trading[self.order.id]
 
     def _add_choice(self) -> None:
@@ -95,7 +101,8 @@ class ValueOrderBlock(OrderBlock):
         sides = (self.trading, self.resting)
         self.add_component("choice", Disjunction(expr=list(sides), doc="an order either trades or rests"))
         self.parent_component().chosen.append(self.order.id)
-        if self.parent_block().component("choices") is not None:  # it is already rows, which the sides then follow
+        if shared_component(self.parent_block(), "choices") is not None:
+            # It is already rows, which the sides then follow.
             self.choice.deactivate()
             for side in sides:
                 side.deactivate()  # this also fixes its indicator at False
@@ -120,7 +127,7 @@ class ValueOrderBlock(OrderBlock):
 
     @property
     def traded(self) -> VarData:
-        return self.__dict__["_traded"]
+        return self._traded
 
     @property
     def offered(self) -> Expression:
@@ -170,7 +177,7 @@ class ValueOrders(IndexedValueOrderBlocks, Market):
         note_layout(self.laid_out)
         return self.laid_out
 
-    def catch_up(self, implied: Set[str]) -> None:
+    def catch_up(self, implied: Set[Role]) -> None:
         model, old = self.parent_block(), self.laid_out
         bounds = dict(old.bounds)
         for name, own in model.instruments.items():
@@ -193,7 +200,7 @@ class ValueOrders(IndexedValueOrderBlocks, Market):
                     own.traded.setub(own.cap)
                 if own.component("trades") is not None:
                     own.only_if_on.set_value(own.traded <= own.cap * own.trades)
-        self._write_loose_rows(model, "limit" in implied)
+        self._write_loose_rows(model, Role.LIMITS in implied)
 
     def _write_loose_rows(self, model: BlockData, limited: bool) -> None:
         """Sizes, if no limit rule holds them, and what a user has put into a disjunction that is already rows."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import html
 import time
 from collections.abc import Sequence
+from contextlib import nullcontext
 from numbers import Real
 from typing import cast
 
@@ -20,8 +21,11 @@ from optdsl.builder.compiling import Watched
 from optdsl.builder.inspection import inspect
 from optdsl.builder.recipe import Recipe
 from optdsl.market.book import Book
+from optdsl.market.roles import Role
+from optdsl.words.mechanism import has_own_blocks
 from optdsl.words.objective import Objective
-from optdsl.words.rule import Cut, Rule, is_plain, rule_block, standing
+from optdsl.words.part import writes_like
+from optdsl.words.rule import Cut, Rule, rule_block, standing
 
 
 class _Shown(Model):
@@ -43,20 +47,40 @@ def compose(recipe: Recipe, given: Book | None = None) -> Model:
         model = _Shown(name=recipe.mechanism.name)
         model.recipe, model.book = recipe, book
         model.watched = Watched([given, book] if given else [])
-        recipe.mechanism.blocks(model, book)
+        with recipe.unclaimed.noting(recipe.mechanism) if has_own_blocks(recipe.mechanism) else nullcontext():
+            recipe.mechanism.blocks(model, book)
+        # A stage may use `order.price` for the limit. A row on it would not hold for the price that is charged.
+        priced_later_by = None if Role.OWN_LIMITS in recipe.pricing.provides else recipe.pricing.name
+        model.orders.priced_later_by = priced_later_by
         model.conditions = condition_blocks(book)
         for rule in recipe.rules:
-            _attach(model, rule.name, rule_block(rule))
+            _add_rule(model, recipe, rule)
+        model.orders.priced_later_by = None
         for stage in recipe.stages:
-            if not isinstance(expression := stage.objective(model), Real) and not _is_sum(expression):
-                raise InputError(f"the stage {stage.name} must give an expression to optimise, not {expression!r:.60}")
-            add_stage(model, stage.name, expression, stage.sense == "max")
+            _add_stage(model, recipe, stage)
+        model.orders.priced_later_by = priced_later_by
+        recipe.unclaimed.require_read(recipe.mechanism.name)
         for cut in recipe.speedups:
             if isinstance(cut, Cut) and recipe.suits(cut) and (premises := _premises(cut, model)) is not None:
                 _attach(model, cut.name, block := block_of(cut))
                 block.record.premises = premises
     model.seconds = time.perf_counter() - started
     return model
+
+
+def _add_rule(model: Model, recipe: Recipe, rule: Rule) -> None:
+    block = rule_block(rule)
+    _attach(model, rule.name, block)
+    if not rule.declares_terms:
+        recipe.unclaimed.read_by[rule.name] |= block.record.terms
+
+
+def _add_stage(model: Model, recipe: Recipe, stage: Objective) -> None:
+    with recipe.unclaimed.noting(stage):
+        expression = stage.objective(model)
+    if not isinstance(expression, Real) and not _is_sum(expression):
+        raise InputError(f"the stage {stage.name} must give an expression to optimise, not {expression!r:.60}")
+    add_stage(model, stage.name, expression, stage.sense == "max")
 
 
 def _is_sum(expression: object) -> bool:
@@ -74,10 +98,10 @@ def _premises(cut: Cut, model: Model) -> Sequence[Premise] | None:
     found: list[Premise] = []
     for kind in cut.premises:
         if issubclass(kind, Objective):
-            own: list[Premise] = [Leading(model.stage_entries[0])] if is_plain(model.recipe.stages[0], kind) else []
+            own: list[Premise] = [Leading(model.stage_entries[0])] if writes_like(model.recipe.stages[0], kind) else []
         else:
             blocks = standing(model, kind)
-            own = [block for block in blocks if cut.follows_from(cast(Rule, block.source))]
+            own = [block for block in blocks if cut._follows_from(cast(Rule, block.source))]
         if not own:
             return None
         found += own

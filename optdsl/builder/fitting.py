@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
-import dis
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Set
-from itertools import pairwise
-from types import CodeType
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, field
 
 from optdsl.base.errors import InputError
+from optdsl.base.promises import overrides
 from optdsl.market.book import Book
 from optdsl.market.instruments import Asset
 from optdsl.market.links import COSTS, Commitment
-from optdsl.words.mechanism import Mechanism, root_of
-from optdsl.words.part import Part
-from optdsl.words.rule import is_built_in
+from optdsl.market.term_reads import noting_reads
+from optdsl.words.mechanism import Mechanism
+from optdsl.words.part import WHILE_SOLVING, Part
+from optdsl.words.pricing import Pricing
 
 
 def terms_of(book: Book) -> set[str]:
@@ -21,33 +23,62 @@ def terms_of(book: Book) -> set[str]:
     asked = {name for name, value in book.terms.given().items() if value is not False} - {"quote_date"}
     if any(isinstance(condition, Commitment) and condition.cost for condition in book.conditions):
         asked.add(COSTS)
-    return asked | ({"balances"} if book.balances is not None else set())
+    if book.balances is not None:
+        asked.add("balances")
+    return asked
 
 
-def require_honoured(book: Book, mechanism: Mechanism, parts: Iterable[Part], also: Set[str]) -> None:
-    parts = list(parts)
-    if unused := terms_of(book) - also - {term for part in parts for term in part.honoured_in(book)}:
-        unused -= {name for own in (root_of(mechanism), *parts) for name in _read_by(own)}
-    if unused:
-        raise InputError(f"the {mechanism.name} mechanism has no use for {', '.join(sorted(unused))}")
+@dataclass
+class UnclaimedTerms:
+    """The terms of a book that no part honours. Each is refused, unless a part reads it undeclared."""
+
+    terms: set[str] = field(default_factory=set)
+    read_by: dict[str, set[str]] = field(default_factory=lambda: defaultdict(set))
+    """By the name of each part or mechanism that does not declare its terms, those that it has been seen to read."""
+
+    def noting(self, reader: Part | Mechanism) -> AbstractContextManager[None]:
+        """Note what a part or a mechanism reads meanwhile."""
+        return noting_reads(None if reader.declares_terms else self.read_by[reader.name])
+
+    def find(self, book: Book, parts: Iterable[Part], honoured: Set[str]) -> None:
+        """`honoured` are those that need no part."""
+        self.terms = terms_of(book) - honoured
+        for part in parts:
+            self.terms -= set(part.honoured_in(book))
+            if not part.declares_terms:
+                reads = self.read_by[part.name]
+                if isinstance(part, Pricing) or _runs_while_solving(part):
+                    reads |= self.terms - {COSTS}  # it is given the benefit of the doubt, since a refusal comes sooner
+
+    def require_readable(self, mechanism: str) -> None:
+        """Refuse at once what nothing could yet be seen to read."""
+        if not self.read_by:
+            self.require_read(mechanism)
+
+    def require_read(self, mechanism: str) -> None:
+        unread = self.terms.difference(*self.read_by.values())
+        if unread:
+            raise InputError(f"the {mechanism} mechanism has no use for {', '.join(sorted(unread))}")
+
+    def warnings(self) -> Iterator[str]:
+        for term in sorted(self.terms):
+            readers = " or ".join(name for name, reads in self.read_by.items() if term in reads)
+            yield (
+                f"No part declares that it honours the term {term}, so it is left to {readers}. "
+                f"If that gives it effect, say so with `honours = ({term!r},)`."
+            )
 
 
-def _read_by(own: object) -> Iterator[str]:
-    """The terms that a user's own code reads. It is taken to honour them, even if it does not declare so."""
-    classes = (cls for cls in type(own).__mro__ if not is_built_in(cls))
-    members = (*(member for cls in classes for member in vars(cls).values()), *vars(own).values())
-    queue = [code for member in members if isinstance(code := getattr(member, "__code__", None), CodeType)]
-    for code in queue:
-        queue += (inner for inner in code.co_consts if isinstance(inner, CodeType))
-    for code in queue:
-        for before, then in pairwise(dis.get_instructions(code)):
-            if (then.opname == "LOAD_ATTR" and "terms" in str(before.argval)) or then.argval == "balances":
-                yield then.argval
+def _runs_while_solving(part: Part) -> bool:
+    kind = next(cls for cls in type(part).__mro__ if vars(cls).get("_is_a_kind"))
+    return overrides(type(part), kind, WHILE_SOLVING)
 
 
 def require_batch(book: Book) -> None:
-    if book.listings and (reference := book.terms.reference) not in book.listings:
+    reference = book.terms.reference
+    if book.listings and reference not in book.listings:
         problem = "no reference" if reference is None else f"the reference {reference!r}, which it does not list"
         raise InputError(f"a batch needs a reference asset, whose price is 1, and this book has {problem}")
-    if other := next((name for name, x in book.listings.items() if not isinstance(x.instrument, Asset)), None):
-        raise InputError(f"a batch trades only assets, and {other} is not one")
+    for name, listing in book.listings.items():
+        if not isinstance(listing.instrument, Asset):
+            raise InputError(f"a batch trades only assets, and {name} is not one")

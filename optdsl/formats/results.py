@@ -28,10 +28,11 @@ _OWN |= {
     "custom",
     "measure",
     "settings",
+    "parts",
     "plugin",
 }
 _KINDS: dict[str, type] = dict.fromkeys(("fills", "prices", "terms", "settings"), Mapping)
-_KINDS |= dict.fromkeys(("trades", "stages", "rules", "custom"), list)
+_KINDS |= dict.fromkeys(("trades", "stages", "rules", "custom", "parts"), list)
 
 
 class MarketEntry(TypedDict, total=False):
@@ -59,6 +60,7 @@ class MarketEntry(TypedDict, total=False):
     plugin: bool
     settings: Mapping[str, object] | None
     stages: list[object] | None
+    parts: list[object] | None
 
 
 def result_text(result: Clearing | Results[Clearing]) -> str:

@@ -13,6 +13,7 @@ from optdsl.base.tolerances import EXACT
 from optdsl.market.asset_ranges import AssetRanges, Bounds
 from optdsl.market.book import Book
 from optdsl.market.orders import Order
+from optdsl.market.roles import Role
 from optdsl.market.swaps import Shares, Swap, swap_of
 
 
@@ -49,7 +50,7 @@ class Layout:
     """`implied` says which of `balance`, `limit` and `funds` are sure to hold. Only those may cap an order."""
 
     def __init__(
-        self, book: Book, implied: Set[str], merge: float | None = None, ranges: AssetRanges | None = None
+        self, book: Book, implied: Set[Role], merge: float | None = None, ranges: AssetRanges | None = None
     ) -> None:
         self.book, self.implied, self.names = book, implied, list(book.listings)
         self.ranges = ranges or AssetRanges(book)
@@ -66,7 +67,7 @@ class Layout:
         self.high = {name: high / self.units[name] for name, (_, high) in self.bounds.items()}
         self.arcs = {id: self._arc(order, self._swaps[id], caps[id]) for id, order in self.book.orders.items()}
 
-    def within(self, bounds: Bounds, implied: Set[str]) -> Layout:
+    def within(self, bounds: Bounds, implied: Set[Role]) -> Layout:
         """The same units, with other bounds and premises."""
         twin = copy.copy(self)
         twin.bounds, twin.implied = bounds, implied
@@ -87,7 +88,7 @@ class Layout:
         """The most value that each order can trade. An amount of 2^128 must not become a coefficient."""
         high = {name: bounds[1] for name, bounds in self.bounds.items()}
         caps = {id: o.size * (1 if o.by_value else high[o.legs[0][0].label]) for id, o in book.orders.items()}
-        funds, fee = book.balances if "funds" in self.implied else None, book.terms.fee
+        funds, fee = book.balances if Role.FUNDS in self.implied else None, book.terms.fee
         for _ in range(3):
             supply, demand, incoming = (
                 defaultdict[str, float](float),
@@ -105,7 +106,7 @@ class Layout:
                 limits += [
                     demand[name] / share for name, share in swap.sold if not (fee and name == book.terms.reference)
                 ]
-                limits = limits if "balance" in self.implied else [math.inf]
+                limits = limits if Role.BALANCE in self.implied else [math.inf]
                 if funds is not None:
                     account = book.orders[id].account
                     held = {
@@ -130,7 +131,7 @@ class Layout:
         noise = EXACT * sum(abs(end) for end, _ in ends)
         least, most = (0.0 if abs(end) <= noise else end for end in (least, most))
         size = order.size * (1 if order.by_value else self.units[order.legs[0][0].label]) / self.value_unit
-        cap = 0.0 if least > 0 and "limit" in self.implied else cap / self.value_unit
+        cap = 0.0 if least > 0 and Role.LIMITS in self.implied else cap / self.value_unit
         return Arc(order, swap, tuple(excess), least if excess else -1, most if excess else -1, size, cap)
 
     def ladders(self) -> dict[tuple[str, str], list[Arc]]:

@@ -17,6 +17,7 @@ from optdsl.market.data import NO_DATA, Data, data_of, with_data
 from optdsl.market.instruments import Asset, Instrument, Legs, Package
 from optdsl.market.listings import Listing, Origin
 from optdsl.market.orders import Duration, Order, Side
+from optdsl.market.term_reads import note_read, noting_reads
 from optdsl.market.terms import TERMS, Terms
 
 Tradable = Instrument | str | Mapping[str, Number] | Mapping[Instrument, Number] | Mapping[Instrument | str, Number]
@@ -60,11 +61,20 @@ class Book(Tabular):
         self.listings: dict[str, Listing] = {}
         self.orders: dict[str, Order] = {}
         self.conditions: list[Condition] = []
-        self.balances: dict[str, dict[str, Number]] | None = None
-        """Batch auctions only: what each account holds. `None` leaves funds unchecked."""
+        self._balances: dict[str, dict[str, Number]] | None = None
         self.origin = Origin()
         self._named: dict[Instrument, Instrument] = {}
         self._indexed = 0
+
+    @property
+    def balances(self) -> dict[str, dict[str, Number]] | None:
+        """What each account holds of each instrument. `None` leaves funds unchecked."""
+        note_read("balances")
+        return self._balances
+
+    @balances.setter
+    def balances(self, balances: dict[str, dict[str, Number]] | None) -> None:
+        self._balances = balances
 
     def declare(
         self,
@@ -236,8 +246,7 @@ class Book(Tabular):
         """The orders under a condition that can bind."""
         ids: set[str] = set()
         for _, condition, orders in self.all_conditions():
-            # A subclass that writes other rows cannot go by its parent's word.
-            if "can_bind" not in vars(type(condition)) or condition.can_bind(orders):
+            if condition.can_bind(orders):
                 ids.update(order.id for order in orders)
         return ids
 
@@ -248,8 +257,8 @@ class Book(Tabular):
         twin.listings, twin.orders, twin.conditions = dict(self.listings), dict(self.orders), list(self.conditions)
         twin.rules = list(self.rules)
         twin._named, twin._indexed = {}, 0
-        if self.balances is not None:
-            twin.balances = {account: dict(funds) for account, funds in self.balances.items()}
+        if self._balances is not None:
+            twin.balances = {account: dict(funds) for account, funds in self._balances.items()}
         return twin
 
     @property
@@ -276,7 +285,8 @@ class Book(Tabular):
 def _terms(old: Terms, changes: Mapping[str, object]) -> Terms:
     if unknown := sorted(changes.keys() - set(TERMS)):
         raise InputError(f"unknown term {unknown[0]!r}; the terms are {', '.join(TERMS)}")
-    return _changed(old, {name: value for name, value in changes.items() if value is not None})
+    with noting_reads(None):  # to copy a term is not to read it
+        return _changed(old, {name: value for name, value in changes.items() if value is not None})
 
 
 def _changed(old: _Checked, changes: Mapping[str, object]) -> _Checked:

@@ -128,6 +128,8 @@ class Clearing(KnownDetails, Tabular):
     known: dict[str, Basis] = field(default_factory=dict, compare=False)
     settings: Mapping[str, Mapping[str, Json]] = field(default_factory=dict, kw_only=True)
     """For each rule that was added and each part that is a user's own, the `type` and the fields that make it again."""
+    parts: Sequence[Mapping[str, Json]] = field(default=(), kw_only=True)
+    """Each rule, each stage and the pricing, with its settings."""
     plugin: bool = field(default=False, kw_only=True)
     """Whether its mechanism is a plugin's, which a check must then have."""
 
@@ -198,6 +200,7 @@ class Clearing(KnownDetails, Tabular):
             **({"custom": list(self.custom)} if self.custom else {}),
             **({"plugin": True} if self.plugin else {}),
             **({"settings": dict(self.settings)} if self.settings else {}),
+            **({"parts": list(self.parts)} if self.parts else {}),
             **_whence(self.book),
             "terms": self.book.terms.given(),
             "status": self.status,

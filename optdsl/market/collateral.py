@@ -23,6 +23,7 @@ class Collateral(Condition):
     amount: Number
 
     poolable = True
+    ties_orders = False
 
     def __post_init__(self) -> None:
         text(self.account, "the account that has collateral")

@@ -19,6 +19,8 @@ class LeastFill(Condition):
 
     fraction: Number
 
+    ties_orders = False
+
     def __post_init__(self) -> None:
         if not 0 <= finite(self.fraction, "a least fill") <= 1:
             raise InputError(f"a least fill is a fraction from 0 to 1, not {show(self.fraction)}")
@@ -46,6 +48,8 @@ class WholeLots(Condition):
 
     size: Number = 1
 
+    ties_orders = False
+
     def __post_init__(self) -> None:
         positive(self.size, "a lot size")
 
@@ -63,6 +67,7 @@ class OneCancelsOther(Condition):
     ids: tuple[str, ...]
 
     poolable = True
+    ties_orders = False
 
     def __init__(self, *orders: Order | str) -> None:
         ids = tuple(order if isinstance(order, str) else order.id for order in orders)
@@ -102,6 +107,7 @@ class PositionLimit(Condition):
     held: Mapping[str, Number] = field(default_factory=dict, hash=False)
 
     poolable = True
+    ties_orders = False
 
     def __post_init__(self) -> None:
         text(self.account, "a position limit's account")

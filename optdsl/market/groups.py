@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
 from fractions import Fraction
@@ -123,7 +123,15 @@ class Basis:
                 ladder[None if limit is None else reduced.limit(orders[0], exact(limit))] += (
                     Member(o, scale, float(exact(o.quantity) // lot * lot) if lot else o.size) for o in orders
                 )
-        return [_group(weights, own, ladders[weights, own]) for weights, own in sorted(ladders)]
+        groups = []
+        spelt: Counter[str] = Counter()
+        for weights, own in sorted(ladders):
+            name = f"order {own}" if own else _direction(weights)
+            spelt[name] += 1
+            if spelt[name] > 1:  # an instrument may be named like a spread
+                name += f" ({spelt[name]})"
+            groups.append(_group(name, weights, bool(own), ladders[weights, own]))
+        return groups
 
     @cached_property
     def markets(self) -> dict[str, list[Group]]:
@@ -154,15 +162,21 @@ class Basis:
         return [interval for group in self.groups for interval in group.intervals]
 
 
-def _group(weights: _Weights, own: str, ladder: _Ladder) -> Group:
-    lead = min((abs(w) for _, w in weights), default=1)
-    flipped = bool(weights) and weights[0][1] < 0
-    legs = spell((atom, (-w if flipped else w) / lead) for atom, w in weights).replace("-", " less ") or "cash"
-    name, intervals = f"order {own}" if own else f"{'sell' if flipped else 'buy'} {legs}", []
+def _direction(weights: _Weights) -> str:
+    """What orders with these weights do, such as `buy DE less FR`."""
+    lead = min((abs(weight) for _, weight in weights), default=1)
+    side = "sell" if weights and weights[0][1] < 0 else "buy"
+    sign = 1 if side == "buy" else -1
+    legs = spell((atom, sign * weight / lead) for atom, weight in weights)
+    return f"{side} {legs.replace('-', ' less ') or 'cash'}"
+
+
+def _group(name: str, weights: _Weights, conditional: bool, ladder: _Ladder) -> Group:
+    intervals = []
     for limit, members in ladder.items():
         members.sort(key=lambda member: member.order.id)
         intervals.append(
             Interval((name, members[0].order.id), math.inf if limit is None else float(limit), (*members,))
         )
     intervals.sort(key=lambda interval: -interval.limit)
-    return Group(name, tuple((atom, float(w)) for atom, w in weights), tuple(intervals), bool(own))
+    return Group(name, tuple((atom, float(w)) for atom, w in weights), tuple(intervals), conditional)

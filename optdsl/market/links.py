@@ -29,6 +29,7 @@ class Linked(Condition):
     child: str
 
     poolable = True
+    ties_orders = False
 
     def __init__(self, parent: Order | str, child: Order | str) -> None:
         parent_id, child_id = _ids("a link", (parent, child))
@@ -65,6 +66,7 @@ class Commitment(Condition):
     cost: Number
 
     poolable = True
+    ties_orders = False
 
     def __init__(self, *orders: Order | str, cost: Number = 0) -> None:
         object.__setattr__(self, "ids", _ids("a commitment", orders))
@@ -108,6 +110,7 @@ class JointLimit(Condition):
     quantity: Number
 
     poolable = True
+    ties_orders = False
 
     def __init__(self, *orders: Order | str, quantity: Number) -> None:
         object.__setattr__(self, "ids", _ids("a joint limit", orders))

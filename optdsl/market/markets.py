@@ -72,12 +72,12 @@ def discount(book: Book) -> float:
 
 def combine(*books: Book) -> Book:
     """One options book from several, such as two stocks' chains. Ids and names gain their book's underlying."""
-    whole = Book("options").copy(**{key: value for book in books for key, value in book.terms.given().items()})
+    whole = Book("options").copy(**_shared_terms(books))
     whole.rules = list(books[0].rules) if books else []
     if any(book.rules != whole.rules for book in books):
         raise InputError("these books have different rules: add them after combining")
-    if len({book.terms.quote_date for book in books} - {None}) > 1:
-        raise InputError("these books were quoted on different days, and mixing them would show false arbitrage")
+    if any(book.balances is not None for book in books):
+        raise InputError("these books have balances: give them after combining")
     for number, book in enumerate(books, 1):
         if book.conditions:
             raise InputError(f"{book.title} has conditions that span orders: add them after combining")
@@ -97,8 +97,29 @@ def combine(*books: Book) -> Book:
         expiry=days.pop() if len(days) == 1 else None,
         chain=any(origin.chain for origin in origins),
         skipped=sum((Counter(origin.skipped) for origin in origins), Counter[str]()),
+        notes=tuple(_spread_terms(books, whole)),
     )
     return whole
+
+
+def _shared_terms(books: Sequence[Book]) -> dict[str, object]:
+    terms: dict[str, object] = {}
+    for book in books:
+        for name, value in book.terms.given().items():
+            if terms.setdefault(name, value) == value:
+                continue
+            if name == "quote_date":
+                raise InputError(
+                    "these books were quoted on different days, and mixing them would show false arbitrage"
+                )
+            raise InputError(f"these books differ in the term {name}, {terms[name]} and {value}: one book has only one")
+    return terms
+
+
+def _spread_terms(books: Sequence[Book], whole: Book) -> Iterator[str]:
+    for name, value in whole.terms.given().items():
+        if name != "quote_date" and any(name not in book.terms.given() for book in books):
+            yield f"Only some of the books set {name} = {value}, and it now holds for all."
 
 
 def by_expiry(book: Book) -> list[Book]:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Literal, Protocol
 
 from optdsl.base.errors import InputError
 from optdsl.base.numbers import Number, finite, show, size
+from optdsl.base.promises import withdraw
 from optdsl.market.data import NO_DATA, Data, data_of
 from optdsl.market.instruments import Legs, spell, text
 from optdsl.market.listings import Listing, Origin
@@ -132,7 +133,15 @@ class Condition:
     """
 
     poolable = False
-    """Whether `select` picks the same orders once the others are merged. A subclass does not inherit this."""
+    """Whether `select` picks the same orders once the others are merged."""
+    ties_orders = True
+    """Whether the orders that one of its rows joins gain or lose as a family, beyond what its kind says."""
+
+    def __init_subclass__(cls) -> None:
+        """A subclass that writes other rows, or on other orders, cannot go by its parent's word."""
+        super().__init_subclass__()
+        withdraw(cls, Condition, {"poolable": False}, ("select", "constrain"))
+        withdraw(cls, Condition, {"ties_orders": True, "can_bind": Condition.can_bind}, ["constrain"])
 
     @property
     def kind(self) -> str:

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from dataclasses import dataclass, fields
 from datetime import date
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 from optdsl.base.errors import InputError
 from optdsl.base.numbers import Number, finite, plain, positive
 from optdsl.base.output import Json
 from optdsl.market.instruments import day
+from optdsl.market.term_reads import note_read
 
 
 @dataclass(frozen=True)
@@ -76,6 +77,12 @@ class Terms:
         ):
             if (value := getattr(self, name)) is not None and not low <= finite(value, name) <= high:
                 raise InputError(f"{name} must be from {low} to {high}, not {value}")
+
+    if not TYPE_CHECKING:  # or any name would pass for a term
+
+        def __getattribute__(self, name: str) -> object:
+            note_read(name)
+            return object.__getattribute__(self, name)
 
     def given(self) -> dict[str, Json]:
         """The terms that are set, as JSON holds them."""

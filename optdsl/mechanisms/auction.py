@@ -25,6 +25,7 @@ class StagedAuction(od.Mechanism):
     replicate: bool = True
 
     name = "auction"
+    declares_terms = True
     formulations = ("default", "paper")
     uniform_prices = True
 
@@ -33,7 +34,7 @@ class StagedAuction(od.Mechanism):
             if self.replications:
                 raise od.InputError("`replications` have no use with replicate=False")
             # Its prices break parity, so a saved result must not pass for the auction's.
-            vars(self).update(replications=None, name=f"{self.name}_no_replication")
+            self._set(replications=None, name=f"{self.name}_no_replication")
 
     def definition(self) -> od.Mechanism:
         quick = self.formulation == "default"

@@ -30,6 +30,7 @@ class BatchAuction(od.Mechanism):
     objective: str = "value"
 
     name = "batch"
+    declares_terms = True
     formulations = ("default", "paper", "hull", "bigm")
     uniform_prices = True
 
@@ -44,7 +45,7 @@ class BatchAuction(od.Mechanism):
                 od.Funds(),
                 od.MaxOrders(),
                 od.MinAmount(),
-                *([] if self.free is None else [od.HeldPrices(self.free, self.prices)]),
+                *([] if self.free is None else [od.HeldPrices(list(self.free), self.prices)]),
             ],
             stages=[od.MostScore(required=True)] if self.objective == "score" else [od.MostValue(), od.MostScore()],
             pricing=od.Uniform(),

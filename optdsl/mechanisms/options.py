@@ -24,6 +24,7 @@ class OptionsMatch(od.Mechanism):
     exercise: str | None = None
 
     name = "options"
+    declares_terms = True
     formulations = ("default", "paper")
 
     def definition(self) -> od.Mechanism:

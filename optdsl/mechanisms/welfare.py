@@ -22,13 +22,14 @@ class Welfare(od.Mechanism):
     replicate: bool = True
 
     name = "welfare"
+    declares_terms = True
 
     def __post_init__(self) -> None:
         if not self.replicate:
             if self.replications:
                 raise od.InputError("`replications` have no use with replicate=False")
             # Its prices break parity, so a saved result must not pass for the welfare auction's.
-            vars(self).update(replications=None, name=f"{self.name}_no_replication")
+            self._set(replications=None, name=f"{self.name}_no_replication")
 
     def definition(self) -> od.Mechanism:
         return od.Mechanism(

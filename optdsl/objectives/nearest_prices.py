@@ -13,8 +13,9 @@ from optdsl.base.tables import cell
 from optdsl.base.tolerances import DUST, TIE
 from optdsl.blocks.expressions import Expression
 from optdsl.blocks.model import Model
-from optdsl.blocks.rules import rule_blocks
+from optdsl.blocks.rules import rule_blocks, shared_component
 from optdsl.market.clearing import Clearing
+from optdsl.market.roles import Need, Role
 from optdsl.solvers.engine import GRACE
 from optdsl.solvers.outer import held_at, linked, other_patterns
 from optdsl.solvers.program import Array, Goal, Program, Solution
@@ -33,20 +34,23 @@ class NearestPrices(Objective):
     solver: str | None = field(default=None, kw_only=True, repr=False)
 
     poolable = True
+    declares_terms = True
     formula = r"\min \sum_{a \in A} (p_a - \bar p_a)^2"
     name = "prices"
     sense = "min"
-    needs = ("prices",)
+    provides = (Role.NEAREST_PRICES,)
+    money = False
+    needs = (Need.PRICES,)
     separable = True
 
     def objective(self, model: Model) -> Expression:
         atoms, listings = model.orders.basis.names, model.instruments.listings
-        if model.component("target") is None:
+        if model.component("_target") is None:
             middle = {atom: ((listings[atom].low or 0) + (listings[atom].high or 0)) / 2 for atom in atoms}
             start = {a: middle[a] if listings[a].previous is None else listings[a].previous for a in atoms}
-            model.target = pyo.Param(atoms, mutable=True, initialize=start, within=pyo.Reals)
-            model.target.unset = set()
-        return sum((model.instruments[atom].price - model.target[atom]) ** 2 for atom in atoms)
+            model._target = pyo.Param(atoms, mutable=True, initialize=start, within=pyo.Reals)
+            model._target.unset = set()
+        return sum((model.instruments[atom].price - model._target[atom]) ** 2 for atom in atoms)
 
     def solve(self, attempt: Attempt) -> Solution:
         run, engine, program, start = attempt.run, attempt.engine, attempt.narrowed, attempt.start
@@ -60,9 +64,9 @@ class NearestPrices(Objective):
             moving, pattern = linked(program, _price_columns(run))
             program, proved = held_at(program, moving, start), not pattern.any()
         if unknown := [atom for atom in atoms if listings[atom].previous is None]:
-            model.target.unset -= set(unknown)
+            model._target.unset -= set(unknown)
             program = _on_only_pattern(attempt, program, start)
-            known = {atom: pyo.value(model.target[atom]) for atom in atoms if atom not in unknown}
+            known = {atom: pyo.value(model._target[atom]) for atom in atoms if atom not in unknown}
             others = (name for name in run.priced_names if name not in atoms)
             replicated = {name: previous for name in others if (previous := listings[name].previous) is not None}
             for aims in filter(None, (known, replicated)):
@@ -72,9 +76,9 @@ class NearestPrices(Objective):
                 start, proved = found.x if found.found else start, proved and found.status == "optimal"
                 program = program.fixing(columns, start[columns])
             for atom in unknown:
-                model.target[atom], exact = _aim(attempt, program, start, atom)
+                model._target[atom], exact = _aim(attempt, program, start, atom)
                 proved = proved and exact
-        goal = _distance(run, {atom: pyo.value(model.target[atom]) for atom in atoms})[1]
+        goal = _distance(run, {atom: pyo.value(model._target[atom]) for atom in atoms})[1]
         attempt.set_goal(goal)
         with run.clock.grace(0.2):
             found = engine.solve(program, goal, start=start)
@@ -86,7 +90,7 @@ class NearestPrices(Objective):
 
 def assumptions(model: Model, prices: Mapping[str, float]) -> Iterator[str]:
     """A warning for each price that rests on bounds that optdsl chose."""
-    ranges, unset = model.instruments.ranges, getattr(model.component("target"), "unset", ())
+    ranges, unset = model.instruments.ranges, getattr(model.component("_target"), "unset", ())
     for atom in ranges.basis.names if ranges else ():
         assert ranges
         listing, assumed = ranges.listings[atom], ranges.assumed(atom)
@@ -138,7 +142,7 @@ def _aim(attempt: Attempt, program: Program, start: Array, atom: str) -> tuple[f
     if not ends:
         raise InputError(f"nothing sets the price of {atom}: give it bounds, or a previous price")
     if not set_:
-        run.model.target.unset.add(atom)
+        run.model._target.unset.add(atom)
     return own.scale * float(np.mean(set_ or ends)), exact
 
 
@@ -155,9 +159,9 @@ def _is_set(attempt: Attempt, program: Program, x: Array, goal: Goal) -> bool:
     held = (program.lower == program.upper)[prices]
     low[held] = high[held] = x[prices][held]
     lp = wide.fixing(wide.integer, x[wide.integer])
-    lp = (lp if model.component("face") is not None else _without_shadows(run, lp, x)).bounding(prices, low, high)
+    lp = (lp if model.component("_face") is not None else _without_shadows(run, lp, x)).bounding(prices, low, high)
     # A limit that is exactly at such a bound does set the end.
-    shared = model.component("intervals")
+    shared = shared_component(model, "intervals")
     for group in groups_in(run) if shared is not None and shared.limits is not None else ():
         met = x[run.columns(shared.in_money[interval.key] for interval in group.intervals)] > 1 - TIE
         if group.weights and met.any() and not (last := group.intervals[met.sum() - 1]).market:

@@ -13,6 +13,7 @@ from optdsl.blocks.intervals import filled, paid
 from optdsl.blocks.model import Model
 from optdsl.market.clearing import Clearing
 from optdsl.market.groups import Group
+from optdsl.market.roles import Need
 from optdsl.words.objective import Figure
 from optdsl.words.run import Found, Run
 
@@ -21,9 +22,10 @@ class MostPremium(Figure):
     """The most that the orders which trade would pay at their limits. A market order counts at the price's bound."""
 
     poolable = True
+    declares_terms = True
     formula = r"\max \sum_{i \in I} l_i\, y_i"
     name = "premium"
-    needs = ("units",)
+    needs = (Need.UNITS,)
 
     def objective(self, model: Model) -> Expression:
         terms: Terms = []

@@ -15,11 +15,12 @@ from optdsl.base.tables import cell
 from optdsl.base.tolerances import NEGLIGIBLE
 from optdsl.blocks.expressions import Expression, linear
 from optdsl.blocks.model import Model
-from optdsl.blocks.rules import rule_blocks
+from optdsl.blocks.rules import rule_blocks, shared_component
 from optdsl.market.book import Book
 from optdsl.market.clearing import Clearing
 from optdsl.market.instruments import Asset
 from optdsl.market.markets import discount, expiries, years_to_expiry
+from optdsl.market.roles import Need, Role
 from optdsl.words.objective import Figure
 from optdsl.words.run import Found, Infeasible, Run
 
@@ -27,10 +28,13 @@ from optdsl.words.run import Found, Infeasible, Run
 class MostProfit(Figure):
     """The most that the exchange takes in at the orders' limits, less the offset L at today's value."""
 
+    declares_terms = True
     formula = r"\max \sum_{o \in O} \sigma_o\, \ell_o\, x_o - e^{-\rho T} L"
     name = "profit"
+    provides = (Role.PROFIT,)
+    money = True
     honours = ("rate", "years")
-    needs = ("units",)
+    needs = (Need.UNITS,)
 
     def prepared(self, book: Book) -> Book:
         if order := next((order for order in book.orders.values() if order.limit is None), None):
@@ -40,7 +44,7 @@ class MostProfit(Figure):
 
     def objective(self, model: Model) -> Expression:
         cash = [(own.order.sign * float(own.order.limit or 0), own.fill) for own in model.orders.values()]
-        offset = model.component("offset")
+        offset = shared_component(model, "offset")
         return linear(cash if offset is None else [*cash, (-discount(model.orders.book), offset)])
 
     def terms(self, result: Clearing) -> Iterable[float]:

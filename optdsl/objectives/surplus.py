@@ -9,6 +9,7 @@ from optdsl.base.tables import cell
 from optdsl.blocks.expressions import Expression, linear
 from optdsl.blocks.model import Model
 from optdsl.market.clearing import Clearing
+from optdsl.market.roles import Need
 from optdsl.objectives.volume import MostVolume
 from optdsl.words.objective import Figure
 from optdsl.words.run import Found, Run
@@ -18,10 +19,11 @@ class LeastSurplus(Figure):
     """The least volume that is in the money and does not trade."""
 
     poolable = True
+    declares_terms = True
     formula = r"\min \sum_{i \in I} V_i\, b_i - \sum_{o \in O} v_o\, x_o"
     name = "surplus"
     sense = "min"
-    needs = ("units", "limits", "epsilon")
+    needs = (Need.UNITS, Need.LIMITS, Need.EPSILON)
 
     def objective(self, model: Model) -> Expression:
         in_money = [(i.volume, model.intervals.in_money[i.key]) for i in model.orders.basis.intervals]

@@ -8,6 +8,7 @@ from optdsl.audit.flows import is_settled, values
 from optdsl.blocks.expressions import Expression, linear
 from optdsl.blocks.model import Model
 from optdsl.market.clearing import Clearing
+from optdsl.market.roles import Need
 from optdsl.words.objective import Figure
 
 
@@ -15,9 +16,10 @@ class MostVolume(Figure):
     """The most units, counted as they were declared and on both sides: a put is 1, and a spread 2."""
 
     poolable = True
+    declares_terms = True
     formula = r"\max \sum_{o \in O} v_o\, x_o"
     name = "volume"
-    needs = ("units",)
+    needs = (Need.UNITS,)
 
     def objective(self, model: Model) -> Expression:
         return linear((own.order.volume, own.fill) for own in model.orders.values())
@@ -29,9 +31,10 @@ class MostVolume(Figure):
 class MostValue(Figure):
     """The most value in the reference asset, with each order of a batch counted once."""
 
+    declares_terms = True
     formula = r"\max \sum_{o \in O} x_o"
     name = "value"
-    needs = ("values",)
+    needs = (Need.VALUES,)
 
     def objective(self, model: Model) -> Expression:
         return linear((1.0, own.traded) for own in model.orders.values())

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from types import MappingProxyType
 
 from optdsl.audit.prices import price_terms
@@ -13,7 +13,9 @@ from optdsl.market.clearing import Clearing
 from optdsl.market.groups import Basis
 from optdsl.market.links import COSTS, Commitment, commitment_costs
 from optdsl.market.orders import Order
+from optdsl.market.roles import Need, Role
 from optdsl.words.objective import Figure
+from optdsl.words.part import Part
 
 
 def gain_of(order: Order, basis: Basis) -> float:
@@ -28,12 +30,18 @@ class MostWelfare(Figure):
     """
 
     poolable = True
+    declares_terms = True
     formula = r"\max \sum_{o \in O} \sigma_o\, (\ell_o - \text{price}_o)\, x_o - \sum_{c \in C} f_c\, u_c"
     symbols = MappingProxyType({"C": "the commitments", "f_c": "a commitment's cost", "u_c": "1 if it is on"})
     name = "welfare"
     honours = (COSTS,)
-    is_welfare = True
-    needs = ("units",)
+    provides = (Role.WELFARE,)
+    money = True
+    needs = (Need.UNITS,)
+
+    def completed(self, parts: Sequence[Part]) -> Sequence[Part]:
+        """Left to the welfare, a market order would count as one with a limit of 0."""
+        return [MarketOrdersFirst()]
 
     def objective(self, model: Model) -> Expression:
         basis = model.orders.basis
@@ -66,9 +74,10 @@ class MarketOrdersFirst(Figure):
     """The most volume of orders that have no limit."""
 
     poolable = True
+    declares_terms = True
     formula = r"\max \sum_{o \in O \text{ with no limit}} v_o\, x_o"
     name = "market_volume"
-    needs = ("units",)
+    needs = (Need.UNITS,)
     preliminary = True
 
     def applies_to(self, book: Book) -> bool:

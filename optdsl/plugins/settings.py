@@ -28,7 +28,7 @@ def made(base: type[_T], name: str, settings: Mapping[str, object] | None = None
     kind = kind_of(base)
     thing = find(kind, name)
     with naming(f"the {kind} {name}"):
-        return cast(_T, _instance(thing, settings or {}) if isinstance(thing, type) else thing)
+        return cast(_T, instance_of(thing, settings or {}) if isinstance(thing, type) else thing)
 
 
 def _fields(cls: type) -> dict[str, dataclasses.Field[object]]:
@@ -40,7 +40,7 @@ def _loose(key: str) -> str:
     return re.sub(r"[ _-]", "", key).lower()
 
 
-def _instance(cls: type, settings: Mapping[str, object]) -> object:
+def instance_of(cls: type, settings: Mapping[str, object]) -> object:
     fields, values = _fields(cls), dict[str, object]()
     for key, value in settings.items():
         name = key if key in fields else next((name for name in fields if _loose(name) == _loose(key)), None)
@@ -93,22 +93,39 @@ def _state(thing: object) -> dict[str, object]:
     return {key: value for key, value in held.items() if key not in {"name", "_elements", *cached}}
 
 
-def _is_open(value: object, default: object) -> bool:
-    return isinstance(value, float) and math.isinf(value) and value == default
+def _is_open(value: object, field: dataclasses.Field[object]) -> bool:
+    """Whether a field is left at infinity, which JSON lacks, or at no items, whose type need not be plain."""
+    is_infinite = isinstance(value, float) and math.isinf(value)
+    is_empty = isinstance(value, tuple) and not value
+    return (is_infinite or is_empty) and value == field.default
 
 
 def settings_of(thing: object) -> dict[str, Json] | None:
     """Its fields as JSON, if they would make the same thing again."""
-    from pydantic_core import to_jsonable_python  # slow
-
     try:
-        values = {name: (getattr(thing, name), field.default) for name, field in _fields(type(thing)).items()}
-        # JSON has no infinity, which is a usual default for a limit.
-        settings = {name: to_jsonable_python(x) for name, (x, default) in values.items() if not _is_open(x, default)}
-        same = "type" not in settings and _state(_instance(type(thing), settings)) == _state(thing)
+        return _checked_settings(thing)
     except Exception:  # a user's class may hold anything, and that must not cost them a result
         return None
-    return settings if same else None
+
+
+def _stated(thing: object) -> dict[str, object]:
+    """Its fields, but for a default that JSON has no word for."""
+    fields = _fields(type(thing))
+    return {name: getattr(thing, name) for name, field in fields.items() if not _is_open(getattr(thing, name), field)}
+
+
+def _checked_settings(thing: object) -> dict[str, Json] | None:
+    stated = _stated(thing)
+    if "type" in stated:
+        return None
+    if all(value is None or isinstance(value, bool | str) for value in stated.values()):
+        # The usual case needs no pydantic, which is slow to load.
+        same = _state(type(thing)(**stated)) == _state(thing)
+        return cast(dict[str, Json], stated) if same else None
+    from pydantic_core import to_jsonable_python
+
+    settings = {name: to_jsonable_python(value) for name, value in stated.items()}
+    return settings if _state(instance_of(type(thing), settings)) == _state(thing) else None
 
 
 def entry_of(kind: Kind, thing: object) -> dict[str, Json]:
@@ -129,7 +146,7 @@ def mechanism_entry(mechanism: object) -> str | None:
     """The name that gives this very mechanism. A changed one keeps its name, so the name alone proves nothing."""
     if mechanism is None or isinstance(mechanism, str):
         return mechanism
-    own = _instance(mechanism, {}) if isinstance(mechanism, type) else mechanism
+    own = instance_of(mechanism, {}) if isinstance(mechanism, type) else mechanism
     if not isinstance(own, base_of("mechanism")):
         raise InputError(f"{mechanism!r:.80} is not a mechanism")
     name = name_of("mechanism", own)

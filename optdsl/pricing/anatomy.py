@@ -16,11 +16,12 @@ from optdsl.blocks.rules import RuleBlock, rule_blocks
 from optdsl.market.links import families_in
 from optdsl.market.orders import Order
 from optdsl.market.price_caps import can_be_met, takes_any_price, worst_price
+from optdsl.market.roles import Role
 from optdsl.objectives.welfare import gain_of
 from optdsl.solvers.components import label_components
 from optdsl.solvers.program import Array
-from optdsl.words.rule import Cut, is_built_in
-from optdsl.words.run import Run, Step
+from optdsl.words.rule import Cut, active_rules, providing
+from optdsl.words.run import Run, Step, leading
 
 
 class Anatomy:
@@ -40,8 +41,7 @@ class Anatomy:
     @property
     def step(self) -> Step:
         """The stage whose optimum the prices support."""
-        steps = self.run.steps
-        return next((step for step in steps if not getattr(step.source, "preliminary", False)), steps[0])
+        return self.run.steps[leading(self.run.steps)]
 
     @cached_property
     def gains(self) -> Array:
@@ -91,7 +91,9 @@ class Anatomy:
     @cached_property
     def balance(self) -> dict[str, int]:
         """The row of each instrument or atom."""
-        family = getattr(self.run.model.component(self.rule), "rows", None)
+        balances = providing(self.run.model, Role.BALANCE) if self.rule == "balance" else []
+        block = balances[0] if balances else self.run.model.component(self.rule)
+        family = getattr(block, "rows", None)
         if family is None:
             raise InputError(f"marginal prices are the duals of the rule {self.rule!r}, and the model has none")
         rows = {name: int(row) for name in family for row in self.run.compiled.rows([family[name]])}
@@ -129,8 +131,8 @@ class Anatomy:
     @cached_property
     def side_rows(self) -> Array:
         """A mask of the rows other than balance that the answer rests on. Cuts, and rows for the pricing, are not."""
-        blocks = rule_blocks(self.run.model)
-        spare = [b for b in blocks if isinstance(b.source, Cut) or getattr(b.source, "serves_pricing", False)]
+        spare = [block for block in rule_blocks(self.run.model) if isinstance(block.source, Cut)]
+        spare += providing(self.run.model, Role.SUPPORT)
         rows = self.program.has_side() & ~self.rows_of(spare)
         rows[list(self.balance.values())] = False
         return rows
@@ -157,9 +159,9 @@ class Anatomy:
 
     @cached_property
     def users_rows(self) -> Array:
-        """A mask of the side rows that a user wrote."""
-        blocks = [block for block in rule_blocks(self.run.model) if is_built_in(type(block.source))]
-        blocks += [block for block in self.conditions if is_built_in(type(block.condition))]
+        """A mask of the side rows that may tie orders into a family, as any that a user wrote may."""
+        blocks = [block for rule, block in active_rules(self.run.model) if not rule.ties_orders]
+        blocks += [block for block in self.conditions if not block.condition.ties_orders]
         return self.side_rows & ~self.rows_of(blocks) & ~self.switch_rows
 
     @cached_property

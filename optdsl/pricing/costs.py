@@ -9,12 +9,14 @@ import numpy as np
 from optdsl.base.errors import InputError
 from optdsl.base.numbers import tidy
 from optdsl.base.tolerances import ROUNDING
+from optdsl.blocks.rules import shared_component
 from optdsl.market.clearing import Clearing
 from optdsl.market.links import Commitment
+from optdsl.market.roles import Role
 from optdsl.pricing.anatomy import Anatomy
 from optdsl.solvers.program import Array
-from optdsl.words.objective import Figure
-from optdsl.words.rule import is_built_in
+from optdsl.words.objective import Objective
+from optdsl.words.part import guarantees
 
 
 def with_costs(result: Clearing, anatomy: Anatomy, x: Array) -> Clearing:
@@ -25,7 +27,8 @@ def with_costs(result: Clearing, anatomy: Anatomy, x: Array) -> Clearing:
 def users_costs(anatomy: Anatomy, x: Array) -> dict[str, float]:
     """By order id, what the stage takes off the orders' worth, beyond their commitments' costs."""
     step = anatomy.step
-    if isinstance(step.source, Figure) and is_built_in(type(step.source).objective):
+    source = step.source
+    if isinstance(source, Objective) and (guarantees(source, Role.WELFARE) or guarantees(source, Role.PROFIT)):
         return {}
     program, run = anatomy.program, anatomy.run
     extra = -step.goal.sign * step.goal.costs(program.width)
@@ -34,7 +37,7 @@ def users_costs(anatomy: Anatomy, x: Array) -> dict[str, float]:
     for block in anatomy.conditions:
         if isinstance(block.condition, Commitment) and block.condition.cost:
             extra[run.columns([block.on])] -= float(block.condition.cost)
-    if run.model.component("offset") is not None:
+    if shared_component(run.model, "offset") is not None:
         extra[run.columns([run.model.offset])] = 0  # the exchange bears it
     extra[anatomy.beside_prices] = 0
 

@@ -38,12 +38,13 @@ def dual_face(lp: Program, costs: Array, x: Array, wanted: Array) -> DualFace:
     """
     bounds = lp.sizes()
     # A row or a column that should be 0 has no size of its own by which to judge a leftover.
-    open_bounds = bounds[(bounds > 0) & (lp.lower < lp.upper)]
+    is_open = lp.lower < lp.upper
+    open_bounds = bounds[is_open & (bounds > 0)]
     leftover = DUST * open_bounds.min() if len(open_bounds) else 0.0
 
     terms = lp.entry * x[lp.col]
     activity = lp.by_row(terms)
-    slack = TIGHT * lp.by_row(np.abs(terms)) + leftover * lp.by_row(np.abs(lp.entry))
+    slack = TIGHT * lp.by_row(np.abs(terms)) + leftover * lp.by_row(np.abs(lp.entry) * is_open[lp.col])
     at_upper = activity >= lp.row_upper - slack
     at_lower = activity <= lp.row_lower + slack
 

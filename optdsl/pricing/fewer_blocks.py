@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from optdsl.market.roles import Need
 from optdsl.pricing.anatomy import Anatomy
 from optdsl.pricing.support import Support, Wishes
 from optdsl.solvers.program import Array, Goal, Program
@@ -16,7 +17,7 @@ from optdsl.words.search import Search
 class NoBlocks(Search):
     """At a time limit with no answer, switch every block off."""
 
-    needs = ("units",)
+    needs = (Need.UNITS,)
     separable = True
 
     def fallbacks(self, attempt: Attempt) -> Iterator[Program]:
@@ -27,7 +28,7 @@ class NoBlocks(Search):
 class FewerBlocks(Search):
     """At a time limit with no answer, switch off the family that loses most, and repeat."""
 
-    needs = ("units",)
+    needs = (Need.UNITS,)
     separable = True
 
     def fallbacks(self, attempt: Attempt) -> Iterator[Program]:

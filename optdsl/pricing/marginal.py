@@ -9,12 +9,12 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 from optdsl.audit.gains import losses
-from optdsl.audit.payments import account_faults
 from optdsl.audit.prices import bound_faults, replica_faults, trade_faults
 from optdsl.audit.support import rests_on_trust, support_faults
 from optdsl.base.errors import InputError
 from optdsl.market.book import Book
 from optdsl.market.clearing import Clearing
+from optdsl.market.roles import Need, Role
 from optdsl.pricing.anatomy import Anatomy
 from optdsl.pricing.costs import with_costs
 from optdsl.pricing.fewer_blocks import NoBlocks
@@ -31,19 +31,21 @@ from optdsl.words.run import Found, Run
 class Marginal(Pricing):
     """Prices at which every order gets just what it asks for, with the on/off choices as they are.
 
-    They are duals of the rule named `rule`, whose `rows` are by instrument or atom. Of all such prices it takes those
-    that `NearestPrices` would, so every solver agrees. An account that trades at a loss, after its fixed costs, is made
-    whole by an uplift.
+    They are duals of the balance, or of the rule named `rule`, whose `rows` are by instrument or atom. Of all such
+    prices it takes those that `NearestPrices` would, so every solver agrees. An account that trades at a loss, after
+    its fixed costs, is made whole by an uplift.
     """
 
     rule: str = "balance"
 
     poolable = True
+    declares_terms = True
     formula = (
         r"p \in \operatorname{duals}(\text{balance}),\quad \text{uplift}_k = \max(-\text{gain}_k,\ 0) & \forall k \in K"
     )
     honours = ("tick",)
-    needs = ("units", "welfare")
+    provides = (Role.NO_OVERPAYING,)
+    needs = (Need.UNITS, Need.MONEY, Need.LINEAR_FIRST_STAGE)
 
     def prepared(self, book: Book) -> Book:
         return require_owners(book)
@@ -80,13 +82,7 @@ class Marginal(Pricing):
         yield from trade_faults(result)
         yield from support_faults(result)
 
-    def payment_faults(self, result: Clearing) -> Iterator[str]:
-        yield from super().payment_faults(result)
-        yield from account_faults(result, "uplift", losses(result))
-
     def audited(self, result: Clearing) -> Iterator[str]:
         yield from super().audited(result)
-        if not result.details.get("costs") and not result.details.get("families"):
-            yield "uplift"
         if not rests_on_trust(result):
             yield "prices"

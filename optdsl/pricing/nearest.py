@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import product
 
@@ -26,6 +27,7 @@ from optdsl.pricing.support import PriceRows, Support, Wishes
 from optdsl.solvers.engine import GRACE
 from optdsl.solvers.presolve import single_rows_as_bounds
 from optdsl.solvers.program import Array, Goal, Program
+from optdsl.words.run import Infeasible
 
 
 @dataclass(frozen=True)
@@ -58,7 +60,8 @@ def nearest_prices(support: Support, held: list[Wishes]) -> Priced | None:
     for wishes in _each_way(support, held):
         rows = support.rows(wishes)
         if support.solve(rows.program).found:
-            return _priced(support, wishes, rows)
+            with suppress(Infeasible):  # they may have held only within the solver's tolerance
+                return _priced(support, wishes, rows)
     return None
 
 
@@ -193,21 +196,21 @@ def _price_model(
     model.instruments.ranges = ranges
     model.orders = order_blocks(Book())
     model.orders.known_basis = support.anatomy.basis
-    model.face = pyo.Block()
-    model.face.unknown = pyo.Var(range(len(listings), program.width), doc="a dual, or a variable beside the prices")
-    variables = [*(own.price for own in model.instruments.values()), *model.face.unknown.values()]
+    model._face = pyo.Block()
+    model._face.unknown = pyo.Var(range(len(listings), program.width), doc="a dual, or a variable beside the prices")
+    variables = [*(own.price for own in model.instruments.values()), *model._face.unknown.values()]
     for variable, low, high, whole in zip(variables, program.lower.tolist(), program.upper.tolist(), program.integer):
         variable.domain = pyo.Integers if whole else pyo.Reals
         variable.setlb(max(low, -np.inf if variable.lb is None else variable.lb))
         variable.setub(min(high, np.inf if variable.ub is None else variable.ub))
 
-    model.face.rows = pyo.Constraint(pyo.Any, doc="at these prices, an order gets what it asks for")
+    model._face.rows = pyo.Constraint(pyo.Any, doc="at these prices, an order gets what it asks for")
     starts = program.starts().tolist()
     terms = [(entry, variables[column]) for entry, column in zip(program.entry.tolist(), program.col.tolist())]
     for row, (low, high) in enumerate(zip(program.row_lower.tolist(), program.row_upper.tolist())):
         if starts[row] < starts[row + 1] and (low > -np.inf or high < np.inf):
             body = linear(terms[starts[row] : starts[row + 1]])
-            model.face.rows[row] = (low if low > -np.inf else None, body, high if high < np.inf else None)
+            model._face.rows[row] = (low if low > -np.inf else None, body, high if high < np.inf else None)
     model.near = pyo.Objective(expr=NearestPrices().objective(model))
     return model, variables
 

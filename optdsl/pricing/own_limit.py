@@ -15,6 +15,7 @@ from optdsl.market.book import Book
 from optdsl.market.clearing import Clearing, Trade
 from optdsl.market.orders import Order
 from optdsl.market.positions import net_position
+from optdsl.market.roles import Need, Role
 from optdsl.pricing.vcg import require_limits
 from optdsl.words.pricing import Pricing
 from optdsl.words.run import Found, Run
@@ -30,8 +31,10 @@ class OwnLimit(Pricing):
 
     return_surplus: bool = False
 
+    declares_terms = True
     formula = r"\text{price}_o = \ell_o & \forall o \in O"
-    needs = ("units",)
+    provides = (Role.OWN_LIMITS, Role.NO_OVERPAYING)
+    needs = (Need.UNITS,)
 
     def price(self, order: Order, result: Clearing) -> float | None:
         return None if order.limit is None else float(order.limit)
@@ -79,6 +82,7 @@ class OwnLimit(Pricing):
 class PayAsBid(OwnLimit):
     """Each order trades at its own limit, and so must have one."""
 
+    declares_terms = True
     poolable = True
 
     def prepared(self, book: Book) -> Book:

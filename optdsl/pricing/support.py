@@ -18,18 +18,18 @@ import numpy as np
 from optdsl.base.errors import InputError, SolverError
 from optdsl.base.tolerances import DUST, NOISE
 from optdsl.blocks.orders import Of
+from optdsl.blocks.rules import shared_component
 from optdsl.market.canonical import payoff_range
 from optdsl.market.instruments import Asset, Forward
 from optdsl.market.links import commitment_costs, families_in
 from optdsl.market.price_caps import best_price, worst_price
+from optdsl.market.roles import Role
 from optdsl.pricing.anatomy import Anatomy
 from optdsl.pricing.costs import users_costs
 from optdsl.pricing.dual_face import Range, dual_face, tightest
 from optdsl.solvers.engine import GRACE
 from optdsl.solvers.presolve import single_rows_as_bounds
 from optdsl.solvers.program import Array, Goal, Program, Solution
-from optdsl.words.objective import Figure
-from optdsl.words.rule import is_built_in
 
 
 @dataclass(frozen=True)
@@ -278,7 +278,7 @@ class Support:
 
         rows = model.has_side() & (model.by_row(anatomy.beside_prices[model.col]) > 0)
         rows[: anatomy.program.height] &= anatomy.price_rows | ~anatomy.program.has_side()
-        replications = anatomy.run.model.component("replications")
+        replications = shared_component(anatomy.run.model, "replications")
         if replications is not None:
             rows[anatomy.run.compiled.rows(block.replica for block in replications.values())] = False
         starts = model.starts()
@@ -366,10 +366,8 @@ def is_welfare_first(anatomy: Anatomy) -> bool:
 def holds_welfare(anatomy: Anatomy) -> bool:
     """Whether the first stage is the welfare, less any costs, and not some other aim such as the volume."""
     step = anatomy.step
-    if getattr(step.source, "is_welfare", False):
-        return step.goal.maximise
-    if isinstance(step.source, Figure) and is_built_in(type(step.source).objective):
-        return False
+    if step.source is not None and step.source.money is not None:
+        return step.source.money and (step.goal.maximise or not step.provides(Role.WELFARE))
     gains = anatomy.gains
     costs = gains - step.goal.sign * step.goal.costs(anatomy.program.width)[anatomy.fills]
     noise = NOISE * np.abs(gains)

@@ -28,6 +28,7 @@ from optdsl.blocks.rules import RuleBlock
 from optdsl.market.clearing import Clearing
 from optdsl.market.conditions import LeastFill, OneCancelsOther
 from optdsl.market.links import Commitment, Linked, least_fill
+from optdsl.market.roles import Need, Role
 from optdsl.pricing.anatomy import Anatomy
 from optdsl.pricing.complementarity import complementary_rows
 from optdsl.pricing.costs import with_costs
@@ -64,27 +65,30 @@ class Supported(Rule):
 
     poolable = True
     essential = True
-    serves_pricing = True
+    provides = (Role.SUPPORT,)
+    declares_terms = True
+    ties_orders = False
     formula = r"p \in \operatorname{duals}(\text{balance}),\quad \text{gain}_F \ge 0 & \forall F \text{ a family}"
-    needs = ("units",)
+    needs = (Need.UNITS,)
     relaxations = ("tick",)
 
     def build(self, block: RuleBlock, model: Model) -> None:
-        block.__dict__.update(state=_State(), on_tick=bool(model.orders.book.terms.tick))
+        block.state = _State()
+        block.on_tick = bool(model.orders.book.terms.tick)
 
     def refresh(self, block: RuleBlock, model: Model) -> None:
         """A cut holds only for the model as it was."""
         block.excuse(block.rows, True)
         block.del_component("choices")
-        block.__dict__["state"] = _State()
+        block.state = _State()
 
     def give_way(self, block: RuleBlock, model: Model) -> Generator[str, None, None]:
         if block.on_tick:
-            block.__dict__["on_tick"] = False
+            block.on_tick = False
             try:
                 yield "tick"
             finally:
-                block.__dict__["on_tick"] = True
+                block.on_tick = True
 
     def propose(self, block: RuleBlock, run: Run) -> Rows:
         return self.search(block, run)
@@ -203,9 +207,11 @@ class NearestSupport(Objective):
     """Of the supporting prices, those nearest to the previous ones. They are found once the fills are known."""
 
     poolable = True
+    declares_terms = True
     formula = r"\min \sum_{a \in A} (p_a - \bar p_a)^2"
     name = "prices"
     sense = "min"
+    money = False
     separable = True
 
     def objective(self, model: Model) -> float:
@@ -288,10 +294,10 @@ def _stand_alone(anatomy: Anatomy) -> bool:
     """Whether switching one block on leaves the bounds of every other order as they are."""
     blocks = []
     for block in anatomy.conditions:
-        kind = type(block.condition)
+        condition = block.condition
         orders = [anatomy.basis.book.orders[id] for id in block.covers]
         whole = all(least_fill(order) == order.size for order in orders)
-        if issubclass(kind, LeastFill) or kind in (OneCancelsOther, Commitment) or (kind is Linked and whole):
+        if isinstance(condition, LeastFill | OneCancelsOther | Commitment) or (isinstance(condition, Linked) and whole):
             blocks.append(block)
     others = anatomy.side_rows & ~anatomy.switch_rows & ~anatomy.rows_of(blocks) | anatomy.users_rows
     labels = anatomy.linked_by(anatomy.side_rows)

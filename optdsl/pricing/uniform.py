@@ -5,27 +5,29 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from optdsl.audit.flows import is_settled, values
 from optdsl.audit.gains import losses
-from optdsl.audit.payments import Terms, account_faults
 from optdsl.audit.prices import bound_faults, replica_faults, trade_faults
 from optdsl.audit.support import rests_on_trust
 from optdsl.base.errors import InputError
 from optdsl.base.tables import Table, cell, some
+from optdsl.base.tolerances import AUDIT
+from optdsl.blocks.rules import shared_component
 from optdsl.blocks.value_orders import ValueOrders
 from optdsl.market.arcs import Layout
 from optdsl.market.clearing import Clearing
 from optdsl.market.rings import rings
-from optdsl.objectives.nearest_prices import NearestPrices
-from optdsl.objectives.welfare import MostWelfare
+from optdsl.market.roles import Need, Role
 from optdsl.pricing.fewer_blocks import FewerBlocks
 from optdsl.pricing.supported import NearestSupport, Supported
-from optdsl.rules.limit_price.rule import LimitPrice
-from optdsl.rules.no_loss.rule import NoLoss
 from optdsl.rules.satisfied import with_left_out
-from optdsl.words.part import Need, Part
+from optdsl.words.mechanism import root_of
+from optdsl.words.objective import Objective
+from optdsl.words.part import Part, guarantees
 from optdsl.words.pricing import Pricing, totals
-from optdsl.words.rule import active_rules
+from optdsl.words.rule import active_rules, providing
 from optdsl.words.run import Found, Run
 
 
@@ -33,29 +35,36 @@ from optdsl.words.run import Found, Run
 class Uniform(Pricing):
     """Each instrument has one price, and an order trades at the price of its legs.
 
-    With `MostWelfare` and no limit rule, the result is the most welfare at which prices like `Marginal`'s exist and no
-    family trades at a loss. A choice of blocks that has none is cut off, and the model is solved again.
-    Where a book gives no bounds, they come from the payoff and the orders. Without `assume_bounds` there are then none.
+    With a stage that is money, such as `MostWelfare`, and no limit rule, the result is the best at which prices like
+    `Marginal`'s exist and no family trades at a loss. A choice of blocks that has none is cut off, and the model is
+    solved again. Where a book gives no bounds, they come from the payoff and the orders. Without `assume_bounds` there
+    are then none.
     """
 
     assume_bounds: bool = True
 
     poolable = True
+    provides = (Role.NO_OVERPAYING,)
+    declares_terms = True
     formula = r"\text{price}_o = \sum_{a \in A} w_{oa}\, p_a & \forall o \in O"
 
     @property
     def needs(self) -> tuple[Need, ...]:
-        return ("prices", "ranges") if self.assume_bounds else ("prices",)
+        return (Need.PRICES, Need.RANGES) if self.assume_bounds else (Need.PRICES,)
 
     def completed(self, parts: Sequence[Part]) -> Sequence[Part]:
         """Welfare alone says nothing of prices. With these it is Europe's day-ahead auction."""
-        if any(isinstance(part, LimitPrice) for part in parts) or not self.assume_bounds:
+        roles = {role for part in parts for role in part.provides}
+        if Role.LIMITS in roles or not self.assume_bounds:
             return ()
-        if any(isinstance(part, NoLoss) for part in parts):
+        if Role.NO_LOSS in roles:
             raise InputError("uniform prices mean nothing without the rules Balance and LimitPrice")
-        if not any(isinstance(part, MostWelfare) for part in parts):
+        stages = [part for part in parts if isinstance(part, Objective)]
+        if not any(stage.money for stage in stages):
             return ()
-        if any(isinstance(part, NearestPrices) for part in parts):
+        if guarantees(stages[-1], Role.NEAREST_PRICES):
+            return [Supported(), FewerBlocks(), NearestSupport().named(stages[-1].name)]
+        if Role.NEAREST_PRICES in roles:
             return [Supported(), FewerBlocks()]
         return [Supported(), FewerBlocks(), NearestSupport()]
 
@@ -66,19 +75,17 @@ class Uniform(Pricing):
     def conclude(self, run: Run, found: Found, result: Clearing) -> Clearing:
         if _supporting(run):
             result = with_left_out(result)
-        result, orders = super().conclude(run, found, result), run.model.orders
+        result = super().conclude(run, found, result)
+        orders = run.model.orders
         if isinstance(orders, ValueOrders):
             return _with_rings(result, orders.laid_out)
+        result = result.adding(warnings=_past_limits(run, result, may_refuse=self.assume_bounds))
         atoms = result.basis.names if result.basis.atoms else None
         return result.adding(notes=_cash_notes(result), atoms=list(atoms)) if atoms is not None else result
 
     def uplift(self, result: Clearing) -> Mapping[str, float]:
-        return totals(_losses_by_rounding(result))
-
-    def payment_faults(self, result: Clearing) -> Iterator[str]:
-        yield from super().payment_faults(result)
-        if type(self).uplift is Uniform.uplift:
-            yield from account_faults(result, "uplift", _losses_by_rounding(result))
+        """Only rounding to the tick can leave an account with a loss."""
+        return totals(losses(result)) if result.details.get("rounded") else {}
 
     def faults(self, result: Clearing) -> Iterator[str]:
         if not is_settled(result):
@@ -89,15 +96,44 @@ class Uniform(Pricing):
 
     def audited(self, result: Clearing) -> Iterator[str]:
         yield from super().audited(result)
-        if type(self).uplift is Uniform.uplift:
-            yield "uplift"
         if not rests_on_trust(result):
             yield "prices"
 
 
-def _losses_by_rounding(result: Clearing) -> Terms:
-    """Only rounding to the tick can leave an account with a loss."""
-    return losses(result) if result.details.get("rounded") else {}
+def _past_limits(run: Run, result: Clearing, may_refuse: bool) -> Iterator[str]:
+    """Where no rule says that it keeps the limits, other rows may. With none on prices, those are arbitrary."""
+    if providing(run.model, Role.LIMITS) or providing(run.model, Role.SUPPORT):
+        return
+    past = []
+    for trade in result.trades:
+        order = result.book.orders[trade.id]
+        if trade.limit is None or trade.price is None:
+            continue
+        if order.sign * (trade.price - trade.limit) > AUDIT * max(abs(trade.price), abs(trade.limit)):
+            past.append(trade.id)
+    if not past:
+        return
+    if may_refuse and not _has_rows_on_prices(run) and not _had_a_limit_rule(run):
+        raise InputError(
+            f"nothing ties the uniform prices to the limits, and order {past[0]!r} would trade past its own. "
+            "Add the rule LimitPrice, or a stage that is the welfare, as `od.MostWelfare()` or with `money=True`"
+        )
+    yield f"These orders trade past their limits: {some(past)}."
+
+
+def _had_a_limit_rule(run: Run) -> bool:
+    """Whoever takes the rule away, from the mechanism or from the model, means to see what happens without it."""
+    recipe = run.model.recipe
+    parts = [*recipe.rules, *root_of(recipe.mechanism).parts(recipe.book)]
+    return any(Role.LIMITS in part.provides for part in parts)
+
+
+def _has_rows_on_prices(run: Run) -> bool:
+    """Beside those of replication."""
+    program = run.program
+    prices = run.columns(own.level for own in run.model.instruments.values())
+    rows = np.unique(program.row[np.isin(program.col, prices)])
+    return len(rows) > len(shared_component(run.model, "replications") or ())
 
 
 def _supporting(run: Run) -> Supported | None:

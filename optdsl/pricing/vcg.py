@@ -14,6 +14,7 @@ from optdsl.base.tolerances import AUDIT
 from optdsl.market.book import Book
 from optdsl.market.clearing import Clearing
 from optdsl.market.orders import Order
+from optdsl.market.roles import Need, Role
 from optdsl.pricing.anatomy import Anatomy
 from optdsl.pricing.costs import with_costs
 from optdsl.words.pricing import Pricing, Solved
@@ -27,9 +28,11 @@ class VCG(Pricing):
     The model is solved again without each account that trades. The exchange may run a deficit.
     """
 
+    declares_terms = True
     formula = r"\text{pays}_k = \sum_{o \in O_k} \sigma_o\, \ell_o\, x_o - (W - W_{-k}) & \forall k \in K"
     name = "vcg"
-    needs = ("units", "welfare")
+    provides = (Role.NO_OVERPAYING,)
+    needs = (Need.UNITS, Need.MONEY)
 
     def prepared(self, book: Book) -> Book:
         return require_owners(require_limits(book, self.name))

@@ -14,6 +14,7 @@ from optdsl.blocks.expressions import Expression
 from optdsl.blocks.model import Model
 from optdsl.market.book import Book
 from optdsl.market.clearing import Clearing
+from optdsl.market.roles import Need
 from optdsl.protocols.checking import contract_of
 from optdsl.protocols.score_model import ScoreModel
 from optdsl.protocols.score_search import ScoreSearch
@@ -35,13 +36,14 @@ class MostScore(Figure):
     required: bool = False
     """Whether to refuse a book that has no score. Otherwise the stage is left out."""
 
+    declares_terms = True
     formula = r"\max \sum_{o \in O} g_o(p)\, x_o - d_o(p, x)"
     symbols = {  # noqa: RUF012  (it is never changed)
         "g_o": "what a unit of an order's value adds to the score",
         "d_o": "the utility that Gnosis counts as disregarded",
     }
     name = "score"
-    needs = ("values",)
+    needs = (Need.VALUES,)
 
     def applies_to(self, book: Book) -> bool:
         return self.required or _has_score(book)
@@ -53,8 +55,8 @@ class MostScore(Figure):
 
     def objective(self, model: Model) -> Expression:
         ids = [id for id, own in model.orders.items() if own.arc.possible]
-        model.score_rates = pyo.Param(ids, mutable=True, initialize=1.0, doc="an order's score for a unit of value")
-        return pyo.quicksum(model.score_rates[id] * model.orders[id].traded for id in ids)
+        model._score_rates = pyo.Param(ids, mutable=True, initialize=1.0, doc="an order's score for a unit of value")
+        return pyo.quicksum(model._score_rates[id] * model.orders[id].traded for id in ids)
 
     def solve(self, attempt: Attempt) -> Solution | None:
         run, program, x = attempt.run, attempt.program, attempt.start
@@ -70,7 +72,7 @@ class MostScore(Figure):
             return replace(first, bound=None)
         model = ScoreModel(choices, contract, np.flatnonzero(x[choices.values] > 0))
         rates = dict(zip((arc.order.id for arc in model.arcs), model.rates(x[choices.prices]).tolist()))
-        run.model.score_rates.store_values({id: rates.get(id, 0.0) for id in run.model.score_rates})
+        run.model._score_rates.store_values({id: rates.get(id, 0.0) for id in run.model._score_rates})
         # Any other status would have the stage solved again by its expression. `conclude` says that it is not proved.
         return Solution("optimal", x, solver="search")
 

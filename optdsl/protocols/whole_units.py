@@ -14,6 +14,7 @@ from optdsl.base.numbers import tidy
 from optdsl.base.tolerances import NEGLIGIBLE
 from optdsl.market.book import Book
 from optdsl.market.clearing import Clearing, StageRecord
+from optdsl.market.roles import Need
 from optdsl.protocols.checking import contract_of, solution_faults
 from optdsl.protocols.settlement import Settlement
 from optdsl.protocols.settling import settle
@@ -29,9 +30,11 @@ def _unproved(stage: StageRecord, result: Clearing) -> StageRecord:
 class WholeUnits(Rule):
     """Amounts and prices are whole numbers, by the arithmetic of the book's `protocol`."""
 
+    declares_terms = True
+    ties_orders = False
     formula = r"x_o / p_a \in \mathbb{Z} & \forall o \in O,\ a \in A : w_{oa} \ne 0"
     honours = ("protocol",)
-    needs = ("values",)
+    needs = (Need.VALUES, Need.LINEAR)
     essential = True
 
     def applies_to(self, book: Book) -> bool:

@@ -18,6 +18,7 @@ from optdsl.market.book import Book
 from optdsl.market.canonical import CASH, Piece, canonical, piece_pays
 from optdsl.market.clearing import Clearing
 from optdsl.market.instruments import spell
+from optdsl.market.roles import Need
 from optdsl.words.rule import Rule
 
 _Family = tuple[tuple[tuple[str, Exact], ...], date | None]
@@ -35,9 +36,11 @@ class ArbitrageFree(Rule):
     on_request: bool = False
 
     poolable = True
+    declares_terms = True
+    ties_orders = False
     formula = r"p_a = \sum_{s \in S} \pi_s f_a(s),\quad \pi \ge 0,\quad \sum_{s \in S} \pi_s = 1 & \forall a \in A"
     honours = ("arbitrage_free",)
-    needs = ("prices",)
+    needs = (Need.PRICES,)
 
     def applies_to(self, book: Book) -> bool:
         return not self.on_request or bool(book.terms.arbitrage_free)

@@ -15,17 +15,17 @@ from optdsl.base.numbers import tidy
 from optdsl.blocks.expressions import Terms, linear
 from optdsl.blocks.model import Model
 from optdsl.blocks.orders import Of
-from optdsl.blocks.rules import RuleBlock
+from optdsl.blocks.rules import RuleBlock, shared_component
 from optdsl.market.book import Book
 from optdsl.market.clearing import Clearing
-from optdsl.words.part import Need
+from optdsl.market.roles import Need, Role
 from optdsl.words.rule import Rule
 from optdsl.words.run import Found, Run
 
 
 def net_flows(model: Model, of: Of = "instruments") -> dict[str, Terms]:
     """What traders get of each instrument or atom, less what they give."""
-    flows, intervals = defaultdict[str, Terms](list), model.component("intervals")
+    flows, intervals = defaultdict[str, Terms](list), shared_component(model, "intervals")
     if of == "atoms" and intervals is not None and intervals.component("x") is not None:
         for group in intervals.groups:
             for name, weight in group.weights:
@@ -47,8 +47,10 @@ class Balance(Rule):
     of: Of = "instruments"
 
     poolable = True
+    declares_terms = True
+    ties_orders = False
     formula = r"\sum_{o \in O} w_{oa}\, x_o = 0 & \forall a \in A"
-    implies = "balance"
+    provides = (Role.BALANCE,)
     essential = True
 
     def __post_init__(self) -> None:
@@ -57,7 +59,7 @@ class Balance(Rule):
 
     @property
     def needs(self) -> tuple[Need, ...]:
-        return ("atoms", "units") if self.of == "atoms" else ()
+        return (Need.ATOMS, Need.UNITS) if self.of == Need.ATOMS else ()
 
     def build(self, block: RuleBlock, model: Model) -> None:
         terms = model.orders.book.terms
@@ -73,9 +75,11 @@ class Balance(Rule):
 class Fee(Rule):
     """What is sold of the reference asset, and not bought, is the fee."""
 
+    declares_terms = True
+    ties_orders = False
     formula = r"\sum_{o \in O} w_{oa_0}\, x_o \le 0"
     honours = ("fee",)
-    needs = ("values",)
+    needs = (Need.VALUES,)
     essential = True
 
     def applies_to(self, book: Book) -> bool:

@@ -17,6 +17,8 @@ from optdsl.rules.terms import TermRule
 class MaxOrders(TermRule):
     """No more than the allowed number of orders trade."""
 
+    declares_terms = True
+    ties_orders = False
     formula = r"\sum_{o \in O} z_o \le N"
     term = "max_orders"
 
@@ -34,6 +36,8 @@ class MaxOrders(TermRule):
 class MinAmount(TermRule):
     """An order that trades buys and sells at least the least amount."""
 
+    declares_terms = True
+    ties_orders = False
     formula = r"z_o = 1 \Rightarrow |w_{oa}|\, x_o \ge \mu\, u_a & \forall o \in O,\ a \in A : w_{oa} \ne 0"
     term = "min_amount"
 

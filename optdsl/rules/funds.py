@@ -14,6 +14,7 @@ from optdsl.blocks.model import Model
 from optdsl.blocks.rules import RuleBlock
 from optdsl.market.book import Book
 from optdsl.market.clearing import Clearing
+from optdsl.market.roles import Role
 from optdsl.words.rule import Rule
 
 
@@ -24,9 +25,11 @@ class Funds(Rule):
     What it holds is in `book.balances`. Cash paid for an instrument is counted only in a batch, where it is an asset.
     """
 
+    declares_terms = True
+    ties_orders = False
     formula = r"\sum_{o \in O_k} w_{oa}\, x_o + h_{ka}\, u_a \ge 0 & \forall k \in K,\ a \in A"
     honours = ("balances",)
-    implies = "funds"
+    provides = (Role.FUNDS,)
 
     def applies_to(self, book: Book) -> bool:
         return book.balances is not None

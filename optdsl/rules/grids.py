@@ -10,22 +10,26 @@ from optdsl.base.tolerances import AUDIT, AUDIT_FINE
 from optdsl.blocks.bounds import bounds_of
 from optdsl.blocks.conditions import constrain
 from optdsl.blocks.model import Model
-from optdsl.blocks.rules import RuleBlock, rule_blocks
+from optdsl.blocks.rules import RuleBlock
 from optdsl.market.clearing import Clearing
 from optdsl.market.conditions import WholeLots
+from optdsl.market.roles import Need, Role
 from optdsl.rules.terms import TermRule
+from optdsl.words.rule import providing
 
 
 class Ticks(TermRule):
     """An atom's price is a whole number of ticks."""
 
     poolable = True
+    declares_terms = True
+    ties_orders = False
     formula = r"p_a \in \tau\,\mathbb{Z} & \forall a \in A"
     term = "tick"
-    needs = ("prices",)
+    needs = (Need.PRICES,)
 
     def build(self, block: RuleBlock, model: Model) -> None:
-        if not model.instruments.priced or any(getattr(b.source, "serves_pricing", False) for b in rule_blocks(model)):
+        if not model.instruments.priced or providing(model, Role.SUPPORT):
             return  # the pricing finds the prices once the fills are known
         book = model.orders.book
         tick, atoms = float(self.number(book)), [a for a in model.orders.basis.names if a != book.terms.reference]
@@ -49,10 +53,12 @@ class Ticks(TermRule):
 class Lots(TermRule):
     """Every order trades in whole lots."""
 
+    declares_terms = True
+    ties_orders = False
     formula = r"x_o \in \lambda\,\mathbb{Z} & \forall o \in O"
     name = "lot_size"
     term = "lot"
-    needs = ("units",)
+    needs = (Need.UNITS,)
 
     def build(self, block: RuleBlock, model: Model) -> None:
         constrain(WholeLots(self.number(model.orders.book)), block, list(model.orders.values()))

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from optdsl.base.errors import InputError
 from optdsl.base.numbers import positive
 from optdsl.base.tolerances import DUST
 from optdsl.market.book import Book
+from optdsl.market.roles import Need
 from optdsl.words.rule import Rule
 
 
@@ -16,12 +17,17 @@ from optdsl.words.rule import Rule
 class HeldPrices(Rule):
     """Only the prices that are `free` move. The others stay at `prices`, or else at their previous prices."""
 
-    free: Collection[str] = ()
+    free: Sequence[str] = ()
     prices: Mapping[str, float] | None = None
 
+    declares_terms = True
+    ties_orders = False
     formula = r"p_a = \bar p_a & \forall a \in A \text{ not free}"
-    needs = ("prices",)
+    needs = (Need.PRICES,)
     essential = True
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "free", tuple(sorted(self.free)))  # so that a result can record any collection
 
     def prepared(self, book: Book) -> Book:
         if unknown := sorted(set(self.free) - set(book.listings)):

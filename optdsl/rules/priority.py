@@ -12,8 +12,10 @@ from optdsl.base.errors import InputError
 from optdsl.blocks.expressions import linear
 from optdsl.blocks.intervals import filled
 from optdsl.blocks.model import Model
-from optdsl.blocks.rules import RuleBlock
+from optdsl.blocks.references import refer
+from optdsl.blocks.rules import RuleBlock, shared_component
 from optdsl.market.clearing import Clearing
+from optdsl.market.roles import Need, Role
 from optdsl.words.rule import Rule, replacing
 from optdsl.words.run import Found, Run
 
@@ -29,12 +31,15 @@ class Priority(Rule):
     in_full: bool = True
 
     poolable = True
+    declares_terms = True
+    ties_orders = False
     formula = r"b_{i+1} = 1 \Rightarrow y_i = Q_i & \forall i \in I"
-    needs = ("epsilon",)
+    provides = (Role.PRIORITY,)
+    needs = (Need.EPSILON,)
     relaxations = ("filled_in_full",)
 
     def build(self, block: RuleBlock, model: Model) -> None:
-        intervals, orders = model.component("intervals"), model.orders
+        intervals, orders = shared_component(model, "intervals"), model.orders
         limited = intervals is not None and intervals.limits is not None
         if not limited and not orders.by_value and getattr(model.component("instruments"), "priced", False):
             raise InputError("where prices are uniform, Priority needs LimitPrice before it")
@@ -62,8 +67,8 @@ class Priority(Rule):
                     block.rows[order.id] = own.traded >= cap / order.size * (own.offered - own.most * (1 - gate))
 
     def refresh(self, block: RuleBlock, model: Model) -> None:
-        if (limits := getattr(model.component("intervals"), "limits", None)) is not None:
-            block.__dict__["only_in_money"] = limits.only_in_money  # these rows can be reached from both rules
+        if (limits := getattr(shared_component(model, "intervals"), "limits", None)) is not None:
+            refer(block, "only_in_money", limits.only_in_money)  # these rows can be reached from both rules
 
     def give_way(self, block: RuleBlock, model: Model) -> Generator[str, None, None]:
         if block.component("reached") is None:

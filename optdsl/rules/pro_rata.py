@@ -14,6 +14,7 @@ from optdsl.blocks.intervals import filled
 from optdsl.blocks.model import Model
 from optdsl.blocks.rules import RuleBlock
 from optdsl.market.clearing import Clearing
+from optdsl.market.roles import Need, Role
 from optdsl.rules.ties import largest_remainder, share_ties
 from optdsl.words.rule import Rule
 from optdsl.words.run import Found, Run
@@ -27,7 +28,10 @@ class ProRata(Rule):
     """
 
     poolable = True
+    declares_terms = True
+    ties_orders = False
     formula = r"x_o / q_o = y_i / Q_i & \forall i \in I,\ o \in i"
+    provides = (Role.PRO_RATA,)
 
     def build(self, block: RuleBlock, model: Model) -> None:
         lot, orders = float(model.orders.book.terms.lot or 0), model.orders
@@ -81,8 +85,11 @@ class ProRataTies(Rule):
     """
 
     poolable = True
+    declares_terms = True
+    ties_orders = False
     formula = r"x_o / q_o = y_i / Q_i & \forall i \in I,\ o \in i \text{, where that costs nothing}"
-    needs = ("units",)
+    provides = (Role.PRO_RATA,)
+    needs = (Need.UNITS,)
 
     def allocate(self, run: Run, found: Found) -> Found:
         return share_ties(run, found)

@@ -14,6 +14,7 @@ from optdsl.blocks.intervals import filled
 from optdsl.blocks.model import Model
 from optdsl.blocks.rules import RuleBlock
 from optdsl.market.clearing import Clearing
+from optdsl.market.roles import Need
 from optdsl.words.rule import Rule
 from optdsl.words.run import Found, Run
 
@@ -26,8 +27,10 @@ class Satisfied(Rule):
     """
 
     poolable = True
+    declares_terms = True
+    ties_orders = False
     formula = r"w_i \cdot p < l_i \Rightarrow y_i = Q_i & \forall i \in I \text{ with no condition}"
-    needs = ("units", "limits")
+    needs = (Need.UNITS, Need.LIMITS)
 
     def build(self, block: RuleBlock, model: Model) -> None:
         shared = model.intervals

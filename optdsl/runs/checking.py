@@ -4,31 +4,35 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
+from typing import Literal
 
 from optdsl.audit.coverage import Faults
 from optdsl.base.documents import read_document
-from optdsl.base.errors import InputError, naming
+from optdsl.base.errors import InputError
 from optdsl.base.output import PathLike
-from optdsl.builder.recipe import Recipe, parts_of, plan, pricing_of
+from optdsl.base.promises import overrides
+from optdsl.builder.recipe import Recipe
 from optdsl.formats.results import MarketEntry, clearing_of, entries_of
 from optdsl.market.book import Book, Named
 from optdsl.market.clearing import Clearing
 from optdsl.market.results import Results
 from optdsl.market.terms import TERMS
-from optdsl.plugins.kinds import MECHANISMS
-from optdsl.plugins.registry import HOW, find, is_loaded, loaded
-from optdsl.plugins.settings import made
+from optdsl.plugins.kinds import MECHANISMS, Kind, built_in
+from optdsl.plugins.registry import HOW, find, is_loaded
+from optdsl.plugins.settings import settings_of
 from optdsl.protocols.checking import solution_faults
 from optdsl.protocols.solutions import is_solution, read_solution
 from optdsl.rules.balance import Balance
 from optdsl.runs.names import is_known, mechanism_for, part_named
+from optdsl.runs.planning import parts_of, plan, pricing_of
+from optdsl.runs.records import records_in
 from optdsl.runs.result import Result
 from optdsl.solving.auditing import verdict_on
 from optdsl.words.mechanism import Mechanism, named_apart
 from optdsl.words.objective import Objective, Stage
 from optdsl.words.part import Part
 from optdsl.words.pricing import Pricing
-from optdsl.words.rule import Rule, is_built_in
+from optdsl.words.rule import Rule
 
 
 def check(
@@ -105,43 +109,69 @@ def _entry_faults(
 def _recipe(book: Book, entry: MarketEntry, stated: Named | str | None) -> Recipe:
     """The mechanism that the caller or the book states, and any other rules that the result names.
 
-    If neither states one, the result's own word is taken for which rules there are.
+    If neither states one, the result's own word is taken for which rules there are, and for their settings.
     """
-    names, custom = entry.get("rules"), entry.get("custom") or []
-    if stated is None and names is not None and not _is_named(book, entry):
+    names = entry.get("rules")
+    is_open = stated is None and names is not None
+    if is_open and not _is_named(book, entry):
         stated = _spelt_out(entry)
     chosen = mechanism_for(book, stated or entry.get("mechanism"))
     if stated is None and names is not None:
-        chosen = chosen.without(
-            *(rule.name for rule in chosen.rules(book) if rule.name not in names and not rule.essential)
-        )
+        gone = [rule.name for rule in chosen.rules(book) if rule.name not in names and not rule.essential]
+        chosen = chosen.without(*gone)
     if entry.get("measure") == "score" and [stage.name for stage in chosen.stages(book)] == ["value", "score"]:
         chosen = chosen.without("value")
-    parts = _parts_by_name(chosen, book)
-    more = []
-    for name in map(str, (*(names or ()), *filter(None, [entry.get("pricing")]))):
-        if name in parts and not (name in custom and is_built_in(type(parts[name]))):
+
+    wanted: list[tuple[Kind, str]] = [("rule", str(name)) for name in names or ()]
+    if entry.get("pricing"):
+        wanted.append(("pricing", str(entry["pricing"])))
+    known = _parts_by_name(chosen, book)
+    missing = []
+    for kind, name in wanted:
+        if name in known and not _is_another(known[name], kind, entry, is_open):
             continue
-        more.append(_part(name, entry))
-    return plan(book, chosen.plus(*more))
+        part = _part(kind, name, entry)
+        if part is None:
+            missing.append(name)
+            continue
+        if kind == "rule" and any(rule.name == name for rule in chosen.rules(book)):
+            chosen = chosen.without(name)
+        # A rule with no audit has no part in a check, and an earlier release kept no settings for it.
+        if kind == "pricing" or (kind, name) in records_in(entry) or overrides(type(part), Rule, ["faults"]):
+            chosen = chosen.plus(part)
+
+    recipe = plan(book, chosen)
+    for name in missing:
+        brought_by_the_pricing = any(rule.name == name for rule in recipe.rules)
+        if name in (entry.get("custom") or ()) or not brought_by_the_pricing:
+            raise _not_loaded(name, entry)
+    return recipe
 
 
-def _part(name: str, entry: MarketEntry) -> Part:
-    """A rule or a pricing that only the result names. A user's own is never made with settings that are guessed."""
-    is_pricing, custom = name == entry.get("pricing"), name in (entry.get("custom") or ())
-    stated = (entry.get("settings") or {}).get(name)
-    if isinstance(stated, Mapping):
-        settings = {str(key): value for key, value in stated.items() if key != "type"}
-        kind = str(stated.get("type"))
-        if not custom or kind in loaded("pricing" if is_pricing else "rule"):
-            with naming("the result"):
-                return (made(Pricing, kind, settings) if is_pricing else made(Rule, kind, settings)).named(name)
-    if custom or not isinstance(part := part_named(name), Rule | Pricing):
-        advice = f"{HOW}, or " if stated or not is_loaded("rule", name) else ""
-        raise InputError(
-            f"the result was cleared under {name!r}, which is not loaded: {advice}give `check` its mechanism"
-        )
-    return part
+def _is_another(part: Part, kind: Kind, entry: MarketEntry, is_open: bool) -> bool:
+    """Whether the result says that this name stood for another part than the mechanism's own."""
+    is_built_in = type(part) in built_in(kind).values()
+    if part.name in (entry.get("custom") or ()):
+        return is_built_in
+    record = records_in(entry).get((kind, part.name))
+    if not is_open or not is_built_in or record is None:
+        return False
+    return built_in(kind).get(record.type) is not type(part) or record.settings != settings_of(part)
+
+
+def _part(kind: Kind, name: str, entry: MarketEntry) -> Part | None:
+    """A rule or a pricing that only the result names, if it can be made."""
+    record = records_in(entry).get((kind, name))
+    if record is not None and record.settings is not None:
+        return record.part()
+    part = None if name in (entry.get("custom") or ()) else part_named(name)
+    return part if isinstance(part, Rule | Pricing) else None
+
+
+def _not_loaded(name: str, entry: MarketEntry) -> InputError:
+    has_settings = name in (entry.get("settings") or {})
+    advice = f"{HOW}, or " if has_settings or not is_loaded("rule", name) else ""
+    return InputError(f"the result was cleared under {name!r}, which is not loaded: {advice}give `check` its mechanism")
 
 
 def _is_named(book: Book, entry: MarketEntry) -> bool:
@@ -161,13 +191,23 @@ def _parts_by_name(mechanism: Mechanism, book: Book) -> dict[str, Part]:
 
 def _spelt_out(entry: MarketEntry) -> Mechanism:
     """A user's mechanism, as far as its result shows it. `_recipe` adds the other rules."""
-    names = ((str(s.get("name")), s.get("sense", "max")) for s in entry.get("stages") or () if isinstance(s, Mapping))
-    stages = [
-        part if isinstance(part := part_named(name), Objective) and name in entry else Stage(name, float, sense)
-        for name, sense in names
-    ]
+    stated = [stage for stage in entry.get("stages") or () if isinstance(stage, Mapping)]
+    stages = [_stage(str(stage.get("name")), stage.get("sense", "max"), entry) for stage in stated]
     atoms = [Balance(of="atoms")] if "atoms" in entry and "balance" in (entry.get("rules") or ()) else []
     return Mechanism(str(entry.get("mechanism")), rules=atoms, stages=stages)
+
+
+def _stage(name: str, sense: Literal["max", "min"], entry: MarketEntry) -> Objective:
+    """The objective of this name, or else one that stands in for it, and whose value is left unchecked."""
+    record = records_in(entry).get(("objective", name))
+    part = None
+    if record is not None:
+        part = record.part()
+    elif name in entry:
+        part = part_named(name)
+    if isinstance(part, Objective):
+        return part
+    return Stage(name, float, sense, money=None if record is None else record.money)
 
 
 def _is_about(entry: MarketEntry, book: Book, books: list[Book]) -> bool:

@@ -21,6 +21,7 @@ from optdsl.market.book import Book
 from optdsl.market.clearing import Failure
 from optdsl.market.markets import Markets, by_expiry
 from optdsl.market.results import Results
+from optdsl.market.roles import Need
 from optdsl.plugins.registry import Loaded
 from optdsl.runs import single
 from optdsl.runs.names import mechanism_for
@@ -137,7 +138,7 @@ def clear_all(
 
 
 def _is_by_expiry(book: Book, mechanism: Mechanism | str | None) -> bool:
-    return any("one_expiry" in part.needs for part in mechanism_for(book, mechanism).parts(book))
+    return any(Need.ONE_EXPIRY in part.needs for part in mechanism_for(book, mechanism).parts(book))
 
 
 def _book(book: object) -> Book:

@@ -4,15 +4,12 @@ from __future__ import annotations
 
 import optdsl
 from optdsl.base.errors import InputError
-from optdsl.base.output import Json
-from optdsl.builder.recipe import Recipe
 from optdsl.market.book import Book, Named
-from optdsl.plugins.kinds import ALIASES, MECHANISMS, name_of
+from optdsl.plugins.kinds import ALIASES, MECHANISMS
 from optdsl.plugins.registry import loaded
-from optdsl.plugins.settings import made, settings_of
+from optdsl.plugins.settings import made
 from optdsl.words.mechanism import Mechanism
 from optdsl.words.part import Part
-from optdsl.words.rule import Rule, is_built_in
 
 
 def is_known(name: object) -> bool:
@@ -42,14 +39,3 @@ def vocabulary() -> list[Part]:
 def part_named(name: str) -> Part | None:
     """The built-in word of this name, with the settings that it has by default."""
     return next((part.named(name) for part in vocabulary() if part.name == ALIASES.get(name, name)), None)
-
-
-def settings_in(recipe: Recipe) -> dict[str, dict[str, Json]]:
-    """What a result must say of its rules and its pricing, for a check to make them again."""
-    added = {type(rule) for rule in (*recipe.book.rules, *recipe.added_rules)}
-    entries = {}
-    for part in (*recipe.rules, recipe.pricing):
-        cls = type(part)
-        if (cls in added or not is_built_in(cls)) and (settings := settings_of(part)) is not None:
-            entries[part.name] = {"type": name_of("rule" if isinstance(part, Rule) else "pricing", cls), **settings}
-    return entries

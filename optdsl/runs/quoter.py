@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator, Sequence
+from typing import cast
 
 import numpy as np
 
@@ -13,11 +14,12 @@ from optdsl.base.numbers import tidy
 from optdsl.base.tolerances import DUST, NOISE
 from optdsl.blocks.model import Model
 from optdsl.blocks.refreshing import building
-from optdsl.blocks.rules import RuleBlock
+from optdsl.blocks.rules import RuleBlock, rule_blocks
 from optdsl.builder.recipe import recipe_of
 from optdsl.market.instruments import Legs, Package
 from optdsl.market.markets import expiries
 from optdsl.market.orders import Order
+from optdsl.market.roles import Role
 from optdsl.rules.no_loss.rule import NoLoss
 from optdsl.solvers.engine import Engine
 from optdsl.solvers.program import Program, Solution
@@ -81,18 +83,20 @@ class Quoter:
 def quoting(model: Model, engine: Engine, payoffs: Sequence[Legs]) -> Iterator[Quoter]:
     """The user's own model, with a no-loss rule that has room for the payoffs in place of its own."""
     recipe = recipe_of(model)
-    if model.component("no_loss") is None or not recipe.stages or recipe.stages[0].name != "profit":
+    blocks = [block for block in rule_blocks(model) if isinstance(block.source, NoLoss)]
+    if not blocks or not recipe.stages or Role.PROFIT not in recipe.stages[0].provides:
         raise InputError("quotes come from an options match whose first stage is its profit")
     dates = set().union(*(expiries(order.legs) for order in recipe.book.orders.values()))
     for legs in payoffs:
         if len(days := (dates | expiries(legs)) - {None}) > 1:
             raise InputError(f"{Package(legs)} does not expire with the book: {' and '.join(sorted(map(str, days)))}")
-    if not model.no_loss.stands:
+    no_loss = blocks[0]
+    if not no_loss.stands:
         raise InputError("quotes need every row of the no-loss rule")
-    with building(), replacing(model.no_loss, NoLoss(model.no_loss.source.formulation, payoffs)) as block:
+    with building(), replacing(no_loss, cast(NoLoss, no_loss.source).but(owing=payoffs)) as block:
         run = Session(model, engine)
         if run.steps[0].source is not recipe.stages[0]:
             raise InputError("quotes come from an options match whose first stage is its profit")
-        if (own := next((v for v in run.compiled.variables if v.parent_block() is model.no_loss), None)) is not None:
+        if (own := next((v for v in run.compiled.variables if v.parent_block() is no_loss), None)) is not None:
             raise InputError(f"quotes cannot keep a constraint on {own.name}, which belongs to the no-loss rule")
         yield Quoter(run, block)

@@ -2,13 +2,24 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from optdsl.market.book import Book
 from optdsl.market.carrying import carry_over
 from optdsl.market.clearing import Clearing
+from optdsl.market.listings import Listing
+from optdsl.market.terms import Terms
 from optdsl.runs.explaining import Explanation, explain
 from optdsl.runs.trials import Source
+
+
+class Given(NamedTuple):
+    """A book's terms, and those of its listings that a part changed, as they were before."""
+
+    terms: Terms
+    listings: Mapping[str, Listing]
 
 
 @dataclass(frozen=True, repr=False)
@@ -16,6 +27,7 @@ class Result(Clearing):
     """The checked outcome of one market. Print it for a report."""
 
     source: Source | None = field(default=None, compare=False)
+    given: Given | None = field(default=None, compare=False, kw_only=True)
 
     def __getstate__(self) -> dict[str, object]:
         return {**super().__getstate__(), "source": None}  # a user's rules and stages may not pickle
@@ -26,4 +38,8 @@ class Result(Clearing):
 
     def next_book(self) -> Book:
         """The book for the next auction: what is left of the orders that stay, with these prices as the previous."""
-        return carry_over(self)
+        book = self.book.copy()
+        if self.given is not None:
+            book.terms = self.given.terms
+            book.listings.update(self.given.listings)
+        return carry_over(self.but(book=book))

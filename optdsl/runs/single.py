@@ -10,15 +10,17 @@ from optdsl.base.errors import AuditError, InputError, SolverError
 from optdsl.base.output import PathLike
 from optdsl.blocks.model import Model
 from optdsl.builder.composing import compose
-from optdsl.builder.recipe import Recipe, Stages, plan, recipe_of
+from optdsl.builder.recipe import Recipe, Stages, recipe_of
 from optdsl.market.book import Book
 from optdsl.market.clearing import Clearing
 from optdsl.market.extent import require_in_range
 from optdsl.market.instruments import Instrument
 from optdsl.plugins.registry import is_loaded
-from optdsl.runs.names import mechanism_for, settings_in
+from optdsl.runs.names import mechanism_for
+from optdsl.runs.planning import plan, priced_recipe
 from optdsl.runs.quotes import Quotes, quote_model
-from optdsl.runs.result import Result
+from optdsl.runs.records import recorded
+from optdsl.runs.result import Given, Result
 from optdsl.runs.trials import Source
 from optdsl.solvers.config import ConfigSource, load_config
 from optdsl.solvers.engine import Engine
@@ -87,9 +89,18 @@ def clear(
 
 def _remembering(result: Clearing, recipe: Recipe, engine: Engine, model: Model | None = None) -> Result:
     source = Source(recipe.mechanism, recipe.added_rules, recipe.asked_stages, engine.config, engine.wishes[-1], model)
-    named = {"plugin": is_loaded("mechanism", result.mechanism), "settings": settings_in(recipe)}
+    named = {"plugin": is_loaded("mechanism", result.mechanism), **recorded(recipe)}
     result = result.adding(notes=engine.config.notes)
-    return Result(**{**vars(result), "known": {}, **named}, source=source)
+    return Result(**{**vars(result), "known": {}, **named}, source=source, given=_as_given(recipe))
+
+
+def _as_given(recipe: Recipe) -> Given | None:
+    """What the parts changed in the book, as it was before. The next book must not inherit that."""
+    given, book = recipe.given, recipe.book
+    if given is None:
+        return None
+    listings = {name: listing for name, listing in given.listings.items() if book.listings.get(name) is not listing}
+    return Given(given.terms, listings)
 
 
 def solve(
@@ -110,8 +121,9 @@ def solve(
 
 
 def _solved(engine: Engine, model: Model, lp: PathLike | None, progress: Progress) -> Result:
-    result = solve_on(engine, model, lp, progress)
-    recipe, off = as_edited(model)
+    recipe = priced_recipe(model)
+    result = solve_on(engine, model, lp, progress, recipe=recipe)
+    recipe, off = as_edited(model, recipe)
     if asked := [rule.name for rule in recipe.book.rules if rule.name in off]:
         raise InputError(f"the rule {asked[0]} is switched off, and the book asks for it: take it out of `book.rules`")
     kept = [rule for rule in recipe.added_rules if rule.name not in off]

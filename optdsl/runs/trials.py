@@ -19,18 +19,18 @@ from optdsl.blocks.refreshing import working
 from optdsl.blocks.rules import RuleBlock
 from optdsl.builder.composing import compose
 from optdsl.builder.fitting import terms_of
-from optdsl.builder.recipe import Stages, plan
+from optdsl.builder.recipe import Stages
 from optdsl.market.book import Book, Listing
 from optdsl.market.clearing import Clearing
-from optdsl.rules.priority import Priority
-from optdsl.rules.pro_rata import ProRata, ProRataTies
+from optdsl.market.roles import Role
+from optdsl.runs.planning import plan
 from optdsl.solvers.config import Config
 from optdsl.solvers.engine import Engine
 from optdsl.solving.clearing import solve_on
 from optdsl.words.mechanism import Mechanism
-from optdsl.words.part import Need, Part
-from optdsl.words.pricing import Pricing
-from optdsl.words.run import Found, Run
+from optdsl.words.part import Part
+from optdsl.words.pricing import NoPayments
+from optdsl.words.rule import Rule
 
 
 @dataclass(frozen=True)
@@ -43,16 +43,6 @@ class Source:
     config: Config
     solver: str | None
     model: Model | None = None
-
-
-@dataclass(frozen=True)
-class _Unpaid(Pricing):
-    """Stands in for a pricing, with the model as it is."""
-
-    needs: tuple[Need, ...] = ()
-
-    def conclude(self, run: Run, found: Found, result: Clearing) -> Clearing:
-        return result
 
 
 class Trials:
@@ -91,7 +81,7 @@ class Trials:
         book, rules = self.result.book, []
         conditions = sorted(book.all_conditions(), key=lambda entry: all(order.id != self.id for order in entry[2]))
         for rule in self.recipe.rules:
-            if not rule.essential and type(rule) not in (Priority, ProRata, ProRataTies):
+            if not rule.essential and not {Role.PRIORITY, Role.PRO_RATA} & set(rule.provides):
                 rules += sorted(terms_of(book) & set(rule.honoured_in(book))) or [rule.name]
         return [*(part.name for part in (*self.rows, *self.bounded)), *rules, *(name for name, _, _ in conditions)]
 
@@ -122,7 +112,7 @@ class Trials:
         kept = [
             r for r in self.recipe.rules if not {r.name, *(terms_of(given) & set(r.honoured_in(given)))} & set(without)
         ]
-        model = compose(replace(self.recipe, book=book, rules=tuple(kept)))
+        model = self._composed(book, kept)
         self._transplant(model, without)
         try:
             result = self._solve(model)
@@ -130,6 +120,20 @@ class Trials:
             return None
         self.exact = self.exact and result.status == "optimal"
         return result
+
+    def _composed(self, book: Book, kept: Sequence[Rule]) -> Model:
+        """If another part uses the variables of a rule that is to go, they stay, and only its rows go."""
+        try:
+            return compose(replace(self.recipe, book=book, rules=tuple(kept)))
+        except AttributeError:
+            if len(kept) == len(self.recipe.rules):
+                raise
+        rules = tuple(rule for rule in self.recipe.rules if rule.applies_to(book))
+        model = compose(replace(self.recipe, book=book, rules=rules))
+        for rule in rules:
+            if not any(rule is other for other in kept):
+                model.component(rule.name).deactivate()
+        return model
 
     def _solve(self, model: Model) -> Clearing:
         """Only the fills matter, so a variant that the pricing refuses is solved without it."""
@@ -139,7 +143,7 @@ class Trials:
         except InfeasibleError:
             raise
         except InputError:
-            model.recipe = replace(model.recipe, pricing=_Unpaid(model.recipe.pricing.needs))
+            model.recipe = replace(model.recipe, pricing=NoPayments(model.recipe.pricing.needs))
             return solve_on(engine, model, known={})
 
     def _transplant(self, model: Model, without: Sequence[str]) -> None:

@@ -15,7 +15,7 @@ from optdsl.solvers.magnitudes import wide_grains
 from optdsl.solvers.program import Array, Program, Solution
 from optdsl.solvers.tightening import tightened
 from optdsl.words.objective import Objective
-from optdsl.words.rule import is_built_in, is_plain
+from optdsl.words.part import writes_like
 from optdsl.words.run import Attempt, Run, Step
 from optdsl.words.search import Search
 
@@ -32,14 +32,14 @@ class Solving(Run, Protocol):
 
 def searches_for(run: Solving, step: Step) -> list[Search]:
     def is_for(search: Search) -> bool:
-        return all(is_plain(step.source, kind) for kind in search.premises if issubclass(kind, Objective))
+        return all(writes_like(step.source, kind) for kind in search.premises if issubclass(kind, Objective))
 
     # A search reasons from the linear rows alone.
     return [] if run.program.curves else list(filter(is_for, run.searches))
 
 
 def attempt_of(run: Run, step: Step, program: Program) -> Attempt:
-    return Attempt(run, step, program, run.engine.for_stage(step.name, getattr(step.source, "solver", None)))
+    return Attempt(run, step, program, run.engine.for_stage(step.name, step.source.solver if step.source else None))
 
 
 def rough_if_narrow(attempt: Attempt) -> Attempt:
@@ -97,8 +97,8 @@ def _guessed(attempt: Attempt, searches: Sequence[Search]) -> Array | None:
 
 
 def _vetted(search: Search, solution: Solution, attempt: Attempt) -> Solution:
-    """A user's search proposes. The model decides whether its point holds, and whether it is the best."""
-    if is_built_in(type(search).solve):
+    """A search proposes. The model decides whether its point holds, and whether it is the best."""
+    if search._proves:
         return solution
     program, start = attempt.program, attempt.start
     if solution.found:

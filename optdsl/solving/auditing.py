@@ -14,13 +14,14 @@ from optdsl.base.errors import AuditError, EditError, InputError
 from optdsl.blocks.model import Model
 from optdsl.blocks.rules import RuleBlock, rule_blocks
 from optdsl.builder.fitting import terms_of
-from optdsl.builder.recipe import Recipe, recipe_of
+from optdsl.builder.recipe import Recipe
 from optdsl.market.clearing import Clearing, StageRecord
 from optdsl.words.objective import Figure, Objective
 from optdsl.words.rule import Rule
 
 
-def faults_of(result: Clearing, recipe: Recipe) -> list[str]:
+def faults_of(result: Clearing, recipe: Recipe, is_fresh: bool = False) -> list[str]:
+    """A fresh result is one that its parts have just made."""
     result = result.but(replications=recipe.replications)
     if faults := list(order_faults(result, recipe.priced)):
         return faults
@@ -31,7 +32,7 @@ def faults_of(result: Clearing, recipe: Recipe) -> list[str]:
         return [f"{wrong[0]!r} cannot give way"]
     faults += (fault for part in recipe.parts for fault in part.faults(result) or ())
     if result.trades or not faults:  # without trades, the payments are judged by fills and prices that are valid
-        faults += recipe.pricing.payment_faults(result)
+        faults += recipe.pricing._payment_faults(result, is_fresh)
     faults += recipe.mechanism.faults(result)
 
     first = result.stages[0] if result.stages else None
@@ -76,9 +77,8 @@ def _stages_with_terms(result: Clearing, recipe: Recipe) -> Iterator[tuple[Stage
             yield record, list(terms)
 
 
-def as_edited(model: Model) -> tuple[Recipe, list[str]]:
+def as_edited(model: Model, recipe: Recipe) -> tuple[Recipe, list[str]]:
     """The recipe with the rules that the model has now, and the names of those that a user has switched off."""
-    recipe = recipe_of(model)
     blocks = {block.local_name: block for block in rule_blocks(model) if block.active}
     off = [rule for rule in recipe.rules if rule.name not in blocks and not rule.essential]
     off = off if hasattr(model, "recipe") else []
@@ -94,7 +94,7 @@ def as_edited(model: Model) -> tuple[Recipe, list[str]]:
 
 
 def audit(result: Clearing, recipe: Recipe, model: Model) -> None:
-    if not (faults := faults_of(result, recipe)):
+    if not (faults := faults_of(result, recipe, is_fresh=True)):
         return
     message = f"{result.book.title}: the result failed its audit, and is withheld:"
     message += "".join(f"\n  {fault}" for fault in faults[:10])

@@ -9,9 +9,11 @@ from dataclasses import replace
 
 from optdsl.base.clock import OutOfTime
 from optdsl.base.errors import SolverError
+from optdsl.market.roles import Role
 from optdsl.solvers.engine import GRACE
 from optdsl.solvers.program import Program
 from optdsl.solving.attempts import Solving, attempt_of, searches_for
+from optdsl.words.rule import providing
 from optdsl.words.run import Found, Infeasible
 
 _AFTER_CTRL_C = 3.0
@@ -44,7 +46,7 @@ def best_in_time(run: Solving) -> Found:
 def _fallbacks(run: Solving) -> Iterator[Program]:
     for search in searches_for(run, run.steps[0]):
         yield from search.fallbacks(attempt_of(run, run.steps[0], run.program))
-    if not any(getattr(block.source, "serves_pricing", False) for block in run.generating):
+    if not (run.generating and providing(run.model, Role.SUPPORT)):
         yield run.program.fixing(run.columns(run.model.orders[id].traded for id in run.order_ids), 0.0)
 
 

@@ -13,7 +13,6 @@ from optdsl.solvers.program import Array, Goal, Program, Solution
 from optdsl.solving.attempts import Solving, attempt_of, rough_if_narrow, searches_for
 from optdsl.solving.faces import Done, done_with
 from optdsl.words.run import Attempt
-from optdsl.words.search import Search
 
 _LARGE = 1000
 """Columns. With fewer, a MILP for each stage is as quick."""
@@ -23,8 +22,8 @@ def on_only_choice(run: Solving, first: Done) -> Done:
     """The first stage with its optimal face, if every other choice is worse. Otherwise it is left as it is."""
     program, step, best = run.program, first.step, first.solution
     binaries = np.flatnonzero(program.integer & (program.lower < program.upper))
-    has_own_method = any(type(search).solve is not Search.solve for search in searches_for(run, step))
-    is_plain = not (has_own_method or program.curves or step.goal.square or getattr(step.source, "preliminary", False))
+    has_own_method = any(search._has_own_method for search in searches_for(run, step))
+    is_plain = not (has_own_method or program.curves or step.goal.square or step.preliminary)
     if not is_plain or best.status != "optimal" or program.width < _LARGE or run.engine.config.gap > TIE:
         return first
     if not len(binaries) or (program.upper - program.lower)[binaries].max() > 1:

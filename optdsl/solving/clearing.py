@@ -11,6 +11,7 @@ from optdsl.base.output import Json, PathLike
 from optdsl.blocks.model import Model
 from optdsl.blocks.refreshing import building, working
 from optdsl.builder.export import Export
+from optdsl.builder.recipe import Recipe, recipe_of
 from optdsl.market.clearing import Clearing
 from optdsl.solvers import osqp_plugin  # noqa: F401  (registers OSQP with Pyomo)
 from optdsl.solvers.engine import GRACE, Engine
@@ -28,12 +29,14 @@ def solve_on(
     lp: PathLike | None = None,
     progress: Progress = None,
     known: Mapping[str, Json] | None = None,
+    recipe: Recipe | None = None,
 ) -> Clearing:
     """Solve, conclude and audit. If a cut or a search may be to blame for a failure, do it again without them.
 
     With `known`, this is a model of a shortlist: those details are given, and the caller settles the whole.
+    A model that was composed by hand comes with its `recipe`.
     """
-    attempts = _Attempts(engine, model, Export(lp, model), progress, known)
+    attempts = _Attempts(engine, model, recipe or recipe_of(model), Export(lp, model), progress, known)
     with engine.clock.running(), working():
         try:
             return attempts.clear(plain=False)
@@ -58,7 +61,13 @@ def fallback_note(error: OptdslError) -> str:
 
 class _Attempts:
     def __init__(
-        self, engine: Engine, model: Model, export: Export, progress: Progress, known: Mapping[str, Json] | None
+        self,
+        engine: Engine,
+        model: Model,
+        recipe: Recipe,
+        export: Export,
+        progress: Progress,
+        known: Mapping[str, Json] | None,
     ) -> None:
         self.started = time.perf_counter()
         self.engine = engine
@@ -66,7 +75,7 @@ class _Attempts:
         self.export = export
         self.progress = progress
         self.known = known
-        self.recipe, self.switched_off = as_edited(model)
+        self.recipe, self.switched_off = as_edited(model, recipe)
         self.used_speedups = False
 
     def clear(self, plain: bool) -> Clearing:
@@ -82,7 +91,7 @@ class _Attempts:
         warnings = [f"The rule {name} was switched off in the model." for name in self.switched_off]
         result = result.adding(warnings=warnings)
         if self.known is None:
-            result = recipe.pricing.settled(result)
+            result = recipe.pricing._settled(result)
         solved = time.perf_counter()
         if self.known is None:
             with building():

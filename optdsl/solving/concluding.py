@@ -14,12 +14,12 @@ from optdsl.base.numbers import tidy
 from optdsl.base.output import Json
 from optdsl.base.tolerances import DUST, ROUNDING, WIDE
 from optdsl.blocks.bounds import range_of
+from optdsl.blocks.rules import rule_blocks
 from optdsl.builder.recipe import Recipe
 from optdsl.market.book import Book
 from optdsl.market.clearing import Clearing, StageRecord
 from optdsl.solving.session import Session
 from optdsl.words.objective import Objective
-from optdsl.words.rule import is_built_in
 from optdsl.words.run import Found
 
 
@@ -41,7 +41,7 @@ def conclude(run: Session, recipe: Recipe, found: Found, known: Mapping[str, Jso
         if bound is not None and sign * (bound - value) <= DUST * abs(value) + ROUNDING * gross:
             bound = value
         result = result.but(objective=value, bound=bound, measure=recipe.headline.name)
-    return result.adding(warnings=[*found.warnings, *_oversights(run, recipe.book)])
+    return result.adding(warnings=[*found.warnings, *recipe.unclaimed.warnings(), *_oversights(run, recipe.book)])
 
 
 def _read(run: Session, recipe: Recipe, found: Found) -> Clearing:
@@ -54,7 +54,7 @@ def _read(run: Session, recipe: Recipe, found: Found) -> Clearing:
         prices = {name: tidy(pyo.value(own.price)) for name, own in model.instruments.items()}
         book = _as_widened(run, book)
     listings = model.instruments.listings if recipe.priced else {}
-    stages, own = _records(run, found), [*recipe.rules, recipe.pricing]
+    stages = _records(run, found)
     details = {"rounds": run.log.rounds} if run.generating else {}
     return Clearing(
         book,
@@ -71,7 +71,6 @@ def _read(run: Session, recipe: Recipe, found: Found) -> Clearing:
         created={name: listing.instrument for name, listing in listings.items() if name not in book.listings},
         rules=[rule.name for rule in recipe.rules],
         pricing=recipe.pricing.name,
-        custom=[part.name for part in own if not is_built_in(type(part))],
         replications=recipe.replications,
         known={"basis": model.orders.known_basis} if book.orders and model.orders.known_basis else {},
     )
@@ -133,6 +132,9 @@ def _oversights(run: Session, book: Book) -> Iterator[str]:
     for _, condition, orders in book.all_conditions():
         if not orders:
             yield f"A {condition.kind} condition covers no order: {condition}."
+    for block in rule_blocks(run.model):
+        if block.active and block.record.idle and not block.added_rows() and not block.source._generates(block):
+            yield f"{block.record.idle} adds nothing for this book. A relation counts once it is kept in `block.rows`."
     names = [step.name for step in run.steps]
     for name in run.engine.config.stages:
         if name not in names and (close := difflib.get_close_matches(name, names, 1, 0.75)):

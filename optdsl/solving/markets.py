@@ -111,7 +111,7 @@ def _together(run: Separating, markets: Sequence[Submarket], answers: list[Clear
     records = []
     for k, first in enumerate(answers[0].found.records):
         step = run.steps[k]
-        if isinstance(step.source, Objective) and type(step.source).solve is not Objective.solve:
+        if isinstance(step.source, Objective) and step.source._has_own_method:
             step = run.steps[k] = replace(step, goal=run.compiled.goal(step.objective))  # it may have set parameters
         own = [answer.found.records[k] for answer in answers]
         bounds = [answer.run.log.bound for answer in answers] if k == 0 and whole else [stage.bound for stage in own]

@@ -10,7 +10,7 @@ import numpy as np
 from pyomo.core.base.var import VarData
 
 from optdsl.base.tolerances import ROUNDING, WIDE
-from optdsl.blocks.rules import rule_blocks
+from optdsl.blocks.rules import rule_blocks, shared_component
 from optdsl.solvers.components import label_components
 from optdsl.solvers.program import Array, Goal, Program, largest_by, smallest_by
 from optdsl.words.run import Run, Step
@@ -101,7 +101,7 @@ def _same_market(run: Run) -> tuple[Array, Array]:
         return run.columns([]), run.columns([])
     prices = {name: model.instruments[name].level for name in run.priced_names}
     prices.pop(model.orders.book.terms.reference or "", None)
-    choices = model.component("choices")
+    choices = shared_component(model, "choices")
     for id, block in model.orders.items():
         for name in block.order.instruments:
             if name in prices:
@@ -109,7 +109,7 @@ def _same_market(run: Run) -> tuple[Array, Array]:
         if choices is not None:
             pairs.append((block.traded, choices.trading[id]))
             pairs.append((block.traded, choices.resting[id]))
-    if (intervals := model.component("intervals")) is not None:
+    if (intervals := shared_component(model, "intervals")) is not None:
         for group in intervals.groups:
             lead = intervals.in_money[group.intervals[0].key]
             pairs += [(lead, prices[name]) for name, _ in group.weights if name in prices]

@@ -18,9 +18,9 @@ from optdsl.blocks.rules import RuleBlock, rule_blocks
 from optdsl.builder.compiling import compile_model
 from optdsl.builder.export import Export
 from optdsl.builder.recipe import Recipe, recipe_of
-from optdsl.pricing.marginal import Marginal
+from optdsl.market.roles import Need
 from optdsl.solvers.engine import GRACE, Engine
-from optdsl.solvers.program import Array, Goal, Program, Solution
+from optdsl.solvers.program import Array, Curve, Goal, Program, Solution
 from optdsl.solving.attempts import attempt_of
 from optdsl.solving.cuts import apply_cuts
 from optdsl.solving.generation import optimise
@@ -29,8 +29,8 @@ from optdsl.solving.markets import Cleared
 from optdsl.solving.separation import Submarket, submarkets
 from optdsl.solving.stages import each_stage
 from optdsl.words.objective import Objective
-from optdsl.words.rule import Cut, active_rules, standing
-from optdsl.words.run import Found, Log
+from optdsl.words.rule import Cut, Rule, active_rules, standing
+from optdsl.words.run import Aim, Found, Log, leading
 from optdsl.words.search import Search
 
 Progress = Callable[[str], None] | None
@@ -52,7 +52,7 @@ class Session:
         self._require_linear(recipe)
         self.engine, self.clock, self.export = engine.apart(), engine.clock, export or Export(None, model)
         self.say, self.log = progress or (lambda line: None), Log()
-        self.generating = [block for rule, block in active_rules(model) if rule.generates(block)]
+        self.generating = [block for rule, block in active_rules(model) if rule._generates(block)]
         self.cleared: dict[tuple[str, ...], Cleared] = {}
         self.plain = plain
         self.is_whole = True
@@ -73,21 +73,20 @@ class Session:
         self.priced_names: Sequence[str] = list(instruments) if getattr(instruments, "priced", False) else []
 
     def _require_linear(self, recipe: Recipe) -> None:
-        """Marginal prices, and a protocol's rounding, are worked out from the linear rows alone."""
-        if self.program.curves and recipe.book.terms.protocol is not None:
-            raise InputError(f"{self.program.curves[0].what} is not linear, so a protocol's rounding cannot keep it")
-        if self.program.curves and isinstance(recipe.pricing, Marginal):
-            priced = next((step for step in self.steps if not getattr(step.source, "preliminary", False)), None)
-            if priced and (curves := self.program.curves_in(priced.goal)):
-                raise InputError(
-                    f"{curves[0].what} is not linear, so there are no marginal prices: use another pricing"
-                )
+        for part in recipe.parts if self.program.curves else ():
+            curves: Sequence[Curve] = ()
+            if Need.LINEAR in part.needs:
+                curves = self.program.curves
+            elif Need.LINEAR_FIRST_STAGE in part.needs:
+                curves = self.program.curves_in(self.steps[leading(self.steps)].goal)
+            if curves:
+                raise InputError(f"{curves[0].what} is not linear, and {part.name} works from the linear rows alone")
 
     @property
     def has_speedups(self) -> bool:
         """Whether a cut or a search has a part in it."""
         has_cuts = any(block.active and isinstance(block.source, Cut) for block in rule_blocks(self.model))
-        has_searches = any(type(search).solve is not Search.solve for search in self.searches)
+        has_searches = any(search._has_own_method for search in self.searches)
         return not self.plain and (has_cuts or has_searches)
 
     @property
@@ -144,20 +143,25 @@ class Session:
             raise OutOfTime
         return solution
 
-    def reopened(self, model: Model | None = None, source: object = None) -> Session:
+    def reopened(self, model: Model | None = None, source: Aim | None = None) -> Session:
         other = Session(self.model if model is None else model, self.engine, plain=self.plain)
         if source is not None:
-            other.steps[0] = replace(other.steps[0], source=source, name=getattr(source, "name", ""))
+            other.steps[0] = replace(other.steps[0], source=source, name=source.name)
         return other
 
     def duals(self, found: Found) -> Array:
-        if found.first is not None and found.first.duals is not None:
+        place = leading(self.steps)
+        if place == 0 and found.first is not None and found.first.duals is not None:
             return found.first.duals
-        program, step = self.program, self.steps[0]
+        program = self.program
+        step = self.steps[place]
+        held = program.integer.copy()
+        for earlier in self.steps[:place]:
+            held |= earlier.goal.costs(program.width) != 0
         if curves := program.curves_in(step.goal):
             raise InputError(f"{curves[0].what} is not linear, so the model has no duals")
         with self.clock.grace(GRACE):
-            lp = program.fixing(program.integer, found.x[program.integer])
+            lp = program.fixing(held, found.x[held])
             solution = attempt_of(self, step, lp).engine.apart().solve(lp, step.goal, duals=True)
         if solution.duals is None:
             raise InputError(f"the solver {solution.solver} gives no duals; highs does")
@@ -172,12 +176,17 @@ class Session:
         assert found
         return found.x
 
+    @property
+    def _generated_rows_hold_when_moved(self) -> bool:
+        """Rows that are yet to be generated cannot be tried, so their rules must not tell like orders apart."""
+        return all(isinstance(block.source, Rule) and block.source.poolable for block in self.generating)
+
     def moved(self, found: Found, columns: Array, wanted: Array) -> Found:
         prices = [self.model.instruments[name].level for name in self.priced_names]
         held = np.append(columns, self.columns(prices)).astype(int)
         program = self.keeping(found)
         outside = (wanted < program.lower - DUST * abs(wanted)) | (wanted > program.upper + DUST * abs(wanted))
-        if outside[held].any() or not all(vars(type(block.source)).get("poolable") for block in self.generating):
+        if outside[held].any() or not self._generated_rows_hold_when_moved:
             return found
         if any(np.isnan(curve.at(wanted)) for curve in program.curves):
             return found

@@ -19,8 +19,7 @@ from optdsl.solvers.engine import Engine
 from optdsl.solving.auditing import audit
 from optdsl.solving.clearing import solve_on
 from optdsl.solving.session import Progress
-from optdsl.words.mechanism import Mechanism, root_of
-from optdsl.words.rule import is_built_in
+from optdsl.words.mechanism import has_own_blocks
 from optdsl.words.search import Search, Shortlist
 
 _TO_CHECK = 6e-5
@@ -33,9 +32,9 @@ def leaving_time_to_check(engine: Engine, book: Book) -> AbstractContextManager[
 
 def clear_shortlist(recipe: Recipe, engine: Engine, progress: Progress) -> Clearing | None:
     book, started = recipe.book, time.perf_counter()
-    if type(root_of(recipe.mechanism)).blocks is not Mechanism.blocks:
+    if has_own_blocks(recipe.mechanism):
         return None
-    searches = (part for part in recipe.speedups if isinstance(part, Search) and is_built_in(type(part).shortlist))
+    searches = (part for part in recipe.speedups if isinstance(part, Search) and part._proves)
     parts = [*recipe.rules, recipe.pricing, *recipe.stages]
     with collector_paused(), engine.clock.running():
         if (
@@ -61,7 +60,7 @@ def clear_shortlist(recipe: Recipe, engine: Engine, progress: Progress) -> Clear
         note = f"To keep to the time limit, only {len(short.ids)} of the {len(book.orders)} orders were considered."
         result = result.adding(notes=[note])
     with collector_paused(), engine.clock.running():
-        result = recipe.pricing.settled(_whole(result, recipe.basis, short))
+        result = recipe.pricing._settled(_whole(result, recipe.basis, short))
         solved = time.perf_counter()
         audit(result, recipe, model)
     build = result.seconds["build"]

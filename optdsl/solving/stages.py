@@ -37,7 +37,7 @@ def each_stage(
         stage = _later(run, attempt, done, within) if done else _first(run, attempt, within is None)
         done.append(stage._replace(seconds=time.perf_counter() - started))
         solution = stage.solution
-        if (attempt.last or not getattr(step.source, "preliminary", False)) and broken(solution.x):
+        if (attempt.last or not step.preliminary) and broken(solution.x):
             return None
         if not attempt.last and step.goal.square and solution.status == "optimal":
             kept = keeping(run, [own.step for own in done[:-1]], solution, 0.0, lambda: narrowed(run.program, within))
@@ -85,7 +85,7 @@ def note_first(run: Run, solution: Solution) -> None:
 
 def _later(run: Solving, attempt: Attempt, done: list[Done], within: Program | None) -> Done:
     before = done[-1].solution
-    if run.hurried and not getattr(done[-1].step.source, "preliminary", False):
+    if run.hurried and not done[-1].step.preliminary:
         value = attempt.goal.value(before.x)
         return Done(attempt.step, replace(before, status="feasible", value=value, bound=None, duals=None))
     program, solution = keeping_optima(run, attempt, done, within, lambda own: solve_stage(run, own))

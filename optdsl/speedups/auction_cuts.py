@@ -13,6 +13,7 @@ from optdsl.blocks.expressions import Terms, linear, times
 from optdsl.blocks.intervals import filled
 from optdsl.blocks.model import Model
 from optdsl.blocks.rules import RuleBlock
+from optdsl.market.roles import Need
 from optdsl.rules.balance import Balance
 from optdsl.rules.limit_price.rule import LimitPrice
 from optdsl.rules.priority import Priority
@@ -28,9 +29,9 @@ class ValueCut(Cut):
 
     formula = r"\sum_{i \in I} \big(l_i\, y_i - (l_{i-1} - l_i)\, b_i \sum_{j < i} Q_j\big) \ge 0"
     premises = (Balance, LimitPrice, Priority)
-    needs = ("units",)
+    needs = (Need.UNITS,)
 
-    def follows_from(self, rule: Rule) -> bool:
+    def _follows_from(self, rule: Rule) -> bool:
         return getattr(rule, "in_full", True)
 
     def build(self, block: RuleBlock, model: Model) -> None:
@@ -53,7 +54,7 @@ class NoClash(Cut):
 
     formula = r"\sum_{i \in C^+} b_i + \sum_{i \in C^-} (1 - b_i) \le |C| - 1 & \forall C \text{ that clash}"
     premises = (LimitPrice,)
-    needs = ("units",)
+    needs = (Need.UNITS,)
 
     def build(self, block: RuleBlock, model: Model) -> None:
         shared = model.intervals

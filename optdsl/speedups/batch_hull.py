@@ -14,6 +14,7 @@ import numpy as np
 
 from optdsl.base.tolerances import DUST, FEASIBLE, NOISE
 from optdsl.market.arcs import Arc, Layout
+from optdsl.market.roles import Role
 from optdsl.solvers.program import Array, Goal, Program
 from optdsl.speedups.branching import Hull
 
@@ -118,7 +119,7 @@ def has_hull(layout: Layout) -> bool:
 def _most_fee(layout: Layout) -> float:
     """The fee is what accounts sell of the reference asset, and do not buy. So it is at most what those hold."""
     book, reference = layout.book, layout.book.terms.reference or ""
-    if book.balances is None or "funds" not in layout.implied:
+    if book.balances is None or Role.FUNDS not in layout.implied:
         return math.inf
     arcs = (arc for arc in layout.arcs.values() if arc.possible and arc.swap.sold[0][0] == reference)
     held = (book.balances.get(account, {}).get(reference, 0) for account in {arc.order.account or "" for arc in arcs})
@@ -127,7 +128,7 @@ def _most_fee(layout: Layout) -> float:
 
 def _offers(layout: Layout, rank: Mapping[str, int], low: Array, high: Array) -> dict[tuple[int, int], list[_Offer]]:
     arcs = [arc for arc in layout.arcs.values() if arc.possible and arc.swap.pair]
-    balances = layout.book.balances if "funds" in layout.implied else None
+    balances = layout.book.balances if Role.FUNDS in layout.implied else None
     incoming, pairs = Counter((arc.order.account, arc.swap.bought[0][0]) for arc in arcs), defaultdict(list)
     for arc in arcs:
         (bought, _), (sold, share) = arc.swap.bought[0], arc.swap.sold[0]

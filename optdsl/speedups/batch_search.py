@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from optdsl.base.tolerances import DUST, TIE
+from optdsl.market.roles import Need
 from optdsl.rules.limit_price.rule import LimitPrice
 from optdsl.solvers.engine import GRACE
 from optdsl.solvers.program import Program, Solution
@@ -28,7 +29,7 @@ class FirstClearing(Search):
     """At a time limit with no answer, let the orders trade that are in the money where supply meets demand."""
 
     premises = (LimitPrice,)
-    needs = ("values",)
+    needs = (Need.VALUES,)
     separable = True
 
     def fallbacks(self, attempt: Attempt) -> Iterator[Program]:
@@ -40,8 +41,9 @@ class FirstClearing(Search):
 class Annealing(Search):
     """Anneal over which orders trade, with an LP for each choice, and start the solver from the best."""
 
+    _proves = True
     premises: Sequence[type[Part]] = (LimitPrice,)
-    needs = ("values",)
+    needs = (Need.VALUES,)
     separable = True
 
     def solve(self, attempt: Attempt) -> Solution | None:

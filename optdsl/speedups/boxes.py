@@ -13,6 +13,7 @@ from itertools import islice
 import numpy as np
 
 from optdsl.base.tolerances import DUST, FEASIBLE, TIE
+from optdsl.market.roles import Need
 from optdsl.rules.limit_price.rule import LimitPrice
 from optdsl.solvers.engine import GRACE
 from optdsl.solvers.outer import other_patterns
@@ -29,7 +30,7 @@ class Equilibrium(Search):
     """At a time limit with no answer, clear near the prices at which supply meets demand."""
 
     premises = (LimitPrice,)
-    needs = ("units",)
+    needs = (Need.UNITS,)
     separable = True
 
     def fallbacks(self, attempt: Attempt) -> Iterable[Program]:
@@ -39,8 +40,9 @@ class Equilibrium(Search):
 class Boxes(Search):
     """Solve in boxes around the best prices so far, shrink the ranges, and prove that nothing lies outside."""
 
+    _proves = True
     premises: Sequence[type[Part]] = (LimitPrice,)
-    needs = ("units",)
+    needs = (Need.UNITS,)
     separable = True
 
     def solve(self, attempt: Attempt) -> Solution:

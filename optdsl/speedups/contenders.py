@@ -17,14 +17,12 @@ from optdsl.market.book import Book
 from optdsl.market.crossings import Offer, crossing, offers_of
 from optdsl.market.groups import Basis
 from optdsl.market.listings import Listing
+from optdsl.market.roles import Need, Role
 from optdsl.objectives.volume import MostValue
-from optdsl.rules.balance import Balance
-from optdsl.rules.limit_price.rule import LimitPrice
 from optdsl.solvers.engine import Engine
 from optdsl.speedups.batch_hull import BatchHull, has_hull
-from optdsl.words.objective import Objective, Stage
-from optdsl.words.part import Part
-from optdsl.words.rule import Rule, is_built_in
+from optdsl.words.objective import Objective
+from optdsl.words.part import Part, guarantees, is_like
 from optdsl.words.search import Search, Shortlist
 
 _ORDERS_A_SECOND = 200
@@ -37,13 +35,14 @@ _TO_BOUND = 5e-4
 class Contenders(Search):
     """Under a time limit, model only the orders of a large batch that few others beat in both limit and size."""
 
-    needs = ("values",)
+    _proves = True
+    needs = (Need.VALUES,)
 
     def shortlist(self, basis: Basis, parts: Sequence[Part], engine: Engine) -> Shortlist | None:
         book = basis.book
         room = max(_ORDERS_A_SECOND * (1 if book.terms.protocol else 3) * engine.clock.left, _ALWAYS)
         # A user's part, or a condition on several orders, may speak of any order.
-        own = all(is_built_in(type(part)) and not isinstance(part, Stage) for part in parts)
+        own = all(part.declares_terms for part in parts)
         if len(book.orders) <= room or not own or book.conditions or book.terms.min_fill or not book.terms.reference:
             return None
         offers, pairs = offers_of(book), defaultdict[tuple[str, str], list[Offer]](list)
@@ -55,10 +54,10 @@ class Contenders(Search):
             beaten_by.update({offer.id: int((sizes[:k] >= sizes[k]).sum()) for k, offer in enumerate(ladder)})
         kept = set(sorted(beaten_by, key=beaten_by.__getitem__)[: int(room)])
         ids, bound, ranges = [id for id in book.orders if id in kept], None, AssetRanges(book)
-        if {Balance, LimitPrice} <= set(map(type, parts)) and type(
-            next(p for p in parts if isinstance(p, Objective))
-        ) is MostValue:
-            bound = _bound(book, ranges, {part.implied for part in parts if isinstance(part, Rule)}, engine.apart())
+        roles = {role for part in parts for role in part.provides if guarantees(part, role)}
+        first = next(part for part in parts if isinstance(part, Objective))
+        if {Role.BALANCE, Role.LIMITS} <= roles and is_like(first, MostValue):
+            bound = _bound(book, ranges, roles, engine.apart())
         return Shortlist(ids, {}, bound=bound, proved=False, listings=_pinned(book, ranges.bounds))
 
 
@@ -67,7 +66,7 @@ def _pinned(book: Book, bounds: Bounds) -> dict[str, Listing]:
     return {name: replace(own, low=bounds[name][0], high=bounds[name][1]) for name, own in book.listings.items()}
 
 
-def _bound(book: Book, ranges: AssetRanges, implied: set[str], engine: Engine) -> float | None:
+def _bound(book: Book, ranges: AssetRanges, implied: set[Role], engine: Engine) -> float | None:
     """The most value that the hull of all the orders allows, if there is time for it."""
     if engine.clock.left < len(book.orders) * _TO_BOUND or not has_hull(layout := Layout(book, implied, ranges=ranges)):
         return None

@@ -9,6 +9,7 @@ from optdsl.blocks.intervals import filled
 from optdsl.blocks.model import Model
 from optdsl.blocks.rules import RuleBlock
 from optdsl.market.conditions import AllOrNone
+from optdsl.market.roles import Need
 from optdsl.rules.balance import Balance
 from optdsl.rules.limit_price.rule import LimitPrice
 from optdsl.rules.satisfied import Satisfied
@@ -24,7 +25,7 @@ class Duality(Cut):
 
     formula = r"\sum_{i \in I} l_i\, y_i \ge \sum_{i \in I} Q_i \max(l_i - w_i \cdot p,\ 0)"
     premises = (Balance, LimitPrice, Satisfied)
-    needs = ("units",)
+    needs = (Need.UNITS,)
 
     def build(self, block: RuleBlock, model: Model) -> None:
         shared, divisible = model.intervals, {group.name for group in model.orders.basis.divisible}
@@ -53,4 +54,10 @@ class Duality(Cut):
 def _whole(model: Model, id: str) -> bool:
     """Whether an order fills all or nothing, by rows that still stand."""
     own = model.conditions[name] if (name := f"all_or_none:{id}") in model.conditions else None
-    return own is not None and type(own.condition) is AllOrNone and own.stands and not model.orders.book.terms.lot
+    return (
+        own is not None
+        and isinstance(own.condition, AllOrNone)
+        and not own.condition.ties_orders
+        and own.stands
+        and not model.orders.book.terms.lot
+    )

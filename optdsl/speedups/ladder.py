@@ -13,6 +13,7 @@ from optdsl.blocks.expressions import linear
 from optdsl.blocks.model import Model
 from optdsl.blocks.rules import RuleBlock
 from optdsl.market.arcs import Arc
+from optdsl.market.roles import Need
 from optdsl.rules.balance import Balance
 from optdsl.rules.limit_price.rule import LimitPrice
 from optdsl.speedups.clashes import MOST_ROWS, first_clashes
@@ -26,7 +27,7 @@ class Ladder(Cut):
 
     formula = r"b_{i+1} \le b_i & \forall i \in I"
     premises = (Balance, LimitPrice)
-    needs = ("values",)
+    needs = (Need.VALUES,)
 
     def build(self, block: RuleBlock, model: Model) -> None:
         layout = model.orders.layout

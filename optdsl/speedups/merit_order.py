@@ -36,11 +36,11 @@ from optdsl.rules.priority import Priority
 from optdsl.rules.pro_rata import ProRata, ProRataTies
 from optdsl.solvers.program import Array
 from optdsl.words.objective import Objective
-from optdsl.words.part import Part
+from optdsl.words.part import Part, is_like
 
-_WELFARE = {Balance, ProRataTies, Ticks, Supported, Marginal, Uniform}
-_AUCTION = {Balance, ProRata, Ticks, LimitPrice, Priority, Uniform}
-_STAGES = {MarketOrdersFirst, MostWelfare, MostVolume, LeastSurplus, MostPremium, NearestPrices, NearestSupport}
+_WELFARE = (Balance, ProRataTies, Ticks, Supported, Marginal, Uniform)
+_AUCTION = (Balance, ProRata, Ticks, LimitPrice, Priority, Uniform)
+_STAGES = (MarketOrdersFirst, MostWelfare, MostVolume, LeastSurplus, MostPremium, NearestPrices, NearestSupport)
 
 
 @dataclass
@@ -97,16 +97,16 @@ def _add_far(far: FarSteps, orders: list[Order], others_buy: float, others_sell:
 
 
 def _fill_in_merit_order(basis: Basis, parts: Sequence[Part]) -> bool:
-    stages = [type(part) for part in parts if isinstance(part, Objective)]
-    others = {type(part) for part in parts if not isinstance(part, Objective)}
-    if Balance not in others or not _STAGES.issuperset(stages):
+    stages = [part for part in parts if isinstance(part, Objective)]
+    others = [part for part in parts if not isinstance(part, Objective)]
+    if not any(is_like(part, Balance) for part in others) or not all(is_like(stage, *_STAGES) for stage in stages):
         return False
-    if any(isinstance(part, Priority) for part in parts):
-        in_full = all(part.in_full for part in parts if isinstance(part, Priority))
-        return in_full and LimitPrice in others and others <= _AUCTION and not basis.book.terms.min_fill
-    has_market_orders = any(order.limit is None for order in basis.book.orders.values())
-    leading = [MarketOrdersFirst, MostWelfare] if has_market_orders else [MostWelfare]
-    return others <= _WELFARE and stages[: len(leading)] == leading
+    priorities = [part for part in others if isinstance(part, Priority)]
+    if priorities:
+        is_auction = all(is_like(part, *_AUCTION) for part in others) and any(is_like(p, LimitPrice) for p in others)
+        return is_auction and all(rule.in_full for rule in priorities) and not basis.book.terms.min_fill
+    first = next((stage for stage in stages if not stage.preliminary), None)
+    return is_like(first, MostWelfare) and all(is_like(part, *_WELFARE) for part in others)
 
 
 def _ceiling(limits: Array, sizes: Array, buys: Array, others_buy: float) -> float:

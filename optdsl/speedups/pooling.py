@@ -10,11 +10,11 @@ from optdsl.market.book import Book
 from optdsl.market.groups import Basis
 from optdsl.market.orders import Order
 from optdsl.market.price_caps import can_be_met, takes_any_price
+from optdsl.market.roles import Role
 from optdsl.rules.priority import Priority
-from optdsl.rules.pro_rata import ProRata, ProRataTies
 from optdsl.solvers.engine import Engine
 from optdsl.speedups.merit_order import far_steps
-from optdsl.words.part import Part
+from optdsl.words.part import Part, guarantees
 from optdsl.words.search import Search, Shortlist
 
 _FEWEST = 200
@@ -30,18 +30,20 @@ class Pooling(Search):
     out if they are sure not to.
     """
 
+    _proves = True
+
     def shortlist(self, basis: Basis, parts: Sequence[Part], engine: Engine) -> Shortlist | None:
         book = basis.book
         # A condition of the book selects its orders again from the pooled ones.
-        blind = all(vars(type(part)).get("poolable") for part in (*parts, *book.conditions))
+        blind = all(part.poolable for part in parts) and all(condition.poolable for condition in book.conditions)
         if len(book.orders) < _FEWEST or any(order.against for order in book.orders.values()):
             return None
-        if not blind or not {ProRata, ProRataTies} & set(map(type, parts)):
+        if not blind or not any(guarantees(part, Role.PRO_RATA) for part in parts):
             return None
 
         alone = {order.id for _, _, orders in book.all_conditions() for order in orders}
         far = far_steps(basis, parts, alone)
-        if ProRataTies in map(type, parts):
+        if not any(Role.LIMITS in part.provides for part in parts):
             alone |= _past_bounds(book)
         alike: dict[object, list[Order]] = defaultdict(list)
         for order in book.orders.values():

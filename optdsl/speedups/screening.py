@@ -28,7 +28,7 @@ from optdsl.solvers.program import Solution
 from optdsl.speedups.chain_lp import Chain, ChainLP, States
 from optdsl.speedups.no_match import no_match_prices
 from optdsl.words.objective import Objective
-from optdsl.words.part import Part
+from optdsl.words.part import Part, is_like
 from optdsl.words.search import Search, Shortlist
 
 _FEWEST = 100
@@ -38,16 +38,21 @@ _FEWEST = 100
 class Screening(Search):
     """Prove by state prices which orders of a chain cannot trade, and build no model of those."""
 
+    _proves = True
+
     def shortlist(self, basis: Basis, parts: Sequence[Part], engine: Engine) -> Shortlist | None:
         book = basis.book
-        kinds, first = {type(part) for part in parts}, next(part for part in parts if isinstance(part, Objective))
-        if not {NoLoss} <= kinds <= {NoLoss, Lots, ProRataTies, MostProfit, MostVolume, OwnLimit}:
+        first = next(part for part in parts if isinstance(part, Objective))
+        is_known = all(is_like(part, NoLoss, Lots, ProRataTies, MostProfit, MostVolume, OwnLimit) for part in parts)
+        rules = [part for part in parts if isinstance(part, NoLoss)]
+        if not is_known or not rules or any(rule.apart for rule in rules) or not is_like(first, MostProfit):
             return None
-        if type(first) is not MostProfit or len(book.orders) < _FEWEST or (chain := Chain.of(book)) is None:
+        if len(book.orders) < _FEWEST or (chain := Chain.of(book)) is None:
             return None
         if states := no_match_prices(chain, discount(book)):
             return Shortlist((), {"state_prices": _listed([states])}, listings={})
-        short = None if Lots in kinds else _by_duals(book, chain, engine.apart().for_stage(first.name, first.solver))
+        in_lots = any(isinstance(part, Lots) for part in parts)
+        short = None if in_lots else _by_duals(book, chain, engine.apart().for_stage(first.name, first.solver))
         return Shortlist((), {}, proved=False, listings={}) if short is None and engine.clock.expired else short
 
 

@@ -9,6 +9,7 @@ from functools import cached_property
 from typing import Self, TypeVar
 
 from optdsl.base.errors import InputError
+from optdsl.base.promises import overrides, withdraw
 from optdsl.blocks.model import Model
 from optdsl.market.book import Book
 from optdsl.market.clearing import Clearing
@@ -36,7 +37,14 @@ class Mechanism:
     uniform_prices = False
     """For a subclass that names no pricing: whether each instrument has one price, or orders trade at their limits."""
     replications: Sequence[Replication] | None = None
+    declares_terms = True
+    """Whether only its parts give effect to a book's terms. A subclass with methods of its own must say so again."""
     _parts: tuple[Part, ...] = ()
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        methods = ("definition", "rules", "stages", "parts", "prepare", "blocks", "faults")
+        withdraw(cls, Mechanism, {"declares_terms": False}, methods)
 
     def __init__(
         self,
@@ -56,9 +64,16 @@ class Mechanism:
             (cuts, Cut),
             (searches, Search),
         )
-        given = {"name": name and text(name, "a mechanism's name"), "replications": replications}
-        self.__dict__.update({key: value for key, value in given.items() if value is not None})
-        self.__dict__["_parts"] = tuple(part for parts, kind in kinds for part in checked(parts, kind))
+        if name is not None:
+            self._set(name=text(name, "a mechanism's name"))
+        if replications is not None:
+            self._set(replications=replications)
+        self._set(_parts=tuple(part for parts, kind in kinds for part in checked(parts, kind)))
+
+    def _set(self, **values: object) -> None:
+        """A subclass may be a frozen dataclass."""
+        for attribute, value in values.items():
+            object.__setattr__(self, attribute, value)
 
     @cached_property
     def name(self) -> str:
@@ -104,7 +119,7 @@ class Mechanism:
 
     def _but(self, **changes: object) -> Self:
         twin = copy.copy(self)
-        twin.__dict__.update(changes)
+        twin._set(**changes)
         return twin
 
     def prepare(self, book: Book) -> Book:
@@ -125,10 +140,9 @@ class _Changed(Mechanism):
         self, base: Mechanism, added: Sequence[Part], gone: Sequence[Which], before: Which | None = None
     ) -> None:
         self.base, self.added, self.gone, self.before = base, added, gone, before
-        for name in ("name", "formulation", "formulations", "uniform_prices", "replications"):
-            self.__dict__[name] = getattr(base, name)
-        root = type(root_of(base))
-        if root.rules is Mechanism.rules and root.stages is Mechanism.stages:
+        for name in ("name", "formulation", "formulations", "uniform_prices", "replications", "declares_terms"):
+            setattr(self, name, getattr(base, name))
+        if not overrides(type(root_of(base)), Mechanism, ("rules", "stages")):
             self._require(base.declared())
 
     def _require(self, parts: Sequence[Part]) -> None:
@@ -185,6 +199,11 @@ def _apart(parts: Sequence[Part]) -> list[Part]:
 def root_of(mechanism: Mechanism) -> Mechanism:
     """The mechanism from which this one was made by `plus` and `without`."""
     return root_of(mechanism.base) if isinstance(mechanism, _Changed) else mechanism
+
+
+def has_own_blocks(mechanism: Mechanism) -> bool:
+    """Whether it attaches more than the instruments and orders that its parts need."""
+    return overrides(type(root_of(mechanism)), Mechanism, ["blocks"])
 
 
 def _matches(part: Part, which: Which) -> bool:

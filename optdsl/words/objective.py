@@ -12,6 +12,7 @@ import pyomo.core as pyo
 from optdsl.audit.common import differs, is_number
 from optdsl.base.errors import InputError
 from optdsl.base.numbers import tidy
+from optdsl.base.promises import overrides
 from optdsl.base.tolerances import AUDIT, DUST
 from optdsl.blocks.expressions import Expression
 from optdsl.blocks.model import Model
@@ -23,9 +24,16 @@ from optdsl.words.run import Attempt, Found, Run
 
 
 class Objective(Part):
-    """What is best. Each is a stage, which keeps the optima of those before it."""
+    """What is best. Each is a stage, which keeps the optima of those before it.
+
+    Define `objective`, and `terms` so that the audit can check its value. For a plain function, `Stage` is shorter.
+    """
+
+    _is_a_kind = True
 
     sense: Literal["max", "min"] = "max"
+    money: bool | None = None
+    """Whether it is what traders gain, less any costs. If it does not say, its weights on the fills decide."""
     preliminary = False
     """Whether it only comes before the objective that a result reports."""
     solver: str | None = None
@@ -35,7 +43,8 @@ class Objective(Part):
         """The expression to optimise."""
         raise InputError(f"{type(self).__name__} must define `objective`")
 
-    def require_whole(self) -> None:
+    def _require_whole(self) -> None:
+        super()._require_whole()
         if self.sense not in ("max", "min"):
             raise InputError(f"stage {self.name}: the sense must be 'max' or 'min', not {self.sense!r}")
 
@@ -54,21 +63,39 @@ class Objective(Part):
     @property
     def separable(self) -> bool:
         """Whether `solve` works on a run that has only one of the model's markets."""
-        return type(self).solve is Objective.solve
+        return not self._has_own_method
+
+    @property
+    def _has_own_method(self) -> bool:
+        return overrides(type(self), Objective, ["solve"])
 
 
 @dataclass(frozen=True)
 class Stage(Objective):
-    """An objective from a function that takes the model."""
+    """An objective from a function that takes the model.
+
+    Args:
+        name: What the stage is called in results and LP files.
+        objective: A function that takes the model, and gives the expression to optimise.
+        sense: "max" or "min".
+        solver: An entry of solvers.yaml for this stage alone.
+        money: Whether it is what traders gain, less any costs. `Uniform` then finds prices that support it.
+
+    Example:
+        od.Stage("sold", lambda model: model.orders["s"].fill)
+    """
+
+    _is_a_kind = True
 
     name: str = field()
     objective: Callable[..., Expression] = field()
     sense: Literal["max", "min"] = "max"
     solver: str | None = None
+    money: bool | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         text(self.name, "a stage's name")
-        self.require_whole()
+        self._require_whole()
         if not callable(self.objective) or hasattr(self.objective, "is_expression_type"):
             raise InputError(f"stage {self.name}: the objective must be a function that takes the model")
 
@@ -77,7 +104,10 @@ class Stage(Objective):
 class Figure(Objective):
     """An objective whose value is a detail of every result, under its name, even if it is not among the stages."""
 
+    _is_a_kind = True
+
     solver: str | None = field(default=None, kw_only=True, repr=False, compare=False)
+    money = False
 
     def conclude(self, run: Run, found: Found, result: Clearing) -> Clearing:
         terms = self.terms(result)

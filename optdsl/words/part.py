@@ -4,18 +4,25 @@ from __future__ import annotations
 
 import copy
 import re
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from functools import cached_property
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Literal, Self
+from typing import TYPE_CHECKING, Self
 
 from optdsl.base.errors import InputError
+from optdsl.base.promises import declarer_of, overrides, withdraw
 from optdsl.market.book import Book
 from optdsl.market.clearing import Clearing
 from optdsl.market.instruments import text
+from optdsl.market.roles import Need, Role
 from optdsl.words.run import Found, Run
 
-Need = Literal["prices", "ranges", "limits", "epsilon", "atoms", "units", "values", "one_expiry", "welfare"]
+MATHS = ("build", "search", "propose", "objective", "prices", "price", "payments", "uplift")
+"""The methods that say what a part's formula does."""
+WHILE_SOLVING = ("search", "propose", "refresh", "give_way", "solve", "allocate", "conclude")
+"""The methods that run after the model is built, beside those of a pricing."""
+BEHAVIOUR = (*MATHS, *WHILE_SOLVING, "applies_to", "prepared", "completed", "guess", "fallbacks", "shortlist")
+"""Every method that can change an answer."""
 
 
 def snake_case(cls: type) -> str:
@@ -23,14 +30,22 @@ def snake_case(cls: type) -> str:
 
 
 class Part:
-    """One word of a mechanism: a rule, an objective, a pricing, a cut or a search."""
+    """One word of a mechanism: a rule, an objective, a pricing, a cut or a search.
 
+    A part declares what it is for, and optdsl goes by that alone. `formula`, `poolable` and `declares_terms` are
+    promises about the methods beside them, so a subclass that overrides one of those must make them again.
+    """
+
+    provides: Collection[Role] = ()
+    """What it is for."""
     formula = ""
     """LaTeX, with its index sets. A double backslash starts another line."""
-    poolable = False
-    """Whether it treats two orders that differ only in size as it would their sum. A subclass does not inherit this."""
     symbols: Mapping[str, str] = MappingProxyType({})
     """What each symbol of its own in the formula means."""
+    poolable = False
+    """Whether it treats orders that differ only in size as it would their sum, and names none by its id."""
+    declares_terms = False
+    """Whether `honours` is the whole list. If not, a term that the part reads is let through, with a warning."""
 
     if TYPE_CHECKING:  # read-only, so that a subclass may give either a class attribute or a property
 
@@ -45,46 +60,46 @@ class Part:
     else:
         honours = needs = ()
 
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        withdraw(cls, Part, {"formula": "", "symbols": Part.symbols}, MATHS)
+        withdraw(cls, Part, {"poolable": False, "declares_terms": False}, BEHAVIOUR)
+
     @cached_property
     def name(self) -> str:
+        """What results, and the model, call it. By default it is the name of its class, in snake case."""
         return snake_case(type(self))
 
     @property
     def meaning(self) -> str:
         """The first line of the docstring, which `inspect` and LP files show."""
-        kinds = (cls for cls in type(self).__mro__[:-1] if not cls.__module__.startswith("optdsl.words"))
-        # A dataclass without a docstring is given its signature as one.
-        own = (doc for cls in kinds if (doc := vars(cls).get("__doc__")) and not doc.startswith(f"{cls.__name__}("))
-        line = next(own, self.name).strip().splitlines()[0].rstrip(".")
+        line = (_own_docstring(type(self)) or self.name).strip().splitlines()[0].rstrip(".")
         return line[:1].lower() + line[1:]
 
     def named(self, name: str) -> Self:
         """The same part under another name."""
         twin = copy.copy(self)
-        twin.__dict__["name"] = text(name, "a part's name")
+        object.__setattr__(twin, "name", text(name, "a part's name"))  # it may be frozen
         return twin
-
-    def require_whole(self) -> None:
-        """Refuse a part that is not well formed."""
-        premises = getattr(self, "premises", ())
-        if not isinstance(premises, list | tuple) or not all(
-            isinstance(k, type) and issubclass(k, Part) for k in premises
-        ):
-            raise InputError(f"the premises of {self.name} must be a tuple of classes, such as (od.Balance,)")
 
     def applies_to(self, book: Book) -> bool:
         """Whether it has anything to say of this book. If not, it is left out."""
         return True
 
     def honoured_in(self, book: Book) -> Collection[str]:
+        """Those of `honours` that it gives effect to in this book."""
         return self.honours
 
     def prepared(self, book: Book) -> Book:
-        """Refuse a book that this part cannot honour, and give the book to clear."""
+        """The book to clear. Raise `InputError` for one that this part cannot honour, and change only a copy."""
         return book
 
+    def completed(self, parts: Sequence[Part]) -> Sequence[Part]:
+        """The parts that a pricing, or a first stage, needs beside these. A stage replaces one of the same name."""
+        return ()
+
     def allocate(self, run: Run, found: Found) -> Found:
-        """Another solution that is as good, where this part prefers one."""
+        """Another solution that is as good in every stage, where this part prefers one."""
         return found
 
     def conclude(self, run: Run, found: Found, result: Clearing) -> Clearing:
@@ -98,3 +113,41 @@ class Part:
     def audited(self, result: Clearing) -> Iterable[str]:
         """The keys of the figures that `faults` works out again. `check` names every other figure as unchecked."""
         return ()
+
+    def _require_whole(self) -> None:
+        """Refuse a part that is not well formed."""
+        for attribute, kind in (("provides", Role), ("needs", Need)):
+            declared = getattr(self, attribute)
+            if isinstance(declared, str) or not set(declared) <= set(kind):
+                raise InputError(f"`{attribute}` of {self.name} must be a tuple of members of od.{kind.__name__}")
+
+
+def guarantees(part: Part, role: Role) -> bool:
+    """Whether a part provides this, by the very methods of the class that said so."""
+    cls = type(part)
+    if role not in part.provides:
+        return False
+    declarer = declarer_of(cls, "provides")
+    return declarer is Part or not issubclass(declarer, Part) or not overrides(cls, declarer, MATHS)
+
+
+def is_like(part: object, *kinds: type) -> bool:
+    """Whether a part is of one of these classes, or of a subclass that behaves as the class does."""
+    return any(isinstance(part, kind) and not overrides(type(part), kind, BEHAVIOUR) for kind in kinds)
+
+
+def writes_like(part: object, kind: type) -> bool:
+    """Whether a part is of this class, and has its rows or its objective."""
+    return isinstance(part, kind) and not overrides(type(part), kind, MATHS)
+
+
+def _own_docstring(cls: type) -> str | None:
+    """That of the class, or of the nearest ancestor that says more than what kind of part it is."""
+    for ancestor in cls.__mro__:
+        if ancestor in (Part, object) or vars(ancestor).get("_is_a_kind"):
+            continue
+        docstring = vars(ancestor).get("__doc__")
+        # A dataclass without a docstring is given its signature as one.
+        if docstring and not docstring.startswith(f"{ancestor.__name__}("):
+            return docstring
+    return None

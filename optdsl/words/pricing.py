@@ -23,21 +23,25 @@ from optdsl.audit.prices import price_terms
 from optdsl.base.clock import OutOfTime
 from optdsl.base.errors import InputError
 from optdsl.base.numbers import tidy
+from optdsl.base.promises import overrides
 from optdsl.base.tables import Table, cell
 from optdsl.base.tolerances import AUDIT
 from optdsl.blocks.model import Model
 from optdsl.market.clearing import Clearing, Trade
 from optdsl.market.orders import Order
+from optdsl.market.roles import Need, Role
 from optdsl.solvers.engine import GRACE
 from optdsl.solvers.program import Array, Solution
-from optdsl.words.part import Part
-from optdsl.words.rule import is_built_in
-from optdsl.words.run import Found, Infeasible, Run
+from optdsl.words.part import Part, guarantees
+from optdsl.words.run import Found, Infeasible, Run, leading
 
 
 @dataclass
 class Solved:
-    """A model with its solution loaded, of which a pricing may ask questions. `result` has the fills."""
+    """A model with its solution loaded, of which a pricing may ask questions. `result` has the fills.
+
+    Each question is about the stage that a result reports, and not one before it that only fills market orders.
+    """
 
     run: Run
     found: Found
@@ -48,43 +52,78 @@ class Solved:
 
     @property
     def model(self) -> Model:
+        """The Pyomo model, with the solution in its variables."""
         return self.run.model
 
     def dual(self, row: ConstraintData) -> float:
-        """What a unit more on a row's right-hand side adds to the first stage, with the integers as they are."""
+        """What a unit more on a row's right-hand side adds to the stage.
+
+        The integers, and the fills of market orders, stay as they are.
+
+        Args:
+            row: A constraint of `model`, such as `model.balance.rows["X"]`.
+
+        Raises:
+            InputError: The row was not in the solve, the model is not linear, or the solver gives no duals.
+        """
         if self._duals is None:
             self._duals = self.run.duals(self.found)
-        if not len(place := self.run.compiled.rows([row])):
+        places = self.run.compiled.rows([row])
+        if not len(places):
             raise InputError(f"{row.name} is not an active row of the model, so it has no dual")
-        return float(self._duals[place[0]]) + 0.0
+        return float(self._duals[places[0]]) + 0.0
 
     def optimum(self, without: Iterable[str] = (), fixed: Iterable[tuple[VarData, float]] = ()) -> float:
-        """The first stage's optimum if these orders do not trade, and these variables have these values."""
-        return self._variant(without, fixed).value
+        """The stage's optimum in a variant of the model as it is now, with any edit that has been made to it.
+
+        Args:
+            without: The ids of orders that do not trade.
+            fixed: Pairs of a variable and its value.
+
+        Raises:
+            InputError: The variant has no solution, or time ran out.
+        """
+        return self._variant(self.run.reopened(), without, fixed).value
 
     def _added_by(self, ids: Iterable[str]) -> tuple[float, float]:
-        """What these orders add to the first stage, and the size of the terms that they change."""
-        first = self.found.first
-        best = first if first is not None and first.status == "optimal" else Solution("feasible", self.found.x)
-        return self.run.steps[0].goal.change(best, self._variant(ids, ()))
+        """What these orders add to the stage, and the size of the terms that they change."""
+        place = leading(self.run.steps)
+        best = self.found.first
+        if best is None or best.status != "optimal" or place > 0:
+            best = Solution("feasible", self.found.x)
+        return self.run.steps[place].goal.change(best, self._variant(self.run, ids, ()))
 
-    def _variant(self, without: Iterable[str], fixed: Iterable[tuple[VarData, float]]) -> Solution:
-        run, pairs = self.run, [*((self.model.orders[id].traded, 0.0) for id in without), *fixed]
+    def _variant(self, run: Run, without: Iterable[str], fixed: Iterable[tuple[VarData, float]]) -> Solution:
+        pairs = [(self.model.orders[id].traded, 0.0) for id in without]
+        pairs += fixed
         program = run.program.fixing(run.columns(variable for variable, _ in pairs), [value for _, value in pairs])
+        place = leading(run.steps)
         try:
             with run.clock.grace(GRACE if run.clock.left == math.inf or not program.is_discrete else 0.5):
-                first = run.optimise(program, 1).first
+                found = run.optimise(program, place + 1)
         except Infeasible:
             raise InputError("the pricing asks for a variant of the model that has no solution") from None
         except OutOfTime:
             raise InputError("time ran out before the pricing's own solves were done") from None
+        first = found.first
         assert first
-        self.exact = self.exact and first.status == "optimal"
-        return first
+        is_cut_short = place > 0 and run.clock.expired
+        self.exact = self.exact and first.status == "optimal" and not is_cut_short
+        return first if place == 0 else Solution(first.status, found.x, found.records[place].value)
 
 
 class Pricing(Part):
-    """Who pays what, once the fills are known. Define `prices`, `price` or `payments`, and `uplift` if there is any."""
+    """Who pays what, once the fills are known. Define `prices`, `price` or `payments`, and `uplift` if there is any.
+
+    `price` and `uplift` must follow from the result alone, since `check` calls them on a saved one.
+
+    Example:
+        class AtTen(od.Pricing):
+            def price(self, order, result):
+                return 10.0
+    """
+
+    _is_a_kind = True
 
     def prices(self, solved: Solved) -> Mapping[str, float] | None:
         """A price for each instrument, by name, if they are not the model's own."""
@@ -102,13 +141,9 @@ class Pricing(Part):
         """What each account is given besides."""
         return {}
 
-    def completed(self, parts: Sequence[Part]) -> Sequence[Part]:
-        """Other parts that it needs, beside these."""
-        return ()
-
-    def require_whole(self) -> None:
-        hooks = ("prices", "price", "payments", "conclude")
-        if all(getattr(type(self), name) is getattr(Pricing, name) for name in hooks):
+    def _require_whole(self) -> None:
+        super()._require_whole()
+        if not overrides(type(self), Pricing, ("prices", "price", "payments", "conclude")):
             raise InputError(f"the pricing {self.name} must define `prices`, `price` or `payments`")
 
     def conclude(self, run: Run, found: Found, result: Clearing) -> Clearing:
@@ -120,7 +155,7 @@ class Pricing(Part):
         solved.result = result = result.but(trades=self._trades(result))
         if (payments := self.payments(solved)) is not None:
             result = result.adding(payments={account: tidy(amount) for account, amount in payments.items()})
-        if not is_built_in(type(self)):
+        if not guarantees(self, Role.NO_OVERPAYING):
             result = self._vetted(result)
         if not solved.exact:
             caveat = "A limit stopped some of the solves behind the payments, so they are not proved."
@@ -142,7 +177,7 @@ class Pricing(Part):
             yield order, fill, price, tidy(fill * cash) if cash else None
 
     def _vetted(self, result: Clearing) -> Clearing:
-        """A user's pricing must say what every trader pays, and nobody else. Paying past a limit may be meant."""
+        """A pricing must say what every trader pays, and nobody else. Paying past a limit may be meant."""
         worth = offered(result)
         bills = totals(paid(result)) | (result.payments if "payments" in result.details else {})
         if stranger := sorted(bills.keys() - {order.owner for order in result.book.orders.values()}):
@@ -160,7 +195,7 @@ class Pricing(Part):
             warnings=[f"These accounts {what}: {', '.join(own[:8])}." for what, own in named.items() if own]
         )
 
-    def settled(self, result: Clearing) -> Clearing:
+    def _settled(self, result: Clearing) -> Clearing:
         """The result with its payments, uplift and budget. In a batch, assets are swapped and nobody pays."""
         if result.by_value:
             return result
@@ -169,44 +204,46 @@ class Pricing(Part):
         uplift = {account: tidy(amount) for account, amount in self.uplift(result).items() if amount}
         terms = [*result.payments.values(), *(-amount for amount in uplift.values())]
         result = result.adding(uplift=uplift, budget=tidy(math.fsum(terms), sum(map(abs, terms))))
-        return (
-            _with_table(result)
-            if "welfare" in result.details or type(self).payments is not Pricing.payments
-            else result
-        )
+        if "welfare" in result.details or self._bills_accounts:
+            return _with_table(result)
+        return result
 
-    def payment_faults(self, result: Clearing) -> Iterator[str]:
-        """What must hold of any pricing's trades and payments. A user's own methods are not run again."""
+    def _payment_faults(self, result: Clearing, is_fresh: bool) -> Iterator[str]:
+        """What must hold of any pricing's trades and payments. A fresh result has just had its prices and uplifts."""
         yield from budget_faults(result)
-        if not result.trades and self._prices_trades_plainly:
+        if not result.trades:
             result = result.but(trades=self._trades(result))  # a result from elsewhere need not list them
-        elif self._prices_trades_plainly:
+        elif not is_fresh:
             yield from price_faults(result.trades, self._deals(result))
-        if self._adds_up_trades(result):
-            yield from account_faults(result, "payments", {**paid(result), **set_aside(result)})
-        else:
+        if self._bills_accounts:
             yield from expiry_faults(result)
-        if type(self).uplift is Pricing.uplift:
-            yield from account_faults(result, "uplift", {})
+        else:
+            yield from account_faults(result, "payments", {**paid(result), **set_aside(result)})
+        if not is_fresh:
+            uplift = {} if result.by_value else self.uplift(result)
+            yield from account_faults(result, "uplift", {account: [amount] for account, amount in uplift.items()})
 
     def audited(self, result: Clearing) -> Iterator[str]:
-        yield "budget"
-        if self._prices_trades_plainly:
-            yield from ("trades[].price", "trades[].cash")
-        if self._adds_up_trades(result):
+        yield from ("budget", "trades[].price", "trades[].cash")
+        if not self._bills_accounts:
             yield "payments"
-        if type(self).uplift is Pricing.uplift:
+        if not result.details.get("costs") and not result.details.get("families"):
             yield "uplift"
 
     @property
-    def _prices_trades_plainly(self) -> bool:
-        """Whether each trade's price follows from the result by optdsl's own code."""
-        return all(is_built_in(getattr(type(self), name)) for name in ("price", "conclude"))
+    def _bills_accounts(self) -> bool:
+        """Whether the payments are its own, and not sums over the trades."""
+        return overrides(type(self), Pricing, ["payments"])
 
-    def _adds_up_trades(self, result: Clearing) -> bool:
-        """Whether the payments are sums over the trades, and the trades are there to add up."""
-        known = result.trades or self._prices_trades_plainly or not any(result.fills.values())
-        return type(self).payments is Pricing.payments and bool(known)
+
+@dataclass(frozen=True)
+class NoPayments(Pricing):
+    """Stands in for a pricing where only the model and its fills matter."""
+
+    needs: tuple[Need, ...] = ()
+
+    def conclude(self, run: Run, found: Found, result: Clearing) -> Clearing:
+        return result
 
 
 def totals(terms: Mapping[str, Sequence[float]]) -> dict[str, float]:

@@ -2,89 +2,117 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Generator, Iterator, Sequence
+from collections.abc import Collection, Generator, Iterator, Sequence
 from contextlib import contextmanager
 
 import pyomo.core as pyo
 
 from optdsl.base.errors import InputError
+from optdsl.base.promises import overrides, withdraw
 from optdsl.blocks.effects import with_effect
 from optdsl.blocks.expressions import Rows
 from optdsl.blocks.model import Model
+from optdsl.blocks.references import refer
 from optdsl.blocks.rules import RuleBlock, block_of, rule_blocks
-from optdsl.words.part import Part
+from optdsl.market.roles import Role
+from optdsl.words.part import MATHS, WHILE_SOLVING, Part, guarantees, writes_like
 from optdsl.words.run import Run
 
 
 class _Writer(Part):
+    """A part that has a block of rows in the model."""
+
+    _is_a_kind = True
+
     def build(self, block: RuleBlock, model: Model) -> None:
-        """Add variables and rows to `block`."""
+        """Add variables and rows to `block`, as in `block.rows[name] = relation`."""
 
     def refresh(self, block: RuleBlock, model: Model) -> None:
         """Catch up with what a user has changed in the model. It runs before each solve or export."""
 
-    def write(self, block: RuleBlock, model: Model) -> None:
+    def _write(self, block: RuleBlock, model: Model) -> None:
         block.family("rows", self.meaning)
-        if is_built_in(type(self).build):
-            self.build(block, model)
-        else:
-            with_effect(f"{type(self).__name__}.build", lambda: self.build(block, model), [model])
+        with_effect(f"{type(self).__name__}.build", lambda: self.build(block, model), block, self._watched_in(model))
+
+    def _watched_in(self, model: Model) -> list[Model]:
+        """Where `build` must have some effect, since nothing else would notice that it had lost a row."""
+        return []
+
+    def _guarantees(self) -> set[Role]:
+        return {role for role in self.provides if guarantees(self, role)}
+
+    def _generates(self, block: RuleBlock) -> bool:
+        return False
 
 
 class Rule(_Writer):
     """Something that must hold of a clearing. Its block is `model.<name>`, and comes with an empty `block.rows`.
 
     Give it `build` to state its rows at once, or `search` if they are too many to list, and `faults` for the audit.
+
+    Example:
+        class AtMostFive(od.Rule):
+            def build(self, block, model):
+                for id, order in model.orders.items():
+                    block.rows[id] = order.fill <= 5
+
+        od.clear(book, rules=[AtMostFive()])
     """
 
-    implies = ""
-    """`balance`, `limit` or `funds`: what a batch's order blocks may count on while these rows stand."""
+    _is_a_kind = True
+
     essential = False
     """Whether it is part of what trading means, so that `explain` never offers to do without it."""
     relaxations: Collection[str] = ()
     """The names under which it may give way."""
+    ties_orders = True
+    """Whether the orders that one of its rows joins gain or lose as a family, as those under a ramp do."""
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        withdraw(cls, Part, {"ties_orders": True}, MATHS)
 
     def search(self, block: RuleBlock, run: Run) -> Rows:
-        """The rows that the solution loaded in `run.model` breaks. Finding none must prove that there are none."""
+        """Yield `(index, relation)` for each row that the solution in `run.model` breaks. None must mean none."""
         return ()
 
     def propose(self, block: RuleBlock, run: Run) -> Rows:
         """Like `search`, but quick, and free to miss some. `search` runs only when this finds nothing."""
         return ()
 
-    def generates(self, block: RuleBlock) -> bool:
-        return type(self).search is not Rule.search or type(self).propose is not Rule.propose
-
     def give_way(self, block: RuleBlock, model: Model) -> Generator[str, None, None]:
         """When no clearing exists: loosen the rule, and yield a name for that. Once closed, it has undone it all."""
         yield from ()
 
-    @property
-    def implied(self) -> str:
-        """A subclass that writes other rows does not inherit the promise."""
-        return vars(next(cls for cls in type(self).__mro__ if "build" in vars(cls))).get("implies", "")
+    def _generates(self, block: RuleBlock) -> bool:
+        return overrides(type(self), Rule, ("search", "propose"))
+
+    def _watched_in(self, model: Model) -> list[Model]:
+        cls = type(self)
+        return [model] if overrides(cls, Rule, ["build"]) and not overrides(cls, Rule, ["faults"]) else []
 
 
 class Cut(_Writer):
     """Rows that follow from its `premises`, and so only shorten a proof. It steps aside when one no longer holds."""
 
+    _is_a_kind = True
+
     premises: Sequence[type[Part]] = ()
     """The kinds of rule that must stand as they were built, and perhaps the objective that must be the first."""
 
-    def follows_from(self, rule: Rule) -> bool:
+    def _follows_from(self, rule: Rule) -> bool:
         """Whether a rule of the right kind is strict enough."""
         return True
 
+    def _require_whole(self) -> None:
+        super()._require_whole()
+        require_premises(self.name, self.premises)
 
-def is_built_in(defined: Callable[..., object]) -> bool:
-    """Whether a class or a function is optdsl's own."""
-    return defined.__module__.startswith("optdsl.")
 
-
-def is_plain(part: object, kind: type) -> bool:
-    """Whether a part is of this kind, and writes what that kind does."""
-    methods = (name for name in ("build", "objective", "search") if hasattr(kind, name))
-    return isinstance(part, kind) and all(getattr(type(part), name) is getattr(kind, name) for name in methods)
+def require_premises(name: str, premises: object) -> None:
+    if isinstance(premises, list | tuple) and all(isinstance(k, type) and issubclass(k, Part) for k in premises):
+        return
+    raise InputError(f"the premises of {name} must be a tuple of classes, such as (od.Balance,)")
 
 
 def active_rules(model: Model) -> list[tuple[Rule, RuleBlock]]:
@@ -92,19 +120,37 @@ def active_rules(model: Model) -> list[tuple[Rule, RuleBlock]]:
     return [(block.source, block) for block in rule_blocks(model) if block.active and isinstance(block.source, Rule)]
 
 
+def providing(model: Model, role: Role) -> list[RuleBlock]:
+    """The blocks of the rules that are switched on, and provide this."""
+    return [block for rule, block in active_rules(model) if role in rule.provides]
+
+
 def standing(model: Model, kind: type) -> list[RuleBlock]:
     """The blocks of the rules of this kind whose rows all still bind."""
-    return [block for block in rule_blocks(model) if is_plain(block.source, kind) and block.stands]
+    return [block for block in rule_blocks(model) if writes_like(block.source, kind) and block.stands]
 
 
 def rule_block(rule: Rule) -> RuleBlock:
-    """The block of a rule. Attach it to a model that has `orders`, and `instruments` if the rule needs prices."""
+    """The block of a rule, for a Pyomo model of your own.
+
+    Args:
+        rule: Any rule. Its rows are written when the block is attached.
+
+    Returns:
+        A block to attach to a model that has `orders`, and `instruments` if the rule needs prices.
+
+    Raises:
+        InputError: It is not a rule, or has no method that could have an effect.
+
+    Example:
+        model.balance = od.rule_block(od.Balance())
+    """
     if not isinstance(rule, Rule):
         raise InputError(f"{rule!r} is not a Rule")
-    methods = ("build", "search", "propose", "refresh")
-    own = any(getattr(type(rule), name) is not getattr(Rule, name) for name in methods)
-    audited = type(rule).faults is not Rule.faults and not hasattr(rule, "constrain")
-    if not own and not audited and not is_built_in(type(rule)):
+    acts = overrides(type(rule), Rule, ("build", "prepared", *WHILE_SOLVING))
+    only_audits = overrides(type(rule), Rule, ["faults"])
+    is_written_as_a_condition = hasattr(rule, "constrain") and not overrides(type(rule), Rule, MATHS)
+    if is_written_as_a_condition or not (acts or only_audits):
         raise InputError(f"the rule {type(rule).__name__} adds nothing: give it `build(block, model)`, or `search`")
     return block_of(rule)
 
@@ -112,11 +158,14 @@ def rule_block(rule: Rule) -> RuleBlock:
 @contextmanager
 def replacing(block: RuleBlock, rule: Rule) -> Iterator[RuleBlock]:
     """Set a rule aside for a while, with another in its place. What a user added to it stays."""
-    model, name, added = block.parent_block(), f"{block.local_name}_instead", block.added_rows()
+    model = block.parent_block()
+    name = f"{block.local_name}_instead"
+    added = block.added_rows()
     block.deactivate()
     try:
-        model.add_component(name, stand_in := rule_block(rule))
-        stand_in.__dict__["stands_for"] = block
+        stand_in = rule_block(rule)
+        model.add_component(name, stand_in)
+        refer(stand_in, "stands_for", block)
         stand_in.added = pyo.Constraint(range(len(added)), rule=lambda _, k: added[k].expr)
         yield stand_in
     finally:

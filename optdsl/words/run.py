@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Protocol
 
@@ -18,6 +18,7 @@ from optdsl.blocks.rules import RuleBlock
 from optdsl.market.clearing import StageRecord
 from optdsl.market.details import Round
 from optdsl.market.groups import Group
+from optdsl.market.roles import Role
 from optdsl.solvers.compiling import Compiled
 from optdsl.solvers.engine import Engine
 from optdsl.solvers.program import Array, Goal, Program, Solution
@@ -53,6 +54,21 @@ class Found:
     """Whether it is known that no other values of the binaries are as good."""
 
 
+class Aim(Protocol):
+    """What a run knows of an objective."""
+
+    @property
+    def name(self) -> str: ...
+    @property
+    def provides(self) -> Collection[Role]: ...
+    @property
+    def preliminary(self) -> bool: ...
+    @property
+    def money(self) -> bool | None: ...
+    @property
+    def solver(self) -> str | None: ...
+
+
 @dataclass(frozen=True)
 class Step:
     """A stage as the model has it now. `source` is its `Objective`, unless a user has edited or added it."""
@@ -60,7 +76,19 @@ class Step:
     name: str
     objective: ObjectiveData
     goal: Goal
-    source: object = None
+    source: Aim | None = None
+
+    @property
+    def preliminary(self) -> bool:
+        return self.source is not None and self.source.preliminary
+
+    def provides(self, role: Role) -> bool:
+        return self.source is not None and role in self.source.provides
+
+
+def leading(steps: Sequence[Step]) -> int:
+    """The place of the stage that a result reports, and that prices rest on."""
+    return next((place for place, step in enumerate(steps) if not step.preliminary), 0)
 
 
 class Run(Protocol):
@@ -100,11 +128,11 @@ class Run(Protocol):
     def optimise(self, within: Program | None = None, count: int | None = None) -> Found:
         """Solve the first `count` stages again, within a program's tighter bounds."""
 
-    def reopened(self, model: Model | None = None, source: object = None) -> Run:
+    def reopened(self, model: Model | None = None, source: Aim | None = None) -> Run:
         """Another run: of this model while some of it is changed, or of one whose objective is that of `source`."""
 
     def duals(self, found: Found) -> Array:
-        """For each row, what a unit more on its right-hand side adds to the first stage, with the integers as found."""
+        """For each row, what a unit more on its right-hand side adds to the leading stage. Integers stay as found."""
 
     def keeping(self, found: Found) -> Program:
         """The model, with rows by which each stage is as good as in this solution."""

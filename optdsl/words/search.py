@@ -10,6 +10,7 @@ from pyomo.core.base.var import VarData
 
 from optdsl.base.numbers import Number
 from optdsl.base.output import Json
+from optdsl.base.promises import overrides, withdraw
 from optdsl.blocks.model import Model
 from optdsl.market.groups import Basis
 from optdsl.market.listings import Listing
@@ -17,6 +18,7 @@ from optdsl.market.orders import Order
 from optdsl.solvers.engine import Engine
 from optdsl.solvers.program import Program, Solution
 from optdsl.words.part import Part
+from optdsl.words.rule import require_premises
 from optdsl.words.run import Attempt
 
 
@@ -43,13 +45,29 @@ class Shortlist(NamedTuple):
 class Search(Part):
     """A way to a good solution or a proof. It proposes, and the model decides, on the configured solver."""
 
+    _is_a_kind = True
+
     premises: Sequence[type[Part]] = ()
     """The kinds of rule that must stand as they were built, and perhaps the objective that it is for."""
+    _proves = False
+    """Whether `solve` and `shortlist` are believed. If not, the model checks the first, and ignores the second."""
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        withdraw(cls, Part, {"_proves": False}, ("solve", "shortlist"))
+
+    def _require_whole(self) -> None:
+        super()._require_whole()
+        require_premises(self.name, self.premises)
+
+    @property
+    def _has_own_method(self) -> bool:
+        return overrides(type(self), Search, ["solve"])
 
     @property
     def separable(self) -> bool:
         """Whether `solve` and `fallbacks` work on a run that has only one of the model's markets."""
-        return type(self).solve is Search.solve and type(self).fallbacks is Search.fallbacks
+        return not overrides(type(self), Search, ("solve", "fallbacks"))
 
     def guess(self, model: Model) -> Iterable[tuple[VarData, float]]:
         """Values for some variables. The solver completes them, if it can, and starts from there."""
@@ -66,6 +84,6 @@ class Search(Part):
     def shortlist(self, basis: Basis, parts: Sequence[Part], engine: Engine) -> Shortlist | None:
         """Asked by `clear`, which hands out no model and so need not build one of the other orders.
 
-        No model checks the claim, so only the built-in searches are asked.
+        No model checks the claim, so only a search that `_proves` is asked.
         """
         return None

@@ -11,10 +11,12 @@ from optdsl.base.errors import InputError
 from optdsl.base.numbers import finite, show, tidy
 from optdsl.base.tolerances import TIGHT
 from optdsl.blocks.model import Model
+from optdsl.blocks.references import refer
 from optdsl.blocks.rules import RuleBlock
 from optdsl.blocks.value_orders import ValueOrders
 from optdsl.market.book import Book
 from optdsl.market.clearing import Clearing
+from optdsl.market.roles import Need, Role
 from optdsl.rules.limit_price import swaps, units
 from optdsl.words.rule import Rule, replacing
 from optdsl.words.run import Found, Run
@@ -35,13 +37,14 @@ class LimitPrice(Rule):
     merge: float | None = None
 
     poolable = True
+    declares_terms = True
+    ties_orders = False
     formula = (
         r"b_i = 1 \Rightarrow w_i \cdot p \le l_i,\quad y_i \ge \phi\, Q_i & \forall i \in I \\"
         r"b_i = 0 \Rightarrow w_i \cdot p \ge l_i + \varepsilon,\quad y_i = 0 & \forall i \in I"
     )
     honours = ("epsilon", "min_fill")
-    needs = ("prices",)
-    implies = "limit"
+    provides = (Role.LIMITS,)
     essential = True
     relaxations = ("epsilon",)
 
@@ -50,6 +53,14 @@ class LimitPrice(Rule):
             raise InputError(
                 f"the limit rule has no formulation {self.formulation!r}; it has {', '.join(FORMULATIONS)}"
             )
+
+    @property
+    def needs(self) -> tuple[Need, ...]:
+        if self.formulation == "paper":
+            return (Need.PRICES, Need.INTERVALS, Need.TOTALS)
+        if self.formulation in ("hull", "bigm"):
+            return (Need.PRICES, Need.INTERVALS, Need.DISJUNCTIONS)
+        return (Need.PRICES, Need.INTERVALS)
 
     def honoured_in(self, book: Book) -> tuple[str, ...]:
         return ("min_fill",) if any(order.against for order in book.orders.values()) else self.honours
@@ -85,7 +96,8 @@ class LimitPrice(Rule):
                 with replacing(block, self):
                     yield "epsilon"
         finally:
-            shared.__dict__.update(shrunk=1.0, limits=block)
+            shared.shrunk = 1.0
+            refer(shared, "limits", block)
 
     def conclude(self, run: Run, found: Found, result: Clearing) -> Clearing:
         if isinstance(orders := run.model.orders, ValueOrders):

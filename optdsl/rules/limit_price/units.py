@@ -13,13 +13,15 @@ from optdsl.blocks.bounds import big_m
 from optdsl.blocks.expressions import linear
 from optdsl.blocks.intervals import Intervals, filled, intervals_of
 from optdsl.blocks.model import Model
+from optdsl.blocks.references import refer
 from optdsl.blocks.rules import RuleBlock
 from optdsl.market.groups import Group, Interval
 
 
 def write(block: RuleBlock, model: Model, paper: bool) -> None:
     intervals, least = intervals_of(model), model.orders.book.terms.min_fill
-    intervals.__dict__["limits"], b = block, intervals.in_money
+    refer(intervals, "limits", block)
+    b = intervals.in_money
     block.record.integers += b.values()
     block.rows.doc = "an interval that is certain to be in the money, or out of it"
     block.family("limit_met", "w.p is at most the limit of each interval in the money")

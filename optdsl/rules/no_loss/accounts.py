@@ -19,6 +19,7 @@ from optdsl.market.collateral import Collateral
 from optdsl.market.markets import expiries
 from optdsl.market.orders import Order
 from optdsl.market.positions import position_of
+from optdsl.market.roles import Need
 from optdsl.rules.no_loss.covering import Covering
 from optdsl.rules.no_loss.exposures import exposures_of
 
@@ -34,9 +35,11 @@ class CoveredAccounts(Covering):
     """
 
     poolable = True
+    declares_terms = True
+    ties_orders = False
     formula = r"\sum_{o \in O_k} \sigma_o\, (\ell_o - f_o(s))\, x_o \le C_k & \forall k \in K,\ s \in S"
     name = "collateral"
-    needs = ("units",)
+    needs = (Need.UNITS,)
 
     def applies_to(self, book: Book) -> bool:
         return any(isinstance(own, Collateral) for own in book.conditions)

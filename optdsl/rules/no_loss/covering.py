@@ -37,7 +37,7 @@ class Covering(Rule):
                 write = one_stock.paper_rows if self.formulation == "paper" else one_stock.sparse_rows
                 write(block, (group[0] if len(groups) > 1 else "S") + suffix, own, caps[group])
 
-    def generates(self, block: RuleBlock) -> bool:
+    def _generates(self, block: RuleBlock) -> bool:
         return bool(block.baskets)
 
     def propose(self, block: RuleBlock, run: Run) -> Rows:

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Self
 
 import pyomo.core as pyo
 
@@ -23,6 +26,7 @@ from optdsl.market.exercise import cover_of, require_exercisable
 from optdsl.market.instruments import Legs
 from optdsl.market.markets import discount, expiries
 from optdsl.market.positions import Curve, net_position
+from optdsl.market.roles import Need, Role
 from optdsl.rules.no_loss import one_stock
 from optdsl.rules.no_loss.covering import Covering
 from optdsl.rules.no_loss.exposures import exposures_of
@@ -33,6 +37,7 @@ from optdsl.words.run import Found, Infeasible, Run
 _SIDES = {one_stock.BELOW: "just below", one_stock.ABOVE: "just above"}
 
 
+@dataclass(eq=False)
 class NoLoss(Covering):
     """In this state, what the exchange owes less what it holds is at most L.
 
@@ -43,13 +48,24 @@ class NoLoss(Covering):
     `owing` lists payoffs that the exchange owes besides, each as many times as `block.owing[k]`, which starts at 0.
     """
 
+    formulation: str = "default"
+    owing: Sequence[Legs] = ()
+    apart: bool = field(default=False, kw_only=True)
+
+    provides = (Role.NO_LOSS,)
+    declares_terms = True
+    ties_orders = False
     formula = r"\sum_{o \in O} \sigma_o\, f_o(s)\, x_o \le L & \forall s \in S"
     honours = ("offset", "exercise")
     poolable = True
-    needs = ("units", "one_expiry")
+    needs = (Need.UNITS, Need.ONE_EXPIRY)
 
-    def __init__(self, formulation: str = "default", owing: Sequence[Legs] = (), *, apart: bool = False) -> None:
-        self.formulation, self.owing, self.apart = formulation, owing, apart
+    def but(self, **settings: object) -> Self:
+        """The same rule, of the same class, with these settings changed."""
+        twin = copy.copy(self)
+        for name, value in settings.items():
+            setattr(twin, name, value)
+        return twin
 
     def prepared(self, book: Book) -> Book:
         if (book.terms.exercise, book.terms.offset) == ("american", "free"):
@@ -62,6 +78,8 @@ class NoLoss(Covering):
         return book
 
     def build(self, block: RuleBlock, model: Model) -> None:
+        if isinstance(model.component("offset"), RuleBlock):
+            raise InputError("the rule 'offset' needs another name: that is the no-loss rule's variable")
         if model.component("offset") is None:
             terms = model.orders.book.terms
             bounds = (0, 0) if terms.offset == "zero" or terms.exercise == "american" else (None, None)
@@ -89,7 +107,7 @@ class NoLoss(Covering):
             states = [{"direction" if far else "prices": {s: tidy(p) for s, p in at.items()}} for at, far in binding]
             result = result.adding(binding_states=states)
         elif block is not None and "state_prices" not in result.details:
-            duals = found.first.duals if found.first and run.steps[0].name == "profit" else None
+            duals = found.first.duals if found.first and run.steps[0].provides(Role.PROFIT) else None
             result = result.adding(state_prices=None if duals is None else [*_state_prices(run, block, duals)])
         return _with_surplus(result, gross).adding(notes=_exercise_notes(result.book))
 
@@ -101,7 +119,7 @@ class NoLoss(Covering):
             require_exercisable(run.model.orders.book)
         except InputError:
             return None
-        with suppress(Infeasible, OutOfTime), replacing(block, NoLoss(self.formulation, apart=True)):
+        with suppress(Infeasible, OutOfTime), replacing(block, self.but(apart=True)):
             again = run.reopened()
             first = again.optimise(again.program.fixing(again.columns([run.model.offset]), 0.0), 1).first
             if first and first.status == "optimal":

@@ -1,0 +1,332 @@
+"""The core goes by what a part declares: never by its class, its name or its code."""
+
+import json
+from dataclasses import dataclass
+
+import pyomo.environ as pyo
+import pytest
+from books import near
+
+import optdsl as od
+
+
+def pair(mechanism=None, **terms):
+    book = od.Book(mechanism, **terms)
+    book.declare("X", bounds=(0, 20), previous=9)
+    book.buy("X", limit=12, quantity=10, id="b")
+    book.sell("X", limit=8, quantity=10, id="s")
+    return book
+
+
+def design(*rules, stage=None, pricing=None):
+    stages = [stage or od.MostWelfare()]
+    return od.Mechanism("mine", rules=[od.Balance(), *rules], stages=stages, pricing=pricing or od.PayAsBid())
+
+
+def saved(result):
+    return json.loads(json.dumps(result.to_dict()))
+
+
+def gains(model):
+    return sum(own.order.sign * own.order.limit * own.fill for own in model.orders.values())
+
+
+class Cap(od.Rule):
+    def build(self, block, model):
+        block.rows["b"] = model.orders["b"].fill <= 5
+
+
+# What a part provides
+
+
+def test_a_users_twin_of_the_balance_gives_marginal_prices():
+    class Even(od.Rule):
+        provides = (od.Role.BALANCE,)
+
+        def build(self, block, model):
+            block.rows["X"] = model.orders["b"].fill - model.orders["s"].fill == 0
+
+    book = pair()
+    book.amend("s", quantity=15)
+    twin = od.Mechanism("twin", rules=[Even()], stages=[od.MostWelfare()], pricing=od.Marginal())
+    assert od.clear(book, twin).prices == {"X": 8}
+
+
+def test_a_stage_that_is_money_gets_supporting_prices():
+    book = pair()
+    book.amend("s", quantity=15)
+    result = od.clear(book, design(stage=od.Stage("gains", gains, money=True), pricing=od.Uniform()))
+    assert result.prices == {"X": 8} and od.check(book, saved(result)) == []
+
+
+def test_uniform_prices_that_nothing_ties_to_the_limits_are_refused():
+    book = pair()
+    book.declare("X", previous=1)
+    untied = design(stage=od.MostVolume(), pricing=od.Uniform()).plus(od.NearestPrices())
+    with pytest.raises(od.InputError, match="order 's' would trade past"):
+        od.clear(book, untied)
+    assert od.clear(book, untied.plus(od.LimitPrice())).prices == {"X": 8}
+
+
+def test_a_design_without_its_limit_rule_says_who_trades_past_a_limit():
+    book = pair()
+    book.declare("X", previous=1)
+    stages = [od.MostVolume(), od.NearestPrices()]
+    whole = od.Mechanism("mine", rules=[od.Balance(), od.LimitPrice()], stages=stages, pricing=od.Uniform())
+    assert "These orders trade past their limits: s." in od.clear(book, whole.without(od.LimitPrice)).warnings
+
+
+def test_marginal_prices_refuse_a_stage_that_says_that_it_is_not_money():
+    with pytest.raises(od.InputError, match="needs a first stage that is the welfare"):
+        od.clear(pair(), design(stage=od.Stage("gains", gains, money=False), pricing=od.Marginal()))
+
+
+def test_a_declaration_must_be_of_the_known_kinds():
+    rule = type("Odd", (Cap,), {"provides": "balance"})()
+    with pytest.raises(od.InputError, match="`provides` of odd"):
+        od.clear(pair(), design(rule))
+
+
+def test_market_orders_fill_first_under_any_welfare():
+    book = pair()
+    book.amend("s", quantity=20)
+    book.buy("X", limit=None, quantity=5, id="market")
+    assert od.clear(book, design(pricing=od.Marginal())).fills == {"b": 10, "s": 15, "market": 5}
+
+
+# Promises
+
+
+def test_a_subclass_keeps_a_promise_until_it_overrides_a_method():
+    class Same(od.MostWelfare):
+        pass
+
+    class Net(od.MostWelfare):
+        def objective(self, model):
+            return super().objective(model) - 6 * model.orders["s"].trades
+
+    assert (Same.formula, Same.poolable) == (od.MostWelfare.formula, True)
+    assert (Net.formula, Net.poolable, Net.money) == ("", False, True)
+    assert "6" in od.inspect(od.build(pair(), design(stage=Net()))).latex()
+
+
+@pytest.mark.parametrize("poolable", [True, False])
+def test_a_users_rule_can_keep_pooling(poolable, watch):
+    class AtMost(od.Rule):
+        def build(self, block, model):
+            block.rows["all"] = sum(own.fill for own in model.orders.values()) <= 100
+
+    AtMost.poolable = poolable
+    book = od.Book("auction")
+    for _ in range(150):
+        book.buy("X", limit=12)
+        book.sell("X", limit=8)
+    shortlists = watch(od.Pooling, "shortlist")
+    assert list(od.clear(book, rules=[AtMost()]).fills.values()) == near([1 / 3] * 300)
+    assert bool(shortlists[0]) == poolable
+
+
+# Terms
+
+
+class ByTick(od.Rule):
+    def build(self, block, model):
+        block.rows["b"] = model.orders["b"].fill <= model.book.terms.tick
+
+
+def test_a_term_that_is_read_and_not_declared_draws_a_warning():
+    result = od.clear(pair(tick=5), design(ByTick()))
+    assert result.fills["b"] == 5
+    assert [line for line in result.warnings if "tick" in line and "by_tick" in line]
+
+
+def test_a_term_that_is_declared_draws_none():
+    declared = type("Declared", (ByTick,), {"honours": ("tick",)})()
+    assert not od.clear(pair(tick=5), design(declared)).warnings
+
+
+def test_a_term_that_only_an_idle_method_mentions_is_refused():
+    class Mentions(Cap):
+        def describe(self, book):
+            return book.terms.tick
+
+    with pytest.raises(od.InputError, match="no use for tick"):
+        od.build(pair(tick=5), design(Mentions()))
+
+
+def test_a_rule_is_built_once_and_a_lost_row_draws_a_warning():
+    calls = []
+
+    class Loses(od.Rule):
+        def build(self, block, model):
+            calls.append(model.orders["b"].fill <= 5)
+
+    result = od.clear(pair(), design(Loses()))
+    assert len(calls) == 1 and "Loses.build adds nothing" in result.warnings[0]
+
+
+def test_books_that_differ_in_a_term_are_not_combined():
+    with pytest.raises(od.InputError, match="exercise"):
+        od.combine(od.Book("options", exercise="american"), od.Book("options", exercise="european"))
+    assert "rate" in od.combine(od.Book("options", rate=0.01), od.Book("options")).origin.notes[0]
+
+
+def test_the_next_book_has_nothing_that_a_part_wrote_into_this_one():
+    later = od.clear(pair("auction"), rules=[od.Ticks(2)]).next_book()
+    assert later.terms.tick is None
+    later = od.clear(swaps(), od.BatchAuction(free=["A"])).next_book()
+    assert later.listings["B"].low is None
+
+
+# Prices
+
+
+class Reserve(od.Rule):
+    def build(self, block, model):
+        block.least = pyo.Param(initialize=10, mutable=True)
+        for id, order in model.orders.items():
+            block.when(order.trades, order.price >= block.least, name=id)
+
+
+@pytest.mark.parametrize("pricing", ["marginal", "vcg"])
+def test_a_rule_on_a_price_that_is_set_afterwards_is_refused(pricing):
+    with pytest.raises(od.InputError, match=f"the pricing {pricing} sets it afterwards"):
+        od.clear(pair("welfare", pricing=pricing), rules=[Reserve()])
+
+
+@pytest.mark.parametrize("book", [pair("auction"), pair("welfare", pricing="uniform")], ids=["auction", "welfare"])
+def test_when_follows_a_parameter(book):
+    model = od.build(book, rules=[Reserve()])
+    for least in (10, 11, 9.5):
+        model.reserve.least.set_value(least)
+        assert od.solve(model).prices["X"] == near(least)
+
+
+def test_when_refuses_a_change_to_a_parameter_inside_its_relation():
+    class Scaled(od.Rule):
+        def build(self, block, model):
+            block.weight = pyo.Param(initialize=1, mutable=True)
+            block.when(model.orders["s"].trades, block.weight * model.orders["b"].fill <= 5)
+
+    model = od.build(pair(), design(Scaled()))
+    model.scaled.weight.set_value(3)
+    with pytest.raises(od.InputError, match="weight has changed"):
+        od.solve(model)
+
+
+def test_a_pricings_questions_are_about_the_welfare_and_see_its_edits():
+    answers = []
+
+    class Asks(od.Pricing):
+        def prices(self, solved):
+            answers.extend([solved.dual(solved.model.balance.rows["X"]), solved.optimum()])
+            solved.model.orders["b"].fill.fix(4)
+            answers.append(solved.optimum())
+            return {"X": 10}
+
+    book = pair()
+    book.buy("X", limit=None, quantity=1)
+    od.clear(book, od.Welfare().plus(Asks()))
+    assert answers == near([12, 9 * 12 - 10 * 8, 4 * 12 - 5 * 8])
+
+
+# Names
+
+
+@pytest.mark.parametrize("name", ["target", "face", "offset", "choices"])
+@pytest.mark.parametrize("mechanism", ["auction", "welfare"])
+def test_a_rule_may_have_a_name_that_other_models_use(mechanism, name):
+    assert od.clear(pair(mechanism), rules=[Cap().named(name)]).fills["b"] == near(5)
+
+
+def test_an_instrument_may_be_named_like_a_spread():
+    book = od.Book("auction", epsilon=0.01)
+    for name in ("A", "B", "A-B"):
+        book.declare(name, bounds=(0, 100), previous=10)
+    for what in ({"A": 1, "B": -1}, "A-B"):
+        book.buy(what, limit=5)
+        book.sell(what, limit=4)
+    assert list(od.clear(book).fills.values()) == near([1] * 4)
+
+
+def test_quotes_keep_the_no_loss_rules_settings_and_name():
+    book = od.Book("options", offset="zero")
+    book.sell(od.Call("X", 100), limit=3)
+    book.buy(od.Forward("X", 100), limit=0)
+    book.sell(od.Put("X", 100), limit=9)
+    apart = od.OptionsMatch().without(od.NoLoss).plus(od.NoLoss(apart=True).named("safe"))
+    put = od.Put("X", 100)
+    assert od.quote(book, put)[put][1] == near(3)
+    assert od.quote(od.build(book, apart), put)[put][1] == near(9)
+
+
+def test_explain_takes_away_a_rule_whose_variable_a_stage_uses():
+    class Start(od.Rule):
+        def build(self, block, model):
+            block.on = pyo.Var(domain=pyo.Binary)
+            block.rows["s"] = model.orders["s"].fill <= 10 * block.on
+
+    net = od.Stage("net", lambda model: gains(model) - 60 * model.start.on)
+    assert od.clear(pair(), design(Start(), stage=net)).explain("s").rules == ["start"]
+
+
+# What a result records
+
+
+def swaps():
+    book = od.Book("batch", reference="USD")
+    for name in "AB":
+        book.declare(name, previous=10)
+        book.buy(name, against="USD", quantity=10, limit=12)
+        book.sell(name, against="USD", quantity=10, limit=11)
+    return book
+
+
+def test_a_result_records_a_built_in_parts_settings():
+    entry = saved(od.clear(swaps(), od.BatchAuction(free={"A"})))
+    assert [part["settings"]["free"] for part in entry["parts"] if part["name"] == "held_prices"] == [["A"]]
+    assert od.check(swaps(), entry) == []
+    entry["parts"][2]["settings"]["free"] = ["B"]
+    assert od.check(swaps(), entry)
+
+
+def test_a_result_that_records_no_settings_is_not_held_to_guessed_ones():
+    entry = saved(od.clear(swaps(), od.BatchAuction(free=["A"])))
+    del entry["parts"]
+    assert od.check(swaps(), entry) == []
+
+
+@dataclass(frozen=True)
+class Units(od.Objective):
+    weight: float = 1
+
+    def objective(self, model):
+        return self.weight * sum(own.fill for own in model.orders.values())
+
+    def terms(self, result):
+        return [self.weight * fill for fill in result.fills.values()]
+
+
+def test_a_users_objective_is_checked_or_named():
+    entry = saved(od.clear(pair(), design(stage=Units(3))))
+    assert od.check(pair(), entry) == []
+    entry["objective"] = entry["bound"] = entry["stages"][0]["value"] = 1000
+    assert od.check(pair(), entry)
+    entry["parts"][1]["class"] = "elsewhere.Units"
+    assert "objective" in od.check(pair(), entry).unchecked
+
+
+def test_check_holds_trades_and_uplifts_to_a_users_pricing():
+    class Flat(od.Pricing):
+        def price(self, order, result):
+            return 10
+
+        def uplift(self, result):
+            return {"s": 1}
+
+    mine = design(pricing=Flat())
+    honest = saved(od.clear(pair(), mine))
+    assert od.check(pair(), honest, mine) == []
+    dear = [{**trade, "price": 11, "cash": 1.1 * trade["cash"]} for trade in honest["trades"]]
+    assert od.check(pair(), {**honest, "trades": dear, "payments": {"b": 110, "s": -110}}, mine)
+    assert od.check(pair(), {**honest, "uplift": {"s": 2}, "budget": -2}, mine)

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import optdsl as od
-from optdsl.formats.chains.vendors import VENDORS
-from optdsl.runs.names import vocabulary
-from optdsl.words.symbols import symbols_in
+from optdsl.api.names import vocabulary
+from optdsl.io.chains.vendors import VENDORS
+from optdsl.model.words.symbols import symbols_in
 
 HERE = Path(__file__).parent
 KINDS = {od.Rule: "Rules", od.Objective: "Objectives", od.Pricing: "Pricings", od.Cut: "Cuts", od.Search: "Searches"}

@@ -25,8 +25,8 @@ def no_safety_net(request, monkeypatch):
         pytest.fail(f"only the safety net would have saved this: {error}")
 
     if not request.node.get_closest_marker("safety_net"):
-        monkeypatch.setattr("optdsl.solving.clearing.fallback_note", fail)
-        monkeypatch.setattr("optdsl.runs.single.fallback_note", fail)
+        monkeypatch.setattr("optdsl.optimiser.driver.fallback_note", fail)
+        monkeypatch.setattr("optdsl.api.one_market.fallback_note", fail)
 
 
 @pytest.fixture

@@ -8,8 +8,8 @@ from books import OTHER, near, needs_other, parity, rebuilt, with_twins
 from oracles import auction_optimum
 
 import optdsl as od
-from optdsl.speedups import boxes as search
-from optdsl.speedups import price_space as boxes
+from optdsl.mechanisms.auction import boxes as search
+from optdsl.mechanisms.auction import price_space as boxes
 
 
 def single(*orders, bounds=(0, 1000), previous=None, **terms):

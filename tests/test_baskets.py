@@ -13,7 +13,7 @@ from oracles import options_profit
 
 import optdsl as od
 from optdsl.audit import basket_search
-from optdsl.rules.no_loss import baskets, searches
+from optdsl.parts.rules.no_loss import baskets, searches
 
 both = pytest.mark.parametrize("formulation", ["default", "paper"])
 

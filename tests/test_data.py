@@ -8,7 +8,7 @@ from datetime import date
 import pytest
 
 import optdsl as od
-from optdsl.formats.results import result_text
+from optdsl.io.results import result_text
 from optdsl.market.clearing import Trade
 
 DATA = {"hour": 3, "Zone": "=north", "path": [1, {"a": None}], "code": "007", "firm": True, "day": "2030-01-18"}

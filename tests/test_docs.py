@@ -10,7 +10,7 @@ import pytest
 import yaml
 from test_cli import run
 
-from optdsl.solvers.config import load_config
+from optdsl.backends.config import load_config
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]

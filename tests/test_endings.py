@@ -10,11 +10,11 @@ import numpy as np
 import pytest
 from books import INSTALLED
 
-from optdsl.base.clock import Clock
-from optdsl.solvers import endings, processes
-from optdsl.solvers.config import load_config
-from optdsl.solvers.engine import Engine
-from optdsl.solvers.program import Goal, Program
+from optdsl.backends import endings, processes
+from optdsl.backends.config import load_config
+from optdsl.backends.engine import Engine
+from optdsl.backends.program import Goal, Program
+from optdsl.util.clock import Clock
 
 LIMITS = {
     "highs": [{"mip_max_nodes": 20}, {"mip_max_improving_sols": 1}, {"time_limit": 0.3}],

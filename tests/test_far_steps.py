@@ -7,7 +7,7 @@ import pytest
 from books import near
 
 import optdsl as od
-from optdsl.speedups import pooling
+from optdsl.parts.searches import pooling
 
 SEEDS = range(int(os.environ.get("OPTDSL_EXAMPLES", "25")) // 2)
 

@@ -6,9 +6,9 @@ import pytest
 from books import near, parity
 
 import optdsl as od
-from optdsl.solvers.engine import Engine
-from optdsl.speedups.boxes import Boxes
-from optdsl.speedups.pooling import Pooling
+from optdsl.backends.engine import Engine
+from optdsl.mechanisms.auction.boxes import Boxes
+from optdsl.parts.searches.pooling import Pooling
 
 NOTE = "The cuts and searches led to a failure"
 pytestmark = pytest.mark.safety_net

@@ -10,10 +10,10 @@ from books import INSTALLED, example_1, near, random_options
 from oracles import one_stock_profit, options_profit
 
 import optdsl as od
+from optdsl.api import one_market as single
 from optdsl.market.markets import discount
-from optdsl.runs import single
-from optdsl.speedups.chain_lp import Chain
-from optdsl.speedups.no_match import no_match_prices
+from optdsl.mechanisms.options.chain_lp import Chain
+from optdsl.mechanisms.options.no_match import no_match_prices
 
 both = pytest.mark.parametrize("formulation", ["default", "paper"])
 

@@ -11,7 +11,7 @@ import pytest
 from test_cli import markets, optdsl  # noqa: F401
 
 import optdsl as od
-from optdsl.formats.books.writing import book_document, book_schema
+from optdsl.io.books.writer import book_document, book_schema
 from optdsl.plugins import registry
 
 PLUGIN = """

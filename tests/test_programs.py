@@ -11,9 +11,10 @@ from books import SMALL
 from pyomo.gdp import Disjunction
 
 import optdsl as od
-from optdsl.solvers import compiling, walking
-from optdsl.solvers.compiling import Compiled, Unread
-from optdsl.solvers.program import Program
+from optdsl.backends import matrix_form as compiling
+from optdsl.backends import model_walk as walking
+from optdsl.backends.matrix_form import Compiled, Unread
+from optdsl.backends.program import Program
 
 
 def nested():
@@ -95,7 +96,7 @@ def test_the_matrix_is_kept_until_the_program_changes():
 def test_scipy_loads_late_and_only_in_part():
     script = """
 import sys, optdsl as od
-from optdsl.solvers.program import Program
+from optdsl.backends.program import Program
 od.clear(od.generate.option_chain())
 print("scipy" in sys.modules)
 hooks = list(sys.meta_path)

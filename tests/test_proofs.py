@@ -9,7 +9,10 @@ import pytest
 from books import INSTALLED, near
 
 import optdsl as od
-from optdsl.speedups import batch_search, boxes, branching, price_cells, ratio_cells
+from optdsl.mechanisms.auction import boxes, price_cells
+from optdsl.mechanisms.batch import ratio_cells
+from optdsl.mechanisms.batch import searches as batch_search
+from optdsl.optimiser import branch_and_bound as branching
 
 seeds = pytest.mark.parametrize("seed", range(*map(int, os.environ.get("OPTDSL_SEEDS", "0:2").split(":"))))
 

@@ -9,10 +9,10 @@ import pytest
 from pyomo.gdp import Disjunct, Disjunction
 
 import optdsl as od
-from optdsl.base.clock import Clock
-from optdsl.solvers.config import load_config
-from optdsl.solvers.engine import Engine
-from optdsl.solvers.program import Goal, Program
+from optdsl.backends.config import load_config
+from optdsl.backends.engine import Engine
+from optdsl.backends.program import Goal, Program
+from optdsl.util.clock import Clock
 
 scip = pytest.mark.skipif(
     not any(own.name == "scip" and own.installed for own in od.installed_solvers()), reason="needs SCIP"

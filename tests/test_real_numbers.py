@@ -8,8 +8,8 @@ from books import INSTALLED, near
 from oracles import options_profit
 
 import optdsl as od
-from optdsl.solvers import outer
-from optdsl.speedups import branching
+from optdsl.backends import outer
+from optdsl.optimiser import branch_and_bound as branching
 
 every_solver = pytest.mark.parametrize("solver", INSTALLED)
 

@@ -11,7 +11,7 @@ import pytest
 import yaml
 
 import optdsl as od
-from optdsl.solvers.config import load_config
+from optdsl.backends.config import load_config
 
 RELEASED = Path(__file__).with_name("released")
 BOOKS = ["options.json", "baskets.json", "auction.yaml", "batch.json", "conditions.yaml"]

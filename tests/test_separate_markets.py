@@ -8,7 +8,7 @@ import pytest
 from books import near
 
 import optdsl as od
-from optdsl.solving import session
+from optdsl.optimiser import session
 
 
 @pytest.fixture
@@ -122,7 +122,7 @@ def test_a_rule_gives_way_only_in_the_market_that_needs_it(splits):
 
 
 def test_markets_that_are_reached_late_are_valid_and_not_proved(splits, monkeypatch):
-    monkeypatch.setattr("optdsl.solving.markets._LATE", -1)
+    monkeypatch.setattr("optdsl.optimiser.markets._LATE", -1)
     book = day("auction", range(3), 0, epsilon=1e-4)
     result = od.clear(book)
     assert splits() == 3

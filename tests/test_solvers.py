@@ -16,13 +16,13 @@ from books import INSTALLED, OTHER, SMALL, example_1, example_3, near, needs_oth
 from pyomo.contrib.solver.common.factory import SolverFactory
 
 import optdsl as od
-from optdsl.base.clock import Clock
-from optdsl.solvers import pyomo_apis
-from optdsl.solvers.config import Entry, config_schema, load_config
-from optdsl.solvers.engine import Engine
-from optdsl.solvers.program import Goal, Program
-from optdsl.solvers.request import Request
-from optdsl.solvers.simplicial import solve_by_lps
+from optdsl.backends import pyomo_apis
+from optdsl.backends.config import Entry, config_schema, load_config
+from optdsl.backends.engine import Engine
+from optdsl.backends.program import Goal, Program
+from optdsl.backends.request import Request
+from optdsl.backends.simplicial import solve_by_lps
+from optdsl.util.clock import Clock
 
 ROOT = Path(__file__).parent.parent
 VIA_PYOMO = {"solvers": {"new": {"pyomo": "highs", "api": "new"}, "old": {"pyomo": "appsi_highs", "api": "legacy"}}}

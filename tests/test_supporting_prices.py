@@ -12,10 +12,10 @@ from books import INSTALLED, near
 from scipy.optimize import linprog
 
 import optdsl as od
-from optdsl.pricing import fewer_blocks, supported
-from optdsl.pricing.dual_face import dual_face
-from optdsl.solvers.program import Program
-from optdsl.solving import session, stages
+from optdsl.backends.program import Program
+from optdsl.optimiser import session, stages
+from optdsl.parts.pricings import fewer_blocks, supported
+from optdsl.parts.pricings.dual_face import dual_face
 
 both = pytest.mark.parametrize("pricing", ["marginal", "uniform"])
 WHOLE = [od.AllOrNone()]
@@ -317,7 +317,7 @@ def test_a_large_day_needs_one_more_milp_for_all_its_later_stages(pricing, watch
     firsts = watch(stages, "on_only_choice")
     quick = cleared(book, od.Welfare().without(od.Pooling))
     assert firsts[-1].face is not None
-    monkeypatch.setattr("optdsl.solving.choices._LARGE", 10**9)
+    monkeypatch.setattr("optdsl.optimiser.only_choice._LARGE", 10**9)
     plain = cleared(book, od.Welfare().without(od.Pooling))
     assert (quick.objective, quick.volume) == near((plain.objective, plain.volume), 1e-9)
     assert quick.prices == near(plain.prices)

@@ -15,7 +15,7 @@ import pytest
 from books import example_3, near, parity, ring
 
 import optdsl as od
-from optdsl.words.search import Shortlist
+from optdsl.model.words.search import Shortlist
 
 
 class Welfare(od.Objective):

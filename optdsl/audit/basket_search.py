@@ -9,10 +9,10 @@ from collections.abc import Mapping, Sequence
 import highspy
 import numpy as np
 
-from optdsl.base.clock import Clock
-from optdsl.base.errors import SolverError
-from optdsl.base.tolerances import AUDIT_FINE, DUST, NOISE, ROUNDING, SINGULAR, TIGHT
 from optdsl.market.canonical import Piece
+from optdsl.util.clock import Clock
+from optdsl.util.errors import SolverError
+from optdsl.util.tolerances import AUDIT_FINE, DUST, NOISE, ROUNDING, SINGULAR, TIGHT
 
 _Numbers = Sequence[float] | np.ndarray
 _MOST_VERTICES = 300_000

@@ -6,9 +6,9 @@ import math
 from collections.abc import Iterable, Iterator, Sequence
 from typing import TypeGuard
 
-from optdsl.base.tolerances import AUDIT, AUDIT_FINE
 from optdsl.market.clearing import Clearing, Trade
 from optdsl.market.orders import Order
+from optdsl.util.tolerances import AUDIT, AUDIT_FINE
 
 
 def is_number(value: object) -> TypeGuard[float]:

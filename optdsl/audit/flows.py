@@ -6,10 +6,10 @@ import math
 from collections import defaultdict
 from collections.abc import Iterator
 
-from optdsl.base.tolerances import AUDIT, AUDIT_FINE, NOISE
 from optdsl.market.canonical import CASH
 from optdsl.market.clearing import Clearing
 from optdsl.market.positions import net_position
+from optdsl.util.tolerances import AUDIT, AUDIT_FINE, NOISE
 
 _FINE = 3 * AUDIT_FINE
 

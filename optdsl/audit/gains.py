@@ -8,9 +8,9 @@ from collections.abc import Iterator
 
 from optdsl.audit.payments import Terms, fixed_costs
 from optdsl.audit.prices import price_terms
-from optdsl.base.tolerances import AUDIT
 from optdsl.market.clearing import Clearing
 from optdsl.market.links import families_in
+from optdsl.util.tolerances import AUDIT
 
 
 def families_of(result: Clearing) -> list[list[str]]:

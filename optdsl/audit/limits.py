@@ -7,11 +7,11 @@ from collections.abc import Callable, Iterator
 
 from optdsl.audit.common import is_number, relaxations_in
 from optdsl.audit.prices import price_terms
-from optdsl.base.tolerances import AUDIT, AUDIT_FINE, ROUNDING
 from optdsl.market.clearing import Clearing
 from optdsl.market.groups import Interval
 from optdsl.market.orders import Order
 from optdsl.market.swaps import swap_of
+from optdsl.util.tolerances import AUDIT, AUDIT_FINE, ROUNDING
 
 
 def gave_way(result: Clearing, name: str) -> bool:

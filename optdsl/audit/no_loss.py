@@ -6,12 +6,12 @@ import math
 from collections.abc import Iterator, Mapping
 
 from optdsl.audit.common import differs, is_number
-from optdsl.base.errors import InputError
-from optdsl.base.tolerances import AUDIT_FINE, NOISE
 from optdsl.market.clearing import Clearing
 from optdsl.market.exercise import cover_of
 from optdsl.market.markets import discount
 from optdsl.market.positions import Curve, Position, net_position, size_of
+from optdsl.util.errors import InputError
+from optdsl.util.tolerances import AUDIT_FINE, NOISE
 
 
 def takings(result: Clearing) -> list[float]:

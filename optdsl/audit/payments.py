@@ -7,10 +7,10 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from optdsl.audit.common import differs, is_number
-from optdsl.base.tolerances import AUDIT, DUST
 from optdsl.market.clearing import Clearing, Trade
 from optdsl.market.links import commitment_costs
 from optdsl.market.orders import Order
+from optdsl.util.tolerances import AUDIT, DUST
 
 Terms = dict[str, list[float]]
 Deal = tuple[Order, float, float | None, float | None]

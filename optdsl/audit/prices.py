@@ -11,13 +11,13 @@ from itertools import pairwise
 import numpy as np
 
 from optdsl.audit.common import differs, is_number
-from optdsl.base.numbers import Number
-from optdsl.base.tolerances import AUDIT, AUDIT_FINE, DUST, NOISE
 from optdsl.market.atoms import Atoms
 from optdsl.market.canonical import payoff_range
 from optdsl.market.clearing import Clearing
 from optdsl.market.instruments import Asset, BinaryCall, Call, Cash, Forward
 from optdsl.market.orders import Order
+from optdsl.util.numbers import Number
+from optdsl.util.tolerances import AUDIT, AUDIT_FINE, DUST, NOISE
 
 _Family = tuple[tuple[tuple[str, Number], ...], date | None]
 

@@ -9,14 +9,14 @@ from optdsl.audit.gains import families_of, order_gains
 from optdsl.audit.limits import left_out_faults, margins
 from optdsl.audit.payments import fixed_costs
 from optdsl.audit.prices import price_terms
-from optdsl.base.tables import some
-from optdsl.base.tolerances import AUDIT, AUDIT_FINE, ROUNDING
 from optdsl.market.book import Book
 from optdsl.market.clearing import Clearing
 from optdsl.market.conditions import LeastFill, OneCancelsOther, WholeLots
 from optdsl.market.links import Commitment, least_fill
 from optdsl.market.orders import Order
 from optdsl.market.price_caps import worst_price
+from optdsl.util.tables import some
+from optdsl.util.tolerances import AUDIT, AUDIT_FINE, ROUNDING
 
 
 def rests_on_trust(result: Clearing) -> bool:

@@ -6,8 +6,8 @@ import gc
 import os
 import sys
 
-from optdsl.base.errors import InputError, OptdslError
-from optdsl.base.tables import printable
+from optdsl.util.errors import InputError, OptdslError
+from optdsl.util.tables import printable
 
 
 def main() -> None:

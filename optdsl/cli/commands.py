@@ -6,11 +6,11 @@ import typer
 from typer import Argument
 
 import optdsl as od
-from optdsl.base.errors import InputError, OptdslError, naming
-from optdsl.base.tables import Table, printable
 from optdsl.cli.flags import Reading, Real, Solving, Spreading, Terms, Text, Texts, Writing, flag, with_groups
 from optdsl.cli.inputs import Inputs
 from optdsl.cli.plugins import Plugins
+from optdsl.util.errors import InputError, OptdslError, naming
+from optdsl.util.tables import Table, printable
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
 
@@ -50,7 +50,7 @@ def clear(
     objective: Annotated[Text, flag("Token batch: what to make the most of first.", "value|score")] = None,
 ) -> None:
     """Clear each market in the files, and report the trades."""
-    from optdsl.cli import running
+    from optdsl.cli import session as running
 
     markets = Inputs(files, reading, terms, plugins.rules)
     running.require_writable(markets, **vars(writing), next=next_, solution=solution)
@@ -90,7 +90,7 @@ def quote(
     option: Annotated[Texts, flag("Quote only this, from all the files: 'call AAPL+2*MSFT 300'.", "OPTION")] = None,
 ) -> None:
     """Find the best bid and ask that each options market supports."""
-    from optdsl.cli import running
+    from optdsl.cli import session as running
 
     markets = Inputs(files, reading, terms, plugins.rules)
     running.require_writable(markets, **vars(writing))
@@ -112,7 +112,7 @@ def check(
     plugins: Plugins,
 ) -> None:
     """Check a result against its file, without the model."""
-    from optdsl.runs.checking import taken_on_trust
+    from optdsl.api.check import taken_on_trust
 
     markets = list(Inputs([file], reading, terms, plugins.rules))
     faults = od.check(markets, result)
@@ -182,7 +182,7 @@ def compare(
     plot: Annotated[Text, flag("Draw the comparison, as .png, .svg or .pdf.", "OUT")] = None,
 ) -> None:
     """Compare solvers and formulations, or mechanisms: --mechanism auction,welfare,welfare:vcg."""
-    from optdsl.cli import running
+    from optdsl.cli import session as running
 
     names = [name.strip() for name in reading.mechanism.split(",")] if reading.mechanism else []
     reading.mechanism = names[0].partition(":")[0] if names else None  # the files are read as for the first
@@ -211,7 +211,7 @@ def compare(
 @app.command()
 def solvers(config: Annotated[Text, flag("The solver configuration.", "FILE")] = None) -> None:
     """Show which solvers are installed, and how to install the rest."""
-    from optdsl.solvers.config import describe_source
+    from optdsl.backends.config import describe_source
 
     rows = [
         (

@@ -11,8 +11,8 @@ from typer import Option
 from typer.models import OptionInfo
 
 import optdsl as od
-from optdsl.base.clock import Clock
-from optdsl.base.errors import InputError
+from optdsl.util.clock import Clock
+from optdsl.util.errors import InputError
 
 if TYPE_CHECKING:
     from optdsl.market.markets import Markets
@@ -111,7 +111,7 @@ class Solving:
 
     def left(self) -> float | None:
         """The time limit, less what reading has taken."""
-        from optdsl.solvers.config import load_config  # slow: it loads pydantic
+        from optdsl.backends.config import load_config  # slow: it loads pydantic
 
         seconds = load_config(self.config).time_limit if self.time_limit is None else self.time_limit
         return None if seconds is None else max(Clock(seconds).left - (time.monotonic() - self.started), 0)

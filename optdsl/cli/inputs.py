@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import optdsl as od
-from optdsl.base.errors import InputError
 from optdsl.cli.flags import Reading, Terms
+from optdsl.util.errors import InputError
 
 if TYPE_CHECKING:
     from optdsl.market.book import Book

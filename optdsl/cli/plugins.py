@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from typing import Annotated
 
 import optdsl as od
-from optdsl.base.errors import InputError, naming
 from optdsl.cli.flags import Texts, flag
+from optdsl.util.errors import InputError, naming
 
 
 @dataclass

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import random
 
-from optdsl.base.errors import InputError
 from optdsl.market.black import call_value
 from optdsl.market.book import Book
 from optdsl.market.instruments import Call, Forward, Instrument, Put
+from optdsl.util.errors import InputError
 
 _SPOT, _TICK = 100, 0.05
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 import random
 
-from optdsl.base.errors import InputError
 from optdsl.market.book import Book
+from optdsl.util.errors import InputError
 
 
 def batch_book(assets: int = 5, orders: int = 100, *, scatter: float = 0.05, seed: int = 0) -> Book:

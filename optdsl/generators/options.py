@@ -9,18 +9,18 @@ from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import replace
 
-from optdsl.base.errors import InputError
-from optdsl.base.numbers import show
-from optdsl.base.tolerances import FEASIBLE
+from optdsl.api.one_market import build, open_engine, solve
+from optdsl.backends.config import ConfigSource
 from optdsl.market.black import call_value
 from optdsl.market.book import Book, Origin
 from optdsl.market.instruments import Call, Contract, Put
 from optdsl.market.markets import combine
 from optdsl.market.orders import Side
-from optdsl.mechanisms.options import OptionsMatch
-from optdsl.runs.quoter import quoting
-from optdsl.runs.single import build, open_engine, solve
-from optdsl.solvers.config import ConfigSource
+from optdsl.mechanisms.options.mechanism import OptionsMatch
+from optdsl.mechanisms.options.quoter import quoting
+from optdsl.util.errors import InputError
+from optdsl.util.numbers import show
+from optdsl.util.tolerances import FEASIBLE
 
 
 def option_chain(

@@ -11,11 +11,11 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from functools import cached_property
 
-from optdsl.base.errors import InputError
-from optdsl.base.tables import cell, some
 from optdsl.market.book import Book
 from optdsl.market.crossings import Offer, Ring, clashes, crossing, offers_of
 from optdsl.market.depth import Depth
+from optdsl.util.errors import InputError
+from optdsl.util.tables import cell, some
 
 Bounds = dict[str, tuple[float, float]]
 _BELOW, _ABOVE = 1e4, 100.0

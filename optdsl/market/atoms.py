@@ -7,13 +7,13 @@ from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property
 
-from optdsl.base.errors import InputError
-from optdsl.base.numbers import Exact, size
 from optdsl.market.book import Book, Listing
 from optdsl.market.canonical import CASH, Piece, canonical
 from optdsl.market.instruments import Asset, Cash, Instrument
 from optdsl.market.orders import Order
 from optdsl.market.replication import Replication, Replicator, identity
+from optdsl.util.errors import InputError
+from optdsl.util.numbers import Exact, size
 
 
 @dataclass(frozen=True)

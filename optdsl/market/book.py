@@ -9,9 +9,6 @@ from dataclasses import replace
 from itertools import islice
 from typing import Protocol, TypedDict, TypeVar, Unpack, cast
 
-from optdsl.base.errors import InputError, naming
-from optdsl.base.numbers import Number, finite, positive, show
-from optdsl.base.tables import Table, Tabular
 from optdsl.market.conditions import Condition
 from optdsl.market.data import NO_DATA, Data, data_of, with_data
 from optdsl.market.instruments import Asset, Instrument, Legs, Package
@@ -19,6 +16,9 @@ from optdsl.market.listings import Listing, Origin
 from optdsl.market.orders import Duration, Order, Side
 from optdsl.market.term_reads import note_read, noting_reads
 from optdsl.market.terms import TERMS, Terms
+from optdsl.util.errors import InputError, naming
+from optdsl.util.numbers import Number, finite, positive, show
+from optdsl.util.tables import Table, Tabular
 
 Tradable = Instrument | str | Mapping[str, Number] | Mapping[Instrument, Number] | Mapping[Instrument | str, Number]
 """An instrument, a declared name, or legs as {instrument or name: weight}. A new name is an asset."""

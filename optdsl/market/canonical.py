@@ -8,8 +8,8 @@ from datetime import date
 from fractions import Fraction
 from typing import NamedTuple
 
-from optdsl.base.numbers import Exact, exact, size
 from optdsl.market.instruments import Asset, BinaryCall, BinaryPut, Call, Contract, Instrument, Put
+from optdsl.util.numbers import Exact, exact, size
 
 
 class Piece(NamedTuple):

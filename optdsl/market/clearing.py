@@ -8,9 +8,6 @@ from contextlib import suppress
 from dataclasses import asdict, dataclass, field, fields, replace
 from typing import Literal, Self
 
-from optdsl.base.numbers import tidy
-from optdsl.base.output import Json
-from optdsl.base.tables import SHOWN_ROWS, Table, Tabular, cell
 from optdsl.market.book import Book, Origin
 from optdsl.market.boxes import box_lines
 from optdsl.market.conditions import Outcome
@@ -22,6 +19,9 @@ from optdsl.market.listings import NATIVE, Listing, name_in
 from optdsl.market.markets import skipped_lines
 from optdsl.market.orders import Order
 from optdsl.market.replication import Replication
+from optdsl.util.numbers import tidy
+from optdsl.util.output import Json
+from optdsl.util.tables import SHOWN_ROWS, Table, Tabular, cell
 
 _SHOWN_PRICES = 200
 

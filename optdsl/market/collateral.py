@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
-from optdsl.base.errors import InputError
-from optdsl.base.numbers import Number, finite
 from optdsl.market.instruments import text
 from optdsl.market.orders import Condition, Order, Outcome
 from optdsl.market.positions import Curve, position_of
+from optdsl.util.errors import InputError
+from optdsl.util.numbers import Number, finite
 
 
 @dataclass(frozen=True)

@@ -6,11 +6,11 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
-from optdsl.base.errors import InputError
-from optdsl.base.numbers import Number, finite, positive, show
-from optdsl.base.tolerances import AUDIT, ROUNDING
 from optdsl.market.instruments import Instrument, text
 from optdsl.market.orders import BookView, Condition, Order, Outcome
+from optdsl.util.errors import InputError
+from optdsl.util.numbers import Number, finite, positive, show
+from optdsl.util.tolerances import AUDIT, ROUNDING
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,9 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
-from optdsl.base.tolerances import DUST, ROUNDING
 from optdsl.market.book import Book
 from optdsl.market.swaps import swap_of
+from optdsl.util.tolerances import DUST, ROUNDING
 
 _ANY_RATE = 200.0
 """The log rate that stands for no limit."""

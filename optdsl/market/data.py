@@ -10,10 +10,10 @@ from decimal import Decimal
 from fractions import Fraction
 from numbers import Real
 
-from optdsl.base.errors import InputError
-from optdsl.base.numbers import finite, plain
-from optdsl.base.output import Json
-from optdsl.base.tables import Table
+from optdsl.util.errors import InputError
+from optdsl.util.numbers import finite, plain
+from optdsl.util.output import Json
+from optdsl.util.tables import Table
 
 _DEEPEST = 20
 

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from optdsl.base.tolerances import DUST
 from optdsl.market.crossings import Offer
+from optdsl.util.tolerances import DUST
 
 _ENOUGH = 0.99
 

@@ -10,8 +10,8 @@ import sympy
 from sympy import Expr
 from sympy.core.relational import Relational
 
-from optdsl.base.errors import InputError
-from optdsl.base.numbers import Number, rational
+from optdsl.util.errors import InputError
+from optdsl.util.numbers import Number, rational
 
 Contract = tuple[str, str | Mapping[str, Number], Fraction, str | None]
 """A kind, an underlying, a strike and an expiry."""

@@ -3,11 +3,11 @@
 import random
 from itertools import pairwise
 
-from optdsl.base.errors import InputError
-from optdsl.base.numbers import rational, show
 from optdsl.market.canonical import canonical
 from optdsl.market.derivation import NotPiecewiseLinear, exact_payoff
 from optdsl.market.instruments import Instrument, elements_of, price_of
+from optdsl.util.errors import InputError
+from optdsl.util.numbers import rational, show
 
 
 def counterexample(left: Instrument, right: Instrument) -> str | None:

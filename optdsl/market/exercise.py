@@ -10,8 +10,6 @@ from __future__ import annotations
 
 from fractions import Fraction
 
-from optdsl.base.errors import InputError
-from optdsl.base.numbers import exact
 from optdsl.market.book import Book
 from optdsl.market.instruments import (
     Asset,
@@ -25,6 +23,8 @@ from optdsl.market.instruments import (
     Put,
     spell,
 )
+from optdsl.util.errors import InputError
+from optdsl.util.numbers import exact
 
 
 def cover_of(element: Instrument) -> str:

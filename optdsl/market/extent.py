@@ -5,9 +5,9 @@ from __future__ import annotations
 import statistics
 from collections.abc import Mapping
 
-from optdsl.base.errors import InputError
-from optdsl.base.tolerances import DUST
 from optdsl.market.book import Book
+from optdsl.util.errors import InputError
+from optdsl.util.tolerances import DUST
 
 SIZES = 1e15
 """The most that one order's size may be, as a multiple of another's or of a lot."""

@@ -10,12 +10,12 @@ from fractions import Fraction
 from functools import cached_property
 from typing import NamedTuple
 
-from optdsl.base.numbers import Exact, Number, exact, size
 from optdsl.market.atoms import Atoms, Reduced
 from optdsl.market.book import Book
 from optdsl.market.instruments import spell
 from optdsl.market.orders import Order
 from optdsl.market.replication import Replication
+from optdsl.util.numbers import Exact, Number, exact, size
 
 _Weights = tuple[tuple[str, Fraction], ...]
 _Ladder = dict[Exact | None, list["Member"]]

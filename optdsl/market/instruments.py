@@ -9,8 +9,8 @@ from datetime import date, datetime
 from fractions import Fraction
 from typing import TYPE_CHECKING, ClassVar, Self
 
-from optdsl.base.errors import InputError
-from optdsl.base.numbers import Exact, Number, exact, finite, rational, show
+from optdsl.util.errors import InputError
+from optdsl.util.numbers import Exact, Number, exact, finite, rational, show
 
 if TYPE_CHECKING:
     from sympy import Expr

@@ -7,12 +7,12 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
-from optdsl.base.errors import InputError
-from optdsl.base.numbers import Number, finite, show, tidy
-from optdsl.base.tolerances import AUDIT
 from optdsl.market.book import Book
 from optdsl.market.conditions import LeastFill
 from optdsl.market.orders import Condition, Order, Outcome
+from optdsl.util.errors import InputError
+from optdsl.util.numbers import Number, finite, show, tidy
+from optdsl.util.tolerances import AUDIT
 
 COSTS = "the cost of a commitment"
 """A book with one asks for a part that honours it, as it does with a term."""

@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import date
 
-from optdsl.base.tables import cell
 from optdsl.market.data import NO_DATA, Data
 from optdsl.market.instruments import Instrument
+from optdsl.util.tables import cell
 
 
 @dataclass(frozen=True)

@@ -8,10 +8,10 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date
 
-from optdsl.base.errors import InputError
-from optdsl.base.tables import Table, Tabular
 from optdsl.market.book import Book, Origin
 from optdsl.market.instruments import Contract, Legs
+from optdsl.util.errors import InputError
+from optdsl.util.tables import Table, Tabular
 
 
 @dataclass(frozen=True, repr=False)

@@ -7,12 +7,12 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Literal, Protocol
 
-from optdsl.base.errors import InputError
-from optdsl.base.numbers import Number, finite, show, size
-from optdsl.base.promises import withdraw
 from optdsl.market.data import NO_DATA, Data, data_of
 from optdsl.market.instruments import Legs, spell, text
 from optdsl.market.listings import Listing, Origin
+from optdsl.util.errors import InputError
+from optdsl.util.numbers import Number, finite, show, size
+from optdsl.util.promises import withdraw
 
 if TYPE_CHECKING:
     from pyomo.core.base.block import BlockData

@@ -9,8 +9,6 @@ from fractions import Fraction
 from itertools import pairwise
 from typing import TYPE_CHECKING
 
-from optdsl.base.errors import InputError
-from optdsl.base.numbers import Exact, Number, exact, finite, rational, show
 from optdsl.market.instruments import (
     BinaryCall,
     Call,
@@ -23,6 +21,8 @@ from optdsl.market.instruments import (
     price_of,
     text,
 )
+from optdsl.util.errors import InputError
+from optdsl.util.numbers import Exact, Number, exact, finite, rational, show
 
 if TYPE_CHECKING:
     from sympy import Expr

@@ -12,9 +12,9 @@ from datetime import date
 from itertools import pairwise
 from typing import ParamSpec
 
-from optdsl.base.errors import InputError, naming
-from optdsl.base.numbers import Number, exact, finite, show
 from optdsl.market.instruments import BinaryCall, BinaryPut, Call, Forward, Package, Put, Underlying, spell, weights_of
+from optdsl.util.errors import InputError, naming
+from optdsl.util.numbers import Number, exact, finite, show
 
 __all__ = [
     "bonus_certificate",

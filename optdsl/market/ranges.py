@@ -14,12 +14,12 @@ from decimal import Decimal
 from functools import cached_property, lru_cache
 from itertools import pairwise
 
-from optdsl.base.numbers import show
-from optdsl.base.tolerances import DUST, TIGHT
 from optdsl.market.book import Listing
 from optdsl.market.canonical import payoff_range
 from optdsl.market.groups import Basis, Group
 from optdsl.market.instruments import Asset, Forward
+from optdsl.util.numbers import show
+from optdsl.util.tolerances import DUST, TIGHT
 
 _NEAR = 100.0
 """A range also covers the limits that cannot trade, up to this many times the prices that can."""

@@ -5,8 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterable
 from fractions import Fraction
 
-from optdsl.base.errors import InputError
-from optdsl.base.numbers import Exact, exact, size
 from optdsl.market.instruments import (
     MAX_DEPTH,
     Asset,
@@ -22,6 +20,8 @@ from optdsl.market.instruments import (
     Put,
     net,
 )
+from optdsl.util.errors import InputError
+from optdsl.util.numbers import Exact, exact, size
 
 MAX_STEPS = 10_000
 """How many steps users' rules may take in one auction."""

@@ -6,10 +6,10 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Generic, TypeVar
 
-from optdsl.base.tables import Table, Tabular
 from optdsl.market.clearing import Clearing, Failure
 from optdsl.market.markets import skipped_lines
 from optdsl.market.summary import summary
+from optdsl.util.tables import Table, Tabular
 
 _C = TypeVar("_C", bound="Clearing", covariant=True)
 

@@ -7,9 +7,9 @@ from collections.abc import Iterable
 from itertools import pairwise
 from typing import TypedDict
 
-from optdsl.base.numbers import tidy
-from optdsl.base.tolerances import DUST
 from optdsl.market.swaps import Swap
+from optdsl.util.numbers import tidy
+from optdsl.util.tolerances import DUST
 
 
 class Ring(TypedDict):

@@ -5,9 +5,9 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 
-from optdsl.base.tables import cell
 from optdsl.market.boxes import box_lines
 from optdsl.market.clearing import Clearing
+from optdsl.util.tables import cell
 
 _PARTS = {
     "profit_without_offset": "without the offset L, so with no loan",

@@ -5,10 +5,10 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-from optdsl.base.errors import InputError
 from optdsl.market.book import Book
 from optdsl.market.instruments import Legs
 from optdsl.market.orders import Order
+from optdsl.util.errors import InputError
 
 Shares = tuple[tuple[str, float], ...]
 

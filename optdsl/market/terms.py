@@ -6,11 +6,11 @@ from dataclasses import dataclass, fields
 from datetime import date
 from typing import TYPE_CHECKING, Literal
 
-from optdsl.base.errors import InputError
-from optdsl.base.numbers import Number, finite, plain, positive
-from optdsl.base.output import Json
 from optdsl.market.instruments import day
 from optdsl.market.term_reads import note_read
+from optdsl.util.errors import InputError
+from optdsl.util.numbers import Number, finite, plain, positive
+from optdsl.util.output import Json
 
 
 @dataclass(frozen=True)

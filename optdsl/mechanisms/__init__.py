@@ -1,1 +1,1 @@
-"""The built-in mechanisms, a page each, in the public vocabulary."""
+"""The built-in mechanisms. Each folder has a page in the public words, `mechanism.py`, and the parts of its own."""

@@ -8,10 +8,10 @@ from difflib import get_close_matches
 from functools import cache
 from types import ModuleType
 
-from optdsl.base.errors import InputError
-from optdsl.base.output import PathLike
-from optdsl.plugins.importing import Address, address_of, imported
 from optdsl.plugins.kinds import ALIASES, Kind, built_in, defined_in
+from optdsl.plugins.modules import Address, address_of, imported
+from optdsl.util.errors import InputError
+from optdsl.util.output import PathLike
 
 HOW = "give --plugin MODULE_OR_FILE, or call od.load_plugin"
 

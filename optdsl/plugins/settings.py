@@ -8,10 +8,10 @@ from functools import cache, cached_property
 from types import GenericAlias
 from typing import TYPE_CHECKING, TypeVar, cast, get_type_hints
 
-from optdsl.base.errors import InputError, naming
-from optdsl.base.output import Json
 from optdsl.plugins.kinds import Kind, base_of, built_in, name_of
 from optdsl.plugins.registry import find, loaded
+from optdsl.util.errors import InputError, naming
+from optdsl.util.output import Json
 
 if TYPE_CHECKING:
     from pydantic import TypeAdapter

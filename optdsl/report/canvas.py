@@ -12,8 +12,8 @@ from matplotlib.figure import Figure
 from matplotlib.gridspec import SubplotSpec
 from numpy.typing import NDArray
 
-from optdsl.base.tables import printable
 from optdsl.market.book import Book
+from optdsl.util.tables import printable
 
 Array = NDArray[np.floating]
 

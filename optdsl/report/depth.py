@@ -10,13 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from optdsl.audit.prices import price_terms
-from optdsl.base.errors import InputError
-from optdsl.base.numbers import Number
-from optdsl.base.tolerances import AUDIT, FEASIBLE
 from optdsl.market.clearing import Clearing
 from optdsl.market.instruments import Instrument, Package
 from optdsl.market.orders import Order
 from optdsl.report.canvas import BLUE, INK, ORANGE, Array, Picture, number, short
+from optdsl.util.errors import InputError
+from optdsl.util.numbers import Number
+from optdsl.util.tolerances import AUDIT, FEASIBLE
 
 Wanted = Instrument | str | tuple[str, str] | None
 

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 from optdsl.audit.flows import balance_faults, values
 from optdsl.audit.payments import AT_EXPIRY, fixed_costs, offered, paid
-from optdsl.base.numbers import tidy
 from optdsl.market.clearing import Clearing
+from optdsl.util.numbers import tidy
 
 PARTIES = ("buyers", "sellers", "both sides", "exchange")
 FIGURES = ("volume", "welfare", "budget", *PARTIES)

@@ -7,11 +7,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from optdsl.base.tolerances import AUDIT, DUST
 from optdsl.market.canonical import Piece
 from optdsl.market.clearing import Clearing
 from optdsl.market.positions import Position, net_position
 from optdsl.report.canvas import BLUE, GREEN, INK, ORANGE, Array, Picture, number, short
+from optdsl.util.tolerances import AUDIT, DUST
 
 Prices = Mapping[str, float | Array]
 

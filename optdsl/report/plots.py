@@ -5,11 +5,11 @@ from __future__ import annotations
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from optdsl.base.errors import InputError
-from optdsl.base.output import PathLike, write_whole
 from optdsl.market.clearing import Clearing
 from optdsl.market.instruments import Instrument
 from optdsl.report.scorecard import Scorecard
+from optdsl.util.errors import InputError
+from optdsl.util.output import PathLike, write_whole
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -8,10 +8,10 @@ from functools import cached_property
 from statistics import fmean, stdev
 from typing import NamedTuple
 
-from optdsl.base.numbers import tidy
-from optdsl.base.tables import Table, Tabular
 from optdsl.market.clearing import Clearing, Failure
 from optdsl.report.gains import FIGURES, Gains, caveats, gains
+from optdsl.util.numbers import tidy
+from optdsl.util.tables import Table, Tabular
 
 
 class Mean(NamedTuple):

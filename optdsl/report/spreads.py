@@ -6,9 +6,9 @@ import math
 
 import numpy as np
 
-from optdsl.base.tolerances import DUST
 from optdsl.market.clearing import Clearing
 from optdsl.report.canvas import BLUE, GREY, INK, ORANGE, PLAIN, Array, Picture, number, short
+from optdsl.util.tolerances import DUST
 
 _LABELS = 40
 

@@ -6,15 +6,15 @@ from importlib.resources import files
 import jsonschema
 import pytest
 
-from optdsl.base.errors import InputError
-from optdsl.formats.books.models import BookFile
-from optdsl.formats.books.writing import book_document, book_schema, write_book
-from optdsl.formats.reading import read, read_book
+from optdsl.io.books.models import BookFile
+from optdsl.io.books.writer import book_document, book_schema, write_book
+from optdsl.io.reader import read, read_book
 from optdsl.market.book import Book
 from optdsl.market.conditions import AllOrNone, Condition, LeastFill, OneCancelsOther, PositionLimit, WholeLots
 from optdsl.market.instruments import Asset, BinaryPut, Call, Cash, Forward, Instrument, Put
 from optdsl.market.piecewise import PiecewiseLinear
 from optdsl.market.terms import TERMS
+from optdsl.util.errors import InputError
 
 ORDER = {"id": "a", "side": "buy", "instrument": "X", "limit": 5}
 CALL = {"type": "call", "underlying": "X", "strike": 1}

@@ -2,10 +2,10 @@ from datetime import date
 
 import pytest
 
-from optdsl.base.errors import InputError
-from optdsl.formats.chains.symbols import parse_symbol
-from optdsl.formats.tables.cells import number
-from optdsl.formats.tables.dates import find_order, lone_date
+from optdsl.io.chains.symbols import parse_symbol
+from optdsl.io.tables.cells import number
+from optdsl.io.tables.dates import find_order, lone_date
+from optdsl.util.errors import InputError
 
 
 @pytest.mark.parametrize(

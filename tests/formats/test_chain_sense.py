@@ -7,9 +7,9 @@ from datetime import date
 
 import pytest
 
-from optdsl.base import limits
-from optdsl.base.errors import InputError
-from optdsl.formats.reading import read, read_book
+from optdsl.io.reader import read, read_book
+from optdsl.util import limits
+from optdsl.util.errors import InputError
 
 DAY = "2030-01-18"
 

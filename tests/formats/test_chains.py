@@ -4,10 +4,10 @@ from datetime import date
 import pandas
 import pytest
 
-from optdsl.base.errors import InputError
-from optdsl.formats.reading import read, read_book
+from optdsl.io.reader import read, read_book
 from optdsl.market.instruments import Call, Put
 from optdsl.market.orders import Order
+from optdsl.util.errors import InputError
 
 DAY = "2030-01-18"
 CALL, PUT = "XYZ300118C00095000", "XYZ300118P00095000"

@@ -1,9 +1,9 @@
 import pytest
 
-from optdsl.base import limits
-from optdsl.base.documents import parse_json, parse_yaml, read_document
-from optdsl.base.errors import InputError
-from optdsl.base.yaml_values import dump
+from optdsl.util import limits
+from optdsl.util.documents import parse_json, parse_yaml, read_document
+from optdsl.util.errors import InputError
+from optdsl.util.yaml_values import dump
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"])

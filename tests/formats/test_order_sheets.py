@@ -1,11 +1,11 @@
 import pandas
 import pytest
 
-from optdsl.base.errors import InputError
-from optdsl.formats.reading import read, read_book
+from optdsl.io.reader import read, read_book
 from optdsl.market.book import Book
 from optdsl.market.conditions import AllOrNone, LeastFill, WholeLots
 from optdsl.market.instruments import Call, Put
+from optdsl.util.errors import InputError
 
 CLEAN = (
     "id,side,type,underlying,strike,expiry,quantity,limit,account,all_or_none\n"

@@ -4,9 +4,9 @@ from datetime import datetime
 
 import pytest
 
-from optdsl.base import limits
-from optdsl.base.errors import InputError
-from optdsl.formats.reading import read, read_book
+from optdsl.io.reader import read, read_book
+from optdsl.util import limits
+from optdsl.util.errors import InputError
 
 QUOTES = [["Type", "Strike", "Expiry", "Bid", "Ask"], ["Call", 95, datetime(2030, 1, 18), 6.5, None]]
 

@@ -1,0 +1,60 @@
+"""The mechanisms of a comparison, each under a label of its own."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+from optdsl.api.names import mechanism_for
+from optdsl.market.book import Book
+from optdsl.market.instruments import text
+from optdsl.mechanisms.auction.mechanism import StagedAuction
+from optdsl.mechanisms.welfare.mechanism import Welfare
+from optdsl.model.words.mechanism import Mechanism
+from optdsl.util.errors import InputError
+
+Choice = Mechanism | str | None
+Choices = Mapping[str, Choice] | Iterable[Choice]
+
+
+class Entrant(NamedTuple):
+    label: str
+    mechanism: Mechanism
+    books: Sequence[Book]
+
+
+def entrants(books: Sequence[Book], wanted: Choice | Choices) -> list[Entrant]:
+    """Two of one name get the labels `auction` and `auction 2`."""
+    if isinstance(wanted, Mapping):
+        found = [_entrant(books, own)._replace(label=text(label, "a label")) for label, own in wanted.items()]
+    else:
+        choices = wanted if isinstance(wanted, Iterable) and not isinstance(wanted, str) else [wanted]
+        found = [_entrant(books, choice) for choice in choices]
+    if not found:
+        raise InputError("there are no mechanisms to compare")
+    labelled: dict[str, Entrant] = {}
+    for entrant in found:
+        label, count = entrant.label, 1
+        while label in labelled:
+            label = f"{entrant.label} {(count := count + 1)}"
+        labelled[label] = entrant._replace(label=label)
+    return list(labelled.values())
+
+
+def _entrant(books: Sequence[Book], choice: Choice) -> Entrant:
+    """After a name may come a pricing or `no_replication`, each behind a colon."""
+    name, *variants = choice.split(":") if isinstance(choice, str) else [""]
+    mechanism, *others = (mechanism_for(book, name or choice) for book in books)
+    if any(other.name != mechanism.name for other in others):
+        raise InputError("the books name different mechanisms: say which to compare")
+    for variant in variants:
+        if variant != "no_replication":
+            books = [book.copy(pricing=variant) for book in books]
+        elif isinstance(mechanism, StagedAuction | Welfare):
+            mechanism = replace(mechanism, replicate=False)
+        else:
+            raise InputError(f"{choice}: no_replication is only for auction and welfare")
+    if isinstance(mechanism, Welfare) and mechanism.pricing:
+        return Entrant(f"{mechanism.name}:{mechanism.pricing}", mechanism, books)
+    return Entrant(choice if isinstance(choice, str) else mechanism.name, mechanism, books)

@@ -1,0 +1,167 @@
+"""Many independent markets, one after another or on any executor."""
+
+from __future__ import annotations
+
+import math
+import os
+import time
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sized
+from concurrent.futures import Executor
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import NotRequired, TypedDict, Unpack
+
+from optdsl.api import one_market as single
+from optdsl.api.names import mechanism_for
+from optdsl.api.result import Result
+from optdsl.api.trials import Source
+from optdsl.api.workers import INTERRUPTED, Lost, spread
+from optdsl.backends.config import Config, ConfigSource
+from optdsl.market.book import Book
+from optdsl.market.clearing import Failure
+from optdsl.market.markets import Markets, by_expiry
+from optdsl.market.results import Results
+from optdsl.market.roles import Need
+from optdsl.model.builder.export import file_name, is_folder
+from optdsl.model.builder.recipe import Stages
+from optdsl.model.words.mechanism import Mechanism
+from optdsl.model.words.part import Part
+from optdsl.optimiser.session import Progress
+from optdsl.plugins.registry import Loaded
+from optdsl.util.clock import Clock
+from optdsl.util.errors import InputError, OptdslError
+from optdsl.util.output import PathLike
+
+
+class _Options(TypedDict, total=False):
+    formulation: str | None
+    rules: Iterable[Part]
+    stages: Stages
+    progress: Progress
+
+
+class _Settings(_Options):
+    solver: str | None
+    config: Config
+    lp: NotRequired[PathLike | None]
+
+
+@dataclass(frozen=True)
+class _Job:
+    plugins: Loaded
+    """First, so that a worker has their classes before it unpickles the book."""
+    book: Book
+    function: Callable[..., Result]
+    arguments: tuple[Mechanism | str | None, ...]
+    options: _Settings
+    deadline: float | None = None
+    """On the wall clock, which other processes share."""
+    share: float = 1.0
+    """How much of the time that is left this market may take."""
+
+    def __call__(self) -> Result | Failure:
+        seconds = None if self.deadline is None else max(self.deadline - time.time(), 0) * self.share
+        try:
+            return self.function(self.book, *self.arguments, time_limit=seconds, **self.options)
+        except OptdslError as error:
+            return Failure(self.book, str(error), isinstance(error, InputError))
+        except Exception as error:  # a fault in one market, or in a user's rule, must not cost the others
+            return Failure(self.book, f"{type(error).__name__}: {error}")
+
+
+def _remotely(job: _Job) -> Result | Failure:
+    """The caller has the book already, so it need not travel back."""
+    outcome = job()
+    book = outcome.book
+    if (book.orders, book.listings) == (job.book.orders, job.book.listings):
+        book = book.copy()
+        book.orders, book.listings = {}, {}
+    return replace(outcome, book=book)
+
+
+def _reunited(job: _Job, outcome: Result | Failure) -> Result | Failure:
+    if not outcome.book.listings:
+        outcome.book.orders, outcome.book.listings = dict(job.book.orders), dict(job.book.listings)
+    if isinstance(outcome, Failure):
+        return outcome
+    options, chosen = job.options, job.arguments[0] if job.function is single.clear else "options"
+    mechanism = mechanism_for(job.book, chosen, options.get("formulation"))
+    rules, stages = tuple(options.get("rules", ())), options.get("stages")
+    return outcome.but(source=Source(mechanism, rules, stages, options["config"], options["solver"]))
+
+
+def clear_all(
+    markets: Iterable[Book] | Book,
+    mechanism: Mechanism | str | None = None,
+    *,
+    jobs: int = 1,
+    executor: Executor | None = None,
+    quote: bool = False,
+    solver: str | None = None,
+    config: ConfigSource = None,
+    time_limit: float | None = None,
+    lp: PathLike | None = None,
+    done: Callable[[Result | Failure], None] | None = None,
+    **options: Unpack[_Options],
+) -> Results[Result]:
+    """Clear each market, or with `quote` quote it. Results keep the order given; a market that fails gets a `Failure`.
+
+    `jobs` is a number of local processes, and `executor` any `concurrent.futures.Executor`. The time limit covers
+    them all, and `done` is called as each ends. Other options are those of `clear`.
+    """
+    engine = single.open_engine(config, solver, time_limit)
+    if isinstance(markets, Book):
+        markets = by_expiry(markets) if _is_by_expiry(markets, mechanism) else [markets]
+    if isinstance(markets, str | os.PathLike):
+        raise InputError("clear_all takes books: for a file, use clear_all(read(path))")
+    if jobs < 1:
+        raise InputError(f"jobs must be 1 or more, not {jobs}")
+    function, arguments = (single.quote, ()) if quote else (single.clear, (mechanism,))
+    settings: _Settings = {**options, "solver": solver, "config": engine.config}
+    work: Iterable[_Job] = (_Job(Loaded(), _book(book), function, arguments, settings) for book in markets)
+    if lp is not None or engine.clock.left < math.inf:
+        work = _planned(list(work), lp, engine.clock, jobs)
+    alone = executor is None and (jobs == 1 or (isinstance(markets, Sized) and len(markets) < 2))
+    outcomes: dict[int, Result | Failure] = {}
+    for k, job, answer in _in_turn(work) if alone else spread(_remotely, work, jobs, executor):
+        if isinstance(answer, Lost):
+            outcomes[k] = Failure(job.book, str(answer))
+        else:
+            outcomes[k] = answer if alone else _reunited(job, answer)
+        if done:
+            done(outcomes[k])
+    results = [outcomes[k] for k in sorted(outcomes)]
+    if isinstance(markets, Markets):
+        return Results(results, markets.skipped, markets.notes)
+    return Results(results, sum((Counter(result.book.origin.skipped) for result in results), Counter[str]()))
+
+
+def _is_by_expiry(book: Book, mechanism: Mechanism | str | None) -> bool:
+    return any(Need.ONE_EXPIRY in part.needs for part in mechanism_for(book, mechanism).parts(book))
+
+
+def _book(book: object) -> Book:
+    if not isinstance(book, Book):
+        raise InputError(f"clear_all takes books, not a {type(book).__name__}")
+    return book
+
+
+def _planned(work: list[_Job], lp: PathLike | None, clock: Clock, jobs: int) -> Iterator[_Job]:
+    """Each job with a place of its own for LP files, and up to three times its fair share of the time that is left."""
+    if lp is not None and len(work) > 1 and not is_folder(lp):
+        raise InputError(f"{lp}: there are {len(work)} markets, so LP files need a folder")
+    deadline = None if clock.left == math.inf else time.time() + clock.left
+    rest = sum(len(job.book.orders) + 1 for job in work)
+    for number, job in enumerate(work, 1):
+        own = lp if lp is None or len(work) == 1 else Path(lp, f"{number:03}-{file_name(job.book.title)}")
+        size = len(job.book.orders) + 1
+        yield replace(job, options={**job.options, "lp": own}, deadline=deadline, share=min(3 * jobs * size / rest, 1))
+        rest -= size
+
+
+def _in_turn(work: Iterable[_Job]) -> Iterator[tuple[int, _Job, Result | Failure | Lost]]:
+    jobs = list(work)
+    with (clock := Clock()).running():
+        for k, job in enumerate(jobs):
+            yield k, job, INTERRUPTED if clock.expired else job()

@@ -1,0 +1,163 @@
+"""Building, clearing and quoting one market."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+from optdsl.api.names import mechanism_for
+from optdsl.api.plan import plan, priced_recipe
+from optdsl.api.quotes import Quotes, quote_model
+from optdsl.api.records import recorded
+from optdsl.api.result import Given, Result
+from optdsl.api.trials import Source
+from optdsl.backends.config import ConfigSource, load_config
+from optdsl.backends.engine import Engine
+from optdsl.market.book import Book
+from optdsl.market.clearing import Clearing
+from optdsl.market.extent import require_in_range
+from optdsl.market.instruments import Instrument
+from optdsl.model.blocks.model import Model
+from optdsl.model.builder.composition import compose
+from optdsl.model.builder.recipe import Recipe, Stages, recipe_of
+from optdsl.model.words.mechanism import Mechanism
+from optdsl.model.words.part import Part
+from optdsl.optimiser.audit import as_edited
+from optdsl.optimiser.driver import fallback_note, solve_on
+from optdsl.optimiser.session import Progress
+from optdsl.optimiser.shortlist import clear_shortlist, leaving_time_to_check
+from optdsl.plugins.registry import is_loaded
+from optdsl.util.clock import Clock
+from optdsl.util.errors import AuditError, InputError, SolverError
+from optdsl.util.output import PathLike
+
+
+def open_engine(config: ConfigSource, solver: str | None, time_limit: float | None) -> Engine:
+    settings = load_config(config)
+    return Engine(settings, Clock(settings.time_limit if time_limit is None else time_limit), solver)
+
+
+def build(
+    book: Book,
+    mechanism: Mechanism | str | None = None,
+    *,
+    formulation: str | None = None,
+    rules: Iterable[Part] = (),
+    stages: Stages = None,
+) -> Model:
+    """Compose a Pyomo model from the book, by the mechanism that it names or by this one.
+
+    `rules` join the mechanism's own. `stages` replaces its objectives: name those to keep, and add your own.
+    """
+    return compose(_in_range(plan(book, mechanism_for(book, mechanism, formulation), rules, stages)), book)
+
+
+def _in_range(recipe: Recipe) -> Recipe:
+    """A batch's orders are measured in value, once its prices have bounds."""
+    if not recipe.by_value:
+        require_in_range(recipe.book)
+    return recipe
+
+
+def clear(
+    book: Book,
+    mechanism: Mechanism | str | None = None,
+    *,
+    formulation: str | None = None,
+    rules: Iterable[Part] = (),
+    stages: Stages = None,
+    solver: str | None = None,
+    config: ConfigSource = None,
+    time_limit: float | None = None,
+    lp: PathLike | None = None,
+    progress: Progress = None,
+) -> Result:
+    """`build` and `solve` in one step. The time limit covers both."""
+    engine = open_engine(config, solver, time_limit)
+    recipe = _in_range(plan(book, mechanism_for(book, mechanism, formulation), rules, stages))
+    notes = []
+    try:
+        if lp is None and (result := clear_shortlist(recipe, engine, progress)):
+            return _remembering(result, recipe, engine)
+    except (SolverError, AuditError) as error:
+        notes.append(fallback_note(error))
+    model = compose(recipe)
+    with leaving_time_to_check(engine, recipe.book):
+        whole = solve_on(engine, model, lp, progress)
+    return _remembering(whole.adding(notes=notes), recipe, engine)
+
+
+def _remembering(result: Clearing, recipe: Recipe, engine: Engine, model: Model | None = None) -> Result:
+    source = Source(recipe.mechanism, recipe.added_rules, recipe.asked_stages, engine.config, engine.wishes[-1], model)
+    named = {"plugin": is_loaded("mechanism", result.mechanism), **recorded(recipe)}
+    result = result.adding(notes=engine.config.notes)
+    return Result(**{**vars(result), "known": {}, **named}, source=source, given=_as_given(recipe))
+
+
+def _as_given(recipe: Recipe) -> Given | None:
+    """What the parts changed in the book, as it was before. The next book must not inherit that."""
+    given, book = recipe.given, recipe.book
+    if given is None:
+        return None
+    listings = {name: listing for name, listing in given.listings.items() if book.listings.get(name) is not listing}
+    return Given(given.terms, listings)
+
+
+def solve(
+    model: Model,
+    *,
+    solver: str | None = None,
+    config: ConfigSource = None,
+    time_limit: float | None = None,
+    lp: PathLike | None = None,
+    progress: Progress = None,
+) -> Result:
+    """Solve each stage in turn, load the solution into the model, and audit it.
+
+    `solver` names an entry of solvers.yaml, and `config` is another such file or a mapping. At the `time_limit`, or on
+    Ctrl-C, the result is the best valid one so far. `lp` is a file for the first stage, or a folder for all.
+    """
+    return _solved(open_engine(config, solver, time_limit), model, lp, progress)
+
+
+def _solved(engine: Engine, model: Model, lp: PathLike | None, progress: Progress) -> Result:
+    recipe = priced_recipe(model)
+    result = solve_on(engine, model, lp, progress, recipe=recipe)
+    recipe, off = as_edited(model, recipe)
+    if asked := [rule.name for rule in recipe.book.rules if rule.name in off]:
+        raise InputError(f"the rule {asked[0]} is switched off, and the book asks for it: take it out of `book.rules`")
+    kept = [rule for rule in recipe.added_rules if rule.name not in off]
+    if gone := set(off) - {rule.name for rule in recipe.added_rules}:
+        recipe = replace(recipe, mechanism=recipe.mechanism.without(*gone))
+    if not hasattr(model, "recipe"):
+        kept = list(recipe.rules)
+        recipe = replace(recipe, mechanism=Mechanism("custom", stages=[], pricing=recipe.pricing))
+    return _remembering(result, replace(recipe, added_rules=tuple(kept)), engine, model)
+
+
+def quote(
+    market: Book | Model,
+    *instruments: Instrument | str,
+    formulation: str | None = None,
+    solver: str | None = None,
+    config: ConfigSource = None,
+    time_limit: float | None = None,
+    lp: PathLike | None = None,
+    progress: Progress = None,
+) -> Quotes:
+    """The best bid and ask for these payoffs, listed or not, or else for all that the book lists.
+
+    `market` is an options book, or a model of one with constraints of your own.
+    """
+    engine = open_engine(config, solver, time_limit)
+    if isinstance(market, Book) and market.mechanism not in (None, "options"):
+        raise InputError(f"quotes are for an options book, and the mechanism of this one is {market.mechanism}")
+    model = build(market, "options", formulation=formulation) if isinstance(market, Book) else market
+    book = recipe_of(model).book
+    for wanted in instruments:
+        if not isinstance(wanted, Instrument) and (not isinstance(wanted, str) or wanted not in book.listings):
+            raise InputError(f"cannot quote {wanted!r}: each argument is an instrument, or a name in the book")
+    payoffs = [book.instrument(wanted) if isinstance(wanted, str) else wanted for wanted in instruments]
+    quotes = quote_model(model, engine, _solved(engine, model, lp, progress), payoffs or None, progress)
+    quotes = quotes.adding(notes=engine.config.notes)
+    return quotes.but(source=replace(quotes.source, model=None)) if quotes.source and model is not market else quotes

@@ -1,0 +1,45 @@
+"""A clearing that remembers how it was reached, so that it can be questioned."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from optdsl.api.explanation import Explanation, explain
+from optdsl.api.trials import Source
+from optdsl.market.book import Book
+from optdsl.market.clearing import Clearing
+from optdsl.market.listings import Listing
+from optdsl.market.next_book import carry_over
+from optdsl.market.terms import Terms
+
+
+class Given(NamedTuple):
+    """A book's terms, and those of its listings that a part changed, as they were before."""
+
+    terms: Terms
+    listings: Mapping[str, Listing]
+
+
+@dataclass(frozen=True, repr=False)
+class Result(Clearing):
+    """The checked outcome of one market. Print it for a report."""
+
+    source: Source | None = field(default=None, compare=False)
+    given: Given | None = field(default=None, compare=False, kw_only=True)
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**super().__getstate__(), "source": None}  # a user's rules and stages may not pickle
+
+    def explain(self, id: str, *, time_limit: float | None = 60) -> Explanation:
+        """Why this order filled or did not, and the limit at which it would trade. It clears again to see."""
+        return explain(self, self.source, id, time_limit)
+
+    def next_book(self) -> Book:
+        """The book for the next auction: what is left of the orders that stay, with these prices as the previous."""
+        book = self.book.copy()
+        if self.given is not None:
+            book.terms = self.given.terms
+            book.listings.update(self.given.listings)
+        return carry_over(self.but(book=book))

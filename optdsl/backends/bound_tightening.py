@@ -1,0 +1,107 @@
+"""Bound tightening: each column within what the others in its rows allow, and each big-M no larger than it needs.
+
+An order of 10^12 can trade no more than the other side offers. Once that is its bound, the program is no longer wide.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from optdsl.backends.program import Array, Program, smallest_by
+from optdsl.util.tolerances import FEASIBLE, NOISE
+
+_ROUNDS = 500
+"""A ladder of limits is decided one rung in a round."""
+_WORTHWHILE = 0.1
+"""A continuous column's bound moves only if that takes off this share of its range."""
+_SHRINK = 10.0
+"""A solver gets a continuous column's new bounds only if they are this many times closer than the old."""
+_LEAST_RANGE = 10.0
+"""In grains."""
+
+
+def tightened(program: Program, grains: Array) -> Program | None:
+    """The same feasible points within tighter bounds; `None` if that shows that there are none.
+
+    Only integers and large columns get new bounds. A thin range, or one that almost binds, is hard on a solver.
+    """
+    bounds = _implied(program)
+    if bounds is None:
+        return None
+    lower, upper = bounds
+    with np.errstate(invalid="ignore"):
+        ranges = upper - lower
+        room = np.where(program.integer | (ranges == 0), 0, np.maximum(ranges / 2, _LEAST_RANGE * grains))
+        worthwhile = program.integer | (_SHRINK * (ranges + room) < program.upper - program.lower)
+    lower = np.where(worthwhile, np.maximum(program.lower, lower - room), program.lower)
+    upper = np.where(worthwhile, np.minimum(program.upper, upper + room), program.upper)
+    return _with_smaller_big_ms(program.but(lower=lower, upper=upper))
+
+
+def _implied(program: Program) -> tuple[Array, Array] | None:
+    rows = _OneSided(program)
+    lower = program.lower.copy()
+    upper = program.upper.copy()
+    for _ in range(_ROUNDS):
+        implied_lower, implied_upper = rows.implied_bounds(lower, upper)
+        implied_lower = np.where(program.integer, np.ceil(implied_lower - FEASIBLE), implied_lower)
+        implied_upper = np.where(program.integer, np.floor(implied_upper + FEASIBLE), implied_upper)
+        new_lower = np.maximum(lower, implied_lower)
+        new_upper = np.minimum(upper, implied_upper)
+        if (new_lower > new_upper).any():
+            return None
+
+        with np.errstate(invalid="ignore"):
+            shorter = new_upper - new_lower < (1 - _WORTHWHILE) * (upper - lower)
+        moved = np.where(program.integer, (new_lower > lower) | (new_upper < upper), shorter)
+        if not moved.any():
+            break
+        lower[moved] = new_lower[moved]
+        upper[moved] = new_upper[moved]
+    return lower, upper
+
+
+class _OneSided:
+    """Each finite side of each row, as `Σ entry·x ≤ side`."""
+
+    def __init__(self, program: Program) -> None:
+        self.side = np.append(program.row_upper, -program.row_lower)
+        row = np.append(program.row, program.row + program.height)
+        kept = np.isfinite(self.side)[row]
+        self.row = row[kept]
+        self.col = np.tile(program.col, 2)[kept]
+        self.entry = np.append(program.entry, -program.entry)[kept]
+
+    def implied_bounds(self, lower: Array, upper: Array) -> tuple[Array, Array]:
+        """How far each column can go, with the others of each row at their most helpful bounds."""
+        row, col, entry = self.row, self.col, self.entry
+        rising = entry > 0
+        least = entry * np.where(rising, lower[col], upper[col])
+        unbounded = np.isinf(least)
+        least[unbounded] = 0
+        total = np.bincount(row, least, len(self.side))
+        noise = NOISE * (np.bincount(row, np.abs(least), len(self.side)) + np.abs(self.side))
+        others_unbounded = np.bincount(row, unbounded, len(self.side))[row] > unbounded
+        room = np.where(others_unbounded, np.inf, (self.side - total + noise)[row] + least)
+        implied_upper = smallest_by(col[rising], room[rising] / entry[rising], len(lower))
+        implied_lower = -smallest_by(col[~rising], room[~rising] / -entry[~rising], len(lower))
+        return implied_lower, implied_upper
+
+
+def _with_smaller_big_ms(program: Program) -> Program:
+    """In `terms ≤ side + M·b`, M need be no more than the most by which the terms can pass the side."""
+    sign = np.where(np.isfinite(program.row_upper), 1.0, -1.0)
+    side = np.where(sign > 0, program.row_upper, -program.row_lower)
+    one_sided = np.isfinite(program.row_upper) != np.isfinite(program.row_lower)
+    if program.anchor:
+        one_sided[program.anchor.rows] = False
+
+    entry = program.entry * sign[program.row]
+    most = entry * np.where(entry > 0, program.upper[program.col], program.lower[program.col])
+    excess = program.by_row(most) - np.where(one_sided, side, 0)
+    needed = (1.01 * excess + NOISE * program.by_row(np.abs(most)))[program.row]
+    binary = program.integer & (program.lower == 0) & (program.upper == 1)
+    large = one_sided[program.row] & binary[program.col] & (needed > 0) & (-entry > 2 * needed)
+    if not large.any():
+        return program
+    return program.but(entry=np.where(large, -needed * sign[program.row], program.entry))

@@ -1,0 +1,46 @@
+"""Costs that dwarf the others, as a stub quote's does.
+
+If an optimum under a smaller cost already has such a column at the bound that its cost pushes it to, it is an optimum
+under the true cost too, with the same duals. So the solver need never see the large number.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from optdsl.backends.program import Goal, Program, Solution
+from optdsl.util.tolerances import WIDE
+
+_FIRST_CAP = 1e3
+_GROWTH = 1e3
+
+
+def usual_cost(program: Program, goal: Goal) -> float | None:
+    """The size of an everyday cost, if some continuous column's is more than `WIDE` times that; else `None`."""
+    costs = np.abs(goal.costs(program.width))[~program.integer & (program.lower < program.upper)]
+    costs = costs[costs > 0]
+    if goal.square or not len(costs) or costs.max() <= WIDE * costs.min():
+        return None
+    usual = float(np.quantile(costs, 0.25, method="lower"))
+    return usual if costs.max() > WIDE * usual else None
+
+
+def solve_clipped(solve: Callable[[Goal], Solution], program: Program, goal: Goal, usual: float) -> Solution:
+    """Solve with each large cost capped, and raise the cap of each column that leaves its bound."""
+    cost = goal.costs(program.width)
+    favoured = np.where(goal.sign * cost > 0, program.upper, program.lower)
+    caps = np.where(program.integer | np.isinf(favoured), np.inf, _FIRST_CAP * usual)
+    while True:
+        clipped = np.clip(cost, -caps, caps)
+        large = clipped != cost
+        constant = goal.constant + float((cost - clipped)[large] @ favoured[large])
+        found = solve(Goal(clipped, goal.maximise, constant))
+        if not found.found:
+            return found
+        loose = large & (found.x != favoured)
+        if not loose.any() or found.status != "optimal":
+            return replace(found, value=goal.value(found.x))
+        caps[loose] *= _GROWTH

@@ -1,0 +1,190 @@
+"""How far apart a program's numbers lie.
+
+A solver tells amounts apart to about one part in 10^7 of the largest beside them. So what matters is not the size of
+a number, but its size beside the smallest amount that is being decided in the same place: the *grain*.
+
+Continuous columns that share rows are amounts of one kind, such as fills or prices, and have one grain. It is the
+least of their sizes, of the sides of their rows, and of the steps by which an integer moves them. A program is *wide*
+if something in it is more than `WIDE` grains large. A wide program is solved a few powers of ten at a time.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from optdsl.backends.components import label_components
+from optdsl.backends.program import Array, Goal, Program, largest_by, smallest_by
+from optdsl.util.tolerances import AUDIT, EDGE, FLOAT, NEGLIGIBLE, WIDE
+
+_BESIDE_INTEGERS = 100.0
+"""A continuous column may be this much smaller before it sets a MILP's grain: an LP settles it afterwards."""
+_FINE_GRID = 1e3
+"""A grid may be this much finer where no cost depends on its steps, as with ticks while a volume is maximised."""
+
+
+@dataclass(frozen=True)
+class Grains:
+    column: Array
+    """The grain of each continuous column, in its own units."""
+    row: Array
+    """The grain of each row, in its own units. The objective's comes last."""
+    width: float
+    """The most that any number is, as a multiple of the least amount of its kind."""
+
+    @classmethod
+    def of(cls, program: Program, goal: Goal) -> Grains:
+        """Measure a program. The objective counts as a row that links nothing."""
+        open_ = program.lower < program.upper
+        continuous = open_ & ~program.integer
+        row, col, entry = _entries(program, goal)
+        row_count = program.height + 1
+
+        linking = continuous[col] & (row < program.height)
+        row_kind, column_kind = label_components(row[linking], col[linking], row_count, program.width)
+        kind_count = row_count + program.width
+        costs = np.abs(goal.costs(program.width)) * continuous
+        if costs.any():
+            row_kind[-1] = column_kind[costs.argmax()]
+
+        # A term moves its row's continuous columns by at least its size over their largest coefficient.
+        unit = largest_by(row[continuous[col]], np.abs(entry[continuous[col]]), row_count)
+        unit[unit == 0] = 1
+        reach = np.abs(entry) / unit[row]
+
+        size = program.sizes()
+        amounts = largest_by(column_kind[continuous], size[continuous], kind_count)
+        others = ~continuous[col] & (open_[col] | (row < program.height))
+        terms = largest_by(row_kind[row[others]], (reach * np.maximum(size, open_)[col])[others], kind_count)
+        largest = np.maximum(amounts, terms)
+
+        sized = continuous & (size > 0)
+        grain = smallest_by(column_kind[sized], size[sized], kind_count)
+        side_rows, sides = _net_sides(program)
+        grain = np.minimum(grain, smallest_by(row_kind[side_rows], sides / unit[side_rows], kind_count))
+        stepping = (open_ & program.integer)[col]
+        following = _is_following(goal, column_kind, costs, kind_count)
+        on_grid = (program.upper - program.lower > 1)[col] & following[row_kind[row]]
+        reach = np.where(on_grid, _FINE_GRID * reach, reach)
+        steps = _least_steps(col[stepping], row_kind[row[stepping]], reach[stepping], kind_count)
+        width = float((largest / np.minimum(grain, steps)).max())
+        if stepping.any():
+            grain = np.minimum(grain * _BESIDE_INTEGERS, steps)
+        grain = np.where(np.isfinite(grain), np.maximum(grain, FLOAT * largest), np.maximum(largest, 1))
+        return cls(grain[column_kind], grain[row_kind] * unit, width)
+
+    def steps(self, program: Program, goal: Goal) -> Array:
+        """For each open integer, the most grains by which a step of it moves a row or the objective; else 0."""
+        row, col, entry = _entries(program, goal)
+        grain = np.full(program.height + 1, np.inf)  # rows that were added since do not count
+        grain[: len(self.row) - 1] = self.row[:-1]
+        grain[-1] = self.row[-1]
+        steps = largest_by(col, np.abs(entry) / grain[row], program.width)
+        return np.where(program.integer & (program.lower < program.upper), np.maximum(steps, 1), 0)
+
+    def units(self, program: Program, goal: Goal) -> Array:
+        """For each column, how much of it is one grain."""
+        steps = self.steps(program, goal)
+        return np.where(steps > 0, 1 / np.maximum(steps, 1), self.column)
+
+
+def wide_grains(program: Program, goal: Goal) -> Grains | None:
+    """The grains of a program that is wide, and otherwise `None`."""
+    numbers = [program.sizes(), program.row_lower, program.row_upper]
+    if program.is_discrete:
+        numbers.append(program.entry[program.integer[program.col]])
+        numbers.append(goal.costs(program.width)[program.integer])
+    sizes = np.abs(np.concatenate(numbers))
+    sizes = sizes[(sizes > 0) & (sizes < np.inf)]
+    if not len(sizes) or sizes.max() <= WIDE * sizes.min():
+        return None  # this quick look settles most programs
+    grains = Grains.of(program, goal)
+    return grains if grains.width > WIDE else None
+
+
+def deciding_share(program: Program, goal: Goal) -> float:
+    """A typical term of the objective, as a share of the largest.
+
+    A gap is relative to the whole value. Where one price-taking order makes most of that, it would hide real choices.
+    """
+    terms = np.abs(goal.costs(program.width)) * program.sizes()
+    terms = terms[(terms > 0) & (program.lower < program.upper)]
+    return float(np.quantile(terms, 0.25, method="lower") / terms.max()) if len(terms) else 1.0
+
+
+def too_coarse(scaled: Program, goal: Goal, magnitude: float) -> bool:
+    """Whether an amount that a solver takes for zero could outweigh an integer's cost, and matter to the optimum."""
+    cost = np.abs(goal.cost)
+    unseen = AUDIT * cost[~scaled.integer].max(initial=0)
+    return bool(unseen > max(cost[scaled.integer & (cost > 0)].min(initial=np.inf), NEGLIGIBLE * magnitude))
+
+
+def has_lopsided_row(scaled: Program) -> bool:
+    """Whether a row caps one continuous column by a vast multiple of another, as a big-M in a hull does."""
+    pairs = (scaled.by_row(np.ones(len(scaled.row))) == 2) & (scaled.by_row(scaled.integer[scaled.col]) == 0)
+    entries = np.abs(scaled.entry[pairs[scaled.row]]).reshape(-1, 2)
+    return bool((entries.max(axis=1) > WIDE * entries.min(axis=1)).any())
+
+
+def coarsened(program: Program) -> Program:
+    """A relaxation that is not wide: each row lacks its small terms, and is wider by all that they could add."""
+    ranges = program.upper - program.lower
+    sizes = np.abs(program.entry) * ranges[program.col]
+    bounded = np.isfinite(sizes)
+    largest = largest_by(program.row[bounded], sizes[bounded], program.height)
+    small = sizes < largest[program.row] / WIDE
+
+    dropped = program.but(row=program.row[small], col=program.col[small], entry=program.entry[small])
+    least, most = dropped.activity_range()
+    return program.but(
+        row=program.row[~small],
+        col=program.col[~small],
+        entry=program.entry[~small],
+        row_lower=program.row_lower - most,
+        row_upper=program.row_upper - least,
+        integer=program.integer & (ranges <= WIDE),
+    )
+
+
+def _is_following(goal: Goal, column_kind: Array, costs: Array, kind_count: int) -> Array:
+    """A mask of the kinds whose single steps the objective does not weigh: it has no cost for them, or a square."""
+    if goal.square:
+        return np.isin(np.arange(kind_count), column_kind[goal.square[0]])
+    return (np.bincount(column_kind, costs, kind_count) == 0) & costs.any()
+
+
+def _entries(program: Program, goal: Goal) -> tuple[Array, Array, Array]:
+    """The entries of the rows that have a side, and then the costs as one more row."""
+    binding = program.has_side()[program.row]
+    costed = np.flatnonzero(goal.cost)
+    row = np.append(program.row[binding], np.full(len(costed), program.height))
+    col = np.append(program.col[binding], costed)
+    entry = np.append(program.entry[binding], goal.cost[costed])
+    return row, col, entry
+
+
+def _net_sides(program: Program) -> tuple[Array, Array]:
+    """The rows whose open columns are all continuous, and the size of each side once the fixed columns are moved."""
+    open_ = program.lower < program.upper
+    fixed_terms = program.entry * np.where(open_, 0, program.lower)[program.col]
+    fixed = program.by_row(fixed_terms)
+    noise = EDGE * program.by_row(np.abs(fixed_terms))
+    plain = program.by_row(open_[program.col]) > 0
+    plain &= program.by_row((open_ & program.integer)[program.col]) == 0
+    if program.anchor:
+        plain[program.anchor.rows] = False
+
+    rows, sizes = [], []
+    for side in (program.row_lower, program.row_upper):
+        size = np.abs(side - fixed)
+        counted = np.flatnonzero(plain & (size > noise) & (size < np.inf))
+        rows.append(counted)
+        sizes.append(size[counted])
+    return np.concatenate(rows), np.concatenate(sizes)
+
+
+def _least_steps(col: Array, kind: Array, reach: Array, kind_count: int) -> Array:
+    """For each kind, the least that any integer moves it. An integer counts by the row that it moves most."""
+    pairs, pair = np.unique(col * kind_count + kind, return_inverse=True)
+    return smallest_by(pairs % kind_count, largest_by(pair, reach, len(pairs)), kind_count)

@@ -1,0 +1,95 @@
+"""OSQP as a Pyomo solver. Importing this module registers it under the name `osqp`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from importlib import metadata
+
+from pyomo.common.collections import ComponentMap
+from pyomo.contrib.solver.common.base import Availability, SolverBase
+from pyomo.contrib.solver.common.factory import SolverFactory
+from pyomo.contrib.solver.common.results import Results, SolutionStatus, TerminationCondition
+from pyomo.contrib.solver.common.solution_loader import SolutionLoader
+from pyomo.contrib.solver.common.util import NoOptimalSolutionError, NoSolutionError
+from pyomo.core import Suffix, TraversalStrategy
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.constraint import ConstraintData
+from pyomo.core.base.var import VarData
+
+from optdsl.backends.config import load_config
+from optdsl.backends.engine import Engine
+from optdsl.backends.matrix_form import Compiled
+from optdsl.backends.program import Solution
+from optdsl.util.clock import Clock
+from optdsl.util.errors import InputError
+
+_ENDINGS = {
+    "optimal": TerminationCondition.convergenceCriteriaSatisfied,
+    "infeasible": TerminationCondition.provenInfeasible,
+    "unbounded": TerminationCondition.unbounded,
+}
+
+
+class _Loader(SolutionLoader):
+    def __init__(self, model: BlockData, compiled: Compiled, solution: Solution) -> None:
+        self._model, self._compiled, self._solution = model, compiled, solution
+
+    def get_number_of_solutions(self) -> int:
+        return int(self._solution.found)
+
+    def get_vars(self, vars_to_load: Sequence[VarData] | None = None) -> Mapping[VarData, float]:
+        if not self._solution.found:
+            raise NoSolutionError()
+        values = ComponentMap(zip(self._compiled.variables, self._solution.x.tolist()))
+        return values if vars_to_load is None else ComponentMap((v, values[v]) for v in vars_to_load)
+
+    def get_duals(self, cons_to_load: Sequence[ConstraintData] | None = None) -> dict[ConstraintData, float]:
+        if self._solution.duals is None:
+            raise NoSolutionError()
+        duals = dict(zip(self._compiled.constraints, self._solution.duals.tolist()))
+        return duals if cons_to_load is None else {row: duals[row] for row in cons_to_load}
+
+    def load_import_suffixes(self) -> None:
+        # The inherited method finds the model through a private attribute.
+        loaders = {"dual": self.get_duals, "rc": self.get_reduced_costs}
+        for suffix in self._model.component_objects(Suffix, active=True, descent_order=TraversalStrategy.BFS):
+            if suffix.import_enabled():
+                suffix.clear()
+                if load := loaders.pop(suffix.local_name, None):
+                    suffix.update(load())
+
+
+@SolverFactory.register("osqp", doc="The OSQP solver for convex quadratic programs")
+class OSQP(SolverBase):
+    """Solves any continuous Pyomo model with linear rows and a convex quadratic objective."""
+
+    def available(self) -> Availability:
+        return Availability.FullLicense
+
+    def version(self) -> tuple[int, ...]:
+        return tuple(int(part) for part in metadata.version("osqp").split(".") if part.isdigit())
+
+    def solve(self, model: BlockData, **settings: object) -> Results:
+        config, compiled = self.config(value=settings, preserve_implicit=True), Compiled(model)
+        if len(compiled.objectives) != 1:
+            raise InputError(f"OSQP needs one active objective, not {len(compiled.objectives)}")
+        goal = compiled.goal(compiled.objectives[0])
+        if compiled.program.is_discrete:
+            raise InputError("OSQP takes no integer variables")
+        entry = {"solves": ["LP", "QP"], "options": config.solver_options.value()}
+        engine = Engine(load_config({"solvers": {"osqp": entry}}), Clock(config.time_limit), "osqp")
+        solution = engine.solve(compiled.program, goal, duals=True)
+
+        results = Results()
+        results.solver_name, results.solver_version, results.solver_config = "osqp", self.version(), config
+        results.termination_condition = _ENDINGS.get(solution.status, TerminationCondition.maxTimeLimit)
+        results.solution_status = SolutionStatus.optimal if solution.found else SolutionStatus.noSolution
+        results.solution_loader = _Loader(model, compiled, solution)
+        results.timing_info.wall_time = engine.clock.elapsed
+        if solution.found:
+            results.incumbent_objective = results.objective_bound = solution.value
+        elif config.raise_exception_on_nonoptimal_result:
+            raise NoOptimalSolutionError()
+        if config.load_solutions:
+            results.solution_loader.load_solution()
+        return results

@@ -1,0 +1,338 @@
+"""An optimisation problem as arrays: the form in which every solver gets it, and every answer is checked."""
+
+from __future__ import annotations
+
+import copy
+import math
+import operator
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from optdsl.backends.curves import Curve
+from optdsl.backends.light_imports import without_pyomo_hook
+from optdsl.util.tolerances import FLOAT, NOISE
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+Array = np.ndarray
+Places = Array | Sequence[int] | int
+"""Rows or columns, by number or by a mask."""
+Status = Literal["optimal", "feasible", "stopped", "infeasible", "unbounded"]
+"""`feasible` is a point found before a limit was reached, and `stopped` is a limit reached with no point."""
+
+
+@dataclass(frozen=True)
+class Goal:
+    """`constant + cost·x + Σ weight·x[i]·x[j]`, where `square` holds the arrays i, j and weight."""
+
+    cost: Array
+    maximise: bool = False
+    constant: float = 0.0
+    square: tuple[Array, Array, Array] | None = None
+
+    @classmethod
+    def of(cls, width: int, columns: Places, costs: ArrayLike = 1.0, *, maximise: bool = False) -> Goal:
+        cost = np.zeros(width)
+        cost[columns] = costs
+        return cls(cost, maximise)
+
+    @property
+    def sign(self) -> float:
+        """Multiply a value by this, and more is better."""
+        return 1.0 if self.maximise else -1.0
+
+    def costs(self, width: int) -> Array:
+        """The costs of a program that may have gained columns since."""
+        return self.cost if len(self.cost) == width else np.pad(self.cost, (0, width - len(self.cost)))
+
+    def value(self, x: Array) -> float:
+        total = self.constant + float(self.cost @ x[: len(self.cost)])
+        if self.square:
+            i, j, weight = self.square
+            total += float(weight @ (x[i] * x[j]))
+        return total
+
+    def magnitude(self, x: Array) -> float:
+        """The size of the terms that add up to the value, against which rounding is measured."""
+        return float(np.abs(self.cost) @ np.abs(x[: len(self.cost)]))
+
+    def typical_term(self, program: Program) -> float:
+        """The median of the most that each costed column adds to the value, or 0."""
+        sizes = program.sizes()
+        terms = np.abs(self.costs(program.width)) * np.where(sizes > 0, sizes, 1)
+        return float(np.quantile(terms[terms > 0], 0.5, method="lower")) if terms.any() else 0.0
+
+    def slope(self, x: Array) -> Array:
+        """The gradient at x."""
+        slope = self.costs(len(x))
+        if self.square:
+            i, j, weight = self.square
+            slope = slope + np.bincount(i, weight * x[j], len(x)) + np.bincount(j, weight * x[i], len(x))
+        return slope
+
+    def from_point(self, origin: Array) -> Goal:
+        """How much the value changes, as a function of `x − origin`."""
+        return Goal(self.slope(origin), self.maximise, 0.0, self.square)
+
+    def change(self, new: Solution, old: Solution) -> tuple[float, float]:
+        """The new value less the old, and the size of the terms that differ. Terms that stay the same cost no digit."""
+        step = (new.parts[0] - old.parts[0]) + (new.parts[1] - old.parts[1])
+        terms = self.slope((new.x + old.x) / 2) * step
+        return math.fsum(terms), float(np.abs(terms).sum())
+
+    def gain(self, new: Solution, old: Solution, precision: float = NOISE) -> float:
+        """How much better the new solution is than the old; 0 if that may be rounding, or the solver's `precision`."""
+        change, size = self.change(new, old)
+        moved = (new.parts[0] != old.parts[0]) | (new.parts[1] != old.parts[1])
+        solved = (np.abs(new.parts[1]) + np.abs(old.parts[1])) * moved
+        noise = 8 * FLOAT * size + precision * float(np.abs(self.slope((new.x + old.x) / 2)) @ solved)
+        return 0.0 if abs(change) <= noise else self.sign * change
+
+
+@dataclass
+class Solution:
+    status: Status
+    x: Array = field(default_factory=lambda: np.zeros(0))
+    value: float = float("nan")
+    bound: float | None = None
+    duals: Array | None = None
+    """For each row, the change in the value for a unit more on its right-hand side."""
+    solver: str = ""
+    split: tuple[Array, Array] | None = None
+    """For a wide program: x as an origin, and the change from it that the solver found. Their sum has lost digits."""
+
+    @property
+    def parts(self) -> tuple[Array, Array]:
+        return self.split or (np.zeros(len(self.x)), self.x)
+
+    def cut_to(self, width: int) -> Solution:
+        """Without the columns that were added to the program for this solve."""
+        origin, change = self.parts
+        return replace(self, x=self.x[:width], split=(origin[:width], change[:width]))
+
+    @property
+    def found(self) -> bool:
+        return self.status in ("optimal", "feasible")
+
+
+def best_of(goal: Goal, parts: Sequence[Solution]) -> Solution:
+    """The solution of a program, from those of parts that together cover it."""
+    proved = all(part.status in ("optimal", "infeasible") for part in parts)
+    found = [part for part in parts if part.found]
+    if not found:
+        return Solution("infeasible" if proved else "stopped")
+    best = found[0]
+    for part in found[1:]:
+        if goal.sign * goal.change(part, best)[0] > 0:
+            best = part
+    if not proved:
+        return replace(best, status="feasible", bound=None, duals=None)
+    bounds = [goal.sign * (part.value if part.bound is None else part.bound) for part in found]
+    return replace(best, bound=goal.sign * max(bounds), duals=None)
+
+
+@dataclass(frozen=True)
+class Anchor:
+    """Rows whose sides are their own values at a solution. A float holds such a side only roughly."""
+
+    rows: Array
+    solution: Solution
+
+
+def largest_by(group: Array, values: Array, count: int) -> Array:
+    """The largest value in each of `count` groups, or 0."""
+    largest = np.zeros(count)
+    np.maximum.at(largest, group, values)
+    return largest
+
+
+def smallest_by(group: Array, values: Array, count: int) -> Array:
+    """The smallest value in each of `count` groups, or infinity."""
+    smallest = np.full(count, np.inf)
+    np.minimum.at(smallest, group, values)
+    return smallest
+
+
+class Program:
+    """`row_lower ≤ A·x ≤ row_upper` and `lower ≤ x ≤ upper`. A is `row`, `col` and `entry`, in the order of rows."""
+
+    def __init__(self) -> None:
+        self.lower, self.upper, self.integer = np.zeros(0), np.zeros(0), np.zeros(0, bool)
+        self.row_lower, self.row_upper = np.zeros(0), np.zeros(0)
+        self.row, self.col, self.entry = np.zeros(0, np.intp), np.zeros(0, np.intp), np.zeros(0)
+        self.curves: tuple[Curve, ...] = ()
+        """Columns that are nonlinear functions of others. Without them, the program is a relaxation."""
+        self.anchor: Anchor | None = None
+        self._matrix: tuple[csr_array, tuple[Array, ...]] | None = None
+
+    @property
+    def width(self) -> int:
+        return len(self.lower)
+
+    @property
+    def height(self) -> int:
+        return len(self.row_lower)
+
+    @property
+    def matrix(self) -> csr_array:
+        """A, built on first use. Copies of the program share it, so do not write into it.
+
+        The first use in a process imports scipy.sparse, at 0.15 s and 13 MB, which is why no LP or MILP needs it.
+        """
+        parts, shape = (self.row, self.col, self.entry), (self.height, self.width)
+        if self._matrix:
+            matrix, built_from = self._matrix
+            if matrix.shape == shape and all(map(operator.is_, parts, built_from)):
+                return matrix
+        with without_pyomo_hook():
+            from scipy.sparse import csr_array
+        self._matrix = csr_array((self.entry, self.col, self.starts()), shape, copy=True), parts
+        return self._matrix[0]
+
+    def dense(self) -> Array:
+        matrix = np.zeros((self.height, self.width))
+        matrix[self.row, self.col] = self.entry
+        return matrix
+
+    def but(self, **arrays: Array | tuple[Curve, ...] | Anchor | None) -> Program:
+        """A copy with some arrays replaced. The rest are shared, so replace them rather than write into them."""
+        twin = copy.copy(self)
+        twin.__dict__.update(arrays)
+        return twin
+
+    def add_columns(self, lower: ArrayLike, upper: ArrayLike, integer: ArrayLike = False) -> Array:
+        lower, upper, integer = np.broadcast_arrays(np.atleast_1d(lower), upper, integer)
+        self.lower, self.upper = np.append(self.lower, lower), np.append(self.upper, upper)
+        self.integer = np.append(self.integer, integer.astype(bool))
+        return np.arange(self.width - len(lower), self.width)
+
+    def add_rows(self, row: ArrayLike, col: ArrayLike, entry: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> Array:
+        """Add a row for each of `lower` and `upper`. `row` counts from 0, and repeated entries add up."""
+        lower, upper = np.broadcast_arrays(np.atleast_1d(lower), upper)
+        width = max(self.width, 1)
+        place, entry = np.asarray(row, np.intp) * width + np.asarray(col, np.intp), np.asarray(entry, float)
+        if len(place):
+            order = np.argsort(place, kind="stable")
+            place = place[order]
+            first = np.flatnonzero(np.append(True, place[1:] != place[:-1]))
+            place, entry = place[first], np.add.reduceat(entry[order], first)
+            place, entry = place[entry != 0], entry[entry != 0]
+        self.row, self.col = np.append(self.row, place // width + self.height), np.append(self.col, place % width)
+        self.entry = np.append(self.entry, entry)
+        self.row_lower, self.row_upper = np.append(self.row_lower, lower), np.append(self.row_upper, upper)
+        return np.arange(self.height - len(lower), self.height)
+
+    def add_row(
+        self, col: Array | Sequence[int], entry: ArrayLike, lower: float = -np.inf, upper: float = np.inf
+    ) -> int:
+        return int(self.add_rows(np.zeros(len(col)), col, entry, lower, upper)[0])
+
+    def by_row(self, terms: Array) -> Array:
+        return np.bincount(self.row, terms, self.height)
+
+    def by_column(self, terms: Array) -> Array:
+        return np.bincount(self.col, terms, self.width)
+
+    def starts(self) -> Array:
+        """Where each row begins among the entries, and where the last one ends."""
+        return np.searchsorted(self.row, np.arange(self.height + 1))
+
+    def excess(self, x: Array) -> tuple[Array, Array]:
+        """By how much each row is broken at x, and the size of its terms there."""
+        terms = self.entry * x[self.col]
+        activity = self.by_row(terms)
+        return np.maximum(self.row_lower - activity, activity - self.row_upper), self.by_row(np.abs(terms))
+
+    def has_side(self) -> Array:
+        """A mask of the rows that are not free."""
+        return np.isfinite(self.row_lower) | np.isfinite(self.row_upper)
+
+    def sizes(self) -> Array:
+        """The size of each column's larger finite bound, or 0."""
+        lower = np.where(np.isfinite(self.lower), np.abs(self.lower), 0)
+        upper = np.where(np.isfinite(self.upper), np.abs(self.upper), 0)
+        return np.maximum(lower, upper)
+
+    def activity_range(self) -> tuple[Array, Array]:
+        """The least and the most that each row can be, by the bounds alone."""
+        at_lower = self.entry * self.lower[self.col]
+        at_upper = self.entry * self.upper[self.col]
+        return self.by_row(np.minimum(at_lower, at_upper)), self.by_row(np.maximum(at_lower, at_upper))
+
+    def curves_in(self, goal: Goal) -> tuple[Curve, ...]:
+        """The curves that matter: those in the goal, in a row that has a side, or with bounds of their own."""
+        if not self.curves:
+            return ()
+        binding = self.has_side()
+        used = (goal.costs(self.width) != 0) | np.isfinite(self.lower) | np.isfinite(self.upper)
+        used[self.col[binding[self.row]]] = True
+        return tuple(curve for curve in self.curves if used[curve.column])
+
+    def completed(self, x: Array) -> Array:
+        """The point with each curve's column at its value, or at 0 where it has none."""
+        x = x.copy()
+        for curve in self.curves:
+            x[curve.column] = np.nan_to_num(curve.at(x))
+        return x
+
+    def part(self, rows: Array, columns: Array) -> Program:
+        """The rows and columns that two masks pick. The curves go if any column does."""
+        kept = rows[self.row] & columns[self.col]
+        return self.but(
+            lower=self.lower[columns],
+            upper=self.upper[columns],
+            integer=self.integer[columns],
+            row_lower=self.row_lower[rows],
+            row_upper=self.row_upper[rows],
+            row=(np.cumsum(rows) - 1)[self.row[kept]],
+            col=(np.cumsum(columns) - 1)[self.col[kept]],
+            entry=self.entry[kept],
+            curves=self.curves if columns.all() else (),
+            anchor=None,
+        )
+
+    def fixing(self, columns: Array, values: ArrayLike) -> Program:
+        return self.bounding(columns, values, values)
+
+    def bounding(self, columns: Places, lower: ArrayLike, upper: ArrayLike) -> Program:
+        twin = self.but(lower=self.lower.copy(), upper=self.upper.copy())
+        twin.lower[columns], twin.upper[columns] = lower, upper
+        return twin
+
+    def without(self, rows: Places) -> Program:
+        """The same matrix, with these rows free to take any value."""
+        twin = self.but(row_lower=self.row_lower.copy(), row_upper=self.row_upper.copy())
+        twin.row_lower[rows], twin.row_upper[rows] = -np.inf, np.inf
+        return twin
+
+    def excluding(self, columns: Array, values: Array) -> Program:
+        """The program without the points at which these bounded integers all have these values.
+
+        Each that can move both ways gets two more binaries, as the last columns: one for below, and one for above.
+        """
+        rest = self.but()
+        at_lower = values <= self.lower[columns]
+        at_upper = values >= self.upper[columns]
+        ends = at_lower | at_upper
+        signs = at_lower[ends] * 1.0 - at_upper[ends]
+        moves = []
+        for column, value in zip(columns[~ends], values[~ends]):
+            lower, upper = self.lower[column], self.upper[column]
+            below, above = rest.add_columns(np.zeros(2), 1, True)
+            rest.add_row([column, below], [1, upper - value + 1], upper=upper)
+            rest.add_row([column, above], [1, lower - value - 1], lower=lower)
+            moves += [below, above]
+        rest.add_row([*columns[ends], *moves], [*signs, *np.ones(len(moves))], lower=1 + signs @ values[ends])
+        return rest
+
+    def relaxed(self) -> Program:
+        return self.but(integer=np.zeros(self.width, bool))
+
+    @property
+    def is_discrete(self) -> bool:
+        return bool((self.integer & (self.lower < self.upper)).any())

@@ -1,0 +1,145 @@
+"""Convex QPs: OSQP on arrays, and a last step that makes any solver's answer exact."""
+
+from __future__ import annotations
+
+import contextlib
+import io
+import math
+from collections.abc import Mapping
+from types import ModuleType
+
+import numpy as np
+
+from optdsl.backends.config import Option
+from optdsl.backends.highs import LOCK
+from optdsl.backends.light_imports import without_pyomo_hook
+from optdsl.backends.program import Array, Goal, Program, Solution
+from optdsl.backends.request import Request
+from optdsl.util.errors import InputError, SolverError
+from optdsl.util.tolerances import DUST, FEASIBLE, NOISE, ROUNDING, TINY
+
+_GUARDS = {"eps_abs": DUST, "eps_rel": DUST, "max_iter": 200_000, "polishing": False, "verbose": False}
+_DENSE = 600
+"""The most columns for which dense linear algebra is quick."""
+
+
+def import_osqp() -> ModuleType:
+    with without_pyomo_hook():
+        import osqp
+    return osqp
+
+
+def hessian(goal: Goal, columns: Array) -> Array:
+    """The dense second derivative over these sorted columns, which include all that are squared."""
+    dense = np.zeros((len(columns), len(columns)))
+    if goal.square:
+        i, j, weight = goal.square
+        np.add.at(dense, (np.searchsorted(columns, i), np.searchsorted(columns, j)), weight)
+    return dense + dense.T
+
+
+def is_convex(goal: Goal) -> bool:
+    """Whether it is convex to minimise, or concave to maximise."""
+    if not goal.square:
+        return True
+    i, j, weight = goal.square
+    curvature = 2 * weight if (i == j).all() else np.linalg.eigvalsh(hessian(goal, np.union1d(i, j)))
+    return not (goal.sign * curvature > 10 * NOISE * np.abs(curvature).max(initial=0)).any()
+
+
+def check_options(name: str, options: Mapping[str, Option]) -> None:
+    settings = import_osqp().OSQP().ext.OSQPSettings()
+    for option in options:
+        if not hasattr(settings, option):
+            raise InputError(f"solver {name}: OSQP has no option {option!r}")
+
+
+def solve(request: Request) -> Solution:
+    """OSQP, on rows of unit length, and in the change from the unconstrained optimum."""
+    osqp = import_osqp()
+    from scipy import sparse
+
+    program, goal, n = request.program, request.goal, request.program.width
+    i, j, weight = goal.square or (np.zeros(0, int), np.zeros(0, int), np.zeros(0))
+    curvature = sparse.csc_matrix((weight, (i, j)), shape=(n, n))
+    curvature = curvature + curvature.T
+    diagonal = curvature.diagonal()
+    centre = np.clip(-goal.cost / np.where(diagonal > 0, diagonal, np.inf), program.lower, program.upper)
+    length = np.sqrt(program.by_row(program.entry**2))
+    length[length == 0] = 1
+    unit_rows = program.but(entry=program.entry / length[program.row]).matrix
+    matrix = sparse.csc_matrix(sparse.vstack([unit_rows, sparse.identity(n)]))
+    low = np.append(program.row_lower / length, program.lower)
+    high = np.append(program.row_upper / length, program.upper)
+    options = {**_GUARDS, **request.entry.options}
+    if request.clock.left < math.inf:
+        options.setdefault("time_limit", max(request.clock.left, 0.01))
+    # OSQP prints even when told to be quiet.
+    with LOCK, contextlib.redirect_stdout(io.StringIO()):
+        solver, shift = osqp.OSQP(), matrix @ centre
+        try:
+            upper = sparse.triu(curvature, format="csc")
+            solver.setup(upper, goal.cost + curvature @ centre, matrix, low - shift, high - shift, **options)
+            answer = solver.solve(raise_error=False)
+        except Exception as error:
+            raise SolverError(f"OSQP failed: {error!r}") from error
+    status = answer.info.status
+    if status in ("primal infeasible", "dual infeasible"):  # and not their "inaccurate" forms
+        return Solution("infeasible" if "primal" in status else "unbounded")
+    if status == "solved":
+        return Solution("optimal", answer.x + centre, duals=-answer.y[: program.height] / length)
+    if (exact := polish(program, goal, answer.x + centre)) is not None:
+        return Solution("optimal", exact)
+    if request.clock.expired:
+        return Solution("stopped")
+    raise SolverError(f"OSQP ended with the status {status!r}")
+
+
+def polish(program: Program, goal: Goal, x: Array) -> Array | None:
+    """The exact minimum near x, from the rows that bind there; `None` unless it is shown to be feasible and optimal."""
+    n = program.width
+    if n > _DENSE or program.height > 20 * _DENSE or not np.isfinite(x).all():
+        return None
+    rows = np.vstack([program.dense(), np.eye(n)])
+    low, high = np.append(program.row_lower, program.lower), np.append(program.row_upper, program.upper)
+    normal, side = np.vstack([rows, -rows]), np.append(high, -low)
+    length = np.maximum(np.linalg.norm(normal, axis=1), TINY)
+    normal, side = normal / length[:, None], side / length
+    curvature, size = hessian(goal, np.arange(n)), 1 + np.abs(x).max()
+    for reach in (DUST, FEASIBLE, 100 * FEASIBLE):
+        active = side - normal @ x <= reach * size
+        if (k := int(active.sum())) > 2 * _DENSE:
+            break
+        system = np.block([[curvature, normal[active].T], [normal[active], np.zeros((k, k))]])
+        residual = np.append(-goal.cost - curvature @ x, side[active] - normal[active] @ x)
+        point = x + np.linalg.lstsq(system, residual, rcond=ROUNDING)[0][:n]
+        slack, downhill = side - normal @ point, -(curvature @ point + goal.cost)
+        if slack.min() >= -ROUNDING * size and _in_cone(normal[slack <= NOISE * size], downhill, DUST * size):
+            return point
+    return None
+
+
+def _in_cone(normals: Array, target: Array, tolerance: float) -> bool:
+    """Whether the target is a sum of normals with weights of 0 or more (Lawson and Hanson's method)."""
+    # scipy.optimize.nnls does this too, but importing it costs 0.2 s and 25 MB.
+    weights = np.zeros(len(normals))
+    for _ in range(3 * len(normals) + 1):
+        residual = target - weights @ normals
+        if np.abs(residual).max() <= tolerance:
+            return True
+        gain = np.where(weights > 0, 0, normals @ residual)
+        if not len(gain) or gain.max() <= tolerance / 1000:
+            return False
+        used = weights > 0
+        used[gain.argmax()] = True
+        while used.any():
+            trial = np.zeros(len(normals))
+            trial[used] = np.linalg.lstsq(normals[used].T, target, rcond=None)[0]
+            if not (blocked := np.flatnonzero(used & (trial <= 0))).size:
+                weights = trial
+                break
+            steps = weights[blocked] / np.maximum(weights[blocked] - trial[blocked], TINY)
+            weights += steps.min() * (trial - weights)
+            weights[blocked[steps.argmin()]] = 0
+            used &= weights > 0
+    return False

@@ -1,0 +1,1 @@
+"""The staged auction, with its cuts and searches."""

@@ -1,0 +1,77 @@
+"""The rules of CoW Protocol.
+
+The rounding is that of `computeTradeExecution` in cowprotocol/contracts, GPv2Settlement.sol. The rest is from the
+driver in cowprotocol/services: `Fulfillment::new` in trade.rs for the fee, and `Trade::score` in scoring.rs.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping
+from fractions import Fraction
+
+from optdsl.market.book import Book
+from optdsl.market.orders import Order
+from optdsl.mechanisms.batch.protocols.batches import rows_of
+from optdsl.mechanisms.batch.protocols.contract import Breach, Contract
+from optdsl.mechanisms.batch.protocols.settlement import Execution, Settlement, signed_amounts, tokens_of
+from optdsl.mechanisms.batch.protocols.tokens import buffers, native_prices
+
+
+def executed(order: Order, amount: int, fee: int, prices: Mapping[str, int]) -> Execution:
+    """What changes hands for a trade's one amount. The other is rounded in the trader's favour."""
+    sell_price, buy_price = (prices.get(token) or 1 for token in tokens_of(order))
+    if order.side == "sell":
+        return Execution(amount + fee, math.ceil(Fraction(amount * sell_price, buy_price)))
+    return Execution(amount * buy_price // sell_price + fee, amount)
+
+
+def surplus(order: Order, done: Execution) -> int:
+    """By how much an order beats its limit, in the token that it buys."""
+    offered, asked = signed_amounts(order)
+    if order.side == "sell":
+        return done.bought - math.ceil(Fraction(done.sold * asked, offered))
+    return (done.bought * offered // asked - done.sold) * asked // offered
+
+
+class Cow(Contract):
+    score_unit = 1
+
+    def __init__(self, book: Book) -> None:
+        super().__init__(book)
+        document = book.origin.document or {"tokens": {}, "orders": []}
+        self.native, self.buffers = native_prices(document), buffers(document)
+        self.classes = {row.id: row.entry.get("class") for row in rows_of(document)}
+        self.scored = bool(self.native)
+
+    def takes_fee(self, id: str) -> bool:
+        return self.classes.get(id) in (None, "limit")
+
+    def score(self, settlement: Settlement) -> int:
+        """The traders' surplus in wei, at the batch's reference prices."""
+        trades = ((self.book.orders[id], done) for id, done in settlement.executions.items())
+        return sum(int(surplus(order, done) * self.native.get(tokens_of(order)[1], 0)) for order, done in trades)
+
+    def _order_faults(self, settlement: Settlement, order: Order, done: Execution) -> Iterator[str]:
+        fees, kind = settlement.fees, self.classes.get(order.id)
+        if fees is not None and kind and (order.id in fees) != self.takes_fee(order.id):
+            yield f"is a {kind} order, so its trade must have {'no' if order.id in fees else 'a'} fee"
+        fee = settlement.fee(order.id)
+        amount = done.sold - fee if order.side == "sell" else done.bought
+        if done != (due := executed(order, amount, fee, settlement.prices)):
+            yield f"sells {done.sold} for {done.bought}, but the prices call for {due.sold} for {due.bought}"
+        offered, asked = signed_amounts(order)
+        products = (amount * settlement.prices[order.instruments[0]], offered * done.bought, asked * done.sold)
+        if max(products).bit_length() > 256:
+            yield "has amounts that overflow the contract's integers"
+
+    def _whole_breaches(self, settlement: Settlement, sound: bool) -> Iterator[Breach]:
+        for token, units in self.left_over(settlement).items():
+            if units < 0:
+                held = self.buffers.get(token, 0)
+                sentence = f"the contract is {-units} units short of {token}, and holds {held}"
+                smallest = min(self.traders(settlement, token), key=lambda id: self._worth(settlement, id))
+                yield Breach("balance" if -units > held else "buffer", [smallest], sentence)
+
+    def _worth(self, settlement: Settlement, id: str) -> int:
+        return settlement.executions[id].sold * settlement.prices.get(tokens_of(self.book.orders[id])[0], 0)

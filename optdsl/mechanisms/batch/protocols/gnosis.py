@@ -1,0 +1,86 @@
+"""The rules of Gnosis Protocol v1.
+
+The source is gnosis/dex-contracts, contracts/BatchExchange.sol: `submitSolution` for the rules,
+`getExecutedSellAmount` for the rounding, and `evaluateUtility` and `evaluateDisregardedUtility` for the objective.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from fractions import Fraction
+
+from optdsl.market.book import Book
+from optdsl.market.orders import Order
+from optdsl.mechanisms.batch.protocols.contract import Breach, Contract
+from optdsl.mechanisms.batch.protocols.settlement import Execution, Settlement, signed_amounts, tokens_of
+from optdsl.util.numbers import exact
+
+FEE_TOKEN_PRICE = 10**18
+MOST_ORDERS = 30
+LEAST = 10**4
+"""The least amount, and the least price."""
+_LARGEST = 2**128 - 1
+"""The largest amount or price. In an order it means that there is no cap."""
+
+
+class Gnosis(Contract):
+    score_unit = FEE_TOKEN_PRICE
+
+    def __init__(self, book: Book) -> None:
+        super().__init__(book)
+        self.fee_token, self.kept = book.terms.reference or "", 1 - Fraction(exact(book.terms.fee or 0))
+
+    def sold(self, bought: int, buy_price: int, sell_price: int) -> int:
+        """What the contract takes for an amount bought. It rounds down twice."""
+        return bought * buy_price // self.kept.numerator * self.kept.denominator // sell_price
+
+    def score(self, settlement: Settlement) -> int:
+        """The traders' utility and the half of the fee that is burnt, less the utility that was disregarded."""
+        total = self.left_over(settlement)[self.fee_token] // 2
+        for id, done in settlement.executions.items():
+            order = self.book.orders[id]
+            (offered, asked), price = signed_amounts(order), settlement.prices[tokens_of(order)[1]]
+            total += done.bought * price - done.sold * asked * price // offered
+        return total - sum(product // offered for _, product, offered in self._disregarded(settlement))
+
+    def _disregarded(self, settlement: Settlement) -> Iterator[tuple[str, int, int]]:
+        """What each order would have gained from the rest that it could sell, as a numerator and a denominator."""
+        holdings = self.holdings(settlement)
+        for id, done in settlement.executions.items():
+            order = self.book.orders[id]
+            (offered, asked), (sells, buys) = signed_amounts(order), tokens_of(order)
+            unsold = offered if _LARGEST in (offered, asked) else offered - done.sold
+            if self.book.balances is not None:
+                unsold = min(unsold, holdings[order.account or "", sells])
+            room = offered * settlement.prices[sells] - math.floor(asked * settlement.prices[buys] / self.kept)
+            yield id, unsold * max(room, 0), offered
+
+    def _order_faults(self, settlement: Settlement, order: Order, done: Execution) -> Iterator[str]:
+        sell_price, buy_price = (settlement.prices[token] for token in tokens_of(order))
+        if done.sold != (due := self.sold(done.bought, buy_price, sell_price)):
+            yield f"sells {done.sold}, but the prices call for {due}"
+        if max(done) > _LARGEST or (signed_amounts(order)[1] * buy_price * self.kept.denominator).bit_length() > 256:
+            yield "has amounts that overflow the contract's integers"
+
+    def _whole_breaches(self, settlement: Settlement, sound: bool) -> Iterator[Breach]:
+        least = round(exact(self.book.terms.min_price or 0) * FEE_TOKEN_PRICE)
+        if settlement.prices.get(self.fee_token) != FEE_TOKEN_PRICE:
+            yield Breach("price", [], "the fee token's price is not 10^18")
+        for token, price in settlement.prices.items():
+            if not least <= price <= _LARGEST:
+                sentence = f"the price of {token} is {price}, and must be from {least} to 2^128 - 1"
+                yield Breach("size", self.traders(settlement, token), sentence)
+        left = self.left_over(settlement)
+        for token, units in left.items():
+            if units < 0 or (units and token != self.fee_token):
+                yield Breach("balance", self.traders(settlement, token), f"{token} is out of balance by {units} units")
+        if self.book.terms.fee and not left[self.fee_token]:
+            yield Breach("balance", list(settlement.executions), "no fee is left in the fee token")
+        if not sound:
+            return
+        for id, product, _ in self._disregarded(settlement):
+            if product.bit_length() > 256:
+                yield Breach("size", [id], f"the disregarded utility of order {id} overflows the contract's integers")
+        if (score := self.score(settlement)) <= 0:
+            yield Breach("score", [], f"the contract's objective is {score}, and it reverts unless that is above 0")

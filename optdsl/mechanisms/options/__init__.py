@@ -1,0 +1,1 @@
+"""The options match, with its objective, searches and quotes."""

@@ -1,0 +1,30 @@
+"""A safe answer on baskets, when time is short."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from optdsl.backends.program import Program
+from optdsl.model.words.run import Attempt
+from optdsl.model.words.search import Search
+from optdsl.parts.rules.no_loss.rule import NoLoss
+
+
+class FewSellers(Search):
+    """At a time limit with no safe answer, sell only 1, 2, 4, ... basket options: the fewer, the quicker the proof."""
+
+    premises = (NoLoss,)
+    separable = True
+
+    def fallbacks(self, attempt: Attempt) -> Iterator[Program]:
+        run = attempt.run
+        if (last := run.log.last) is None or not run.generating:
+            return
+        yield attempt.program.fixing(run.columns(own.traded for own in run.model.orders.values()), 0.0)
+        parts = (part for block in run.generating for part in getattr(block, "baskets", ()))
+        sold = run.columns(variable for part in parts for variable in part.sellers())
+        sold = sold[np.argsort(-np.abs(attempt.goal.cost[sold]) * last.x[sold], kind="stable")]
+        for count in (2**k for k in range(len(sold).bit_length())):
+            yield attempt.program.fixing(sold[count:], 0.0)

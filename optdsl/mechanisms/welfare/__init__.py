@@ -1,0 +1,1 @@
+"""The welfare auction, with its cut."""

@@ -1,0 +1,91 @@
+"""An instrument as a Pyomo block."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING
+
+import pyomo.core as pyo
+from pyomo.core.base.block import BlockData, declare_custom_block
+from pyomo.core.base.var import VarData
+
+from optdsl.market.book import Book
+from optdsl.market.instruments import Instrument
+from optdsl.market.listings import Listing, name_in
+from optdsl.market.ranges import Ranges
+from optdsl.model.blocks.expressions import Expression
+from optdsl.model.blocks.references import refer
+
+
+def scaled(block: BlockData, name: str, unit: float, bounds: tuple[float | None, float | None], doc: str) -> VarData:
+    """`block.<name>` in the book's own units, and the variable behind it. With a unit of 1 they are the same."""
+    variable = pyo.Var(bounds=bounds, doc=doc if unit == 1 else f"{doc}, scaled by a power of ten")
+    block.add_component(name if unit == 1 else f"scaled_{name}", variable)
+    if unit != 1:
+        block.add_component(name, pyo.Expression(expr=unit * variable))
+    return variable
+
+
+if TYPE_CHECKING:  # Pyomo's decorator defines it
+    from pyomo.core.base.block import IndexedBlock as IndexedInstrumentBlocks
+
+
+@declare_custom_block(name="InstrumentBlocks")
+class InstrumentBlock(BlockData):
+    """Owns `price`, in a mechanism that has uniform prices, and any rows that a rule puts on the instrument."""
+
+    listing: Listing
+    instrument: Instrument
+    price: VarData
+    level: VarData
+    """The variable behind the price, which is `scale` times it. The scale is 1 except in a batch."""
+    scale: float
+
+    def build(self, listing: Listing, scale: float | None) -> None:
+        self.listing = listing
+        self.instrument = listing.instrument
+        self.scale = scale or 1.0
+        if scale:
+            low, high = (None if end is None else end / scale for end in (listing.low, listing.high))
+            refer(self, "level", scaled(self, "price", scale, (low, high), "the instrument's uniform price"))
+
+    @property
+    def net(self) -> Expression:
+        """How much of it traders buy, less how much they sell."""
+        orders, name = self.parent_block().orders.values(), self.index()
+        return pyo.quicksum(flow for own in orders for what, flow in own.flows() if what == name)
+
+
+class Instruments(IndexedInstrumentBlocks):
+    """The instruments' blocks, by name or by instrument."""
+
+    listings: Mapping[str, Listing]
+    priced: bool
+    ranges: Ranges | None = None
+    """What was assumed of the prices, where the book is silent."""
+
+    def __getitem__(self, key: str | Instrument) -> InstrumentBlock:
+        return super().__getitem__(name_in(self.listings, key) if isinstance(key, Instrument) else key)
+
+    if TYPE_CHECKING:
+
+        def values(self) -> Iterable[InstrumentBlock]: ...
+        def items(self) -> Iterable[tuple[str, InstrumentBlock]]: ...
+
+
+def instrument_blocks(
+    book: Book | Mapping[str, Listing], *, priced: bool = True, scales: Mapping[str, float] | None = None
+) -> Instruments:
+    """A block for each instrument, by name. Attach it to a model as `model.instruments`.
+
+    Without prices a block has nothing to own until a rule or a user asks for it, so it is made only then.
+    """
+    listings = dict(book.listings if isinstance(book, Book) else book)
+    blocks = Instruments(list(listings), rule=_build, dense=priced)
+    blocks.listings, blocks.priced, blocks.scales = listings, priced, scales or {}
+    return blocks
+
+
+def _build(block: InstrumentBlock, name: str) -> None:
+    blocks = block.parent_component()
+    block.build(blocks.listings[name], blocks.scales.get(name, 1.0) if blocks.priced else None)

@@ -1,0 +1,99 @@
+"""The block that rules on limits share: which intervals are in the money, and what each trades."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import partial
+
+import pyomo.core as pyo
+from pyomo.core.base.block import BlockData, declare_custom_block
+
+from optdsl.market.groups import Group, Interval
+from optdsl.model.blocks.bounds import bounds_of
+from optdsl.model.blocks.expressions import Terms, linear
+from optdsl.model.blocks.rules import shared_component
+
+IntervalBlocks: type[pyo.Block]
+"""Pyomo's decorator puts the component class here."""
+
+
+@declare_custom_block(name="IntervalBlocks")
+class Intervals(BlockData):
+    """`groups` has the orders of each direction, as intervals from the best limit down.
+
+    `in_money[interval.key]` is the documents' b.
+    """
+
+    groups: list[Group]
+    in_money: pyo.Var
+    epsilons: Mapping[str, float]
+    shrunk: float
+    """What is left of epsilon, once it has given way."""
+    limits: BlockData | None
+    """The block of the rule that ties `in_money` to the prices."""
+
+    def build(self, epsilons: Mapping[str, float], paper: bool) -> None:
+        groups = self.parent_block().orders.basis.groups
+        self.groups = groups
+        self.epsilons = epsilons
+        self.shrunk = 1.0
+        self.limits = None
+        keys = [interval.key for group in groups for interval in group.intervals]
+        meaning = "1 if the prices meet this interval's limit; it is named by its first order"
+        self.in_money = pyo.Var(keys, domain=pyo.Binary, doc=meaning)
+        if paper:
+            fills = {
+                interval.key: linear(filled(self.parent_block(), interval))
+                for group in groups
+                for interval in group.intervals
+            }
+            self.y = pyo.Var(keys, bounds=(0, None), doc="what an interval trades")
+            self.x = pyo.Var([group.name for group in groups], bounds=(0, None), doc="what a group trades")
+            self.interval_total = pyo.Constraint(pyo.Any, doc="an interval trades what its orders do")
+            self.group_total = pyo.Constraint(pyo.Any, doc="a group trades what its intervals do")
+            for group in groups:
+                self.group_total[group.name] = self.x[group.name] == sum(self.y[i.key] for i in group.intervals)
+            for key in keys:
+                self.interval_total[key] = self.y[key] == fills[key]
+
+    def cost(self, group: Group) -> Terms:
+        """w·p."""
+        instruments = self.parent_block().instruments
+        return [(weight, instruments[atom].price) for atom, weight in group.weights]
+
+    def reach(self, group: Group) -> tuple[float, float]:
+        """The least and the most that w·p can be."""
+        ends = [[weight * end for end in bounds_of(price)] for weight, price in self.cost(group)]
+        return sum(map(min, ends)), sum(map(max, ends))
+
+    def epsilon(self, group: Group) -> float:
+        return self.epsilons.get(group.name, 0.0) * self.shrunk
+
+    @property
+    def least_epsilon(self) -> float:
+        return min(self.epsilons.values(), default=0.0)
+
+
+def interval_block(epsilons: Mapping[str, float], paper: bool = False) -> Intervals:
+    return IntervalBlocks(rule=partial(Intervals.build, epsilons=epsilons, paper=paper))  # noqa: F821
+
+
+def intervals_of(model: BlockData) -> Intervals:
+    """`model.intervals`, which is added if no rule has needed it yet."""
+    if shared_component(model, "intervals") is None:
+        epsilon, groups = model.orders.book.terms.epsilon, model.orders.basis.groups
+        model.intervals = interval_block({group.name: float(epsilon) for group in groups if epsilon and group.weights})
+    return model.intervals
+
+
+def filled(model: BlockData, interval: Interval) -> Terms:
+    """The documents' y: the units of its group that an interval trades."""
+    if (shared := shared_component(model, "intervals")) is not None and shared.component("y") is not None:
+        return [(1.0, shared.y[interval.key])]
+    orders = model.orders
+    return [(member.scale, orders[member.order.id].traded) for member in interval.members]
+
+
+def paid(group: Group, interval: Interval, high: float) -> float:
+    """An interval's limit. For market orders it is the most that the group can cost, or the next limit if more."""
+    return max([high, *(i.limit for i in group.intervals[1:2])]) if interval.market else interval.limit

@@ -1,0 +1,70 @@
+"""The typed model."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator
+
+import pyomo.core as pyo
+from pyomo.core.base.component import Component, ComponentData
+
+from optdsl.market.book import Book
+from optdsl.model.blocks.edits import busy, refresh
+from optdsl.model.blocks.instruments import Instruments
+from optdsl.model.blocks.intervals import Intervals
+from optdsl.model.blocks.orders import Orders
+from optdsl.model.blocks.rules import rule_blocks
+
+
+class IncompleteModelWarning(UserWarning):
+    """A model whose rows are generated while it solves is being read by something other than optdsl."""
+
+
+class Model(pyo.ConcreteModel):
+    """A Pyomo model of a market. Beside these it has a block for each rule and cut, under the part's name."""
+
+    book: Book
+    orders: Orders
+    instruments: Instruments
+    replications: pyo.Block
+    conditions: pyo.Block
+    intervals: Intervals
+    objective: pyo.Objective
+    """Each stage's objective, by name. The first is active."""
+
+    def __repr__(self) -> str:
+        return f"<Model: {self.name}>"
+
+    # Pyomo's solvers and writers begin with one of these three, so that is where a model leaves optdsl.
+    def collect_ctypes(self, active: bool | None = None, *rest: object, **options: object) -> set[type]:
+        self._leave(active and pyo.Objective)
+        return super().collect_ctypes(active, *rest, **options)
+
+    def component_objects(
+        self, ctype: object = None, active: bool | None = None, *rest: object, **options: object
+    ) -> Iterator[Component]:
+        self._leave(active and ctype)
+        return super().component_objects(ctype, active, *rest, **options)
+
+    def component_data_objects(
+        self, ctype: object = None, active: bool | None = None, *rest: object, **options: object
+    ) -> Iterator[ComponentData]:
+        self._leave(active and ctype)
+        return super().component_data_objects(ctype, active, *rest, **options)
+
+    def _leave(self, wanted: object) -> None:
+        if (wanted is pyo.Objective or wanted is pyo.Constraint) and not busy.get():
+            refresh(self)
+            if wanted is pyo.Objective and (caveat := incompleteness(self)):
+                warnings.warn(f"{caveat} Solve it with optdsl.solve.", IncompleteModelWarning, stacklevel=3)
+
+
+def incompleteness(model: Model) -> str | None:
+    """What anyone must be told who gets a model whose rows are generated."""
+    blocks = (block for block in rule_blocks(model) if block.active)
+    if names := [block.local_name for block in blocks if block.source._generates(block)]:
+        return (
+            f"This model is incomplete: the rows of {' and '.join(names)} are generated while it solves, and it has "
+            "only those found so far. Its own optimum may break the missing ones."
+        )
+    return None

@@ -1,0 +1,238 @@
+"""A mechanism: a value made of parts."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Self, TypeVar
+
+from optdsl.market.book import Book
+from optdsl.market.clearing import Clearing
+from optdsl.market.instruments import text
+from optdsl.market.replication import Replication
+from optdsl.model.blocks.model import Model
+from optdsl.model.words.objective import Objective
+from optdsl.model.words.part import Part, snake_case
+from optdsl.model.words.pricing import Pricing
+from optdsl.model.words.rule import Cut, Rule
+from optdsl.model.words.search import Search
+from optdsl.util.errors import InputError
+from optdsl.util.promises import overrides, withdraw
+
+_P = TypeVar("_P", bound=Part)
+Which = Part | type[Part] | str
+
+
+class Mechanism:
+    """Rules, objectives in order, and a pricing, with the cuts and searches that speed them up.
+
+    Make one from its parts, or from another with `plus` and `without`. A subclass may instead define `definition()`,
+    or `rules(book)` and `stages(book)`. With `replications`, even none, instruments are rewritten into atoms.
+    """
+
+    formulation = "default"
+    formulations: tuple[str, ...] = ("default",)
+    uniform_prices = False
+    """For a subclass that names no pricing: whether each instrument has one price, or orders trade at their limits."""
+    replications: Sequence[Replication] | None = None
+    declares_terms = True
+    """Whether only its parts give effect to a book's terms. A subclass with methods of its own must say so again."""
+    _parts: tuple[Part, ...] = ()
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        methods = ("definition", "rules", "stages", "parts", "prepare", "blocks", "faults")
+        withdraw(cls, Mechanism, {"declares_terms": False}, methods)
+
+    def __init__(
+        self,
+        name: str | None = None,
+        *,
+        rules: Iterable[Rule] = (),
+        stages: Iterable[Objective] = (),
+        pricing: Pricing | None = None,
+        cuts: Iterable[Cut] = (),
+        searches: Iterable[Search] = (),
+        replications: Sequence[Replication] | None = None,
+    ) -> None:
+        kinds = (
+            (rules, Rule),
+            (stages, Objective),
+            ([pricing] if pricing else [], Pricing),
+            (cuts, Cut),
+            (searches, Search),
+        )
+        if name is not None:
+            self._set(name=text(name, "a mechanism's name"))
+        if replications is not None:
+            self._set(replications=replications)
+        self._set(_parts=tuple(part for parts, kind in kinds for part in checked(parts, kind)))
+
+    def _set(self, **values: object) -> None:
+        """A subclass may be a frozen dataclass."""
+        for attribute, value in values.items():
+            object.__setattr__(self, attribute, value)
+
+    @cached_property
+    def name(self) -> str:
+        return snake_case(type(self))
+
+    def __repr__(self) -> str:
+        return f"<Mechanism {self.name}: {', '.join(part.name for part in self.declared())}>"
+
+    def definition(self) -> Mechanism:
+        """The mechanism as a value. A subclass with settings of its own makes it from them."""
+        return self
+
+    def declared(self) -> Sequence[Part]:
+        """The parts that it has whatever the book."""
+        return self.definition()._parts
+
+    def rules(self, book: Book) -> Sequence[Rule]:
+        return of_kind(self.declared(), Rule, book)
+
+    def stages(self, book: Book) -> Sequence[Objective]:
+        return of_kind(self.declared(), Objective, book)
+
+    def parts(self, book: Book) -> Sequence[Part]:
+        """Every part, for this book."""
+        rules, stages = checked(self.rules(book), Rule), checked(self.stages(book), Objective)
+        others = [part for part in self.declared() if not isinstance(part, Rule | Objective)]
+        return [part for part in (*rules, *stages, *others) if part.applies_to(book)]
+
+    def plus(self, *parts: Part, before: Which | None = None) -> Mechanism:
+        """This mechanism with more parts. An objective goes last, or `before` another. A pricing replaces its own."""
+        return _Changed(self, checked(parts, Part), (), before) if parts else self
+
+    def without(self, *parts: Which) -> Mechanism:
+        """This mechanism less some parts, each given by its class, by its name, or itself."""
+        return _Changed(self, (), parts)
+
+    def named(self, name: str) -> Self:
+        """The same mechanism under another name."""
+        return self._but(name=text(name, "a mechanism's name"))
+
+    def formulated(self, formulation: str) -> Self:
+        return self._but(formulation=formulation)
+
+    def _but(self, **changes: object) -> Self:
+        twin = copy.copy(self)
+        twin._set(**changes)
+        return twin
+
+    def prepare(self, book: Book) -> Book:
+        """Refuse what the mechanism cannot honour, and give the book to clear."""
+        return book
+
+    def blocks(self, model: Model, book: Book) -> None:
+        """Attach `model.instruments` and `model.orders`, as the parts need them. Extend it to attach others."""
+        model.recipe.attach(model, book)
+
+    def faults(self, result: Clearing) -> Iterable[str]:
+        """A sentence for each way in which a result breaks the mechanism, beyond what its parts report."""
+        return ()
+
+
+class _Changed(Mechanism):
+    def __init__(
+        self, base: Mechanism, added: Sequence[Part], gone: Sequence[Which], before: Which | None = None
+    ) -> None:
+        self.base, self.added, self.gone, self.before = base, added, gone, before
+        for name in ("name", "formulation", "formulations", "uniform_prices", "replications", "declares_terms"):
+            setattr(self, name, getattr(base, name))
+        if not overrides(type(root_of(base)), Mechanism, ("rules", "stages")):
+            self._require(base.declared())
+
+    def _require(self, parts: Sequence[Part]) -> None:
+        for which in (*self.gone, *([self.before] if self.before else [])):
+            # A formulation may have no cuts or searches, and is then already without them.
+            if which not in (Cut, Search) and not any(_matches(part, which) for part in _apart(parts)):
+                names = ", ".join(dict.fromkeys(part.name for part in parts))
+                raise InputError(f"{self.name} has no part {getattr(which, '__name__', which)!r}; it has {names}")
+
+    def _changed(self, parts: Sequence[Part]) -> list[Part]:
+        gone = (*self.gone, *(Pricing for part in self.added if isinstance(part, Pricing)))
+        kept = [part for part in _apart(parts) if not any(_matches(part, which) for which in gone)]
+        place = next((k for k, part in enumerate(kept) if self.before and _matches(part, self.before)), len(kept))
+        return [*kept[:place], *self.added, *kept[place:]]
+
+    def declared(self) -> Sequence[Part]:
+        return self._changed(self.base.declared())
+
+    def parts(self, book: Book) -> Sequence[Part]:
+        parts = self.base.parts(book)
+        if self.formulation == "default":
+            self._require([*parts, *self.base.declared()])
+        return [part for part in self._changed(parts) if part.applies_to(book)]
+
+    def rules(self, book: Book) -> Sequence[Rule]:
+        return of_kind(self.parts(book), Rule, book)
+
+    def stages(self, book: Book) -> Sequence[Objective]:
+        return of_kind(self.parts(book), Objective, book)
+
+    def formulated(self, formulation: str) -> Self:
+        return self._but(base=self.base.formulated(formulation), formulation=formulation)
+
+    def prepare(self, book: Book) -> Book:
+        book = self.base.prepare(book)
+        own = next((part.name for part in self.added if isinstance(part, Pricing)), None)
+        if own and book.terms.pricing not in (None, own):
+            note = f"The term pricing = {book.terms.pricing} takes the place of this mechanism's {own}."
+            (book := book.copy()).origin = replace(book.origin, notes=tuple(dict.fromkeys((*book.origin.notes, note))))
+        return book
+
+    def blocks(self, model: Model, book: Book) -> None:
+        self.base.blocks(model, book)
+
+    def faults(self, result: Clearing) -> Iterable[str]:
+        return self.base.faults(result)
+
+
+def _apart(parts: Sequence[Part]) -> list[Part]:
+    rules = iter(named_apart(part for part in parts if isinstance(part, Rule)))
+    return [next(rules) if isinstance(part, Rule) else part for part in parts]
+
+
+def root_of(mechanism: Mechanism) -> Mechanism:
+    """The mechanism from which this one was made by `plus` and `without`."""
+    return root_of(mechanism.base) if isinstance(mechanism, _Changed) else mechanism
+
+
+def has_own_blocks(mechanism: Mechanism) -> bool:
+    """Whether it attaches more than the instruments and orders that its parts need."""
+    return overrides(type(root_of(mechanism)), Mechanism, ["blocks"])
+
+
+def _matches(part: Part, which: Which) -> bool:
+    return isinstance(part, which) if isinstance(which, type) else which in (part.name, part)
+
+
+def of_kind(parts: Iterable[Part], kind: type[_P], book: Book) -> list[_P]:
+    return [part for part in parts if isinstance(part, kind) and part.applies_to(book)]
+
+
+def checked(parts: Iterable[object], kind: type[_P]) -> list[_P]:
+    if not isinstance(parts, Iterable):
+        raise InputError(f"give a list of parts, not {parts!r}")
+    found = []
+    for part in parts:
+        if not isinstance(part, kind):
+            hint = f": did you mean {part.__name__}()?" if isinstance(part, type) and issubclass(part, kind) else ""
+            article = "an" if kind is Objective else "a"
+            raise InputError(f"{part!r} is not {article} {kind.__name__}{hint}")
+        found.append(part)
+    return found
+
+
+def named_apart(parts: Iterable[_P]) -> list[_P]:
+    """Two instances of one rule get the names `cap` and `cap_2`."""
+    named: dict[str, _P] = {}
+    for part in parts:
+        name, count = part.name, 1
+        while name in named:
+            name = f"{part.name}_{(count := count + 1)}"
+        named[name] = part if count == 1 else part.named(name)
+    return list(named.values())

@@ -1,0 +1,140 @@
+"""Objectives."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import Literal
+
+import pyomo.core as pyo
+
+from optdsl.audit.common import differs, is_number
+from optdsl.backends.program import Solution
+from optdsl.market.clearing import Clearing, StageRecord
+from optdsl.market.instruments import text
+from optdsl.model.blocks.expressions import Expression
+from optdsl.model.blocks.model import Model
+from optdsl.model.words.part import Part
+from optdsl.model.words.run import Attempt, Found, Run
+from optdsl.util.errors import InputError
+from optdsl.util.numbers import tidy
+from optdsl.util.promises import overrides
+from optdsl.util.tolerances import AUDIT, DUST
+
+
+class Objective(Part):
+    """What is best. Each is a stage, which keeps the optima of those before it.
+
+    Define `objective`, and `terms` so that the audit can check its value. For a plain function, `Stage` is shorter.
+    """
+
+    _is_a_kind = True
+
+    sense: Literal["max", "min"] = "max"
+    money: bool | None = None
+    """Whether it is what traders gain, less any costs. If it does not say, its weights on the fills decide."""
+    preliminary = False
+    """Whether it only comes before the objective that a result reports."""
+    solver: str | None = None
+    """An entry of solvers.yaml for this stage."""
+
+    def objective(self, model: Model) -> Expression:
+        """The expression to optimise."""
+        raise InputError(f"{type(self).__name__} must define `objective`")
+
+    def _require_whole(self) -> None:
+        super()._require_whole()
+        if self.sense not in ("max", "min"):
+            raise InputError(f"stage {self.name}: the sense must be 'max' or 'min', not {self.sense!r}")
+
+    def terms(self, result: Clearing) -> Iterable[float] | None:
+        """Numbers that add up to its value in a result, found without the model. The audit checks the value by them."""
+        return None
+
+    def unit(self, model: Model) -> float:
+        """What 1 of the expression is in the book's own units."""
+        return 1.0
+
+    def solve(self, attempt: Attempt) -> Solution | None:
+        """The stage's solution, if the expression alone does not settle it."""
+        return None
+
+    @property
+    def separable(self) -> bool:
+        """Whether `solve` works on a run that has only one of the model's markets."""
+        return not self._has_own_method
+
+    @property
+    def _has_own_method(self) -> bool:
+        return overrides(type(self), Objective, ["solve"])
+
+
+@dataclass(frozen=True)
+class Stage(Objective):
+    """An objective from a function that takes the model.
+
+    Args:
+        name: What the stage is called in results and LP files.
+        objective: A function that takes the model, and gives the expression to optimise.
+        sense: "max" or "min".
+        solver: An entry of solvers.yaml for this stage alone.
+        money: Whether it is what traders gain, less any costs. `Uniform` then finds prices that support it.
+
+    Example:
+        od.Stage("sold", lambda model: model.orders["s"].fill)
+    """
+
+    _is_a_kind = True
+
+    name: str = field()
+    objective: Callable[..., Expression] = field()
+    sense: Literal["max", "min"] = "max"
+    solver: str | None = None
+    money: bool | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        text(self.name, "a stage's name")
+        self._require_whole()
+        if not callable(self.objective) or hasattr(self.objective, "is_expression_type"):
+            raise InputError(f"stage {self.name}: the objective must be a function that takes the model")
+
+
+@dataclass(frozen=True)
+class Figure(Objective):
+    """An objective whose value is a detail of every result, under its name, even if it is not among the stages."""
+
+    _is_a_kind = True
+
+    solver: str | None = field(default=None, kw_only=True, repr=False, compare=False)
+    money = False
+
+    def conclude(self, run: Run, found: Found, result: Clearing) -> Clearing:
+        terms = self.terms(result)
+        parts = [pyo.value(self.objective(run.model))] if terms is None else list(terms)
+        return result.with_details({self.name: tidy(math.fsum(parts), sum(map(abs, parts)))})
+
+    def faults(self, result: Clearing) -> Iterator[str]:
+        if self.name in result.details and (terms := self.terms(result)) is not None:
+            stated, parts = result.details[self.name], list(terms)
+            if differs(stated, parts):
+                yield f"the {self.name} at these fills and prices is {math.fsum(parts):.9g}, not {stated}"
+                return
+            stage = self._stage_in(result)
+            slack = AUDIT * sum(map(abs, parts)) + DUST
+            if stage and not (is_number(stage.value) and abs(stage.value - math.fsum(parts)) <= slack):
+                yield f"the stage {self.name} has the value {math.fsum(parts):.9g}, not {stage.value}"
+
+    def audited(self, result: Clearing) -> Iterator[str]:
+        if self.name in result.details and self.terms(result) is not None:
+            yield self.name
+            if self._stage_in(result):
+                yield f"stages[{self.name}].value"
+
+    def is_stage_value(self, result: Clearing) -> bool:
+        """Whether in this result the figure is just what its stage optimised."""
+        return True
+
+    def _stage_in(self, result: Clearing) -> StageRecord | None:
+        stage = next((stage for stage in result.stages if stage.name == self.name), None)
+        return stage if stage and self.is_stage_value(result) else None

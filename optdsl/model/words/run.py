@@ -1,0 +1,198 @@
+"""What a part is given while a model is solved."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Collection, Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Protocol
+
+import numpy as np
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.objective import ObjectiveData
+from pyomo.core.base.var import VarData
+
+from optdsl.backends.engine import Engine
+from optdsl.backends.matrix_form import Compiled
+from optdsl.backends.program import Array, Goal, Program, Solution
+from optdsl.market.clearing import StageRecord
+from optdsl.market.details import Round
+from optdsl.market.groups import Group
+from optdsl.market.roles import Role
+from optdsl.model.blocks.model import Model
+from optdsl.model.blocks.rules import RuleBlock
+from optdsl.util.clock import Clock
+
+
+class Infeasible(Exception):
+    """The model, as it was narrowed, has no solution."""
+
+
+@dataclass
+class Log:
+    """What outlives a solve that time cut short."""
+
+    bound: float | None = None
+    """The best bound on the first stage."""
+    last: Solution | None = None
+    """The first stage's latest solution, which may break rows that are yet to be generated."""
+    rounds: list[Round] = field(default_factory=list)
+    repeats: int = 0
+
+
+@dataclass(frozen=True)
+class Found:
+    """A solution of the model, and how each stage ended."""
+
+    x: Array
+    records: list[StageRecord]
+    first: Solution | None = None
+    """The first stage's own solution, with its duals if it is an LP."""
+    relaxed: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    is_only_choice: bool = False
+    """Whether it is known that no other values of the binaries are as good."""
+
+
+class Aim(Protocol):
+    """What a run knows of an objective."""
+
+    @property
+    def name(self) -> str: ...
+    @property
+    def provides(self) -> Collection[Role]: ...
+    @property
+    def preliminary(self) -> bool: ...
+    @property
+    def money(self) -> bool | None: ...
+    @property
+    def solver(self) -> str | None: ...
+
+
+@dataclass(frozen=True)
+class Step:
+    """A stage as the model has it now. `source` is its `Objective`, unless a user has edited or added it."""
+
+    name: str
+    objective: ObjectiveData
+    goal: Goal
+    source: Aim | None = None
+
+    @property
+    def preliminary(self) -> bool:
+        return self.source is not None and self.source.preliminary
+
+    def provides(self, role: Role) -> bool:
+        return self.source is not None and role in self.source.provides
+
+
+def leading(steps: Sequence[Step]) -> int:
+    """The place of the stage that a result reports, and that prices rest on."""
+    return next((place for place, step in enumerate(steps) if not step.preliminary), 0)
+
+
+class Run(Protocol):
+    """One solve of one model. `model` has the current solution loaded."""
+
+    model: Model
+    compiled: Compiled
+    steps: list[Step]
+    engine: Engine
+    clock: Clock
+    say: Callable[[str], None]
+    log: Log
+    generating: list[RuleBlock]
+    """The blocks of the rules that generate their rows."""
+    is_whole: bool
+    """If not, the run is of one of several markets that no row links, and has only that one's rows and columns."""
+
+    @property
+    def order_ids(self) -> Sequence[str]:
+        """The orders in this run."""
+
+    @property
+    def priced_names(self) -> Sequence[str]:
+        """The instruments whose prices are in this run."""
+
+    @property
+    def program(self) -> Program: ...
+
+    def columns(self, variables: Iterable[VarData]) -> Array: ...
+
+    def standing(self, kind: type) -> list[RuleBlock]:
+        """The blocks of the rules of this kind whose rows all bind."""
+
+    def solve(self, model: BlockData, name: str = "search", *, start: bool = False) -> Solution:
+        """Solve a Pyomo model of your own on the configured solver, and load its solution."""
+
+    def optimise(self, within: Program | None = None, count: int | None = None) -> Found:
+        """Solve the first `count` stages again, within a program's tighter bounds."""
+
+    def reopened(self, model: Model | None = None, source: Aim | None = None) -> Run:
+        """Another run: of this model while some of it is changed, or of one whose objective is that of `source`."""
+
+    def duals(self, found: Found) -> Array:
+        """For each row, what a unit more on its right-hand side adds to the leading stage. Integers stay as found."""
+
+    def keeping(self, found: Found) -> Program:
+        """The model, with rows by which each stage is as good as in this solution."""
+
+    def stages_within(self, within: Program) -> Array:
+        """The solution of all the stages within a program's tighter bounds, with no further rows generated."""
+
+    def moved(self, found: Found, columns: Array, wanted: Array) -> Found:
+        """A solution that is as good in every stage, with these columns as in `wanted`; or else `found`."""
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """One stage, as arrays, for a search or an objective with a method of its own."""
+
+    run: Run
+    step: Step
+    program: Program
+    """The model, with the rows that keep the earlier stages' optima."""
+    engine: Engine
+    start: Array | None = None
+    """The solution of the stage before."""
+    last: bool = True
+    memo: dict[str, object] = field(default_factory=dict)
+    """What one stage leaves for the next. Under `bounds` it has a program whose bounds hold every later answer."""
+
+    @property
+    def goal(self) -> Goal:
+        return self.step.goal
+
+    def set_goal(self, goal: Goal) -> None:
+        """Say what the stage came to optimise, for a method that has set parameters of its expression."""
+        steps = self.run.steps
+        place = next(k for k, step in enumerate(steps) if step.objective is self.step.objective)
+        steps[place] = replace(self.step, goal=goal)
+
+    @property
+    def narrowed(self) -> Program:
+        """The program within the bounds that earlier stages have shown, or left, to hold the answer."""
+        if not isinstance(known := self.memo.get("bounds"), Program):
+            return self.program
+        own = self.program
+        return own.but(lower=np.maximum(own.lower, known.lower), upper=np.minimum(own.upper, known.upper))
+
+
+def atoms_in(run: Run) -> list[str]:
+    """The atoms whose prices are in a run."""
+    basis = run.model.orders.basis
+    if run.is_whole:
+        return list(basis.names)
+    return [name for name in run.priced_names if not (basis.atoms and name in basis.atoms.steps)]
+
+
+def groups_in(run: Run) -> list[Group]:
+    """The groups whose intervals are in a run."""
+    ids = set(run.order_ids)
+    return [group for group in run.model.intervals.groups if group.intervals[0].members[0].order.id in ids]
+
+
+def progress(name: str, value: float, bound: float | None) -> str:
+    """A line for `Run.say`."""
+    gap = f", gap {abs(bound - value) / abs(value):.2%}" if bound is not None and value and math.isfinite(bound) else ""
+    return f"{name} {value:.8g}{gap}"

@@ -1,0 +1,108 @@
+"""Solving one stage: by its objective's own method, by a search, or by the solver."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Protocol
+
+import numpy as np
+
+from optdsl.backends.bound_tightening import tightened
+from optdsl.backends.large_costs import usual_cost
+from optdsl.backends.magnitudes import wide_grains
+from optdsl.backends.program import Array, Program, Solution
+from optdsl.model.builder.export import Export
+from optdsl.model.words.objective import Objective
+from optdsl.model.words.part import writes_like
+from optdsl.model.words.run import Attempt, Run, Step
+from optdsl.model.words.search import Search
+from optdsl.util.errors import InputError
+
+
+class Solving(Run, Protocol):
+    export: Export
+    searches: Sequence[Search]
+    """Those whose rules stand."""
+    cut_rows: Array
+    """The rows of cuts, which the answer does not need."""
+    hurried: bool
+    """Whether it is so late that a valid answer must do, with no time spent on breaking its ties."""
+
+
+def searches_for(run: Solving, step: Step) -> list[Search]:
+    def is_for(search: Search) -> bool:
+        return all(writes_like(step.source, kind) for kind in search.premises if issubclass(kind, Objective))
+
+    # A search reasons from the linear rows alone.
+    return [] if run.program.curves else list(filter(is_for, run.searches))
+
+
+def attempt_of(run: Run, step: Step, program: Program) -> Attempt:
+    return Attempt(run, step, program, run.engine.for_stage(step.name, step.source.solver if step.source else None))
+
+
+def rough_if_narrow(attempt: Attempt) -> Attempt:
+    """A MILP that is not wide needs no watching, in any of the many solves that a search makes of it."""
+    program, goal = attempt.program, attempt.goal
+    if not program.is_discrete or program.curves or usual_cost(program, goal) or wide_grains(program, goal):
+        return attempt
+    return replace(attempt, engine=attempt.engine.rough())
+
+
+def with_tighter_bounds(attempt: Attempt) -> Attempt:
+    """A wide MILP with each large column cut down to what the others allow, which may leave it narrow."""
+    program = attempt.program
+    if not attempt.engine.refines or not program.is_discrete or program.curves:
+        return attempt
+    grains = wide_grains(program, attempt.goal)
+    tight = None if grains is None else tightened(program, grains.column)
+    return attempt if tight is None else rough_if_narrow(replace(attempt, program=tight))
+
+
+def solve_stage(run: Solving, attempt: Attempt) -> Solution:
+    step, solution = attempt.step, None
+    if isinstance(step.source, Objective):
+        solution = step.source.solve(attempt)
+        if solution is not None and not step.source.separable:
+            attempt.set_goal(run.compiled.goal(step.objective))  # it may have set parameters of its expression
+    if solution is None:
+        solution = _searched(run, with_tighter_bounds(attempt))
+    if solution.status == "unbounded":
+        raise InputError(f"the stage {step.name} is unbounded: a variable in its objective needs a bound")
+    return solution
+
+
+def _searched(run: Solving, attempt: Attempt) -> Solution:
+    searches = searches_for(run, attempt.step)
+    start = _guessed(attempt, searches) if attempt.start is None else attempt.start
+    for search in searches:
+        if (solution := search.solve(attempt)) is not None:
+            return _vetted(search, solution, attempt)
+    wanted = attempt.start is None or not attempt.last
+    return attempt.engine.solve(attempt.program, attempt.goal, start=start, duals=wanted)
+
+
+def _guessed(attempt: Attempt, searches: Sequence[Search]) -> Array | None:
+    run, program = attempt.run, attempt.program
+    for search in searches:
+        guess = [pair for pair in search.guess(run.model) if run.is_whole or run.compiled.has(pair[0])]
+        if not guess:
+            continue
+        columns, values = run.columns(variable for variable, _ in guess), np.array([value for _, value in guess])
+        inside = np.clip(values, program.lower[columns], program.upper[columns])
+        if (found := attempt.engine.apart().solve(program.fixing(columns, inside), attempt.goal, nodes=200)).found:
+            return found.x
+    return None
+
+
+def _vetted(search: Search, solution: Solution, attempt: Attempt) -> Solution:
+    """A search proposes. The model decides whether its point holds, and whether it is the best."""
+    if search._proves:
+        return solution
+    program, start = attempt.program, attempt.start
+    if solution.found:
+        rounded = np.clip(solution.x.round(), program.lower, program.upper)
+        held = program.fixing(program.integer, rounded[program.integer])
+        start = found.x if (found := attempt.engine.solve(held, attempt.goal)).found else start
+    return attempt.engine.solve(program, attempt.goal, start=start, duals=attempt.start is None)

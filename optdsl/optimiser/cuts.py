@@ -1,0 +1,24 @@
+"""What a model's cuts do to its matrix."""
+
+from __future__ import annotations
+
+from optdsl.backends.matrix_form import Compiled
+from optdsl.backends.program import Array
+from optdsl.model.blocks.model import Model
+from optdsl.model.blocks.rules import rule_blocks
+from optdsl.model.words.rule import Cut
+from optdsl.util.tolerances import EDGE
+
+
+def apply_cuts(model: Model, compiled: Compiled, plain: bool) -> Array:
+    """Give the rows of the model's cuts. If `plain` they are freed, and otherwise they get room for rounding."""
+    cuts = [block for block in rule_blocks(model) if isinstance(block.source, Cut)]
+    rows = compiled.rows(row for block in cuts for row, _ in block.record.rows)
+    if plain:
+        compiled.program = compiled.program.without(rows)
+    elif len(rows):
+        # A cut holds in exact arithmetic, and often with nothing to spare. Rounding must not cut off a clearing.
+        program = compiled.program
+        has_continuous = program.by_row(~program.integer[program.col]) > 0
+        compiled.loosen(rows[has_continuous[rows]], EDGE)
+    return rows

@@ -1,0 +1,96 @@
+"""Taking back what a MILP has spent of the earlier stages.
+
+A row on a sum of 10^8 has a tolerance of whole cents, and the solver spends that on the stage that it is solving. So
+the integers are fixed, and the stages are solved again as LPs.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from optdsl.backends.engine import Engine
+from optdsl.backends.presolve import single_rows_as_bounds
+from optdsl.backends.program import Array, Program, Solution
+from optdsl.model.words.run import Attempt
+from optdsl.optimiser.attempts import Solving
+from optdsl.optimiser.faces import Done, done_with, is_worse, keeping_optima, narrowed, slightest
+from optdsl.util.errors import SolverError
+
+_MOST_LEAKS = 8
+
+
+class _Lps(NamedTuple):
+    """The stages so far, solved with the integers at these values."""
+
+    integers: Array
+    engine: Engine
+    done: list[Done]
+
+
+def without_leaks(
+    run: Solving, attempt: Attempt, done: list[Done], within: Program | None, solution: Solution
+) -> Solution:
+    """The stage's solution, made exact. If its integers were chosen only for what they leaked, others are tried."""
+    program, goal, before = attempt.program, attempt.goal, done[-1].solution
+    costed = np.any([own.step.goal.costs(program.width) != 0 for own in done], axis=0)
+    if np.array_equal(solution.x[costed], before.x[costed]):
+        return solution
+
+    open_ = np.flatnonzero(program.integer & (program.lower < program.upper))
+    precision = attempt.engine.precision(solution.solver)
+    best = replace(before, value=goal.value(before.x), duals=None)
+    for _ in range(_MOST_LEAKS):
+        exact = as_lps(run, attempt, done, within, solution.x)
+        if exact is not None and not is_worse(attempt, done, exact) and goal.gain(exact, best, precision) >= 0:
+            best = exact
+        settled = goal.square and best is exact
+        if settled or goal.gain(solution, best, precision) <= slightest(goal, run.program):
+            bound = solution.bound
+            if bound is not None and goal.sign * (best.value - bound) > 0:
+                bound = best.value
+            return replace(solution, x=best.x, split=best.split, value=best.value, bound=bound)
+        if solution.status != "optimal" or not np.isfinite(program.upper[open_] - program.lower[open_]).all():
+            break
+        program = program.excluding(open_, solution.x[open_])
+        solution = attempt.engine.solve(program, goal).cut_to(len(before.x))
+        if solution.status == "infeasible":
+            return replace(best, status="optimal", bound=best.value)
+        if not solution.found:
+            break
+    return replace(best, status="feasible", bound=solution.bound)
+
+
+def as_lps(run: Solving, attempt: Attempt, earlier: list[Done], within: Program | None, x: Array) -> Solution | None:
+    """The best point with the integers as at x, each stage on the optimal face of the one before."""
+    program = narrowed(run.program, within)
+    # With the integers fixed a cut says nothing new, and a row that nearly repeats others makes a basis inexact.
+    fixed = single_rows_as_bounds(program.fixing(program.integer, x[program.integer]).without(run.cut_rows))
+    if fixed is None:
+        return None
+    # The next stage often keeps the same integers, and then goes on from here.
+    lps = attempt.memo.get("lps")
+    if not isinstance(lps, _Lps) or not np.array_equal(lps.integers, x[program.integer]):
+        engine = run.engine.apart()
+        lps = attempt.memo["lps"] = _Lps(x[program.integer], engine if attempt.engine.refines else engine.rough(), [])
+
+    def solve(own: Attempt) -> Solution:
+        return own.engine.solve(own.program, own.goal, duals=not own.last)
+
+    steps = [*(own.step for own in earlier), attempt.step]
+    for step in steps[len(lps.done) :]:
+        engine = lps.engine.for_stage(step.name, getattr(step.source, "solver", None))
+        own = Attempt(run, step, fixed, engine, last=attempt.last and step is attempt.step)
+        try:
+            with run.clock.grace(1.0):
+                program, solution = (
+                    keeping_optima(run, own, lps.done, fixed, solve) if lps.done else (fixed, solve(own))
+                )
+        except SolverError:
+            return None
+        if solution.status != "optimal":
+            return None
+        lps.done.append(done_with(own, step, program, solution))
+    return lps.done[-1].solution

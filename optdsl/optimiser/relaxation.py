@@ -1,0 +1,69 @@
+"""When no clearing exists: rules give way in turn, and if that is not enough, the conflict is named."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Generator, Iterator
+from contextlib import ExitStack, closing, suppress
+from dataclasses import replace
+
+from optdsl.backends.conflict import find_conflict
+from optdsl.backends.names import owner_of
+from optdsl.model.blocks.model import Model
+from optdsl.model.words.rule import active_rules
+from optdsl.model.words.run import Found, Infeasible
+from optdsl.optimiser.markets import Cleared
+from optdsl.optimiser.session import Session
+from optdsl.optimiser.time_limit import best_in_time
+from optdsl.util.clock import OutOfTime
+from optdsl.util.errors import InfeasibleError, SolverError
+from optdsl.util.numbers import show
+
+_SHOWN = 30
+
+
+def relaxations(model: Model) -> Generator[str, None, None]:
+    """Each rule stays as far as it gave way while the next one does. The essential ones go last."""
+    with ExitStack() as undo:
+        for rule, block in sorted(active_rules(model), key=lambda pair: pair[0].essential):
+            count = 0
+            with closing(rule.give_way(block, model)) as steps:
+                for count, name in enumerate(steps, 1):  # noqa: B007
+                    yield name
+            held = undo.enter_context(closing(rule.give_way(block, model)))
+            for _ in range(count):
+                next(held)
+
+
+def first_that_clears(start: Callable[[], Session], looser: Iterator[str]) -> tuple[Session, Found]:
+    relaxed: tuple[str, ...] = ()
+    timed_out = False
+    cleared: dict[tuple[str, ...], Cleared] = {}
+    while True:
+        run = start()
+        run.cleared = cleared
+        try:
+            with suppress(Infeasible):
+                found = best_in_time(run)
+                # A rule that gave way for lack of time might have held, so nothing is then proved.
+                records = [replace(record, proved=record.proved and not timed_out) for record in found.records]
+                return run, replace(found, records=records, relaxed=relaxed)
+        except OutOfTime:
+            timed_out = True
+        if (name := next(looser, None)) is None:
+            if timed_out:
+                raise SolverError("time ran out before any valid clearing was found, and trading nothing is not one")
+            raise _conflict(start())
+        relaxed = tuple(dict.fromkeys([*relaxed, name]))
+
+
+def _conflict(run: Session) -> Exception:
+    rows, columns = find_conflict(run.engine, run.program)
+    if not len(rows) and not len(columns):
+        return SolverError("the solver calls the model infeasible, but no conflict can be found in it")
+    conflict = [owner_of(run.compiled.constraints[i]) for i in rows]
+    for j in columns:
+        low, high = (show(float(side[j])) for side in (run.program.lower, run.program.upper))
+        conflict.append(f"{owner_of(run.compiled.variables[j])}, from {low} to {high}")
+    lines = "".join(f"\n  {member}" for member in conflict[:_SHOWN])
+    more = f"\n  ... and {len(conflict) - _SHOWN} more" if len(conflict) > _SHOWN else ""
+    return InfeasibleError(f"no clearing exists. These cannot all hold:{lines}{more}", conflict)

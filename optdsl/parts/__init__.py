@@ -1,0 +1,1 @@
+"""The rules, objectives, pricings and searches that any mechanism may use."""

@@ -1,0 +1,40 @@
+"""What is in the money and goes unfilled."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+from optdsl.audit.limits import in_the_money
+from optdsl.market.clearing import Clearing
+from optdsl.market.roles import Need
+from optdsl.model.blocks.expressions import Expression, linear
+from optdsl.model.blocks.model import Model
+from optdsl.model.words.objective import Figure
+from optdsl.model.words.run import Found, Run
+from optdsl.parts.objectives.volume import MostVolume
+from optdsl.util.tables import cell
+
+
+class LeastSurplus(Figure):
+    """The least volume that is in the money and does not trade."""
+
+    poolable = True
+    declares_terms = True
+    formula = r"\min \sum_{i \in I} V_i\, b_i - \sum_{o \in O} v_o\, x_o"
+    name = "surplus"
+    sense = "min"
+    needs = (Need.UNITS, Need.LIMITS, Need.EPSILON)
+
+    def objective(self, model: Model) -> Expression:
+        in_money = [(i.volume, model.intervals.in_money[i.key]) for i in model.orders.basis.intervals]
+        return linear(in_money + [(-own.order.volume, own.fill) for own in model.orders.values()])
+
+    def terms(self, result: Clearing) -> Iterable[float]:
+        return [*(interval.volume for interval in in_the_money(result)), *(-x for x in MostVolume().terms(result))]
+
+    def is_stage_value(self, result: Clearing) -> bool:
+        return bool(result.details.get("epsilon"))  # with none, the model may count an order at its limit as out
+
+    def conclude(self, run: Run, found: Found, result: Clearing) -> Clearing:
+        result = super().conclude(run, found, result)
+        return result.adding(notes=[f"Surplus {cell(result.details[self.name])}."])

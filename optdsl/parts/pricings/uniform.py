@@ -1,0 +1,178 @@
+"""One price for each instrument."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from optdsl.audit.flows import is_settled, values
+from optdsl.audit.gains import losses
+from optdsl.audit.prices import bound_faults, replica_faults, trade_faults
+from optdsl.audit.support import rests_on_trust
+from optdsl.market.arcs import Layout
+from optdsl.market.clearing import Clearing
+from optdsl.market.rings import rings
+from optdsl.market.roles import Need, Role
+from optdsl.model.blocks.rules import shared_component
+from optdsl.model.blocks.value_orders import ValueOrders
+from optdsl.model.words.mechanism import root_of
+from optdsl.model.words.objective import Objective
+from optdsl.model.words.part import Part, guarantees
+from optdsl.model.words.pricing import Pricing, totals
+from optdsl.model.words.rule import active_rules, providing
+from optdsl.model.words.run import Found, Run
+from optdsl.parts.pricings.fewer_blocks import FewerBlocks
+from optdsl.parts.pricings.supported import NearestSupport, Supported
+from optdsl.parts.rules.satisfied import with_left_out
+from optdsl.util.errors import InputError
+from optdsl.util.tables import Table, cell, some
+from optdsl.util.tolerances import AUDIT
+
+
+@dataclass(frozen=True)
+class Uniform(Pricing):
+    """Each instrument has one price, and an order trades at the price of its legs.
+
+    With a stage that is money, such as `MostWelfare`, and no limit rule, the result is the best at which prices like
+    `Marginal`'s exist and no family trades at a loss. A choice of blocks that has none is cut off, and the model is
+    solved again. Where a book gives no bounds, they come from the payoff and the orders. Without `assume_bounds` there
+    are then none.
+    """
+
+    assume_bounds: bool = True
+
+    poolable = True
+    provides = (Role.NO_OVERPAYING,)
+    declares_terms = True
+    formula = r"\text{price}_o = \sum_{a \in A} w_{oa}\, p_a & \forall o \in O"
+
+    @property
+    def needs(self) -> tuple[Need, ...]:
+        return (Need.PRICES, Need.RANGES) if self.assume_bounds else (Need.PRICES,)
+
+    def completed(self, parts: Sequence[Part]) -> Sequence[Part]:
+        """Welfare alone says nothing of prices. With these it is Europe's day-ahead auction."""
+        roles = {role for part in parts for role in part.provides}
+        if Role.LIMITS in roles or not self.assume_bounds:
+            return ()
+        if Role.NO_LOSS in roles:
+            raise InputError("uniform prices mean nothing without the rules Balance and LimitPrice")
+        stages = [part for part in parts if isinstance(part, Objective)]
+        if not any(stage.money for stage in stages):
+            return ()
+        if guarantees(stages[-1], Role.NEAREST_PRICES):
+            return [Supported(), FewerBlocks(), NearestSupport().named(stages[-1].name)]
+        if Role.NEAREST_PRICES in roles:
+            return [Supported(), FewerBlocks()]
+        return [Supported(), FewerBlocks(), NearestSupport()]
+
+    def allocate(self, run: Run, found: Found) -> Found:
+        rule = _supporting(run)
+        return found if rule is None else rule.with_prices(run, found)
+
+    def conclude(self, run: Run, found: Found, result: Clearing) -> Clearing:
+        if _supporting(run):
+            result = with_left_out(result)
+        result = super().conclude(run, found, result)
+        orders = run.model.orders
+        if isinstance(orders, ValueOrders):
+            return _with_rings(result, orders.laid_out)
+        result = result.adding(warnings=_past_limits(run, result, may_refuse=self.assume_bounds))
+        atoms = result.basis.names if result.basis.atoms else None
+        return result.adding(notes=_cash_notes(result), atoms=list(atoms)) if atoms is not None else result
+
+    def uplift(self, result: Clearing) -> Mapping[str, float]:
+        """Only rounding to the tick can leave an account with a loss."""
+        return totals(losses(result)) if result.details.get("rounded") else {}
+
+    def faults(self, result: Clearing) -> Iterator[str]:
+        if not is_settled(result):
+            yield from bound_faults(result)
+        if result.basis.atoms:
+            yield from replica_faults(result, result.basis.atoms, ranges="constrained" not in result.details)
+        yield from trade_faults(result)
+
+    def audited(self, result: Clearing) -> Iterator[str]:
+        yield from super().audited(result)
+        if not rests_on_trust(result):
+            yield "prices"
+
+
+def _past_limits(run: Run, result: Clearing, may_refuse: bool) -> Iterator[str]:
+    """Where no rule says that it keeps the limits, other rows may. With none on prices, those are arbitrary."""
+    if providing(run.model, Role.LIMITS) or providing(run.model, Role.SUPPORT):
+        return
+    past = []
+    for trade in result.trades:
+        order = result.book.orders[trade.id]
+        if trade.limit is None or trade.price is None:
+            continue
+        if order.sign * (trade.price - trade.limit) > AUDIT * max(abs(trade.price), abs(trade.limit)):
+            past.append(trade.id)
+    if not past:
+        return
+    if may_refuse and not _has_rows_on_prices(run) and not _had_a_limit_rule(run):
+        raise InputError(
+            f"nothing ties the uniform prices to the limits, and order {past[0]!r} would trade past its own. "
+            "Add the rule LimitPrice, or a stage that is the welfare, as `od.MostWelfare()` or with `money=True`"
+        )
+    yield f"These orders trade past their limits: {some(past)}."
+
+
+def _had_a_limit_rule(run: Run) -> bool:
+    """Whoever takes the rule away, from the mechanism or from the model, means to see what happens without it."""
+    recipe = run.model.recipe
+    parts = [*recipe.rules, *root_of(recipe.mechanism).parts(recipe.book)]
+    return any(Role.LIMITS in part.provides for part in parts)
+
+
+def _has_rows_on_prices(run: Run) -> bool:
+    """Beside those of replication."""
+    program = run.program
+    prices = run.columns(own.level for own in run.model.instruments.values())
+    rows = np.unique(program.row[np.isin(program.col, prices)])
+    return len(rows) > len(shared_component(run.model, "replications") or ())
+
+
+def _supporting(run: Run) -> Supported | None:
+    return next((rule for rule, _ in active_rules(run.model) if isinstance(rule, Supported)), None)
+
+
+def _cash_notes(result: Clearing) -> Iterator[str]:
+    if any(not result.basis.reduce(result.book.orders[trade.id]).weights for trade in result.trades):
+        yield "An order that pays only cash, such as a box, fills at its face value without a counterparty."
+
+
+def _with_rings(result: Clearing, layout: Layout) -> Clearing:
+    reference, notes = result.book.terms.reference, []
+    found = rings((layout.arcs[id].swap, value) for id, value in values(result).items())
+    token, ranges = result.book.origin.denomination, layout.ranges
+    per = token(reference or "")
+
+    def span(name: str) -> str:
+        low, high = (cell(end * token(name).units / per.units) for end in layout.bounds[name])
+        return f"{token(name).name} {low} to {high}"
+
+    def few(names: list[str]) -> str:
+        return some([token(name).name for name in names])
+
+    if ranges.derived:
+        notes.append(f"These bounds were derived from the limits: {some([*map(span, ranges.derived)])}.")
+    if ranges.widened:
+        notes.append(f"The price hints of {few(ranges.widened)} are far from their orders, so their bounds are wider.")
+    if ranges.unlinked:
+        notes.append(f"No order links {few(ranges.unlinked)} to {per.name}, so only their bounds set their scale.")
+    paths = ([token(name).name for name in (*ring["assets"], ring["assets"][0])] for ring in found)
+    rows = [(" -> ".join(path), ring["value"] / per.units) for path, ring in zip(paths, found)]
+    table = Table("Rings (each asset is sold for the next)", ("ring", "value"), rows)
+    return result.but(tables=[*result.tables, *[table] * bool(rows)]).adding(
+        reference=reference,
+        rings=found,
+        bounds={name: list(bounds) for name, bounds in layout.bounds.items()},
+        derived_bounds=layout.ranges.derived,
+        unlinked=layout.ranges.unlinked,
+        notes=notes,
+        warnings=layout.ranges.apart(result.fills),
+    )

@@ -1,0 +1,106 @@
+"""Balance, and the fee that is its one exception."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import pyomo.core as pyo
+
+from optdsl.audit.common import differs
+from optdsl.audit.flows import balance_faults, is_settled, values
+from optdsl.market.book import Book
+from optdsl.market.clearing import Clearing
+from optdsl.market.roles import Need, Role
+from optdsl.model.blocks.expressions import Terms, linear
+from optdsl.model.blocks.model import Model
+from optdsl.model.blocks.orders import Of
+from optdsl.model.blocks.rules import RuleBlock, shared_component
+from optdsl.model.words.rule import Rule
+from optdsl.model.words.run import Found, Run
+from optdsl.util.errors import InputError
+from optdsl.util.numbers import tidy
+
+
+def net_flows(model: Model, of: Of = "instruments") -> dict[str, Terms]:
+    """What traders get of each instrument or atom, less what they give."""
+    flows, intervals = defaultdict[str, Terms](list), shared_component(model, "intervals")
+    if of == "atoms" and intervals is not None and intervals.component("x") is not None:
+        for group in intervals.groups:
+            for name, weight in group.weights:
+                flows[name].append((weight, intervals.x[group.name]))
+    else:
+        for own in model.orders.values():
+            for name, weight in own.weights(of):
+                flows[name].append((weight, own.traded))
+    return dict(sorted(flows.items()))
+
+
+@dataclass(frozen=True)
+class Balance(Rule):
+    """As much of each instrument, or atom, is bought as is sold.
+
+    With `of="atoms"` each order is first rewritten into atoms, so that a put can meet a call and a forward.
+    """
+
+    of: Of = "instruments"
+
+    poolable = True
+    declares_terms = True
+    ties_orders = False
+    formula = r"\sum_{o \in O} w_{oa}\, x_o = 0 & \forall a \in A"
+    provides = (Role.BALANCE,)
+    essential = True
+
+    def __post_init__(self) -> None:
+        if self.of not in ("instruments", "atoms"):
+            raise InputError(f"a balance is of 'instruments' or of 'atoms', not {self.of!r}")
+
+    @property
+    def needs(self) -> tuple[Need, ...]:
+        return (Need.ATOMS, Need.UNITS) if self.of == Need.ATOMS else ()
+
+    def build(self, block: RuleBlock, model: Model) -> None:
+        terms = model.orders.book.terms
+        for name, flows in net_flows(model, self.of).items():
+            if not (terms.fee and name == terms.reference):
+                block.rows[name] = linear(flows) == 0
+
+    def faults(self, result: Clearing) -> Iterable[str]:
+        return () if is_settled(result) else balance_faults(result, self.of == "atoms")
+
+
+@dataclass(frozen=True)
+class Fee(Rule):
+    """What is sold of the reference asset, and not bought, is the fee."""
+
+    declares_terms = True
+    ties_orders = False
+    formula = r"\sum_{o \in O} w_{oa_0}\, x_o \le 0"
+    honours = ("fee",)
+    needs = (Need.VALUES,)
+    essential = True
+
+    def applies_to(self, book: Book) -> bool:
+        return book.terms.fee is not None
+
+    def build(self, block: RuleBlock, model: Model) -> None:
+        block.collected = pyo.Var(bounds=(0, None), doc="the fee, in the model's unit of value")
+        reference = model.orders.book.terms.reference or ""
+        block.rows[reference] = linear([*net_flows(model).get(reference, ()), (1.0, block.collected)]) == 0
+
+    def conclude(self, run: Run, found: Found, result: Clearing) -> Clearing:
+        return result.adding(fee=tidy(sum(_fees(result)))) if result.book.terms.fee else result
+
+    def faults(self, result: Clearing) -> Iterator[str]:
+        if "fee" in result.details and differs(result.details["fee"], _fees(result)):
+            yield f"the fee on these fills is {sum(_fees(result)):.9g}, not {result.details['fee']}"
+
+    def audited(self, result: Clearing) -> Iterable[str]:
+        return ("fee",)
+
+
+def _fees(result: Clearing) -> list[float]:
+    orders, fee = result.book.orders, result.book.terms.fee or 0
+    return [fee * value / (1 - fee) ** (orders[id].sign > 0) for id, value in values(result).items()]

@@ -1,0 +1,44 @@
+"""Finding losing states by LP. It proposes rows, and proves nothing.
+
+Once it is decided which of the sold kinks pay, the loss is concave, and an LP finds its peak.
+"""
+
+from __future__ import annotations
+
+import heapq
+from collections.abc import Iterator
+
+import numpy as np
+
+from optdsl.backends.engine import Engine
+from optdsl.backends.program import Array, Goal, Program
+from optdsl.parts.rules.no_loss.vertices import Loss
+
+
+def peaks(engine: Engine, loss: Loss, starts: Array) -> Iterator[Array]:
+    """The peak for the pattern of each start, and of each peak found. Then for patterns one flip from the highest."""
+    held, sold, size = loss.weights < 0, loss.weights > 0, len(loss.line)
+    lp = Program()
+    x, payoffs = lp.add_columns(np.zeros(size), 1.0), lp.add_columns(np.zeros(held.sum()), np.inf)
+    lp.add_row(x, np.ones(size), 1, 1)
+    e, k = np.nonzero(loss.hinges[held])
+    each, entries = np.arange(len(payoffs)), np.append(-loss.hinges[held][e, k], np.ones(len(payoffs)))
+    lp.add_rows(np.append(e, each), np.append(k, payoffs), entries, np.zeros(len(payoffs)), np.inf)
+    engine = engine.apart().rough()
+    hinges = loss.hinges[sold]
+    gains = loss.weights[sold, None] * hinges
+    queue = [(-np.inf, n, pattern) for n, pattern in enumerate(starts @ hinges.T > 0)]
+    seen, count = set(), len(queue)
+    while queue:
+        if (key := (pattern := heapq.heappop(queue)[2]).tobytes()) in seen:
+            continue
+        seen.add(key)
+        if not (peak := engine.solve(lp, Goal(np.append(loss.line + pattern @ gains, loss.weights[held]), True))).found:
+            return
+        yield (state := peak.x[:size])
+        levels = gains @ state
+        heapq.heappush(queue, (-np.inf, -(count := count + 1), levels > 0))
+        for flip, cost in enumerate(np.abs(levels).tolist()):
+            other = pattern.copy()
+            other[flip] ^= True
+            heapq.heappush(queue, (cost - peak.value, count := count + 1, other))

@@ -1,0 +1,64 @@
+"""Orders get what they ask for at the prices."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import pyomo.core as pyo
+
+from optdsl.audit.limits import left_out, left_out_faults, satisfaction_faults
+from optdsl.market.clearing import Clearing
+from optdsl.market.roles import Need
+from optdsl.model.blocks.expressions import linear
+from optdsl.model.blocks.intervals import filled
+from optdsl.model.blocks.model import Model
+from optdsl.model.blocks.rules import RuleBlock
+from optdsl.model.words.rule import Rule
+from optdsl.model.words.run import Found, Run
+from optdsl.util.tables import some
+
+
+@dataclass(frozen=True)
+class Satisfied(Rule):
+    """A divisible order fills in full if the prices beat its limit.
+
+    An order with a condition, or in lots, may be left out though they do. The result lists those as `left_out`.
+    """
+
+    poolable = True
+    declares_terms = True
+    ties_orders = False
+    formula = r"w_i \cdot p < l_i \Rightarrow y_i = Q_i & \forall i \in I \text{ with no condition}"
+    needs = (Need.UNITS, Need.LIMITS)
+
+    def build(self, block: RuleBlock, model: Model) -> None:
+        shared = model.intervals
+        block.full = pyo.Var(pyo.Any, dense=False, domain=pyo.Binary, doc="1 if an interval fills in full")
+        in_turn = block.family("full_in_turn", "an interval is full before the next is in the money")
+        unbeaten = block.family("limit_unbeaten", "w.p is at least the limit of each interval that is not full")
+        for group in model.orders.basis.divisible:
+            floor, steps, worse = shared.reach(group)[0], [], None
+            for interval in (i for i in reversed(group.intervals) if not i.market):
+                full = block.full[interval.key]
+                block.rows[interval.key] = linear([*filled(model, interval), (-interval.size, full)]) >= 0
+                if worse is not None:
+                    in_turn[interval.key] = shared.in_money[worse.key] <= full
+                if interval.limit > floor:
+                    steps.append((interval.limit - floor, full))
+                floor, worse = max(floor, interval.limit), interval
+            if steps:
+                unbeaten[group.name] = linear([*shared.cost(group), *steps]) >= floor
+
+    def conclude(self, run: Run, found: Found, result: Clearing) -> Clearing:
+        return with_left_out(result)
+
+    def faults(self, result: Clearing) -> Iterable[str]:
+        return [*satisfaction_faults(result), *left_out_faults(result)]
+
+
+def with_left_out(result: Clearing) -> Clearing:
+    ids = left_out(result)
+    return result.adding(
+        left_out=ids, notes=[f"Left out, though the prices beat their limits: {some(ids)}."] * bool(ids)
+    )

@@ -1,0 +1,1 @@
+"""Searches that several mechanisms use. None changes an answer."""

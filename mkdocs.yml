@@ -37,7 +37,7 @@ plugins:
             show_if_no_docstring: true
             show_signature_annotations: true
             merge_init_into_class: true
-            docstring_style: null
+            docstring_style: google
 
 nav:
   - Home: index.md

@@ -114,7 +114,7 @@ def interrupt(solver):
     """Runs in a process of its own. The signal comes from outside, since some solvers let no thread run."""
     stopped = engine(solver)
     stopped.solve(*knapsack(0)[:2])
-    with stopped.clock.running(), subprocess.Popen(["sh", "-c", f"sleep 0.7; kill -INT -{os.getpid()}"]):
+    with stopped.clock.running(), subprocess.Popen(["sh", "-c", f"sleep 1.5; kill -INT -{os.getpid()}"]):
         solution = stopped.solve(*market_split())
     print(solver, solution.status, stopped.clock.interrupted)
 

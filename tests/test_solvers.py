@@ -241,7 +241,7 @@ def test_a_bad_configuration_names_its_file_and_fault(text, message, tmp_path):
 
 def test_the_shipped_configuration_and_its_schema_are_current():
     package = Path(od.__file__).parent
-    assert (ROOT / "solvers.yaml").read_text() == (package / "solvers" / "default.yaml").read_text()
+    assert (ROOT / "solvers.yaml").read_text() == (package / "backends" / "default.yaml").read_text()
     assert json.loads((package / "schemas" / "solvers.schema.json").read_text()) == config_schema()
     jsonschema.validate(yaml.safe_load((ROOT / "solvers.yaml").read_text()), config_schema())
 

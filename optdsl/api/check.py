@@ -40,11 +40,27 @@ def check(
     result: Clearing | Results[Clearing] | Mapping[str, object] | PathLike,
     mechanism: Mechanism | str | None = None,
 ) -> Faults:
-    """Every way in which a result breaks the rules of its book, as a list of sentences. It is empty if all hold.
+    """Check a result against its book, without the model.
 
-    `result` is a result, a result file or its content, or a solution in a protocol's layout. The check shows that a
-    result is valid and that its figures are true, not that it is the best. The list's `unchecked` names each figure
-    that it could not confirm.
+    It shows that a result is valid and that its figures are true, not that it is the best.
+
+    Args:
+        markets: The book, or the books of a file.
+        result: A result, a result file or its content, or a solution in a protocol's layout.
+        mechanism: The mechanism to hold it to. By default it is the book's, or else the one that the result records.
+
+    Returns:
+        A sentence for each way in which the result breaks its rules. The list is empty if the result is valid, and its
+        `unchecked` names each figure that could not be confirmed.
+
+    Raises:
+        InputError: It is not a result, or it was cleared under a user's rule or pricing that is not at hand.
+
+    Example:
+        ```python
+        for fault in od.check(book, "result.json"):
+            print(fault)
+        ```
     """
     books = [markets] if isinstance(markets, Book) else list(markets)
     if isinstance(result, Result) and len(books) == 1 and result.source:

@@ -96,10 +96,31 @@ def compare(
     config: ConfigSource = None,
     time_limit: float | None = 60,
 ) -> Comparison:
-    """Clear each book under each mechanism, on each solver, in each formulation. The time limit is for each run.
+    """Clear each book under each mechanism, on each solver, in each formulation.
 
-    `mechanisms` is a list, or a mapping from labels. `rules` join every one. One book under one mechanism is by
-    default run on every installed solver in every formulation; anything more, only as `clear` would run it.
+    One book under one mechanism is by default run on every installed solver in every formulation. Anything more is run
+    only as `clear` would run it.
+
+    Args:
+        book: One book, or several.
+        mechanism: A mechanism, or its name. By default it is the one that the book names.
+        mechanisms: Several mechanisms in place of `mechanism`: a list, or a mapping from labels.
+        rules: Rules that join every mechanism.
+        solvers: Names of entries of solvers.yaml.
+        formulations: Names of formulations.
+        config: Another solvers.yaml, or a mapping with its content.
+        time_limit: Seconds, for each run.
+
+    Returns:
+        A comparison. Print it for a table, and see `agree` for whether the runs of one mechanism agree.
+
+    Raises:
+        InputError: There is nothing to compare, or every run was refused.
+
+    Example:
+        ```python
+        print(od.compare(book, mechanisms=["auction", "welfare:uniform"]))
+        ```
     """
     if mechanisms is not None and mechanism is not None:
         raise InputError("give `mechanism` or `mechanisms`, not both")

@@ -105,10 +105,31 @@ def clear_all(
     done: Callable[[Result | Failure], None] | None = None,
     **options: Unpack[_Options],
 ) -> Results[Result]:
-    """Clear each market, or with `quote` quote it. Results keep the order given; a market that fails gets a `Failure`.
+    """Clear many markets, each by itself.
 
-    `jobs` is a number of local processes, and `executor` any `concurrent.futures.Executor`. The time limit covers
-    them all, and `done` is called as each ends. Other options are those of `clear`.
+    Args:
+        markets: Books, such as those of `read`. An options book with several expiries is split.
+        mechanism: A mechanism, or its name. By default it is the one that the book names.
+        jobs: A number of local processes.
+        executor: Any `concurrent.futures.Executor`, in place of `jobs`.
+        quote: Whether to quote each market too.
+        solver: The name of an entry of solvers.yaml.
+        config: Another solvers.yaml, or a mapping with its content.
+        time_limit: Seconds, for all the markets together.
+        lp: A file for the first stage as an LP, or a folder for every stage.
+        done: A function that is called as each market ends.
+        **options: Other arguments of `clear`.
+
+    Returns:
+        A result for each market, in the order given. A market that fails gets a `Failure`, and the others stand.
+
+    Raises:
+        InputError: Something given is not a book, or a setting is wrong.
+
+    Example:
+        ```python
+        results = od.clear_all(od.read("chain.csv"), jobs=2)
+        ```
     """
     engine = single.open_engine(config, solver, time_limit)
     if isinstance(markets, Book):

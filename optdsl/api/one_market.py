@@ -45,9 +45,28 @@ def build(
     rules: Iterable[Part] = (),
     stages: Stages = None,
 ) -> Model:
-    """Compose a Pyomo model from the book, by the mechanism that it names or by this one.
+    """Compose a Pyomo model from a book.
 
-    `rules` join the mechanism's own. `stages` replaces its objectives: name those to keep, and add your own.
+    Args:
+        book: The market to model. Changing it afterwards is refused.
+        mechanism: A mechanism, or its name. By default it is the one that the book names.
+        formulation: One of the mechanism's `formulations`, such as "paper".
+        rules: Rules, cuts and searches that join the mechanism's own.
+        stages: Objectives in place of the mechanism's: the names of those to keep, and your own.
+
+    Returns:
+        A Pyomo model, to read, extend or export, and to give to `solve`.
+
+    Raises:
+        InputError: The book has an order or a term that the mechanism cannot honour, or the parts do not fit each
+            other.
+
+    Example:
+        ```python
+        model = od.build(book, "auction")
+        model.cap = pyo.Constraint(expr=model.orders["b"].fill <= 5)
+        result = od.solve(model)
+        ```
     """
     return compose(_in_range(plan(book, mechanism_for(book, mechanism, formulation), rules, stages)), book)
 
@@ -72,7 +91,38 @@ def clear(
     lp: PathLike | None = None,
     progress: Progress = None,
 ) -> Result:
-    """`build` and `solve` in one step. The time limit covers both."""
+    """Clear a book: `build` and `solve` in one step. The time limit covers both.
+
+    Args:
+        book: The market to clear. It is not changed.
+        mechanism: A mechanism, or its name. By default it is the one that the book names.
+        formulation: One of the mechanism's `formulations`, such as "paper".
+        rules: Rules, cuts and searches that join the mechanism's own.
+        stages: Objectives in place of the mechanism's: the names of those to keep, and your own.
+        solver: The name of an entry of solvers.yaml.
+        config: Another solvers.yaml, or a mapping with its content.
+        time_limit: Seconds. At the limit, or on Ctrl-C, the result is the best valid one so far.
+        lp: A file for the first stage as an LP, or a folder for every stage.
+        progress: A function that is given a line of text now and then.
+
+    Returns:
+        The audited result. Its `status` is "optimal" only if every stage was proved.
+
+    Raises:
+        InputError: The book has an order or a term that the mechanism cannot honour, or the parts do not fit each
+            other.
+        InfeasibleError: No clearing meets every rule.
+        SolverError: The solver failed, or time ran out before any valid clearing.
+        AuditError: The result broke a rule, and is withheld.
+
+    Example:
+        ```python
+        book = od.Book("welfare")
+        book.buy("X", limit=12, quantity=10)
+        book.sell("X", limit=8, quantity=15)
+        od.clear(book).prices  # {'X': 8.0}
+        ```
+    """
     engine = open_engine(config, solver, time_limit)
     recipe = _in_range(plan(book, mechanism_for(book, mechanism, formulation), rules, stages))
     notes = []
@@ -114,8 +164,22 @@ def solve(
 ) -> Result:
     """Solve each stage in turn, load the solution into the model, and audit it.
 
-    `solver` names an entry of solvers.yaml, and `config` is another such file or a mapping. At the `time_limit`, or on
-    Ctrl-C, the result is the best valid one so far. `lp` is a file for the first stage, or a folder for all.
+    Args:
+        model: A model from `build`, with any edits, or one that you composed from the blocks.
+        solver: The name of an entry of solvers.yaml.
+        config: Another solvers.yaml, or a mapping with its content.
+        time_limit: Seconds. At the limit, or on Ctrl-C, the result is the best valid one so far.
+        lp: A file for the first stage as an LP, or a folder for every stage.
+        progress: A function that is given a line of text now and then.
+
+    Returns:
+        The audited result.
+
+    Raises:
+        InputError: The model has an edit that cannot hold.
+        InfeasibleError: No clearing meets every rule.
+        SolverError: The solver failed, or time ran out before any valid clearing.
+        AuditError: The result broke a rule, and is withheld.
     """
     return _solved(open_engine(config, solver, time_limit), model, lp, progress)
 
@@ -147,7 +211,27 @@ def quote(
 ) -> Quotes:
     """The best bid and ask for these payoffs, listed or not, or else for all that the book lists.
 
-    `market` is an options book, or a model of one with constraints of your own.
+    Args:
+        market: An options book, or a model of one with constraints of your own.
+        *instruments: Instruments, or names in the book.
+        formulation: One of the mechanism's `formulations`, such as "paper".
+        solver: The name of an entry of solvers.yaml.
+        config: Another solvers.yaml, or a mapping with its content.
+        time_limit: Seconds. At the limit, or on Ctrl-C, the result is the best valid one so far.
+        lp: A file for the first stage as an LP, or a folder for every stage.
+        progress: A function that is given a line of text now and then.
+
+    Returns:
+        The book's own match, with its quotes. `quotes[instrument]` is a best bid and a best ask, each `None` if nothing
+        can cover it.
+
+    Raises:
+        InputError: It is not an options match, or a payoff does not expire with the book.
+
+    Example:
+        ```python
+        bid, ask = od.quote(book, od.Call("X", 105))[od.Call("X", 105)]
+        ```
     """
     engine = open_engine(config, solver, time_limit)
     if isinstance(market, Book) and market.mechanism not in (None, "options"):

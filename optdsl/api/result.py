@@ -33,7 +33,18 @@ class Result(Clearing):
         return {**super().__getstate__(), "source": None}  # a user's rules and stages may not pickle
 
     def explain(self, id: str, *, time_limit: float | None = 60) -> Explanation:
-        """Why this order filled or did not, and the limit at which it would trade. It clears again to see."""
+        """Why this order filled or did not, and the limit at which it would trade. It clears again to see.
+
+        Args:
+            id: The id of the order.
+            time_limit: Seconds, for all the clearings behind it.
+
+        Returns:
+            An explanation, with its `cause`, `limit` and `rules`. Print it for the sentences.
+
+        Raises:
+            InputError: There is no such order, or the result no longer knows how it was reached.
+        """
         return explain(self, self.source, id, time_limit)
 
     def next_book(self) -> Book:

@@ -20,7 +20,14 @@ class SolverStatus:
 
 
 def installed_solvers(config: ConfigSource = None) -> list[SolverStatus]:
-    """Each solver in the configuration, whether it is installed, and how to install it."""
+    """The state of each solver in the configuration.
+
+    Args:
+        config: Another solvers.yaml, or a mapping with its content.
+
+    Returns:
+        For each, whether it is installed, what it solves, and how to install it.
+    """
     settings = load_config(config)
 
     def statuses() -> Iterator[SolverStatus]:

@@ -62,13 +62,33 @@ def read(
 ) -> Markets:
     """The markets in a book, an option chain, an order sheet or a token batch.
 
-    `source` is a path, a DataFrame, rows or a mapping. `underlying` and `expiry` keep only those markets, and each
-    takes one value or several. `columns` maps fields to headers. `encoding`, `decimal` ("point" or "comma"),
-    `date_order` ("dmy", "mdy" or "ymd"), `sheet` and `snapshot` settle what a file leaves open. `mechanism` and
-    `reference` take the place of the file's own.
+    Args:
+        source: A path, a DataFrame, rows or a mapping.
+        underlying: Keep only the markets of this underlying, or of these.
+        expiry: Keep only the markets of this expiry, or of these.
+        columns: For each field, the header of its column.
+        encoding: The file's encoding.
+        decimal: "point" or "comma".
+        date_order: "dmy", "mdy" or "ymd".
+        sheet: The sheet of a workbook.
+        snapshot: Which snapshot to take from a chain that has several.
+        mechanism: Takes the place of the file's own.
+        reference: Takes the place of a batch's own reference asset.
+        quote_date: Picks one day of a chain, or supplies it.
+        coin_price: Converts premiums that are in coin.
+        strike_scale: Divides the strikes.
+        trust_quotes: Read a chain even if its quotes make no sense.
 
-    `quote_date` picks one day of a chain, or supplies it. `coin_price` converts premiums in coin, and `strike_scale`
-    divides the strikes. `trust_quotes` reads a chain even if its quotes make no sense.
+    Returns:
+        A book for each market, with the count of the rows that were skipped, and why.
+
+    Raises:
+        InputError: It cannot be read, or leaves something open. The message names the file, the row and the cause.
+
+    Example:
+        ```python
+        books = od.read("chain.csv", underlying="SPX")
+        ```
     """
     order = order_of_dates(date_order)
     choices = Choices(
@@ -104,7 +124,18 @@ def _source(source: object, choices: Choices) -> Markets:
 
 
 def read_book(source: object, **choices: Unpack[GivenChoices]) -> Book:
-    """The one market in `source`. The choices are those of `read`."""
+    """The one market in a file.
+
+    Args:
+        source: As for `read`.
+        **choices: Those of `read`.
+
+    Returns:
+        The book.
+
+    Raises:
+        InputError: It cannot be read, or has several markets.
+    """
     markets = read(source, **choices)
     if len(markets) != 1:
         titles = ", ".join(book.title for book in markets.books[:6]) + (", ..." if len(markets) > 6 else "")

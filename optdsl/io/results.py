@@ -71,7 +71,12 @@ def result_text(result: Clearing | Results[Clearing]) -> str:
 
 
 def write_result(result: Clearing | Results[Clearing], path: PathLike) -> None:
-    """Write one result or many: their trades or quotes if the name ends in .csv, and otherwise all of it as JSON."""
+    """Save one result, or many. The file is written whole, or not at all.
+
+    Args:
+        result: What `clear`, `quote` or `clear_all` gave.
+        path: A file. If the name ends in .csv it gets the trades or quotes, and otherwise all of it as JSON.
+    """
     if Path(path).suffix.lower() == ".csv":
         write_csv(result, path)
     else:

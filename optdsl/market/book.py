@@ -49,7 +49,22 @@ class OrderDetails(Details, total=False):
 
 
 class Book(Tabular):
-    """Instruments and orders, with the name of a mechanism and its terms: `Book("auction", epsilon=0.01)`."""
+    """The instruments and orders of one market, with the name of a mechanism and its terms.
+
+    Args:
+        mechanism: The mechanism that clears it by default, or its name.
+        rules: Rules that join those of whichever mechanism clears it.
+        **terms: Such as `lot`, `tick`, `epsilon` or `pricing`.
+
+    Raises:
+        InputError: A term is unknown, or its value is out of range.
+
+    Example:
+        ```python
+        book = od.Book("auction", epsilon=0.01)
+        book.buy(od.Call("X", 100), limit=7.2, quantity=10)
+        ```
+    """
 
     def __init__(self, mechanism: str | Named | None = None, *, rules: Iterable[Named] = (), **terms: object) -> None:
         if isinstance(rules, str) or not isinstance(rules, Iterable):
@@ -85,7 +100,21 @@ class Book(Tabular):
         previous: Number | None = None,
         data: Mapping[str, object] | None = None,
     ) -> Instrument:
-        """List an instrument, with limits on its price and its last price. Orders declare theirs by themselves."""
+        """List an instrument, with limits on its price and its last price. Orders declare theirs by themselves.
+
+        Args:
+            instrument: An instrument, or the name of an asset.
+            name: A label for books, results and LP files.
+            bounds: The least and the most that its price may be. Either may be `None`.
+            previous: Its last price, to which a free price stays nearest.
+            data: Fields of your own, for your rules to read.
+
+        Returns:
+            The instrument, under its name.
+
+        Raises:
+            InputError: The name is taken by another instrument, or the bounds are the wrong way round.
+        """
         if isinstance(instrument, str):
             instrument = self.instrument(instrument)
         if name is not None or isinstance(instrument, Package):
@@ -156,7 +185,28 @@ class Book(Tabular):
         duration: Duration = "good_till_cancel",
         data: Mapping[str, object] | None = None,
     ) -> Order:
-        """Add an order. `limit=None` is a market order; `value` in place of `quantity` makes a batch basket order."""
+        """Add an order.
+
+        Args:
+            side: "buy" or "sell".
+            instrument: An instrument, a name, or legs as `{instrument: weight}`. A new name is an asset.
+            limit: The net price of one unit: the most that a buyer pays, the least that a seller takes. `None` makes a
+                market order.
+            quantity: Units. By default it is 1.
+            id: By default it is made from the side and a number.
+            against: In a batch, the asset that pays, or a basket's assets.
+            value: In a batch, a value in the reference asset in place of `quantity`. It makes a basket order.
+            account: Its owner. An order with none is its own.
+            conditions: Such as `od.AllOrNone()`.
+            duration: "good_till_cancel", or "one_auction" to leave it out of the next book.
+            data: Fields of your own, for your rules to read.
+
+        Returns:
+            The order.
+
+        Raises:
+            InputError: The id is taken, or a number is not valid. The message names the order.
+        """
         id = self._fresh_id(side) if id is None else id
         if value is not None and quantity is not None:
             raise InputError(f"order {id!r}: give a quantity or a value, not both")

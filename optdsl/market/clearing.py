@@ -96,7 +96,10 @@ TRADE_COLUMNS = tuple(own.name for own in fields(Trade) if not own.kw_only)
 
 @dataclass(frozen=True, repr=False)
 class Clearing(KnownDetails, Tabular):
-    """`details` holds what only one mechanism has, such as `offset`. Each can also be read as an attribute."""
+    """What a clearing decided, as plain data. A part's `faults` and `conclude` are given one.
+
+    `details` holds what only one mechanism has, such as `offset`. Each can also be read as an attribute.
+    """
 
     book: Book
     mechanism: str

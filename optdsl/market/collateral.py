@@ -17,6 +17,10 @@ class Collateral(Condition):
     """Whatever the prices at expiry, an account's fills lose at most `amount`.
 
     Premiums count at the orders' own limits, which is safe at any clearing price.
+
+    Args:
+        account: The name of the account.
+        amount: The most that it may lose.
     """
 
     account: str

@@ -15,7 +15,11 @@ from optdsl.util.tolerances import AUDIT, ROUNDING
 
 @dataclass(frozen=True)
 class LeastFill(Condition):
-    """The order trades at least this fraction of its quantity, or not at all."""
+    """The order trades at least this fraction of its quantity, or not at all.
+
+    Args:
+        fraction: The share of its quantity, up to 1.
+    """
 
     fraction: Number
 
@@ -44,7 +48,11 @@ class AllOrNone(LeastFill):
 
 @dataclass(frozen=True)
 class WholeLots(Condition):
-    """The order trades a whole number of lots of this size."""
+    """The order trades a whole number of lots of this size.
+
+    Args:
+        size: The units in one lot.
+    """
 
     size: Number = 1
 
@@ -62,7 +70,11 @@ class WholeLots(Condition):
 
 @dataclass(frozen=True, init=False)
 class OneCancelsOther(Condition):
-    """At most one of these orders trades."""
+    """At most one of these orders trades.
+
+    Args:
+        *orders: The orders, or their ids.
+    """
 
     ids: tuple[str, ...]
 
@@ -98,7 +110,11 @@ class OneCancelsOther(Condition):
 class PositionLimit(Condition):
     """An account ends long or short at most `limit` units of `instrument`, or of each instrument if none is named.
 
-    `held` is its position beforehand, by instrument name. One that is already past the limit may shrink but not grow.
+    Args:
+        account: The name of the account.
+        limit: Units.
+        instrument: The one instrument that it is on.
+        held: Its position beforehand, by instrument name. One that is already past the limit may shrink but not grow.
     """
 
     account: str

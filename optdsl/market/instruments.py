@@ -121,7 +121,12 @@ class Cash(Instrument):
 
 @dataclass(frozen=True)
 class Asset(Instrument):
-    """A stock, currency or token. It is worth its own price."""
+    """A stock, currency or token. It is worth its own price.
+
+    Args:
+        symbol: What it is called.
+        name: A label for books, results and LP files.
+    """
 
     symbol: str
 
@@ -184,7 +189,14 @@ class Contract(Instrument):
 
 
 class Call(Contract):
-    """Pays max(S − strike, 0)."""
+    """Pays max(S − strike, 0).
+
+    Args:
+        underlying: The name of an asset, or `{name: weight}` for a basket. Its price at expiry is S.
+        strike: The strike price.
+        expiry: A date, or text such as "2026-12-18".
+        name: A label for books, results and LP files.
+    """
 
     kind, _letter = "call", "C"
 
@@ -200,7 +212,14 @@ class Call(Contract):
 
 
 class Put(Contract):
-    """Pays max(strike − S, 0)."""
+    """Pays max(strike − S, 0).
+
+    Args:
+        underlying: The name of an asset, or `{name: weight}` for a basket. Its price at expiry is S.
+        strike: The strike price.
+        expiry: A date, or text such as "2026-12-18".
+        name: A label for books, results and LP files.
+    """
 
     kind, _letter = "put", "P"
 
@@ -216,7 +235,14 @@ class Put(Contract):
 
 
 class Forward(Contract):
-    """Pays S − strike."""
+    """Pays S − strike.
+
+    Args:
+        underlying: The name of an asset, or `{name: weight}` for a basket. Its price at expiry is S.
+        strike: The strike price.
+        expiry: A date, or text such as "2026-12-18".
+        name: A label for books, results and LP files.
+    """
 
     kind, _letter = "forward", "F"
 
@@ -230,7 +256,14 @@ class Forward(Contract):
 
 
 class BinaryCall(Contract):
-    """Pays 1 if S > strike."""
+    """Pays 1 if S > strike.
+
+    Args:
+        underlying: The name of an asset, or `{name: weight}` for a basket. Its price at expiry is S.
+        strike: The strike price.
+        expiry: A date, or text such as "2026-12-18".
+        name: A label for books, results and LP files.
+    """
 
     kind, _letter = "binary_call", "BC"
 
@@ -246,7 +279,14 @@ class BinaryCall(Contract):
 
 
 class BinaryPut(Contract):
-    """Pays 1 if S ≤ strike."""
+    """Pays 1 if S ≤ strike.
+
+    Args:
+        underlying: The name of an asset, or `{name: weight}` for a basket. Its price at expiry is S.
+        strike: The strike price.
+        expiry: A date, or text such as "2026-12-18".
+        name: A label for books, results and LP files.
+    """
 
     kind, _letter = "binary_put", "BP"
 
@@ -266,7 +306,12 @@ CONTRACTS: dict[str, type[Contract]] = {cls.kind: cls for cls in (Call, Put, For
 
 @dataclass(frozen=True, init=False)
 class Package(Instrument):
-    """A weighted sum of instruments. Sums, differences and multiples of instruments are packages."""
+    """A weighted sum of instruments. Sums, differences and multiples of instruments are packages.
+
+    Args:
+        legs: Pairs of an instrument and its weight.
+        name: A label for books, results and LP files.
+    """
 
     legs: Legs
 
@@ -305,7 +350,12 @@ class Package(Instrument):
 
 
 class Basket(Package):
-    """A weighted sum of assets: `Basket({"AAPL": 1, "MSFT": 2})` is `Asset("AAPL") + 2 * Asset("MSFT")`."""
+    """A weighted sum of assets: `Basket({"AAPL": 1, "MSFT": 2})` is `Asset("AAPL") + 2 * Asset("MSFT")`.
+
+    Args:
+        weights: The units of each asset, by name.
+        name: A label for books, results and LP files.
+    """
 
     def __init__(self, weights: Mapping[str, Number], *, name: str | None = None) -> None:
         super().__init__(((Asset(asset), weight) for asset, weight in weights.items()), name=name)
@@ -380,7 +430,15 @@ def day(value: date | str | None) -> date | None:
 
 
 def price_of(asset: str, expiry: date | str | None = None) -> Expr:
-    """The sympy symbol for an asset's price at an expiry. The name is never parsed."""
+    """The sympy symbol for an asset's price at an expiry. The name is never parsed.
+
+    Args:
+        asset: The name of the asset.
+        expiry: A date, or text such as "2026-12-18".
+
+    Returns:
+        A symbol for an instrument's `payoff`.
+    """
     import sympy
 
     escaped = asset.replace("@", "@@")

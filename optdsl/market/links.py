@@ -23,6 +23,10 @@ class Linked(Condition):
     """The child fills no larger a share of its size than the parent does.
 
     Under welfare a child's gain may make up for its parent's loss, and never the other way.
+
+    Args:
+        parent: An order, or its id.
+        child: An order, or its id.
     """
 
     parent: str
@@ -60,7 +64,12 @@ class Linked(Condition):
 
 @dataclass(frozen=True, init=False)
 class Commitment(Condition):
-    """The orders are on or off as one. When on, each meets its own least fill, and their owner bears the cost."""
+    """The orders are on or off as one. When on, each meets its own least fill, and their owner bears the cost.
+
+    Args:
+        *orders: The orders, or their ids.
+        cost: What it costs to be on.
+    """
 
     ids: tuple[str, ...]
     cost: Number
@@ -104,7 +113,12 @@ class Commitment(Condition):
 
 @dataclass(frozen=True, init=False)
 class JointLimit(Condition):
-    """The fills of these orders add up to at most `quantity`: an award cap, or a bid for one good or another."""
+    """The fills of these orders add up to at most `quantity`: an award cap, or a bid for one good or another.
+
+    Args:
+        *orders: The orders, or their ids.
+        quantity: The most units that they may fill together.
+    """
 
     ids: tuple[str, ...]
     quantity: Number

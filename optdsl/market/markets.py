@@ -71,7 +71,17 @@ def discount(book: Book) -> float:
 
 
 def combine(*books: Book) -> Book:
-    """One options book from several, such as two stocks' chains. Ids and names gain their book's underlying."""
+    """One options book from several, such as two stocks' chains. Ids and names gain their book's underlying.
+
+    Args:
+        *books: Options books.
+
+    Returns:
+        A new book, with all their orders.
+
+    Raises:
+        InputError: The books differ in a term or a rule, or have balances or conditions that span orders.
+    """
     whole = Book("options").copy(**_shared_terms(books))
     whole.rules = list(books[0].rules) if books else []
     if any(book.rules != whole.rules for book in books):

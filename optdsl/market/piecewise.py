@@ -34,6 +34,13 @@ class PiecewiseLinear(Instrument):
 
     The payoff is flat before the first point and has `slope` after the last. Two points at one price are a jump:
     the first holds at that price, and the second just above it.
+
+    Args:
+        underlying: The name of an asset, or `{name: weight}` for a basket. Its price at expiry is S.
+        points: Pairs of a price and a payoff, from the lowest price up.
+        slope: Of the payoff past the last point.
+        expiry: A date, or text such as "2026-12-18".
+        name: A label for books, results and LP files.
     """
 
     underlying: str

@@ -23,10 +23,19 @@ _YIELDING = {("condition", "linked"), ("condition", "commitment"), ("condition",
 
 
 def load_plugin(source: PathLike | ModuleType) -> ModuleType:
-    """Let flags, books and results name what a module defines, and give the module.
+    """Let flags, books and results name what a module defines.
 
-    `source` is the module, its name, or a `.py` file. Its mechanisms, rules, objectives, pricings, conditions and
-    instruments are taken, but not those whose variable begins with an underscore.
+    Its mechanisms, rules, objectives, pricings, conditions and instruments are taken, but not those whose variable
+    begins with an underscore.
+
+    Args:
+        source: The module, its name, or a `.py` file.
+
+    Returns:
+        The module.
+
+    Raises:
+        InputError: It cannot be imported, or one of its names is taken.
     """
     return _load(address_of(source), source if isinstance(source, ModuleType) else None)
 

@@ -39,6 +39,18 @@ def plot(
 
     The default is the first that suits the result of spreads, rings, depth and payoff; with over eight instruments,
     prices takes the place of depth. A comparison has one picture.
+
+    Args:
+        result: One market's result, or a comparison.
+        kind: One of the kinds above.
+        instrument: For `depth`, the instrument or the pair.
+        path: A file to write.
+
+    Returns:
+        The matplotlib figure.
+
+    Raises:
+        InputError: The kind does not suit the result, or matplotlib is not installed.
     """
     if not isinstance(result, Scorecard):
         kind = _chosen(result, kind, instrument)

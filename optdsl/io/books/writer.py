@@ -29,7 +29,15 @@ from optdsl.util.output import Json, PathLike, write_whole
 
 
 def write_book(book: Book, path: PathLike) -> None:
-    """Save a book as JSON, or as YAML if the name ends in `.yaml` or `.yml`. It reads back the same."""
+    """Save a book, so that it reads back the same. The file is written whole, or not at all.
+
+    Args:
+        book: The book.
+        path: A file. It is YAML if the name ends in `.yaml` or `.yml`, and otherwise JSON.
+
+    Raises:
+        InputError: The book holds something that a file cannot, such as a rule that is no plugin.
+    """
     suffix = Path(path).suffix.lower()
     if suffix in (".yaml", ".yml"):
         from optdsl.util.yaml_values import dump  # slow: it loads PyYAML

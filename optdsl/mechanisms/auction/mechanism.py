@@ -12,8 +12,14 @@ import optdsl as od
 class StagedAuction(od.Mechanism):
     """One price for each atom, at which multi-leg orders and products clear together.
 
-    `replications` are tried before the built-in rules. `epsilon`, `lot`, `tick` and `arbitrage_free` replace the
-    book's terms. Without `replicate` each instrument balances by itself, and nothing ties its price to another's.
+    Args:
+        formulation: "default" or "paper".
+        replications: Replication rules that are tried before the built-in ones.
+        epsilon: Replaces the book's term: how far out of the money an excluded order must be.
+        lot: Replaces the book's term: every fill is a whole multiple of this.
+        tick: Replaces the book's term: every atom's price is a whole multiple of this.
+        arbitrage_free: Replaces the book's term: whether prices must leave no arbitrage across strikes.
+        replicate: If false, each instrument balances by itself, and nothing ties its price to another's.
     """
 
     formulation: str = "default"

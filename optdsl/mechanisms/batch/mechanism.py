@@ -12,10 +12,17 @@ import optdsl as od
 class BatchAuction(od.Mechanism):
     """Orders between any two assets clear together, so rings trade that no single pair could.
 
-    `reference`, `min_fill`, `max_orders`, `min_amount` and `fluctuation` replace the book's terms. `merge` gives limits
-    within that fraction of each other the strictest among them. With `free`, only those assets' prices move, and the
-    others stay at `prices`, or else at their previous prices. A token batch may have its protocol's `score` as the
-    `objective`.
+    Args:
+        formulation: "default", "paper", "hull" or "bigm".
+        reference: Replaces the book's term: the asset whose price is 1.
+        min_fill: Replaces the book's term: the least filled fraction of an order in the money.
+        max_orders: Replaces the book's term: the most orders that may trade.
+        min_amount: Replaces the book's term: the fewest units that an order which trades may buy, and sell.
+        merge: Limits within this fraction of each other get the strictest among them.
+        free: If it is given, the only assets whose prices move.
+        prices: Where the others stay. By default they stay at their previous prices.
+        fluctuation: Replaces the book's term: the factor by which a price without bounds may move.
+        objective: "value", or in a token batch its protocol's "score".
     """
 
     formulation: str = "default"

@@ -11,8 +11,16 @@ import optdsl as od
 class OptionsMatch(od.Mechanism):
     """Maximise `bids·γ − asks·δ − L`, where the exchange never owes more than L at expiry, and then the volume.
 
-    On one stock this is M.1, and on baskets M.2. `offset`, `rate`, `years`, `lot` and `exercise` replace the book's
-    terms. With `return_surplus`, the certain profit goes back to the traders as better prices.
+    On one stock this is M.1, and on baskets M.2.
+
+    Args:
+        formulation: "default" or "paper".
+        offset: Replaces the book's term: "free", or "zero" to hold L at 0.
+        rate: Replaces the book's term: the continuous yearly interest at which L is discounted.
+        years: Replaces the book's term: the time to expiry.
+        lot: Replaces the book's term: every fill is a whole multiple of this.
+        return_surplus: Whether the certain profit goes back to the traders as better prices.
+        exercise: Replaces the book's term: "european" or "american".
     """
 
     formulation: str = "default"

@@ -12,8 +12,11 @@ import optdsl as od
 class Welfare(od.Mechanism):
     """The most that traders can gain, with each atom in balance. Without conditions it is one LP.
 
-    `pricing` and `lot` replace the book's terms, and `replications` are tried before the built-in rules.
-    Without `replicate` each instrument balances by itself, and nothing ties its price to another's.
+    Args:
+        pricing: Replaces the book's term: "marginal", "uniform", "pay_as_bid" or "vcg".
+        replications: Replication rules that are tried before the built-in ones.
+        lot: Replaces the book's term: every fill is a whole multiple of this.
+        replicate: If false, each instrument balances by itself, and nothing ties its price to another's.
     """
 
     pricing: str | None = None

@@ -54,7 +54,14 @@ class _Covering:
 
 
 def condition_blocks(book: Book) -> pyo.Block:
-    """A block for each condition in the book. Attach it as `model.conditions`, after `model.orders`."""
+    """A block for each condition in a book.
+
+    Args:
+        book: The book of the orders.
+
+    Returns:
+        A component to attach as `model.conditions`, after `model.orders`.
+    """
     sources = {name: _Covering(name, c, [order.id for order in orders]) for name, c, orders in book.all_conditions()}
     return RuleBlocks(list(sources), rule=partial(_start, sources=sources))
 

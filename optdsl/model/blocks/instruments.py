@@ -76,9 +76,15 @@ class Instruments(IndexedInstrumentBlocks):
 def instrument_blocks(
     book: Book | Mapping[str, Listing], *, priced: bool = True, scales: Mapping[str, float] | None = None
 ) -> Instruments:
-    """A block for each instrument, by name. Attach it to a model as `model.instruments`.
+    """A block for each instrument, by name.
 
-    Without prices a block has nothing to own until a rule or a user asks for it, so it is made only then.
+    Args:
+        book: A book, or its listings.
+        priced: Whether each has a `price`. Without one, a block is made only when somebody asks for it.
+        scales: By name, the power of ten by which a price is scaled in the model.
+
+    Returns:
+        A component to attach as `model.instruments`.
     """
     listings = dict(book.listings if isinstance(book, Book) else book)
     blocks = Instruments(list(listings), rule=_build, dense=priced)

@@ -159,7 +159,15 @@ class Orders(IndexedOrderBlocks, Market):
 
 
 def order_blocks(book: Book, basis: Basis | None = None) -> Orders:
-    """A block for each order, by id. Attach it to a model as `model.orders`."""
+    """A block for each order, by id.
+
+    Args:
+        book: The book of the orders.
+        basis: Its atoms and groups, if they are already known.
+
+    Returns:
+        A component to attach as `model.orders`.
+    """
     blocks = Orders(list(book.orders), rule=_build)
     blocks.book, blocks.known_basis = basis.book if basis else book.copy(), basis
     return blocks

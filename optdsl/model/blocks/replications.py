@@ -38,6 +38,14 @@ class ReplicationBlock(BlockData):
 
 
 def replication_blocks(book: Book | Atoms, rules: Iterable[Replication] = ()) -> pyo.Block:
-    """A block for each instrument that is not an atom. Attach it as `model.replications`, after `model.instruments`."""
+    """A block for each instrument that is not an atom, with the row that ties its price to its replica.
+
+    Args:
+        book: The book of the instruments.
+        rules: Replication rules that are tried before the built-in ones.
+
+    Returns:
+        A component to attach as `model.replications`, after `model.instruments`.
+    """
     steps = (book if isinstance(book, Atoms) else Atoms(book, rules)).steps
     return ReplicationBlocks(list(steps), rule=partial(ReplicationBlock.build, steps=steps))  # noqa: F821

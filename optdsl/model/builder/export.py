@@ -31,9 +31,16 @@ def file_name(text: str) -> str:
 
 
 def write_lp(model: Model, path: PathLike) -> None:
-    """Write the model with its first objective: as MPS if the name ends in .mps, and otherwise as LP.
+    """Write the model with its first objective.
 
     A later stage holds the optima before it, so it exists only in a run: use `solve(model, lp=folder)`.
+
+    Args:
+        model: A model from `build`, or one that you composed.
+        path: A file. It is MPS if the name ends in .mps, and otherwise LP.
+
+    Raises:
+        InputError: The model has something that the format cannot hold.
     """
     compiled, (step, *_) = compile_model(model)
     write_program(compiled, step.objective, path, [*_header(model, compiled, f"stage 1, {step.name}")])

@@ -25,7 +25,17 @@ _REPLICAS = r"p_j = c_j + \sum_{a \in A} w_{ja}\, p_a & \forall j \text{ with ca
 
 
 def inspect(model: Model) -> Inspection:
-    """What a model is made of. Print it, or ask it for `latex()` or to `trace(name)`."""
+    """What a model is made of.
+
+    Args:
+        model: A model from `build`, or one that you composed.
+
+    Returns:
+        An inspection. Print it, or ask it for `latex()` or to `trace(name)`.
+
+    Raises:
+        InputError: The model has an edit that cannot hold.
+    """
     return Inspection(model)
 
 

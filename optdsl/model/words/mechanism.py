@@ -29,7 +29,25 @@ class Mechanism:
     """Rules, objectives in order, and a pricing, with the cuts and searches that speed them up.
 
     Make one from its parts, or from another with `plus` and `without`. A subclass may instead define `definition()`,
-    or `rules(book)` and `stages(book)`. With `replications`, even none, instruments are rewritten into atoms.
+    or `rules(book)` and `stages(book)`.
+
+    Args:
+        name: What results call it.
+        rules: What a clearing must satisfy.
+        stages: What is best. Each keeps the optima before it.
+        pricing: Who pays what. By default it is uniform if a part needs prices, and otherwise each order pays its
+            limit.
+        cuts: Rows that only shorten a proof.
+        searches: Ways to a good solution.
+        replications: If it is given, even empty, instruments are rewritten into atoms, by these rules first.
+
+    Raises:
+        InputError: A part is not of the kind of its list.
+
+    Example:
+        ```python
+        od.Mechanism("mine", rules=[od.Balance()], stages=[od.MostWelfare()], pricing=od.Marginal())
+        ```
     """
 
     formulation = "default"
@@ -103,11 +121,29 @@ class Mechanism:
         return [part for part in (*rules, *stages, *others) if part.applies_to(book)]
 
     def plus(self, *parts: Part, before: Which | None = None) -> Mechanism:
-        """This mechanism with more parts. An objective goes last, or `before` another. A pricing replaces its own."""
+        """This mechanism with more parts.
+
+        Args:
+            *parts: Parts of any kind. A pricing replaces the one there.
+            before: The objective that new ones go before, by its class, its name or itself. By default they go last.
+
+        Returns:
+            A new mechanism, with the same name.
+        """
         return _Changed(self, checked(parts, Part), (), before) if parts else self
 
     def without(self, *parts: Which) -> Mechanism:
-        """This mechanism less some parts, each given by its class, by its name, or itself."""
+        """This mechanism less some parts.
+
+        Args:
+            *parts: Each by its class, by its name, or itself.
+
+        Returns:
+            A new mechanism, with the same name.
+
+        Raises:
+            InputError: It has no such part.
+        """
         return _Changed(self, (), parts)
 
     def named(self, name: str) -> Self:

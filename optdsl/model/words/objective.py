@@ -82,7 +82,9 @@ class Stage(Objective):
         money: Whether it is what traders gain, less any costs. `Uniform` then finds prices that support it.
 
     Example:
+        ```python
         od.Stage("sold", lambda model: model.orders["s"].fill)
+        ```
     """
 
     _is_a_kind = True

@@ -118,9 +118,11 @@ class Pricing(Part):
     `price` and `uplift` must follow from the result alone, since `check` calls them on a saved one.
 
     Example:
+        ```python
         class AtTen(od.Pricing):
             def price(self, order, result):
                 return 10.0
+        ```
     """
 
     _is_a_kind = True

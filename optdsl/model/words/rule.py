@@ -51,12 +51,14 @@ class Rule(_Writer):
     Give it `build` to state its rows at once, or `search` if they are too many to list, and `faults` for the audit.
 
     Example:
+        ```python
         class AtMostFive(od.Rule):
             def build(self, block, model):
                 for id, order in model.orders.items():
                     block.rows[id] = order.fill <= 5
 
         od.clear(book, rules=[AtMostFive()])
+        ```
     """
 
     _is_a_kind = True
@@ -143,7 +145,9 @@ def rule_block(rule: Rule) -> RuleBlock:
         InputError: It is not a rule, or has no method that could have an effect.
 
     Example:
+        ```python
         model.balance = od.rule_block(od.Balance())
+        ```
     """
     if not isinstance(rule, Rule):
         raise InputError(f"{rule!r} is not a Rule")

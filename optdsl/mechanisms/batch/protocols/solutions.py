@@ -29,7 +29,15 @@ class Solution(TypedDict, total=False):
 
 
 def write_solution(result: Clearing, path: PathLike) -> None:
-    """Write the result of a Gnosis or CoW batch as that protocol's solution, in whole units."""
+    """Write the result of a Gnosis or CoW batch as that protocol's solution, in whole units.
+
+    Args:
+        result: The result of a token batch.
+        path: The JSON file to write.
+
+    Raises:
+        InputError: The result is not of a token batch.
+    """
     batch = result.book.origin.document
     if batch is None or "settlement" not in result.details:
         raise InputError("a solution is written only for a book that was read from a Gnosis or CoW batch")

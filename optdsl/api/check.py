@@ -213,6 +213,12 @@ def _spelt_out(entry: MarketEntry) -> Mechanism:
     return Mechanism(str(entry.get("mechanism")), rules=atoms, stages=stages)
 
 
+class _Unknown(Stage):
+    """Stands in for a user's objective, and excuses no term of the book."""
+
+    declares_terms = True
+
+
 def _stage(name: str, sense: Literal["max", "min"], entry: MarketEntry) -> Objective:
     """The objective of this name, or else one that stands in for it, and whose value is left unchecked."""
     record = records_in(entry).get(("objective", name))
@@ -223,7 +229,7 @@ def _stage(name: str, sense: Literal["max", "min"], entry: MarketEntry) -> Objec
         part = part_named(name)
     if isinstance(part, Objective):
         return part
-    return Stage(name, float, sense, money=None if record is None else record.money)
+    return _Unknown(name, float, sense, money=None if record is None else record.money)
 
 
 def _is_about(entry: MarketEntry, book: Book, books: list[Book]) -> bool:

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from optdsl.api.trials import Source, Trials
+from optdsl.audit.prices import price_terms
 from optdsl.market.clearing import Clearing
 from optdsl.market.orders import Order
 from optdsl.util.clock import Clock, OutOfTime
@@ -104,8 +105,7 @@ def _because(cause: Cause, result: Clearing, unmet: bool, ahead: list[str], rule
 def _price(result: Clearing, order: Order) -> float | None:
     if not result.prices or order.by_value:
         return None
-    legs, pays = (sum(float(w) * result.prices[x.label] for x, w in part) for part in (order.legs, order.against))
-    return tidy(legs / (pays or 1))
+    return tidy(sum(price_terms(order, result)))
 
 
 def _rivals(order: Order, other: Order) -> bool:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from contextlib import nullcontext
 
 from pyomo.core.base.block import BlockData
 
@@ -37,7 +38,7 @@ def plan(book: Book, mechanism: Mechanism, rules: Iterable[Part] = (), stages: S
         book = given = mechanism.prepare(book.copy())
         parts = parts_of(mechanism, book, added)
     for part in (*parts, *(stage for stage in asked or () if isinstance(stage, Part))):
-        with unclaimed.noting(part):
+        with nullcontext() if isinstance(part, Cut | Search) else unclaimed.noting(part):
             if part.applies_to(book):
                 book = part.prepared(book.copy())
 

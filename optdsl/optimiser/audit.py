@@ -57,7 +57,8 @@ def verdict_on(result: Clearing, recipe: Recipe) -> Faults:
     lead = _lead(result, recipe)
     if lead and lead.terms(result) is not None:
         audited.add("objective")
-    return Faults([], unchecked_in(result, audited))
+    terms = [f"terms[{term}]" for term in sorted(recipe.unclaimed.terms)]
+    return Faults([], [*unchecked_in(result, audited), *terms])
 
 
 def _lead(result: Clearing, recipe: Recipe) -> Objective | None:

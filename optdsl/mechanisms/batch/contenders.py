@@ -18,11 +18,17 @@ from optdsl.market.crossings import Offer, crossing, offers_of
 from optdsl.market.groups import Basis
 from optdsl.market.listings import Listing
 from optdsl.market.roles import Need, Role
+from optdsl.mechanisms.batch.held_prices import HeldPrices
 from optdsl.mechanisms.batch.hull import BatchHull, has_hull
+from optdsl.mechanisms.batch.protocols.most_score import MostScore
+from optdsl.mechanisms.batch.protocols.whole_units import WholeUnits
 from optdsl.model.words.objective import Objective
 from optdsl.model.words.part import Part, guarantees, is_like
 from optdsl.model.words.search import Search, Shortlist
 from optdsl.parts.objectives.volume import MostValue
+from optdsl.parts.rules.balance import Fee
+from optdsl.parts.rules.caps import MaxOrders, MinAmount
+from optdsl.parts.rules.funds import Funds
 from optdsl.util.errors import SolverError
 
 _ORDERS_A_SECOND = 200
@@ -30,6 +36,8 @@ _ORDERS_A_SECOND = 200
 _ALWAYS = 1000
 _TO_BOUND = 5e-4
 """The seconds for each order that must be left, for a bound to be worth its time."""
+_ON_ANY_ORDERS = (Fee, Funds, HeldPrices, MaxOrders, MinAmount, WholeUnits, MostValue, MostScore)
+"""Parts that cannot be pooled, but name no order."""
 
 
 class Contenders(Search):
@@ -42,7 +50,7 @@ class Contenders(Search):
         book = basis.book
         room = max(_ORDERS_A_SECOND * (1 if book.terms.protocol else 3) * engine.clock.left, _ALWAYS)
         # A user's part, or a condition on several orders, may speak of any order.
-        own = all(part.declares_terms for part in parts)
+        own = all(part.poolable or is_like(part, *_ON_ANY_ORDERS) for part in parts)
         if len(book.orders) <= room or not own or book.conditions or book.terms.min_fill or not book.terms.reference:
             return None
         offers, pairs = offers_of(book), defaultdict[tuple[str, str], list[Offer]](list)

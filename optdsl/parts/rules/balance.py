@@ -59,7 +59,7 @@ class Balance(Rule):
 
     @property
     def needs(self) -> tuple[Need, ...]:
-        return (Need.ATOMS, Need.UNITS) if self.of == Need.ATOMS else ()
+        return (Need.ATOMS, Need.UNITS) if self.of == "atoms" else ()
 
     def build(self, block: RuleBlock, model: Model) -> None:
         terms = model.orders.book.terms

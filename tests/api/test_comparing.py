@@ -11,7 +11,7 @@ from test_cli import run
 
 import optdsl as od
 
-DATA = Path(__file__).parents[1] / "models" / "data"
+DATA = Path(__file__).parents[2] / "models" / "data"
 
 
 def figures(comparison, label):

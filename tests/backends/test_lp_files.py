@@ -12,7 +12,7 @@ from books import SMALL, example_1, example_3, near, parity, rebuilt, ring
 
 import optdsl as od
 
-GOLDEN = Path(__file__).parent / "golden"
+GOLDEN = Path(__file__).parents[1] / "golden"
 NAMES = ["A-B", "A_B", "€", "x" * 300, "x" * 301, "e1", "1 <= 2\nEnd", "\\ note", "free", "[]"]
 
 

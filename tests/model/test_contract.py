@@ -330,3 +330,15 @@ def test_check_holds_trades_and_uplifts_to_a_users_pricing():
     dear = [{**trade, "price": 11, "cash": 1.1 * trade["cash"]} for trade in honest["trades"]]
     assert od.check(pair(), {**honest, "trades": dear, "payments": {"b": 110, "s": -110}}, mine)
     assert od.check(pair(), {**honest, "uplift": {"s": 2}, "budget": -2}, mine)
+
+
+@pytest.mark.parametrize("mechanism", ["auction", design(stage=od.Stage("gains", gains))], ids=["auction", "own"])
+def test_check_refuses_a_result_whose_parts_ignore_a_term_of_the_book(mechanism):
+    entry = saved(od.clear(pair(), mechanism))
+    with pytest.raises(od.InputError, match="no use for lot"):
+        od.check(pair(lot=3), entry)
+
+
+def test_check_names_a_term_that_is_left_to_a_part_which_does_not_declare_it():
+    result = od.clear(pair(tick=5), design(ByTick()))
+    assert "terms[tick]" in od.check(pair(tick=5), result).unchecked

@@ -87,3 +87,11 @@ def test_a_model_that_changed_is_not_explained():
     model.cap.deactivate()
     with pytest.raises(od.InputError, match="has changed"):
         result.explain("b1")
+
+
+def test_the_price_that_is_explained_counts_the_fee():
+    book = od.Book("batch", reference="USD", fee=0.1)
+    book.declare("A", bounds=(10, 10))
+    book.buy("A", against="USD", limit=20, id="b")
+    book.sell("A", against="USD", limit=5, quantity=2)
+    assert "Its clearing price is 11.11" in str(od.clear(book).explain("b"))

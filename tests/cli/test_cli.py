@@ -13,7 +13,7 @@ from test_protocols import gnosis
 import optdsl as od
 from optdsl.cli import main
 
-CHAIN = Path(__file__).parent.parent / "models" / "data" / "chain.csv"
+CHAIN = Path(__file__).parents[2] / "models" / "data" / "chain.csv"
 
 
 def run(*arguments):

@@ -24,7 +24,7 @@ from optdsl.backends.request import Request
 from optdsl.backends.simplicial import solve_by_lps
 from optdsl.util.clock import Clock
 
-ROOT = Path(__file__).parent.parent
+ROOT = Path(__file__).parents[2]
 VIA_PYOMO = {"solvers": {"new": {"pyomo": "highs", "api": "new"}, "old": {"pyomo": "appsi_highs", "api": "legacy"}}}
 
 

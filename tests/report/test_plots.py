@@ -14,7 +14,7 @@ import optdsl as od
 matplotlib = pytest.importorskip("matplotlib")
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 
-DATA = Path(__file__).parents[1] / "models" / "data"
+DATA = Path(__file__).parents[2] / "models" / "data"
 PNG = b"\x89PNG"
 
 

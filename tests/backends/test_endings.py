@@ -121,7 +121,8 @@ def interrupt(solver):
 
 @pytest.mark.skipif(os.name != "posix", reason="needs process groups")
 def test_ctrl_c_keeps_the_best_point_and_stops_the_clock():
-    run = subprocess.run([sys.executable, __file__], capture_output=True, text=True, start_new_session=True, timeout=90)
+    options = {"env": {**os.environ, "PYTHONPATH": os.pathsep.join(sys.path)}, "start_new_session": True}
+    run = subprocess.run([sys.executable, __file__], capture_output=True, text=True, timeout=90, **options)
     assert (run.stdout.splitlines(), run.stderr) == ([f"{solver} feasible True" for solver in INSTALLED], "")
 
 

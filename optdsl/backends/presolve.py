@@ -105,15 +105,17 @@ def without_fixed_giants(program: Program, goal: Goal) -> tuple[Program, Goal]:
         return program, goal
     sizes = np.maximum(program.sizes(), 1)
     cost = goal.costs(program.width)
-    giant = fixed & (np.abs(cost) > _GIANT * (np.abs(cost) * sizes)[~fixed].max(initial=0))
-    if giant.any():
-        constant = goal.constant + float(cost[giant] @ program.lower[giant])
-        goal = replace(goal, cost=np.where(giant, 0, cost), constant=constant)
+    if cost[fixed].any():
+        giant = fixed & (np.abs(cost) > _GIANT * (np.abs(cost) * sizes)[~fixed].max(initial=0))
+        if giant.any():
+            constant = goal.constant + float(cost[giant] @ program.lower[giant])
+            goal = replace(goal, cost=np.where(giant, 0, cost), constant=constant)
 
     sizes[fixed & (program.lower == 0)] = 0
     entry = np.abs(program.entry)
-    largest = largest_by(program.row, entry * sizes[program.col], program.height)[program.row]
-    kept = (entry <= _GIANT * largest) | (largest == 0)
+    largest = largest_by(program.row, entry * sizes[program.col], program.height)
+    largest[largest == 0] = np.inf
+    kept = entry <= (_GIANT * largest)[program.row]
     if not kept.all():
         program = program.but(row=program.row[kept], col=program.col[kept], entry=program.entry[kept])
     return program, goal

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import math
 import operator
 from collections.abc import Sequence
@@ -201,8 +200,8 @@ class Program:
 
     def but(self, **arrays: Array | tuple[Curve, ...] | Anchor | None) -> Program:
         """A copy with some arrays replaced. The rest are shared, so replace them rather than write into them."""
-        twin = copy.copy(self)
-        twin.__dict__.update(arrays)
+        twin = object.__new__(Program)  # searches make thousands, and this is quicker than `copy`
+        twin.__dict__.update(self.__dict__, **arrays)
         return twin
 
     def add_columns(self, lower: ArrayLike, upper: ArrayLike, integer: ArrayLike = False) -> Array:
@@ -254,9 +253,11 @@ class Program:
 
     def sizes(self) -> Array:
         """The size of each column's larger finite bound, or 0."""
-        lower = np.where(np.isfinite(self.lower), np.abs(self.lower), 0)
-        upper = np.where(np.isfinite(self.upper), np.abs(self.upper), 0)
-        return np.maximum(lower, upper)
+        lower = np.abs(self.lower)
+        upper = np.abs(self.upper)
+        lower[lower == np.inf] = 0
+        upper[upper == np.inf] = 0
+        return np.maximum(lower, upper, out=lower)
 
     def activity_range(self) -> tuple[Array, Array]:
         """The least and the most that each row can be, by the bounds alone."""

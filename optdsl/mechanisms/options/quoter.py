@@ -9,7 +9,9 @@ from typing import cast
 import numpy as np
 
 from optdsl.backends.engine import Engine
-from optdsl.backends.program import Program, Solution
+from optdsl.backends.large_costs import usual_cost
+from optdsl.backends.magnitudes import wide_grains
+from optdsl.backends.program import Goal, Program, Solution
 from optdsl.market.instruments import Legs, Package
 from optdsl.market.markets import expiries
 from optdsl.market.orders import Order
@@ -35,6 +37,9 @@ class Quoter:
         self.run, self.columns, self.goal = run, run.columns(block.owing.values()), run.steps[0].goal
         self.ceilings = {owed: np.full(len(self.columns), np.inf) for owed in (-1, 1)}
         """The most profit there can be with each payoff held or owed, by the duals of the solves so far."""
+        self.engine = (
+            run.engine if _is_wide(run.program.bounding(self.columns, -1, 1), self.goal) else run.engine.rough()
+        )
         self.base = self._best(run.program)
         self.size = self.goal.magnitude(self.base.x)
 
@@ -43,7 +48,7 @@ class Quoter:
         if run.generating:
             solution = run.optimise(program, 1).first
         else:
-            solution = run.engine.solve(program, self.goal, duals=True)
+            solution = self.engine.solve(program, self.goal, duals=True)
         assert solution
         if solution.status != "optimal":
             raise Infeasible if solution.status == "infeasible" else OutOfTime
@@ -77,6 +82,11 @@ class Quoter:
         except Infeasible:
             return None
         return tidy(owed * (self.base.value - best.value), 100 * (self.goal.magnitude(best.x) + self.size))
+
+
+def _is_wide(program: Program, goal: Goal) -> bool:
+    """If not, none of the many solves needs watching."""
+    return bool(program.curves or usual_cost(program, goal) or wide_grains(program, goal))
 
 
 @contextlib.contextmanager

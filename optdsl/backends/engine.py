@@ -239,13 +239,20 @@ class Engine:
         failure = None
         for scale, careful in ((self._scale, False), (Scaling.of, True), (Scaling.none, True)):
             try:
-                return self._cold_solve(replace(request, careful=careful), scale)
+                solution = self._cold_solve(replace(request, careful=careful), scale)
+                if by_lps and solution.status == "infeasible" and self._is_feasible(program):
+                    raise SolverError("it calls a QP infeasible, though an LP finds a point")
+                return solution
             except SolverError as error:
                 failure = failure or error
                 if by_lps and not careful and (mixed := solve_by_lps(self.apart().solve, program, goal)):
                     return mixed
         said = f"the solver {name} gave no usable answer: "
         raise SolverError(said + str(failure).removeprefix(said)) from failure
+
+    def _is_feasible(self, program: Program) -> bool:
+        """A first-order method may give up on a row with one far side, where the simplex method does not."""
+        return self.apart().solve(program, Goal(np.zeros(program.width)), warm=False).found
 
     def _warm_solve(self, request: Request) -> Solution:
         if (request.program.lower > request.program.upper).any():

@@ -468,3 +468,15 @@ def test_the_lines_of_a_loop_never_lose_by_rounding(seed):
     for start, end in itertools.permutations("XYZ", 2):
         book.sell({end: 1, start: -1}, limit=0, quantity=draw.uniform(1, 9), id=start + end)
     assert od.clear(book.copy(pricing="uniform")).prices == near(od.clear(book).prices)
+
+
+def test_a_stub_in_an_account_with_collateral_leaves_the_prices():
+    book = od.Book("welfare")
+    forward = book.declare(od.Forward("X"), "F", bounds=(80, 120), previous=100)
+    book.declare(od.Call("X", 105), "C", bounds=(0, 30), previous=6)
+    book.buy(forward, limit=100.7, quantity=9)
+    book.sell(forward, limit=100, quantity=5)
+    book.sell(forward, limit=1e7, quantity=1e9, account="far")
+    book.buy(od.Put("X", 105), limit=10.5, quantity=7, account="far")
+    book.require(od.Collateral("far", 400))
+    assert cleared(book).prices["F"] == near(100.7)

@@ -35,12 +35,13 @@ def plan(book: Book, mechanism: Mechanism, rules: Iterable[Part] = (), stages: S
 
     unclaimed = UnclaimedTerms()
     with unclaimed.noting(mechanism):
-        book = given = mechanism.prepare(book.copy())
+        given = mechanism.prepare(book.copy())
+        book = given.copy()  # a part may write into it
         parts = parts_of(mechanism, book, added)
     for part in (*parts, *(stage for stage in asked or () if isinstance(stage, Part))):
         with nullcontext() if isinstance(part, Cut | Search) else unclaimed.noting(part):
             if part.applies_to(book):
-                book = part.prepared(book.copy())
+                book = part.prepared(book)
 
     parts = [part for part in parts_of(mechanism, book, added) if part.applies_to(book)]
     chosen = _chosen(of_kind(parts, Objective, book), asked)

@@ -50,11 +50,11 @@ def clear(
     objective: Annotated[Text, flag("Token batch: what to make the most of first.", "value|score")] = None,
 ) -> None:
     """Clear each market in the files, and report the trades."""
-    from optdsl.cli import session as running
+    from optdsl.cli import session
 
     markets = Inputs(files, reading, terms, plugins.rules)
-    running.require_writable(markets, **vars(writing), next=next_, solution=solution)
-    running.require_one(markets, plot=writing.plot, next=next_, solution=solution)
+    session.require_writable(markets, **vars(writing), next=next_, solution=solution)
+    session.require_one(markets, plot=writing.plot, next=next_, solution=solution)
     if next_ and not next_.lower().endswith((".json", ".yaml", ".yml")):
         raise InputError(f"--next {next_}: a book's name ends in .json, .yaml or .yml")
     if solution and not markets.only().terms.protocol:
@@ -69,10 +69,10 @@ def clear(
     mechanism: od.Mechanism | None = od.OptionsMatch(return_surplus=True) if return_surplus else None
     if merge or objective:
         mechanism = od.BatchAuction(merge=merge, objective=objective or "value")
-    results = running.run_all(markets, solving, spreading, writing, mechanism=mechanism)
+    results = session.run_all(markets, solving, spreading, writing, mechanism=mechanism)
     if solution and not results.failures:
         od.write_solution(results.cleared[0], solution)
-    running.finish(results, writing)
+    session.finish(results, writing)
     if next_:  # last, as it may replace the input
         od.write_book(results.cleared[0].next_book(), next_)
 
@@ -90,16 +90,16 @@ def quote(
     option: Annotated[Texts, flag("Quote only this, from all the files: 'call AAPL+2*MSFT 300'.", "OPTION")] = None,
 ) -> None:
     """Find the best bid and ask that each options market supports."""
-    from optdsl.cli import session as running
+    from optdsl.cli import session
 
     markets = Inputs(files, reading, terms, plugins.rules)
-    running.require_writable(markets, **vars(writing))
+    session.require_writable(markets, **vars(writing))
     if option:
-        results = running.quote_together(markets, option, solving, writing)
+        results = session.quote_together(markets, option, solving, writing)
     else:
-        running.require_one(markets, plot=writing.plot)
-        results = running.run_all(markets, solving, spreading, writing, quote=True)
-    running.finish(results, writing)
+        session.require_one(markets, plot=writing.plot)
+        results = session.run_all(markets, solving, spreading, writing, quote=True)
+    session.finish(results, writing)
 
 
 @app.command()
@@ -182,12 +182,12 @@ def compare(
     plot: Annotated[Text, flag("Draw the comparison, as .png, .svg or .pdf.", "OUT")] = None,
 ) -> None:
     """Compare solvers and formulations, or mechanisms: --mechanism auction,welfare,welfare:vcg."""
-    from optdsl.cli import session as running
+    from optdsl.cli import session
 
     names = [name.strip() for name in reading.mechanism.split(",")] if reading.mechanism else []
     reading.mechanism = names[0].partition(":")[0] if names else None  # the files are read as for the first
     markets = Inputs(files, reading, terms, plugins.rules)
-    running.require_writable(markets, csv=csv, plot=plot)
+    session.require_writable(markets, csv=csv, plot=plot)
     books = list(markets)
     if markets.failures:
         raise InputError(markets.failures[0].error)

@@ -11,7 +11,7 @@ import numpy as np
 from optdsl.backends.bound_tightening import tightened
 from optdsl.backends.large_costs import usual_cost
 from optdsl.backends.magnitudes import wide_grains
-from optdsl.backends.program import Array, Program, Solution
+from optdsl.backends.program import Array, Goal, Program, Solution
 from optdsl.model.builder.export import Export
 from optdsl.model.words.objective import Objective
 from optdsl.model.words.part import writes_like
@@ -42,10 +42,14 @@ def attempt_of(run: Run, step: Step, program: Program) -> Attempt:
     return Attempt(run, step, program, run.engine.for_stage(step.name, step.source.solver if step.source else None))
 
 
+def needs_watching(program: Program, goal: Goal) -> bool:
+    """Whether a program is nonlinear or wide, and so cannot be handed to a solver as it is."""
+    return bool(program.curves or usual_cost(program, goal) or wide_grains(program, goal))
+
+
 def rough_if_narrow(attempt: Attempt) -> Attempt:
     """A MILP that is not wide needs no watching, in any of the many solves that a search makes of it."""
-    program, goal = attempt.program, attempt.goal
-    if not program.is_discrete or program.curves or usual_cost(program, goal) or wide_grains(program, goal):
+    if not attempt.program.is_discrete or needs_watching(attempt.program, attempt.goal):
         return attempt
     return replace(attempt, engine=attempt.engine.rough())
 

@@ -9,9 +9,7 @@ from typing import cast
 import numpy as np
 
 from optdsl.backends.engine import Engine
-from optdsl.backends.large_costs import usual_cost
-from optdsl.backends.magnitudes import wide_grains
-from optdsl.backends.program import Goal, Program, Solution
+from optdsl.backends.program import Program, Solution
 from optdsl.market.instruments import Legs, Package
 from optdsl.market.markets import expiries
 from optdsl.market.orders import Order
@@ -22,6 +20,7 @@ from optdsl.model.blocks.rules import RuleBlock, rule_blocks
 from optdsl.model.builder.recipe import recipe_of
 from optdsl.model.words.rule import replacing
 from optdsl.model.words.run import Infeasible
+from optdsl.optimiser.attempts import needs_watching
 from optdsl.optimiser.session import Session
 from optdsl.parts.rules.no_loss.rule import NoLoss
 from optdsl.util.clock import OutOfTime
@@ -37,9 +36,8 @@ class Quoter:
         self.run, self.columns, self.goal = run, run.columns(block.owing.values()), run.steps[0].goal
         self.ceilings = {owed: np.full(len(self.columns), np.inf) for owed in (-1, 1)}
         """The most profit there can be with each payoff held or owed, by the duals of the solves so far."""
-        self.engine = (
-            run.engine if _is_wide(run.program.bounding(self.columns, -1, 1), self.goal) else run.engine.rough()
-        )
+        any_payoff = run.program.bounding(self.columns, -1, 1)
+        self.engine = run.engine if needs_watching(any_payoff, self.goal) else run.engine.rough()
         self.base = self._best(run.program)
         self.size = self.goal.magnitude(self.base.x)
 
@@ -82,11 +80,6 @@ class Quoter:
         except Infeasible:
             return None
         return tidy(owed * (self.base.value - best.value), 100 * (self.goal.magnitude(best.x) + self.size))
-
-
-def _is_wide(program: Program, goal: Goal) -> bool:
-    """If not, none of the many solves needs watching."""
-    return bool(program.curves or usual_cost(program, goal) or wide_grains(program, goal))
 
 
 @contextlib.contextmanager

@@ -64,7 +64,8 @@ def check(
     """
     books = [markets] if isinstance(markets, Book) else list(markets)
     if isinstance(result, Result) and len(books) == 1 and result.source:
-        own, book = result.source, _under(books[0], result.book.terms.given())
+        own = result.source
+        book = _under(books[0], result.book.terms.given())
         chosen = mechanism_for(book, mechanism or own.mechanism)
         recipe = plan(book, chosen, own.rules, None if mechanism else own.stages)
         fills = {**dict.fromkeys(book.orders, 0.0), **result.fills}
@@ -74,7 +75,8 @@ def check(
     if isinstance(result, Clearing | Results):
         document = {"markets": [market.to_dict() for market in (result if isinstance(result, Results) else [result])]}
     elif not isinstance(result, Mapping):
-        source, document = str(result), read_document(result)
+        source = str(result)
+        document = read_document(result)
     if is_solution(document):
         if len(books) != 1 or not books[0].terms.protocol:
             raise InputError(f"{source}: this is a protocol's solution, so the file to check it against is its batch")
@@ -181,7 +183,9 @@ def _part(kind: Kind, name: str, entry: MarketEntry) -> Part | None:
     if record is not None and record.settings is not None:
         return record.part()
     part = None if name in (entry.get("custom") or ()) else part_named(name)
-    return part if isinstance(part, Rule | Pricing) else None
+    if isinstance(part, Rule | Pricing):
+        return part
+    return None
 
 
 def _not_loaded(name: str, entry: MarketEntry) -> InputError:
@@ -192,7 +196,8 @@ def _not_loaded(name: str, entry: MarketEntry) -> InputError:
 
 def _is_named(book: Book, entry: MarketEntry) -> bool:
     """Whether a result is of a built-in mechanism and has its objective, or is of a plugin's."""
-    if not is_known(name := entry.get("mechanism")):
+    name = entry.get("mechanism")
+    if not is_known(name):
         return False
     return name not in MECHANISMS or entry.get("measure") in (
         None,
@@ -233,7 +238,8 @@ def _stage(name: str, sense: Literal["max", "min"], entry: MarketEntry) -> Objec
 
 
 def _is_about(entry: MarketEntry, book: Book, books: list[Book]) -> bool:
-    origin, files = book.origin, {other.origin.file for other in books}
+    origin = book.origin
+    files = {other.origin.file for other in books}
     stated = {**entry, **(entry.get("terms") or {})}
     facts = {"underlying": origin.underlying, "expiry": origin.expiry, "quote_date": book.terms.quote_date}
     if len(files) > 1 and Path(str(entry.get("file"))).name != Path(str(origin.file)).name:
@@ -243,7 +249,8 @@ def _is_about(entry: MarketEntry, book: Book, books: list[Book]) -> bool:
 
 def taken_on_trust(markets: Iterable[Book], path: PathLike) -> list[str]:
     """What a result file says of its own rules, which its book does not."""
-    if is_solution(document := read_document(path)):
+    document = read_document(path)
+    if is_solution(document):
         return []
     markets = list(markets)
     stated = {key for book in markets for key in book.terms.given()}

@@ -129,8 +129,11 @@ def compare(
         raise InputError("there are no books to compare")
     wanted = mechanism if mechanisms is None else mechanisms
     of_solvers = isinstance(book, Book) and mechanisms is None and isinstance(wanted, Mechanism | str | type | None)
-    field, settings, added = entrants(books, wanted), load_config(config), tuple(rules)
-    names, forms = list(dict.fromkeys(solvers)), list(dict.fromkeys(formulations))
+    field = entrants(books, wanted)
+    settings = load_config(config)
+    added = tuple(rules)
+    names = list(dict.fromkeys(solvers))
+    forms = list(dict.fromkeys(formulations))
     for name in names:
         require_solver(settings, name)
     if of_solvers:
@@ -139,7 +142,8 @@ def compare(
         for form in forms:  # bad input is one error, not a row of them; and this loads what a first run would wait for
             build(field[0].books[0], field[0].mechanism, formulation=form, rules=added)
 
-    runs, cases = [], []
+    runs = []
+    cases = []
     engines: Sequence[str | None] = names
     for (label, chosen, own), solver in product(field, engines or [None]):
         for form, (place, market) in product(forms or [chosen.formulation], enumerate(own)):

@@ -35,7 +35,8 @@ def entrants(books: Sequence[Book], wanted: Choice | Choices) -> list[Entrant]:
         raise InputError("there are no mechanisms to compare")
     labelled: dict[str, Entrant] = {}
     for entrant in found:
-        label, count = entrant.label, 1
+        label = entrant.label
+        count = 1
         while label in labelled:
             label = f"{entrant.label} {(count := count + 1)}"
         labelled[label] = entrant._replace(label=label)

@@ -44,7 +44,8 @@ class Explanation(Tabular):
 
 
 def explain(result: Clearing, source: Source | None, id: str, time_limit: float | None) -> Explanation:
-    order, fill = result.book.order(id), result.fills[id]
+    order = result.book.order(id)
+    fill = result.fills[id]
     price = _price(result, order)
     at = "at any price" if order.limit is None else f"at {cell(float(order.limit))} or better"
     state = "filled in full" if fill >= order.size else f"filled {cell(fill)}" if fill else "did not trade"
@@ -55,11 +56,14 @@ def explain(result: Clearing, source: Source | None, id: str, time_limit: float 
         why = "Its limit is met" if price is not None else f"It is part of the match with the best {result.measure}"
         return Explanation(id, fill, "filled", None, (), [*lines, f"{why}, and other orders take the other side."])
 
-    trials, limits, rules = Trials(result, source, id, Clock(time_limit)), [], []
+    trials = Trials(result, source, id, Clock(time_limit))
+    limits = []
+    rules = []
     cause: Cause = "unknown"
     with contextlib.suppress(OutOfTime):
         trials.require_same_market()
-        if (suspects := trials.restrictions()) and trials.gains(without=suspects):
+        suspects = trials.restrictions()
+        if suspects and trials.gains(without=suspects):
             cause = "rule"
             rules = [name for name in suspects[:12] if trials.gains(without=[name])] or suspects[:12]
         if order.limit is not None:
@@ -67,7 +71,8 @@ def explain(result: Clearing, source: Source | None, id: str, time_limit: float 
                 limits.append(limit)
                 cause = cause if cause == "rule" else "limit"
         if cause == "unknown" and result.prices and trials.gains(without=["price bounds"]):
-            cause, rules = "rule", ["price bounds"]
+            cause = "rule"
+            rules = ["price bounds"]
         elif cause == "unknown":
             cause = "no counterparty"
     unmet = price is not None and order.limit is not None and order.sign * (price - order.limit) > DUST * abs(price)
@@ -94,9 +99,9 @@ def _because(cause: Cause, result: Clearing, unmet: bool, ahead: list[str], rule
             "Its limit is met, but the other side is used up at these prices. With a better limit it would move them."
         )
     if cause == "limit":
-        return (
-            "That price is past its limit." if unmet else f"At its limit, more of it would lower the {result.measure}."
-        )
+        if unmet:
+            return "That price is past its limit."
+        return f"At its limit, more of it would lower the {result.measure}."
     if cause == "no counterparty":
         return "It has no counterparty: even at a limit far past all others, no more of it trades."
     return "Time ran out before the cause was found."
@@ -116,7 +121,8 @@ def _rivals(order: Order, other: Order) -> bool:
 
 def _closing_in(trials: Trials, order: Order, price: float | None) -> Iterator[float]:
     """Ever less generous limits at which the order fills more, by bisection on a decimal grid."""
-    book, bad = trials.result.book, float(order.limit or 0)
+    book = trials.result.book
+    bad = float(order.limit or 0)
     if order.against:
         far = max(bad, price or 0) * 100 if order.sign > 0 else min(bad, price or bad) / 100
     else:
@@ -138,4 +144,5 @@ def _closing_in(trials: Trials, order: Order, price: float | None) -> Iterator[f
         if trials.gains(trial):
             yield (good := trial)
         else:
-            bad, step = trial, step * 4
+            bad = trial
+            step = step * 4

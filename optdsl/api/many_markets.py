@@ -76,18 +76,22 @@ def _remotely(job: _Job) -> Result | Failure:
     book = outcome.book
     if (book.orders, book.listings) == (job.book.orders, job.book.listings):
         book = book.copy()
-        book.orders, book.listings = {}, {}
+        book.orders = {}
+        book.listings = {}
     return replace(outcome, book=book)
 
 
 def _reunited(job: _Job, outcome: Result | Failure) -> Result | Failure:
     if not outcome.book.listings:
-        outcome.book.orders, outcome.book.listings = dict(job.book.orders), dict(job.book.listings)
+        outcome.book.orders = dict(job.book.orders)
+        outcome.book.listings = dict(job.book.listings)
     if isinstance(outcome, Failure):
         return outcome
-    options, chosen = job.options, job.arguments[0] if job.function is single.clear else "options"
+    options = job.options
+    chosen = job.arguments[0] if job.function is single.clear else "options"
     mechanism = mechanism_for(job.book, chosen, options.get("formulation"))
-    rules, stages = tuple(options.get("rules", ())), options.get("stages")
+    rules = tuple(options.get("rules", ()))
+    stages = options.get("stages")
     return outcome.but(source=Source(mechanism, rules, stages, options["config"], options["solver"]))
 
 

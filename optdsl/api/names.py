@@ -28,7 +28,9 @@ def mechanism_for(book: Book, mechanism: Named | str | None = None, formulation:
     if not isinstance(chosen, Mechanism):
         problem = "the book names no mechanism" if chosen is None else f"{chosen!r} is not a mechanism"
         raise InputError(f"{problem}; choose {', '.join(MECHANISMS)}")
-    return chosen if formulation is None else chosen.formulated(formulation)
+    if formulation is None:
+        return chosen
+    return chosen.formulated(formulation)
 
 
 def vocabulary() -> list[Part]:

@@ -146,7 +146,8 @@ def _remembering(result: Clearing, recipe: Recipe, engine: Engine, model: Model 
 
 def _as_given(recipe: Recipe) -> Given | None:
     """What the parts changed in the book, as it was before. The next book must not inherit that."""
-    given, book = recipe.given, recipe.book
+    given = recipe.given
+    book = recipe.book
     if given is None:
         return None
     listings = {name: listing for name, listing in given.listings.items() if book.listings.get(name) is not listing}
@@ -188,10 +189,12 @@ def _solved(engine: Engine, model: Model, lp: PathLike | None, progress: Progres
     recipe = priced_recipe(model)
     result = solve_on(engine, model, lp, progress, recipe=recipe)
     recipe, off = as_edited(model, recipe)
-    if asked := [rule.name for rule in recipe.book.rules if rule.name in off]:
+    asked = [rule.name for rule in recipe.book.rules if rule.name in off]
+    if asked:
         raise InputError(f"the rule {asked[0]} is switched off, and the book asks for it: take it out of `book.rules`")
     kept = [rule for rule in recipe.added_rules if rule.name not in off]
-    if gone := set(off) - {rule.name for rule in recipe.added_rules}:
+    gone = set(off) - {rule.name for rule in recipe.added_rules}
+    if gone:
         recipe = replace(recipe, mechanism=recipe.mechanism.without(*gone))
     if not hasattr(model, "recipe"):
         kept = list(recipe.rules)
@@ -244,4 +247,6 @@ def quote(
     payoffs = [book.instrument(wanted) if isinstance(wanted, str) else wanted for wanted in instruments]
     quotes = quote_model(model, engine, _solved(engine, model, lp, progress), payoffs or None, progress)
     quotes = quotes.adding(notes=engine.config.notes)
-    return quotes.but(source=replace(quotes.source, model=None)) if quotes.source and model is not market else quotes
+    if quotes.source and model is not market:
+        return quotes.but(source=replace(quotes.source, model=None))
+    return quotes

@@ -92,7 +92,9 @@ def pricing_of(mechanism: Mechanism, parts: Sequence[Part]) -> Pricing:
     if mechanism.uniform_prices:
         return Uniform(assume_bounds=False)
     needs = {need for part in parts if isinstance(part, Rule | Objective) for need in part.needs}
-    return Uniform() if needs & {Need.PRICES, Need.LIMITS, Need.VALUES} else OwnLimit()
+    if needs & {Need.PRICES, Need.LIMITS, Need.VALUES}:
+        return Uniform()
+    return OwnLimit()
 
 
 def priced_recipe(model: BlockData) -> Recipe:

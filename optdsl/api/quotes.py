@@ -60,7 +60,9 @@ def quote_model(
         plain = len(order.legs) == 1 and order.legs[0][1] == 1
         if order.quantity:
             orders.get(order.legs[0][0] if plain else Package(order.legs), []).append(order)
-    quotes, frontier, x = [], list[str](), [variable.value for variable in _variables(model)]
+    quotes = []
+    frontier = list[str]()
+    x = [variable.value for variable in _variables(model)]
     with engine.clock.running(), contextlib.suppress(OutOfTime):
         if wanted:
             with quoting(model, engine, [instrument.as_legs() for instrument in wanted]) as quoter:
@@ -80,7 +82,9 @@ def quote_model(
 
 
 def _variables(model: Model) -> list[VarData]:
-    return [model.offset, *(own.fill for own in model.orders.values())] if hasattr(model, "offset") else []
+    if hasattr(model, "offset"):
+        return [model.offset, *(own.fill for own in model.orders.values())]
+    return []
 
 
 def _each(quoter: Quoter, wanted: list[Instrument], orders: dict[Instrument, list[Order]]) -> Iterator[Quote]:
@@ -109,12 +113,15 @@ def _on_frontier(quote: Quote, orders: list[Order]) -> Iterator[str]:
 
 
 def _spread(bid: float | None, ask: float | None) -> float | None:
-    return None if bid is None or ask is None else ask - bid
+    if bid is None or ask is None:
+        return None
+    return ask - bid
 
 
 def _tightening(quotes: list[Quote]) -> Iterator[str]:
     spreads = ((_spread(q["bid"], q["ask"]), _spread(q["best_bid"], q["best_ask"])) for q in quotes)
     both = [(listed, best) for listed, best in spreads if listed is not None and best is not None]
-    quoted, best = sum(listed for listed, _ in both), sum(best for _, best in both)
+    quoted = sum(listed for listed, _ in both)
+    best = sum(best for _, best in both)
     if quoted > 0:
         yield f"The mean spread is {quoted / len(both):.4g} as listed, and {best / len(both):.4g} at best."

@@ -51,7 +51,9 @@ class Record:
         for cls in classes:
             classes += cls.__subclasses__()
         found = {cls for cls in classes if _full_name(cls) == self.python_class}
-        return found.pop() if len(found) == 1 and self.kind == "objective" else None
+        if len(found) == 1 and self.kind == "objective":
+            return found.pop()
+        return None
 
 
 def _full_name(cls: type) -> str:

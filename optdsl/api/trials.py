@@ -53,7 +53,10 @@ class Trials:
             raise InputError("this result no longer knows how it was reached: clear its book again to explain it")
         if source.model is not None and not hasattr(source.model, "recipe"):
             raise InputError("only a model from `build` can be explained")
-        self.result, self.source, self.id, self.clock = result, source, id, clock
+        self.result = result
+        self.source = source
+        self.id = id
+        self.clock = clock
         self.recipe = plan(result.book, source.mechanism, source.rules, source.stages)
         self.exact = result.status == "optimal"
         self.rows: list[ConstraintData] = []
@@ -70,7 +73,8 @@ class Trials:
         for block in own.component_data_objects(pyo.Block, active=True):
             self.rows += block.added_rows() if isinstance(block, RuleBlock) else ()
         for variable in own.component_data_objects(pyo.Var, active=True):
-            if (twin := fresh.find_component(variable)) is not None and range_of(twin) != range_of(variable):
+            twin = fresh.find_component(variable)
+            if twin is not None and range_of(twin) != range_of(variable):
                 self.bounded.append(variable)
 
     def restrictions(self) -> list[str]:
@@ -78,7 +82,8 @@ class Trials:
 
         A rule that gives effect to a term goes by the term's name. Priority and pro rata are a cause of their own.
         """
-        book, rules = self.result.book, []
+        book = self.result.book
+        rules = []
         conditions = sorted(book.all_conditions(), key=lambda entry: all(order.id != self.id for order in entry[2]))
         for rule in self.recipe.rules:
             if not rule.essential and not {Role.PRIORITY, Role.PRO_RATA} & set(rule.provides):
@@ -147,7 +152,9 @@ class Trials:
             return solve_on(engine, model, known={})
 
     def _transplant(self, model: Model, without: Sequence[str]) -> None:
-        model.own_columns, model.own_rows, twins = pyo.VarList(), pyo.ConstraintList(), dict[int, VarData]()
+        model.own_columns = pyo.VarList()
+        model.own_rows = pyo.ConstraintList()
+        twins = dict[int, VarData]()
         for variable in self.bounded:
             if variable.name not in without and (twin := model.find_component(variable)) is not None:
                 twin.bounds = range_of(variable)
@@ -156,7 +163,8 @@ class Trials:
                 for variable in identify_variables(row.expr):
                     if id(variable) not in twins and (twin := model.find_component(variable)) is None:
                         twin = model.own_columns.add()
-                        twin.domain, twin.bounds = variable.domain, range_of(variable)
+                        twin.domain = variable.domain
+                        twin.bounds = range_of(variable)
                     twins.setdefault(id(variable), twin)
                 model.own_rows.add(replace_expressions(row.expr, twins))
 

@@ -40,7 +40,8 @@ def find_loss(pieces: Mapping[Piece, tuple[float, float]], allowed: float) -> tu
     # On the simplex of (S / scale, t), the points with t = 0 are the directions to infinity.
     scale = np.ones(len(stocks) + 1)
     for k in range(len(stocks)):
-        if (struck := rows[(rows[:, k] != 0) & (rows[:, -1] != 0)]).size:
+        struck = rows[(rows[:, k] != 0) & (rows[:, -1] != 0)]
+        if struck.size:
             scale[k] = np.exp(np.log(np.abs(struck[:, -1] / struck[:, k])).mean())
     rows *= scale
     line = -AUDIT_FINE * gross @ np.abs(rows)
@@ -82,10 +83,12 @@ def _worst_by_milp(rows: np.ndarray, net: np.ndarray, line: np.ndarray) -> np.nd
         highs.setOptionValue(option, value)
     lengths = np.abs(rows).max(axis=1)
     unit = np.abs(net) @ lengths / len(net) or 1.0
-    rows, net = rows / lengths[:, None], net * lengths / unit
+    rows = rows / lengths[:, None]
+    net = net * lengths / unit
 
     def columns(gains: _Numbers, upper: float = _TOTAL) -> np.ndarray:
-        first, count = highs.getNumCol(), len(gains)
+        first = highs.getNumCol()
+        count = len(gains)
         highs.addCols(count, -np.asarray(gains, float), np.zeros(count), np.full(count, upper), 0, [], [], [])
         return np.arange(first, first + count)
 
@@ -117,7 +120,8 @@ def _worst_by_milp(rows: np.ndarray, net: np.ndarray, line: np.ndarray) -> np.nd
             require(-np.inf, [side, *mix], [-_TOTAL, *(level > ROUNDING)], 0)
             require(-np.inf, [side, *mix], [_TOTAL, *(level < -ROUNDING)], _TOTAL)
     highs.run()
-    status, done = highs.getModelStatus(), highspy.HighsModelStatus
+    status = highs.getModelStatus()
+    done = highspy.HighsModelStatus
     if status not in (done.kOptimal, done.kTimeLimit, done.kInfeasible, done.kObjectiveBound):
         raise SolverError(f"the audit's search ended with the status {highs.modelStatusToString(status)!r}")
     if highs.getInfo().primal_solution_status != 2:

@@ -25,12 +25,15 @@ def differs(stated: object, terms: Iterable[float]) -> bool:
 
 def relaxations_in(result: Clearing) -> Sequence[str]:
     """The names of what had to give way."""
-    return result.relaxed if result.details.get("relaxed") else ()
+    if result.details.get("relaxed"):
+        return result.relaxed
+    return ()
 
 
 def order_faults(result: Clearing, priced: bool) -> Iterator[str]:
     """Sizes, conditions, and that prices are there. The other checks assume that these pass."""
-    book, sound = result.book, True
+    book = result.book
+    sound = True
     for id, fill in result.fills.items():
         order = book.orders.get(id)
         if fill == 0 and type(fill) is float and order is not None:  # most are, and this is quicker
@@ -38,9 +41,11 @@ def order_faults(result: Clearing, priced: bool) -> Iterator[str]:
         if order is None or not is_number(fill) or not 0 <= fill <= order.size * (1 + AUDIT_FINE):
             sound = False
             yield f"order {id} is filled {fill} of {order.size:g}" if order else f"there is no order {id} in the book"
-    if (by_value := result.by_value) or priced or result.prices:
+    by_value = result.by_value
+    if by_value or priced or result.prices:
         for name in book.listings:
-            if not is_number(price := result.prices.get(name)) or (by_value and price <= 0):
+            price = result.prices.get(name)
+            if not is_number(price) or (by_value and price <= 0):
                 sound = False
                 yield f"{name} has no valid price"
     relaxed = result.details.get("relaxed") or []
@@ -49,7 +54,8 @@ def order_faults(result: Clearing, priced: bool) -> Iterator[str]:
         yield f"what gave way must be a list of names, not {relaxed!r}"
     if not sound:
         return
-    if conditions := list(book.all_conditions()):
+    conditions = list(book.all_conditions())
+    if conditions:
         outcome = result.outcome()
         for _, condition, orders in conditions:
             yield from condition.faults(orders, outcome)
@@ -57,7 +63,8 @@ def order_faults(result: Clearing, priced: bool) -> Iterator[str]:
         yield "the trades are not one for each order that fills"
         return
     for trade in result.trades:
-        if fault := _trade_fault(trade, book.orders[trade.id], result.fills[trade.id]):
+        fault = _trade_fault(trade, book.orders[trade.id], result.fills[trade.id])
+        if fault:
             yield fault
 
 

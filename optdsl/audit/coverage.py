@@ -30,7 +30,9 @@ def unchecked_in(result: Clearing, audited: Collection[str]) -> list[str]:
     unchecked = [key for key, value in figures.items() if key not in audited and _holds_a_number(value)]
 
     if "prices" not in audited:
-        return [*unchecked, "prices"] if result.prices else unchecked
+        if result.prices:
+            return [*unchecked, "prices"]
+        return unchecked
     # Many prices would do for an instrument that does not trade.
     traded = {name for id, fill in result.fills.items() if fill for name in result.book.orders[id].instruments}
     return [*unchecked, *(f"prices[{name}]" for name in result.prices if name not in traded)]

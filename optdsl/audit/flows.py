@@ -31,11 +31,13 @@ def balance_faults(result: Clearing, atoms: bool) -> Iterator[str]:
     flows: dict[str, list[float]] = defaultdict(list)
     for name, units in _atoms_received(result) if atoms else _instruments_received(result):
         flows[name].append(units * result.prices[name] if swaps else units)
-    dust, sound = NOISE * sum((values(result) if swaps else result.fills).values()), True
+    dust = NOISE * sum((values(result) if swaps else result.fills).values())
+    sound = True
     if not swaps:  # a large trade in one instrument excuses nothing in another
         dust = min(dust, AUDIT * min((order.size for order in book.orders.values() if order.quantity), default=0))
     for name, parts in flows.items():
-        net, slack = math.fsum(parts), _FINE * sum(map(abs, parts)) + dust
+        net = math.fsum(parts)
+        slack = _FINE * sum(map(abs, parts)) + dust
         if net > slack or (net < -slack and not (book.terms.fee and name == book.terms.reference)):
             sound = False
             yield f"{name} is out of balance by {'a value of ' * swaps}{net:.6g}"

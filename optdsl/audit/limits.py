@@ -21,12 +21,15 @@ def gave_way(result: Clearing, name: str) -> bool:
 def _epsilon(result: Clearing) -> float:
     own = result.book.terms.epsilon
     epsilon = own if own and not gave_way(result, "epsilon") else result.details.get("epsilon")
-    return float(epsilon) if is_number(epsilon) else 0.0
+    if is_number(epsilon):
+        return float(epsilon)
+    return 0.0
 
 
 def margins(result: Clearing) -> Callable[[Order], tuple[float, float]]:
     """A function that gives how far an order is in the money, and how much of that may be rounding."""
-    epsilon, basis = _epsilon(result), result.basis
+    epsilon = _epsilon(result)
+    basis = result.basis
     floor = _price_noise(result)
 
     known: dict[int, tuple[float, float, float]] = {}
@@ -34,8 +37,10 @@ def margins(result: Clearing) -> Callable[[Order], tuple[float, float]]:
     def margin(order: Order) -> tuple[float, float]:
         if order.limit is None:
             return math.inf, 0.0
-        if id(reduced := basis.reduce(order)) not in known:
-            terms, scale = price_terms(order, result), float(reduced.scale)
+        reduced = basis.reduce(order)
+        if id(reduced) not in known:
+            terms = price_terms(order, result)
+            scale = float(reduced.scale)
             noise = AUDIT_FINE * (sum(map(abs, terms)) + abs(float(reduced.cash))) / scale + floor
             known[id(reduced)] = sum(terms), scale, min(noise, epsilon / 2) if epsilon else noise
         price, scale, noise = known[id(reduced)]
@@ -56,9 +61,12 @@ def in_the_money(result: Clearing) -> Iterator[Interval]:
 
 
 def limit_faults(result: Clearing) -> Iterator[str]:
-    margin, epsilon, least = margins(result), _epsilon(result), result.book.terms.min_fill or 0
+    margin = margins(result)
+    epsilon = _epsilon(result)
+    least = result.book.terms.min_fill or 0
     for id, order in result.book.orders.items():
-        (inside, noise), fill = margin(order), result.fills[id]
+        (inside, noise) = margin(order)
+        fill = result.fills[id]
         if fill and inside < -noise:
             price = sum(price_terms(order, result))
             yield f"order {id} trades at {price:.9g}, past its limit of {float(order.limit or 0):.9g}"
@@ -69,9 +77,12 @@ def limit_faults(result: Clearing) -> Iterator[str]:
 
 
 def swap_faults(result: Clearing) -> Iterator[str]:
-    book, prices, fine = result.book, result.prices, 3 * AUDIT_FINE
+    book = result.book
+    prices = result.prices
+    fine = 3 * AUDIT_FINE
     for id, order in book.orders.items():
-        swap, fill = swap_of(order, book), result.fills[id]
+        swap = swap_of(order, book)
+        fill = result.fills[id]
         dear, cheap = (sum(w * prices[name] for name, w in side) for side in (swap.bought_index, swap.sold_index))
         if fill and dear > swap.rate * cheap * (1 + fine):
             yield f"order {id} trades past its limit of {float(order.limit or 0):.9g}"
@@ -81,16 +92,20 @@ def swap_faults(result: Clearing) -> Iterator[str]:
 
 def _share(interval: Interval, result: Clearing) -> float:
     filled = sum(member.scale * result.fills[member.order.id] for member in interval.members)
-    return filled / interval.size if interval.size else 1.0
+    if interval.size:
+        return filled / interval.size
+    return 1.0
 
 
 def priority_faults(result: Clearing, in_full: bool) -> Iterator[str]:
     in_full = in_full and bool(result.prices) and not result.by_value and not gave_way(result, "filled_in_full")
-    margin, sure = margins(result), -1 if _epsilon(result) else 1
+    margin = margins(result)
+    sure = -1 if _epsilon(result) else 1
     for group in result.basis.groups:
         short = None
         for interval in group.intervals:
-            order, trades = interval.members[0].order, any(result.fills[m.order.id] for m in interval.members)
+            order = interval.members[0].order
+            trades = any(result.fills[m.order.id] for m in interval.members)
             if short and (trades or (in_full and (found := margin(order))[0] >= sure * found[1])):
                 state = "trades" if trades else "is in the money"
                 yield f"order {short} is not filled in full, though {order.id} has a worse limit and {state}"

@@ -28,7 +28,9 @@ def certain_surplus(result: Clearing, position: Position) -> list[float]:
 
 
 def faults(result: Clearing) -> Iterator[str]:
-    offset, position, cash = result.details.get("offset"), net_position(result), takings(result)
+    offset = result.details.get("offset")
+    position = net_position(result)
+    cash = takings(result)
     if not is_number(offset):
         yield f"the offset must be a number, not {offset!r}"
         return
@@ -86,7 +88,8 @@ def losses(position: Position, offset: float, cash: float) -> Iterator[str]:
     baskets = {}
     for group in (frozenset(), *sorted(set(linked.values()), key=sorted)):
         part = {p: v for p, v in position.items() if (p.weights[0][0] in group if p.weights else not group)}
-        if (curve := Curve.of(part)) is None:
+        curve = Curve.of(part)
+        if curve is None:
             baskets.update(part)
         elif curve.slope > AUDIT_FINE * curve.slope_size:
             at = curve.prices[-1] + (max(offset - owed - curve.values[-1], 0) / curve.slope + 1) * 2
@@ -95,16 +98,19 @@ def losses(position: Position, offset: float, cash: float) -> Iterator[str]:
             return
         else:
             k = max(range(len(curve.values)), key=lambda k: curve.values[k] - AUDIT_FINE * curve.sizes[k])
-            owed, size = owed + curve.values[k], size + curve.sizes[k]
+            owed = owed + curve.values[k]
+            size = size + curve.sizes[k]
             if curve.stock is not None:
                 worst[curve.stock] = curve.prices[k]
     slack = AUDIT_FINE * (size + abs(offset)) + NOISE * cash
     if baskets:
         from optdsl.audit.basket_search import find_loss  # slow: it loads HiGHS
 
-        if binary := next((piece for piece in baskets if piece.kind not in ("call", "asset")), None):
+        binary = next((piece for piece in baskets if piece.kind not in ("call", "asset")), None)
+        if binary:
             raise InputError(f"a binary on {binary.weights[0][0]} cannot be checked together with basket options")
-        if found := find_loss({p: (math.fsum(v), size_of(v)) for p, v in baskets.items()}, offset + slack - owed):
+        found = find_loss({p: (math.fsum(v), size_of(v)) for p, v in baskets.items()}, offset + slack - owed)
+        if found:
             yield _sentence(found[0] + slack, {**worst, **found[1]})
     elif owed - offset > slack:
         yield _sentence(owed - offset, worst)

@@ -25,7 +25,9 @@ def set_aside(result: Clearing) -> Terms:
     if basis.atoms is None or not basis.atoms.steps:
         return {}
     legs = [-fill * float(basis.reduce(result.book.orders[id]).cash) for id, fill in result.fills.items() if fill]
-    return {AT_EXPIRY: legs} if abs(math.fsum(legs)) > DUST * sum(map(abs, legs)) else {}
+    if abs(math.fsum(legs)) > DUST * sum(map(abs, legs)):
+        return {AT_EXPIRY: legs}
+    return {}
 
 
 def paid(result: Clearing) -> Terms:
@@ -43,7 +45,8 @@ def offered(result: Clearing) -> Terms:
 
     A market order is worth what it paid.
     """
-    terms, prices = defaultdict(list), {trade.id: trade.price for trade in result.trades}
+    terms = defaultdict(list)
+    prices = {trade.id: trade.price for trade in result.trades}
     for order, fill in ((result.book.orders[id], fill) for id, fill in result.fills.items() if fill):
         limit = prices.get(order.id) if order.limit is None else order.limit
         terms[order.owner].append(order.sign * float(limit or 0) * fill)
@@ -64,7 +67,9 @@ def fixed_costs(result: Clearing) -> dict[str, float]:
 def stated(result: Clearing, key: str) -> Mapping[str, float] | None:
     """A detail that maps accounts to amounts; `None` if it is something else."""
     own = result.details.get(key, {})
-    return own if isinstance(own, Mapping) and all(map(is_number, own.values())) else None
+    if isinstance(own, Mapping) and all(map(is_number, own.values())):
+        return own
+    return None
 
 
 def account_faults(result: Clearing, key: str, right: Terms) -> Iterator[str]:
@@ -100,7 +105,8 @@ def price_faults(trades: Sequence[Trade], deals: Iterable[Deal]) -> Iterator[str
 
 
 def budget_faults(result: Clearing) -> Iterator[str]:
-    payments, uplift = stated(result, "payments"), stated(result, "uplift")
+    payments = stated(result, "payments")
+    uplift = stated(result, "uplift")
     if payments is None or uplift is None:
         yield "payments and uplift must map accounts to numbers"
     elif "budget" in result.details and differs(result.budget, [*payments.values(), *(-x for x in uplift.values())]):

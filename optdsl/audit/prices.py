@@ -48,9 +48,12 @@ def bound_faults(result: Clearing) -> Iterator[str]:
         yield f"the reference asset's price is {unit}, not 1"
     swaps = result.by_value
     for name, listing in result.book.listings.items():
-        price, low, high = result.prices[name], listing.low, listing.high
+        price = result.prices[name]
+        low = listing.low
+        high = listing.high
         if swaps and listing.previous and low is None and high is None and not terms.protocol:
-            low, high = listing.previous / (factor := terms.fluctuation or 2), listing.previous * factor
+            low = listing.previous / (factor := terms.fluctuation or 2)
+            high = listing.previous * factor
         low = max(low or 0, terms.min_price) if terms.min_price else low
         slack = 3 * AUDIT_FINE * max(abs(price), abs(low or 0), 0.01 * abs(high or 0) * (not swaps))
         if (low is not None and price < low - slack) or (high is not None and price > high + slack):
@@ -63,7 +66,8 @@ def replica_faults(result: Clearing, atoms: Atoms, ranges: bool = True) -> Itera
     replicas = [atoms.replicator.replica(((atoms.listings[name].instrument, 1),)) for name in names]
     basis = [atoms.listings[name].instrument for name in atoms.names]
     matrix = np.array([[float(r.get(atom, 0)) for atom in basis] for r in replicas]).reshape(len(names), len(basis))
-    cash, prices = np.array([float(r.get(Cash(), 0)) for r in replicas]), np.array([result.prices[n] for n in names])
+    cash = np.array([float(r.get(Cash(), 0)) for r in replicas])
+    prices = np.array([result.prices[n] for n in names])
     if set(atoms.names) <= set(names):
         fitted = np.array([result.prices[name] for name in atoms.names])
     else:  # a result from elsewhere may price only the declared instruments
@@ -107,6 +111,7 @@ def arbitrage_faults(result: Clearing) -> Iterator[str]:
         for _, end, earlier, size in chances:
             for start, _, later, other in chances:
                 if end <= start and later > earlier + AUDIT * (1 + size + other):
-                    stock, strike = family[0][0][0], min(max(end, 0), start)
+                    stock = family[0][0][0]
+                    strike = min(max(end, 0), start)
                     yield f"the prices on {stock} leave an arbitrage near the strike {strike:g}"
                     return

@@ -91,12 +91,16 @@ def _switched_and_held(book: Book) -> tuple[set[str], set[str]]:
 
 def _constrained(result: Clearing) -> set[str]:
     stated = result.details.get("constrained")
-    return set(map(str, stated)) if isinstance(stated, list) else set()
+    if isinstance(stated, list):
+        return set(map(str, stated))
+    return set()
 
 
 def _rounding(result: Clearing) -> float:
     """How far rounding to the tick may have moved the price of a unit of weight."""
-    return float(result.book.terms.tick or 0) if result.details.get("rounded") else 0.0
+    if result.details.get("rounded"):
+        return float(result.book.terms.tick or 0)
+    return 0.0
 
 
 def _is_at_its_bound(order: Order, result: Clearing) -> bool:

@@ -74,7 +74,9 @@ class _OneSided:
 
     def implied_bounds(self, lower: Array, upper: Array) -> tuple[Array, Array]:
         """How far each column can go, with the others of each row at their most helpful bounds."""
-        row, col, entry = self.row, self.col, self.entry
+        row = self.row
+        col = self.col
+        entry = self.entry
         rising = entry > 0
         least = entry * np.where(rising, lower[col], upper[col])
         unbounded = np.isinf(least)

@@ -11,13 +11,16 @@ def label_components(row: Array, col: Array, row_count: int, column_count: int) 
     """A label for each row and each column. Two get the same label if a path of these entries joins them."""
     # scipy.sparse.csgraph does this too, but importing it takes 0.2 s and 22 MB: as long as a small auction.
     label = np.arange(row_count + column_count)
-    first, second = row, col + row_count
+    first = row
+    second = col + row_count
     while True:
-        first, second = label[first], label[second]
+        first = label[first]
+        second = label[second]
         apart = first != second
         if not apart.any():
             return label[:row_count], label[row_count:]
-        first, second = first[apart], second[apart]
+        first = first[apart]
+        second = second[apart]
         np.minimum.at(label, np.maximum(first, second), np.minimum(first, second))
         while not np.array_equal(label[label], label):
             label = label[label]

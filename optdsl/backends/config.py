@@ -61,19 +61,24 @@ class Config(BaseModel):
     @property
     def notes(self) -> list[str]:
         """What a report must say of settings that nobody asked for by name."""
-        return [f"The solver settings are from {self._found_in} in the working folder."] if self._found_in else []
+        if self._found_in:
+            return [f"The solver settings are from {self._found_in} in the working folder."]
+        return []
 
     def entry(self, name: str) -> Entry:
         """The entry of this name. A name that only Pyomo knows gets a plain one."""
         entry = self.solvers.get(name) or Entry()
-        return entry if entry.pyomo else entry.model_copy(update={"pyomo": name})
+        if entry.pyomo:
+            return entry
+        return entry.model_copy(update={"pyomo": name})
 
 
 ConfigSource = Config | Mapping[str, object] | PathLike | None
 
 
 def find_config(given: PathLike | None = None) -> Path:
-    if named := given or os.environ.get(ENVIRONMENT):
+    named = given or os.environ.get(ENVIRONMENT)
+    if named:
         if not Path(named).exists():
             raise InputError(f"{named}: there is no such solver configuration{'' if given else f' (${ENVIRONMENT})'}")
         return Path(named)
@@ -81,7 +86,10 @@ def find_config(given: PathLike | None = None) -> Path:
 
 
 def describe_source(given: PathLike | None = None) -> str:
-    return "built in" if (path := find_config(given)) == _BUILT_IN else str(path)
+    path = find_config(given)
+    if path == _BUILT_IN:
+        return "built in"
+    return str(path)
 
 
 def load_config(source: ConfigSource = None) -> Config:
@@ -116,7 +124,8 @@ def _merged(document: object, source: str) -> Config:
         fields = _keys(given, source, f"solvers.{name}")
         pyomo = str(fields.get("pyomo", name)).lower()
         like = next((e for n, e in _built_in().solvers.items() if pyomo in (n, e.pyomo)), None)
-        if isinstance(kinds := fields.get("solves"), list | str):
+        kinds = fields.get("solves")
+        if isinstance(kinds, list | str):
             listed = kinds.split(",") if isinstance(kinds, str) else kinds
             fields["solves"] = [str(kind).strip().upper() for kind in listed]
         if like:
@@ -127,7 +136,8 @@ def _merged(document: object, source: str) -> Config:
     stages = _mapping(own.pop("stages", None), source, "stages")
     merged["stages"] = {stage: _known(name, entries) for stage, name in stages.items()}
     for name in ("gap", "time_limit"):
-        if isinstance(text := own.get(name), str) and re.fullmatch(r"\d+,(?!\d{3}$)[\deE+-]+|0,\d+", text):
+        text = own.get(name)
+        if isinstance(text, str) and re.fullmatch(r"\d+,(?!\d{3}$)[\deE+-]+|0,\d+", text):
             own[name] = text.replace(",", ".")
     try:
         config = Config.model_validate({**merged, **own})

@@ -16,9 +16,11 @@ def find_conflict(engine: Engine, program: Program) -> tuple[Array, Array]:
 
     Given time, no member can be left out. When time runs out, the set is still infeasible, but larger.
     """
-    if (crossed := np.flatnonzero(program.lower > program.upper)).size:
+    crossed = np.flatnonzero(program.lower > program.upper)
+    if crossed.size:
         return np.zeros(0, int), crossed[:1]
-    engine, nothing = engine.apart(), Goal(np.zeros(program.width))
+    engine = engine.apart()
+    nothing = Goal(np.zeros(program.width))
 
     def infeasible(candidate: Program) -> bool:
         try:
@@ -38,7 +40,8 @@ def find_conflict(engine: Engine, program: Program) -> tuple[Array, Array]:
                     program = trial
                 else:
                     kept.append(run)
-            members, size = np.concatenate(kept) if kept else members[:0], size // 2 if size < 4 else size // 4
+            members = np.concatenate(kept) if kept else members[:0]
+            size = size // 2 if size < 4 else size // 4
         return members
 
     with engine.clock.grace(_SECONDS), engine.clock.within(_SECONDS):

@@ -28,9 +28,12 @@ class Curve:
             value = float(self.function(x[self.inputs].tolist()))
         except (ArithmeticError, ValueError, TypeError):  # the last is for a complex root
             return math.nan
-        return value if math.isfinite(value) else math.nan
+        if math.isfinite(value):
+            return value
+        return math.nan
 
     def scaled(self, units: np.ndarray) -> Curve:
         """The same curve, between columns that are counted in these units."""
-        inner, outer = units[self.inputs].tolist(), float(units[self.column])
+        inner = units[self.inputs].tolist()
+        outer = float(units[self.column])
         return replace(self, function=lambda own: self.function([unit * x for unit, x in zip(inner, own)]) / outer)

@@ -49,7 +49,8 @@ def _interface(entry: Entry) -> Callable[[Request], Solution]:
 def require_solver(config: Config, name: str) -> Entry:
     """The entry of a solver that is installed, and whose options it accepts."""
     entry = config.entry(name)
-    if (key := entry.model_dump_json()) in _checked:
+    key = entry.model_dump_json()
+    if key in _checked:
         return entry
     if _interface(entry) is highs.solve:
         highs.check_options(name, entry.options)
@@ -74,7 +75,8 @@ class Engine:
     """Picks the solver for each problem, scales the problem, and checks the answer against every row."""
 
     def __init__(self, config: Config, clock: Clock, solver: str | None = None) -> None:
-        self.config, self.clock = config, clock
+        self.config = config
+        self.clock = clock
         self.wishes: tuple[str | None, ...] = (solver,)
         self.polished = False
         """The default for `solve`; a stage's method sets it for the solves that it makes."""
@@ -117,7 +119,9 @@ class Engine:
 
     def precision(self, name: str) -> float:
         """How exact a solver's numbers are, relative to their size. Some come through a file, with eight digits."""
-        return NOISE if name and _interface(self._entry(name)) is highs.solve else FEASIBLE
+        if name and _interface(self._entry(name)) is highs.solve:
+            return NOISE
+        return FEASIBLE
 
     def _entry(self, name: str) -> Entry:
         if name not in self._entries:
@@ -141,7 +145,9 @@ class Engine:
     def bookmark(self) -> Callable[[], None]:
         """A function after which the next LP starts where the last one ended, if the solver keeps it warm."""
         warm = self._warm.get(self._pick("LP"))
-        return warm.bookmark() if warm else lambda: None
+        if warm:
+            return warm.bookmark()
+        return lambda: None
 
     def solve(
         self,
@@ -159,15 +165,19 @@ class Engine:
         if len(curves) < len(program.curves):
             needed = program.but(curves=curves)
             found = self.solve(needed, goal, start=start, duals=duals, nodes=nodes, polished=polished, warm=warm)
-            return replace(found, x=program.completed(found.x)) if found.found else found
+            if found.found:
+                return replace(found, x=program.completed(found.x))
+            return found
         kind: Kind = "NLP" if curves else "QP" if goal.square else "MILP" if program.is_discrete else "LP"
         if kind == "QP" and not quadratic.is_convex(goal):
             raise InputError("a quadratic objective must be convex to minimise, or concave to maximise")
         if kind == "QP" and program.is_discrete:
             return solve_miqp(self, program, goal, start)
-        if not (name := self._pick(kind)):
+        name = self._pick(kind)
+        if not name:
             raise self._no_solver_for(curves[0].what)
-        entry, config = self._entry(name), self.config
+        entry = self._entry(name)
+        config = self.config
         if self.clock.expired:
             return Solution("stopped", solver=name)
         duals = duals and entry.duals and kind in ("LP", "QP")
@@ -176,7 +186,8 @@ class Engine:
         request = Request(program, goal, name, entry, self.clock, gap, config.threads, start, duals, nodes, polished)
         if not self.refines or curves:
             return self._plain_solve(request, kind, warm)
-        if usual := usual_cost(program, goal):
+        usual = usual_cost(program, goal)
+        if usual:
             return solve_clipped(
                 lambda own: self._wide_solve(replace(request, goal=own), kind, warm), program, goal, usual
             )
@@ -210,7 +221,8 @@ class Engine:
         return twin.solve(program, goal, start=start, duals=duals, nodes=nodes, warm=False)
 
     def _wide_solve(self, request: Request, kind: Kind, warm: bool) -> Solution:
-        program, goal = request.program, request.goal
+        program = request.program
+        goal = request.goal
         grains = wide_grains(program, goal)
         if grains is None:
             return self._plain_solve(request, kind, warm)
@@ -225,7 +237,8 @@ class Engine:
         return _valued(found, request)
 
     def _plain_solve(self, request: Request, kind: Kind, warm: bool) -> Solution:
-        name, entry = request.name, request.entry
+        name = request.name
+        entry = request.entry
         program, goal = without_fixed_giants(request.program, request.goal)
         request = replace(request, program=program, goal=goal)
         if warm and kind == "LP" and program.width and _interface(entry) is highs.solve:
@@ -271,7 +284,8 @@ class Engine:
         whole = request.program
         if whole.curves:
             return _valued(solve_nlp(request, scale(whole), _interface(request.entry), self._solve_rest), request)
-        if (reduced := reduce(whole, request.goal)) is None:
+        reduced = reduce(whole, request.goal)
+        if reduced is None:
             return Solution("infeasible", solver=request.name)
         if request.duals and whole.width:  # presolve would lose the duals of the rows that it drops
             reduced = Reduced(whole.relaxed(), request.goal, np.ones(whole.width, bool), np.zeros(whole.width))
@@ -322,11 +336,14 @@ class Engine:
             second = Solution("stopped")
         if second.found and request.goal.sign * (second.value - first.value) > 0:
             return second
-        return first if second.status == "optimal" else replace(first, status="feasible", bound=None)
+        if second.status == "optimal":
+            return first
+        return replace(first, status="feasible", bound=None)
 
     def _settle(self, request: Request, solution: Solution, x: Array, factor: float) -> Solution:
         """A binary of 1e-8 times a large number is not nothing. So round, fix, and solve what is left."""
-        program, goal = request.program, request.goal
+        program = request.program
+        goal = request.goal
         whole = np.flatnonzero(program.integer)
         near = np.clip(np.round(x[whole]), program.lower[whole], program.upper[whole])
         if not np.isfinite(x).all() or np.abs(near - x[whole]).max() > 1000 * FEASIBLE:
@@ -353,13 +370,15 @@ class Engine:
                 raise SolverError("its optimum does not survive rounding the integers")
             if request.nodes is None and (around := self._around(request, x, exact)):
                 return around
-            solution.status, solution.bound = "feasible", goal.value(x) if solution.bound is None else solution.bound
+            solution.status = "feasible"
+            solution.bound = goal.value(x) if solution.bound is None else solution.bound
         solution.x = exact.x
         return _valued(solution, request)
 
     def _around(self, request: Request, x: Array, rounded: Solution) -> Solution | None:
         """The solver leant on its tolerance at x. Branch where it did, or else rule out that pattern of integers."""
-        program, goal = request.program, request.goal
+        program = request.program
+        goal = request.goal
         if self._detours[0] >= _DETOURS:
             return None
         self._detours[0] += 1
@@ -388,7 +407,8 @@ def _is_mostly_linear(program: Program, goal: Goal) -> bool:
 
 
 def _valued(solution: Solution, request: Request) -> Solution:
-    solution.solver, goal = request.name, request.goal
+    solution.solver = request.name
+    goal = request.goal
     if solution.found:
         solution.value = goal.value(solution.x)
         if solution.bound is not None:

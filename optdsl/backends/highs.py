@@ -81,7 +81,8 @@ def load(program: Program, goal: Goal, options: Mapping[str, Option]) -> highspy
         half = Program()
         half.add_columns(np.zeros(program.width), 0)
         half.add_rows(np.minimum(i, j), np.maximum(i, j), weight * (1 + (i == j)), np.zeros(program.width), 0)
-        starts, index = half.starts()[:-1].astype(np.int32), half.col.astype(np.int32)
+        starts = half.starts()[:-1].astype(np.int32)
+        index = half.col.astype(np.int32)
         highs.passHessian(program.width, len(index), 1, starts, index, half.entry)
     return highs
 
@@ -136,7 +137,8 @@ def run(highs: highspy.Highs, request: Request, discrete: bool) -> Solution:
 
 
 def solve(request: Request) -> Solution:
-    highs, discrete = load(request.program, request.goal, options_for(request)), request.program.integer.any()
+    highs = load(request.program, request.goal, options_for(request))
+    discrete = request.program.integer.any()
     if discrete:
         if request.start is not None:
             highs.setSolution(len(request.start), np.arange(len(request.start), dtype=np.int32), request.start)

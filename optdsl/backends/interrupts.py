@@ -21,7 +21,8 @@ def _alarm(clock: Clock, stop: str) -> Callable[..., None]:
 
     @functools.cache
     def reclaim() -> None:
-        if (handler := signal.getsignal(signal.SIGINT)) is not None:
+        handler = signal.getsignal(signal.SIGINT)
+        if handler is not None:
             signal.signal(signal.SIGINT, handler)
 
     def ring(model: object, *_: object) -> None:
@@ -38,7 +39,8 @@ def _gurobi(solver: SolverBase, clock: Clock) -> None:
 
 
 def _xpress(solver: SolverBase, clock: Clock) -> None:
-    create, stop = solver._create_xpress_model, _alarm(clock, "interrupt")
+    create = solver._create_xpress_model
+    stop = _alarm(clock, "interrupt")
 
     def created(*arguments: object) -> object:
         made = create(*arguments)

@@ -25,7 +25,9 @@ def usual_cost(program: Program, goal: Goal) -> float | None:
     if goal.square or not len(costs) or costs.max() <= WIDE * costs.min():
         return None
     usual = float(np.quantile(costs, 0.25, method="lower"))
-    return usual if costs.max() > WIDE * usual else None
+    if costs.max() > WIDE * usual:
+        return usual
+    return None
 
 
 def solve_clipped(solve: Callable[[Goal], Solution], program: Program, goal: Goal, usual: float) -> Solution:

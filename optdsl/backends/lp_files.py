@@ -38,7 +38,9 @@ def write_program(compiled: Compiled, objective: ObjectiveData, path: PathLike, 
 
 def _number(value: float) -> str:
     short = f"{value + 0.0:.15g}"
-    return short if abs(float(short) - value) <= _LAST_BITS * abs(value) else repr(value)
+    if abs(float(short) - value) <= _LAST_BITS * abs(value):
+        return short
+    return repr(value)
 
 
 def _wrapped(head: str, parts: Iterable[str]) -> Iterator[str]:
@@ -58,7 +60,8 @@ def _term(weight: float, name: str) -> str:
 class _File:
     def __init__(self, compiled: Compiled, objective: ObjectiveData) -> None:
         self.goal = compiled.goal(objective)
-        if curves := compiled.program.curves_in(self.goal):
+        curves = compiled.program.curves_in(self.goal)
+        if curves:
             raise InputError(f"{curves[0].what} is not linear, so an LP or MPS file cannot hold it")
         self.columns, row_names, label = labels(compiled)
         self.name = label.plain(str(objective.index() or objective.local_name))
@@ -85,7 +88,8 @@ class _File:
         return zip(self.columns, self.program.lower.tolist(), self.program.upper.tolist())
 
     def lp(self, notes: list[str]) -> Iterator[str]:
-        program, names = self.program, self.columns
+        program = self.program
+        names = self.columns
         nothing = [f"0 {names[0]}"]
         yield from (f"\\ {note}".rstrip() for note in notes)
         yield "Maximize" if self.goal.maximise else "Minimize"
@@ -99,7 +103,9 @@ class _File:
             terms += ["+ [", *squares, "] / 2"]
         yield from _wrapped(f" {self.name}:", terms)
         yield "Subject To"
-        starts, col, entry = program.starts().tolist(), program.col.tolist(), program.entry.tolist()
+        starts = program.starts().tolist()
+        col = program.col.tolist()
+        entry = program.entry.tolist()
         for name, i, sense, side in self.rows:
             terms = [_term(entry[k], names[col[k]]) for k in range(starts[i], starts[i + 1])] or nothing
             relation = {"E": "=", "G": ">=", "L": "<="}[sense]
@@ -118,7 +124,8 @@ class _File:
         yield "End"
 
     def mps(self, notes: list[str]) -> Iterator[str]:
-        program, sign = self.program, -self.goal.sign
+        program = self.program
+        sign = -self.goal.sign
         yield from (f"* {note}".rstrip() for note in notes)
         if self.goal.maximise:
             # CBC ignores an OBJSENSE section, and GLPK refuses it.

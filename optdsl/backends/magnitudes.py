@@ -100,7 +100,9 @@ def wide_grains(program: Program, goal: Goal) -> Grains | None:
     if not len(sizes) or sizes.max() <= WIDE * sizes.min():
         return None  # this quick look settles most programs
     grains = Grains.of(program, goal)
-    return grains if grains.width > WIDE else None
+    if grains.width > WIDE:
+        return grains
+    return None
 
 
 def deciding_share(program: Program, goal: Goal) -> float:
@@ -110,7 +112,9 @@ def deciding_share(program: Program, goal: Goal) -> float:
     """
     terms = np.abs(goal.costs(program.width)) * program.sizes()
     terms = terms[(terms > 0) & (program.lower < program.upper)]
-    return float(np.quantile(terms, 0.25, method="lower") / terms.max()) if len(terms) else 1.0
+    if len(terms):
+        return float(np.quantile(terms, 0.25, method="lower") / terms.max())
+    return 1.0
 
 
 def too_coarse(scaled: Program, goal: Goal, magnitude: float) -> bool:
@@ -175,7 +179,8 @@ def _net_sides(program: Program) -> tuple[Array, Array]:
     if program.anchor:
         plain[program.anchor.rows] = False
 
-    rows, sizes = [], []
+    rows = []
+    sizes = []
     for side in (program.row_lower, program.row_upper):
         size = np.abs(side - fixed)
         counted = np.flatnonzero(plain & (size > noise) & (size < np.inf))

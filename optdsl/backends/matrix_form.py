@@ -104,17 +104,24 @@ class Compiled:
         return np.array([self._rows[id(row)] for row in constraints if id(row) in self._rows], np.intp)
 
     def _take_new_columns(self) -> None:
-        if not (new := self.variables[self.program.width :]):
+        new = self.variables[self.program.width :]
+        if not new:
             return
-        lower, upper, integer, whole = [], [], [], {}
+        lower = []
+        upper = []
+        integer = []
+        whole = {}
         for variable in new:
             low, high = variable.bounds
-            low, high = -math.inf if low is None else low, math.inf if high is None else high
+            low = -math.inf if low is None else low
+            high = math.inf if high is None else high
             if variable.fixed:
                 if variable.value is None:
                     raise InputError(f"{variable.name} is fixed, but has no value")
-                low, high = max(low, variable.value), min(high, variable.value)
-            if (domain := id(variable.domain)) not in whole:
+                low = max(low, variable.value)
+                high = min(high, variable.value)
+            domain = id(variable.domain)
+            if domain not in whole:
                 if not (variable.is_integer() or variable.is_continuous()):
                     raise InputError(f"{variable.name} is neither continuous nor an integer")
                 whole[domain] = variable.is_integer()
@@ -122,12 +129,15 @@ class Compiled:
             upper.append(high)
             integer.append(whole[domain])
         self.program.add_columns(np.array(lower, float), np.array(upper, float), integer)
-        if (broken := np.isnan(self.program.lower) | np.isnan(self.program.upper)).any():
+        broken = np.isnan(self.program.lower) | np.isnan(self.program.upper)
+        if broken.any():
             raise InputError(f"a bound of {self.variables[broken.argmax()].name} is not a number")
 
     def _terms(self, expression: NumericValue, col: list[int], entry: list[float]) -> float | None:
         """Append a linear expression's terms, and return its constant; `None` if it is not linear."""
-        mark, constant, known = len(col), 0.0, self._columns
+        mark = len(col)
+        constant = 0.0
+        known = self._columns
         try:
             for term in expression.args if type(expression) is LinearExpression else (expression,):
                 if type(term) is MonomialTermExpression:
@@ -154,7 +164,8 @@ class Compiled:
         is_row = owner.ctype is pyo.Constraint
         form = generate_standard_repn(owner.to_bounded_expression()[1] if is_row else owner.expr, quadratic=False)
         # An objective is read again when its parameters may have changed.
-        if (key := (id(owner), str(form.nonlinear_expr))) not in self._curves:
+        key = (id(owner), str(form.nonlinear_expr))
+        if key not in self._curves:
             what = f"the {'constraint' if is_row else 'objective'} {owner.name}"
             self._curves[key] = self._lift(form.nonlinear_expr, what)
         column, unit = self._curves[key]
@@ -165,7 +176,8 @@ class Compiled:
     def _lift(self, expression: NumericValue, what: str) -> tuple[int, float]:
         if not self._curves:
             self.lifted.nonlinear = pyo.VarList(doc="the part of a row or an objective that is not linear")
-        column, variables = self._column(self.lifted.nonlinear.add()), list(identify_variables(expression))
+        column = self._column(self.lifted.nonlinear.add())
+        variables = list(identify_variables(expression))
         curve, unit = curve_of(expression, variables, self.program, self.columns(variables), column, what)
         self.program.curves += (curve,)
         return column, unit
@@ -174,12 +186,15 @@ class Compiled:
         """Take in rows that were added to the model."""
         col: list[int] = []
         entry: list[float] = []
-        ends, lower, upper = [0], [], []
+        ends = [0]
+        lower = []
+        upper = []
         for constraint in constraints:
             if id(constraint) in self._rows:
                 continue
             low, body, high = constraint.to_bounded_expression()
-            if (constant := self._terms(body, col, entry)) is None:
+            constant = self._terms(body, col, entry)
+            if constant is None:
                 constant = self._curved_terms(constraint, col, entry)
             lower.append((-math.inf if low is None else low if type(low) in _PLAIN else pyo.value(low)) - constant)
             upper.append((math.inf if high is None else high if type(high) in _PLAIN else pyo.value(high)) - constant)
@@ -187,8 +202,10 @@ class Compiled:
             self._rows[id(constraint)] = len(self.constraints)
             self.constraints.append(constraint)
         self._take_new_columns()
-        row, entries = np.repeat(np.arange(len(lower)), np.diff(ends)), np.array(entry, float)
-        low, high = np.array(lower, float), np.array(upper, float)
+        row = np.repeat(np.arange(len(lower)), np.diff(ends))
+        entries = np.array(entry, float)
+        low = np.array(lower, float)
+        high = np.array(upper, float)
         broken = np.append(row[~np.isfinite(entries)], np.flatnonzero(~(low < math.inf) | ~(high > -math.inf)))
         if len(broken):
             name = name_of(self.constraints[self.program.height + broken[0]])
@@ -197,7 +214,8 @@ class Compiled:
 
     def named(self, name: Named, entries: Array) -> int:
         """A free row that is no part of the model, added on first use. `name` is its family and indices."""
-        if (key := (name, entries[entries != 0].tobytes())) not in self._named:
+        key = (name, entries[entries != 0].tobytes())
+        if key not in self._named:
             self.constraints.append(name)
             self._named[key] = self.program.add_row(np.flatnonzero(entries), entries[entries != 0])
         return self._named[key]
@@ -205,15 +223,21 @@ class Compiled:
     def goal(self, objective: ObjectiveData) -> Goal:
         col: list[int] = []
         entry: list[float] = []
-        square, maximise = None, objective.sense == pyo.maximize
-        if (constant := self._terms(objective.expr, col, entry)) is None:
+        square = None
+        maximise = objective.sense == pyo.maximize
+        constant = self._terms(objective.expr, col, entry)
+        if constant is None:
             form = generate_standard_repn(objective.expr, quadratic=True)
-            col, entry, constant = list(map(self._column, form.linear_vars)), form.linear_coefs, float(form.constant)
+            col = list(map(self._column, form.linear_vars))
+            entry = form.linear_coefs
+            constant = float(form.constant)
             first, second = (self.columns(pair[side] for pair in form.quadratic_vars) for side in (0, 1))
             square = (first, second, np.array(form.quadratic_coefs, float))
             finite = np.isfinite(square[2]).all()
             if finite and (form.nonlinear_expr is not None or not is_convex(Goal(np.zeros(0), maximise, 0, square))):
-                col, entry, square = [], [], None
+                col = []
+                entry = []
+                square = None
                 constant = self._curved_terms(objective, col, entry)
         self._take_new_columns()
         cost = np.bincount(np.array(col, np.intp), np.array(entry, float), self.program.width).astype(float)

@@ -44,7 +44,9 @@ class QuickWalk(PublicWalk):
 def choose_walk() -> PublicWalk:
     """The quick walk if, with this Pyomo, it finds in a small model what the public one finds."""
     model = pyo.ConcreteModel()
-    model.gone, model.single, model.parts = pyo.Var(), pyo.Var(), pyo.Block([1, 2])
+    model.gone = pyo.Var()
+    model.single = pyo.Var()
+    model.parts = pyo.Block([1, 2])
     model.parts[2].several = pyo.Var([1, 2])
     model.del_component("gone")
 
@@ -52,7 +54,9 @@ def choose_walk() -> PublicWalk:
         return [id(member) for component in walk.active_components(model) for member in walk.members(component)]
 
     try:
-        return QuickWalk() if found(QuickWalk()) == found(PublicWalk()) else PublicWalk()
+        if found(QuickWalk()) == found(PublicWalk()):
+            return QuickWalk()
+        return PublicWalk()
     except (AttributeError, TypeError, ValueError):
         return PublicWalk()
 

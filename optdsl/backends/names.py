@@ -27,13 +27,15 @@ def path_of(member: ComponentData | Named) -> Named:
     """
     if isinstance(member, tuple):
         return member
-    family, indices = "", list[object]()
+    family = ""
+    indices = list[object]()
     while (component := member.parent_component()).parent_block() is not None:
         if not family and (name := component.local_name) not in ("rows", "binary_indicator_var"):
             family = name
         elif isinstance(member, PiecewiseData):  # Pyomo gives the parts of every Piecewise the same names
             family = f"{component.local_name}.{family}"
-        if (index := member.index()) is not None:
+        index = member.index()
+        if index is not None:
             indices[:0] = index if isinstance(index, tuple) else [index]
         member = component.parent_block()
     # The block of an order's condition is `kind:id`, and its rows repeat the id.
@@ -50,13 +52,18 @@ def meaning_of(member: ComponentData | Named) -> str:
 
 
 def name_of(member: ComponentData | Named) -> str:
-    return f"{member[0]}[{member[1][0]}]" if isinstance(member, tuple) else member.name
+    if isinstance(member, tuple):
+        return f"{member[0]}[{member[1][0]}]"
+    return member.name
 
 
 def owner_of(member: ComponentData | Named) -> str:
     """A variable or row as a user reaches it in the model, with what it means."""
     name = name_of(member)
-    return f"{name} ({meaning})" if (meaning := meaning_of(member)) else name
+    meaning = meaning_of(member)
+    if meaning:
+        return f"{name} ({meaning})"
+    return name
 
 
 def _ascii(text: str) -> str:

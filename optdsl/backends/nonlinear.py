@@ -23,10 +23,12 @@ def solve_nlp(
     solve_rest: Callable[[Program, Goal], Solution],
 ) -> Solution:
     """`solve_rest` takes the easier problems that are left over, such as the LP once the curves are fixed."""
-    program, goal = request.program, request.goal
+    program = request.program
+    goal = request.goal
     if reduce(program, goal) is None:
         return Solution("infeasible")
-    (scaled, factor), costs = scaling.goal(goal), goal.costs(program.width)
+    (scaled, factor) = scaling.goal(goal)
+    costs = goal.costs(program.width)
     answer = interface(replace(request, program=scaling.program(program), goal=scaled, start=None))
     # SCIP says "infeasible" of an objective that runs off to infinity, too.
     doubted = [curve for curve in program.curves if costs[curve.column] and answer.status == "infeasible"]
@@ -57,8 +59,13 @@ def solve_nlp(
 
 def _rest(program: Program, goal: Goal, x: Array, solve: Callable[[Program, Goal], Solution]) -> Solution:
     """The exact best with the integers and the curves' inputs as at x, and each curve at its true value."""
-    x, held = x.copy(), program.integer.copy()
+    x = x.copy()
+    held = program.integer.copy()
     for curve in program.curves:
-        x[curve.column], held[curve.inputs], held[curve.column] = curve.at(x), True, True
+        x[curve.column] = curve.at(x)
+        held[curve.inputs] = True
+        held[curve.column] = True
     inside = (x >= program.lower) & (x <= program.upper)  # and so defined
-    return solve(program.but(curves=()).fixing(held, x[held]), goal) if inside.all() else Solution("infeasible")
+    if inside.all():
+        return solve(program.but(curves=()).fixing(held, x[held]), goal)
+    return Solution("infeasible")

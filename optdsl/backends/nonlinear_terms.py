@@ -25,13 +25,16 @@ def curve_of(
     if not _is_finite(expression):
         raise InputError(f"{what} holds a number that is not finite")
     # Without bounds a solver stops far out on a logarithm, and calls that the optimum.
-    if (loose := np.isinf(program.upper[inputs] - program.lower[inputs])).any():
+    loose = np.isinf(program.upper[inputs] - program.lower[inputs])
+    if loose.any():
         name = variables[loose.argmax()].name
         raise InputError(f"{what} is not linear, nor a convex quadratic objective, so it needs bounds on {name}")
 
     def function(values: Sequence[NumericValue | float]) -> NumericValue | float:
         made = replace_expressions(expression, dict(zip(map(id, variables), values)))
-        return made if pyo.is_potentially_variable(made) else pyo.value(made)
+        if pyo.is_potentially_variable(made):
+            return made
+        return pyo.value(made)
 
     curve = Curve(column, inputs, function, what)
     unit = _unit(expression, curve, program)
@@ -47,7 +50,9 @@ def _unit(expression: NumericValue, curve: Curve, program: Program) -> float:
     except (PyomoException, ArithmeticError, ValueError):
         return 1.0
     if None in ends:  # as for a logarithm at 0
-        low, high, x = program.lower[curve.inputs], program.upper[curve.inputs], np.zeros(program.width)
+        low = program.lower[curve.inputs]
+        high = program.upper[curve.inputs]
+        x = np.zeros(program.width)
         for share in (0.01, 0.5, 1.0):
             x[curve.inputs] = low + share * (high - low)
             ends.append(curve.at(x))

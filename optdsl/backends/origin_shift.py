@@ -89,7 +89,8 @@ def _sides(program: Program, origin: Array, stated: Array) -> tuple[Array, Array
     """
     values = origin[program.col]
     anchored = np.zeros(program.height, bool)
-    if anchor := program.anchor:
+    anchor = program.anchor
+    if anchor:
         anchored[anchor.rows] = True
         its_origin, its_change = anchor.solution.parts
         change = origin.copy()

@@ -32,7 +32,9 @@ _ENDINGS = {
 
 class _Loader(SolutionLoader):
     def __init__(self, model: BlockData, compiled: Compiled, solution: Solution) -> None:
-        self._model, self._compiled, self._solution = model, compiled, solution
+        self._model = model
+        self._compiled = compiled
+        self._solution = solution
 
     def get_number_of_solutions(self) -> int:
         return int(self._solution.found)
@@ -41,13 +43,17 @@ class _Loader(SolutionLoader):
         if not self._solution.found:
             raise NoSolutionError()
         values = ComponentMap(zip(self._compiled.variables, self._solution.x.tolist()))
-        return values if vars_to_load is None else ComponentMap((v, values[v]) for v in vars_to_load)
+        if vars_to_load is None:
+            return values
+        return ComponentMap((v, values[v]) for v in vars_to_load)
 
     def get_duals(self, cons_to_load: Sequence[ConstraintData] | None = None) -> dict[ConstraintData, float]:
         if self._solution.duals is None:
             raise NoSolutionError()
         duals = dict(zip(self._compiled.constraints, self._solution.duals.tolist()))
-        return duals if cons_to_load is None else {row: duals[row] for row in cons_to_load}
+        if cons_to_load is None:
+            return duals
+        return {row: duals[row] for row in cons_to_load}
 
     def load_import_suffixes(self) -> None:
         # The inherited method finds the model through a private attribute.
@@ -55,7 +61,8 @@ class _Loader(SolutionLoader):
         for suffix in self._model.component_objects(Suffix, active=True, descent_order=TraversalStrategy.BFS):
             if suffix.import_enabled():
                 suffix.clear()
-                if load := loaders.pop(suffix.local_name, None):
+                load = loaders.pop(suffix.local_name, None)
+                if load:
                     suffix.update(load())
 
 
@@ -70,7 +77,8 @@ class OSQP(SolverBase):
         return tuple(int(part) for part in metadata.version("osqp").split(".") if part.isdigit())
 
     def solve(self, model: BlockData, **settings: object) -> Results:
-        config, compiled = self.config(value=settings, preserve_implicit=True), Compiled(model)
+        config = self.config(value=settings, preserve_implicit=True)
+        compiled = Compiled(model)
         if len(compiled.objectives) != 1:
             raise InputError(f"OSQP needs one active objective, not {len(compiled.objectives)}")
         goal = compiled.goal(compiled.objectives[0])
@@ -81,7 +89,9 @@ class OSQP(SolverBase):
         solution = engine.solve(compiled.program, goal, duals=True)
 
         results = Results()
-        results.solver_name, results.solver_version, results.solver_config = "osqp", self.version(), config
+        results.solver_name = "osqp"
+        results.solver_version = self.version()
+        results.solver_config = config
         results.termination_condition = _ENDINGS.get(solution.status, TerminationCondition.maxTimeLimit)
         results.solution_status = SolutionStatus.optimal if solution.found else SolutionStatus.noSolution
         results.solution_loader = _Loader(model, compiled, solution)

@@ -134,7 +134,9 @@ class _OuterApproximation:
             master.add_row(columns, lowness.cost[columns], upper=level - TIE * lowness.magnitude(best.x))
             pick = self.engine.solve(master, Goal(lowness.costs(master.width)))
             if pick.status != "optimal":
-                return best if pick.status == "infeasible" else replace(best, status="feasible", bound=None)
+                if pick.status == "infeasible":
+                    return best
+                return replace(best, status="feasible", bound=None)
             x = pick.x[: self.program.width]
             if self._key(x) in self.tried:
                 break
@@ -150,7 +152,9 @@ class _OuterApproximation:
             found = self.engine.solve(held_at(self.program, self.moving, x), self.goal)
         if strict and found.status == "infeasible":  # rows that keep earlier optima can be too tight by a rounding
             raise SolverError("the solver calls a quadratic program infeasible, though it was given a solution")
-        return found if found.found else Solution("feasible", x, self.goal.value(x), solver=found.solver)
+        if found.found:
+            return found
+        return Solution("feasible", x, self.goal.value(x), solver=found.solver)
 
     def _rounded(self, found: Solution) -> Solution:
         """With the same binaries, the grid point nearest to the best one off the grid, if that is any better."""
@@ -200,13 +204,16 @@ class _OuterApproximation:
 
     def _level_box(self, best: Solution) -> Program:
         """The program within a box that holds every point as good as the best, if the goal is a plain distance."""
-        program, squared = self.program, self.squared
+        program = self.program
+        squared = self.squared
         curvature = -self.goal.sign * hessian(self.goal, squared) / 2
         weights = np.diag(curvature)
         is_diagonal = (weights > 0).all() and np.count_nonzero(curvature) == len(squared)
         if not is_diagonal or np.delete(self.goal.costs(program.width), squared).any():
             return program.but()
-        lower, upper, at = program.lower[squared], program.upper[squared], best.x[squared]
+        lower = program.lower[squared]
+        upper = program.upper[squared]
+        at = best.x[squared]
         aim = at + self.goal.sign * self.goal.slope(best.x)[squared] / (2 * weights)
         distance = float(weights @ ((at - aim) ** 2 * (lower < upper)))
         radius = 2 * np.sqrt(distance / weights) + NEGLIGIBLE * np.abs(at)
@@ -255,6 +262,7 @@ def _square_root(curvature: Array) -> Array:
         values, vectors = np.linalg.eigh(curvature)
         kept = values > ROUNDING * values.max()
     else:
-        values, vectors = np.diag(curvature), np.eye(len(curvature))
+        values = np.diag(curvature)
+        vectors = np.eye(len(curvature))
         kept = values > 0
     return (vectors[:, kept] * np.sqrt(values[kept])).T

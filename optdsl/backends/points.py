@@ -14,7 +14,9 @@ _DENSE = 4_000_000
 
 def _nearer_sides(program: Program, x: Array) -> tuple[Array, Array]:
     """Each row's value at x, and whichever of its two sides is nearer to that."""
-    activity, low, high = program.by_row(program.entry * x[program.col]), program.row_lower, program.row_upper
+    activity = program.by_row(program.entry * x[program.col])
+    low = program.row_lower
+    high = program.row_upper
     return activity, np.where(np.abs(activity - low) < np.abs(activity - high), low, high)
 
 
@@ -25,13 +27,15 @@ def sharpen(program: Program, x: Array) -> Array:
     for bound in (program.lower, program.upper):
         x = np.where(np.abs(x - bound) <= 6 * TIGHT * np.abs(x), bound, x)
     excess, size = program.excess(x)
-    tight, free = np.abs(excess) <= FEASIBLE * size, (x > program.lower) & (x < program.upper)
+    tight = np.abs(excess) <= FEASIBLE * size
+    free = (x > program.lower) & (x < program.upper)
     if not (excess > EXACT * size).any() or not 0 < tight.sum() * free.sum() <= _DENSE:
         return x
     activity, side = _nearer_sides(program, x)
     matrix = program.part(tight, free).dense()
     # Each value is uncertain in proportion to its size.
-    weight, rows = np.abs(x[free]), np.maximum(size[tight], TINY)
+    weight = np.abs(x[free])
+    rows = np.maximum(size[tight], TINY)
     miss = (side - activity)[tight]
     moved = x.copy()
     moved[free] += weight * np.linalg.lstsq(matrix * weight / rows[:, None], miss / rows, rcond=FEASIBLE)[0]
@@ -41,7 +45,9 @@ def sharpen(program: Program, x: Array) -> Array:
         with np.errstate(over="ignore"):
             return float((program.excess(point)[0] / np.maximum(size, TINY)).max())
 
-    return moved if worst(moved) < worst(x) else x
+    if worst(moved) < worst(x):
+        return moved
+    return x
 
 
 def snapped(program: Program, x: Array, scaling: Scaling, dust: float = DUST) -> Array:
@@ -83,7 +89,8 @@ def optimal_face(program: Program, goal: Goal, solution: Solution, precision: fl
     A reduced cost is measured against its own column's terms, and never against the largest cost.
     """
     assert solution.duals is not None
-    x, cost = solution.x, goal.costs(program.width)
+    x = solution.x
+    cost = goal.costs(program.width)
     prices = program.entry * solution.duals[program.row]
     reduced = cost - program.by_column(prices)
     size = np.abs(cost) + program.by_column(np.abs(prices))

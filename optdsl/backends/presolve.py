@@ -33,14 +33,19 @@ def single_rows_as_bounds(program: Program) -> Program | None:
 
     A solver may leave a row by its tolerance, and a bound not at all.
     """
-    lower, upper = program.lower.copy(), program.upper.copy()
-    row, col, entry = program.row, program.col, program.entry
+    lower = program.lower.copy()
+    upper = program.upper.copy()
+    row = program.row
+    col = program.col
+    entry = program.entry
     alive = program.has_side()
     # The same bounds, each wider by what its own row may be out.
-    least, most = lower.copy(), upper.copy()
+    least = lower.copy()
+    most = upper.copy()
     for last in (*[False] * 8, True):
         whole = program.integer
-        lower[whole], upper[whole] = np.ceil(lower[whole] - FEASIBLE), np.floor(upper[whole] + FEASIBLE)
+        lower[whole] = np.ceil(lower[whole] - FEASIBLE)
+        upper[whole] = np.floor(upper[whole] + FEASIBLE)
         if (least > most).any() or (lower > upper)[whole].any():
             return None
         crossed = lower > upper
@@ -54,7 +59,9 @@ def single_rows_as_bounds(program: Program) -> Program | None:
         single = (alive & (count == 1))[row] & open_[col]
         if last or not single.any():
             break
-        at, j, a = row[single], col[single], entry[single]
+        at = row[single]
+        j = col[single]
+        a = entry[single]
         floor = np.where(a > 0, low[at], high[at]) / a
         ceiling = np.where(a > 0, high[at], low[at]) / a
         np.maximum.at(lower, j, floor)
@@ -70,8 +77,11 @@ def reduce(program: Program, goal: Goal) -> Reduced | None:
     bounded = single_rows_as_bounds(program)
     if bounded is None:
         return None
-    lower, upper = bounded.lower, bounded.upper
-    row, col, entry = program.row, program.col, program.entry
+    lower = bounded.lower
+    upper = bounded.upper
+    row = program.row
+    col = program.col
+    entry = program.entry
     alive = bounded.has_side()
     open_ = lower < upper
     low, high, _ = _open_sides(program, lower, open_)
@@ -92,7 +102,8 @@ def reduce(program: Program, goal: Goal) -> Reduced | None:
         i, j, weight = goal.square
         np.add.at(cost, i, weight * decided[j])
         np.add.at(cost, j, weight * decided[i])
-        both, place = open_[i] & open_[j], np.cumsum(open_) - 1
+        both = open_[i] & open_[j]
+        place = np.cumsum(open_) - 1
         square = (place[i[both]], place[j[both]], weight[both]) if both.any() else None
     rest = program.but(lower=lower, upper=upper, row_lower=low, row_upper=high).part(alive, open_)
     return Reduced(rest, Goal(cost[open_], goal.maximise, goal.value(decided), square), open_, decided)

@@ -43,11 +43,15 @@ class Goal:
     @property
     def sign(self) -> float:
         """Multiply a value by this, and more is better."""
-        return 1.0 if self.maximise else -1.0
+        if self.maximise:
+            return 1.0
+        return -1.0
 
     def costs(self, width: int) -> Array:
         """The costs of a program that may have gained columns since."""
-        return self.cost if len(self.cost) == width else np.pad(self.cost, (0, width - len(self.cost)))
+        if len(self.cost) == width:
+            return self.cost
+        return np.pad(self.cost, (0, width - len(self.cost)))
 
     def value(self, x: Array) -> float:
         total = self.constant + float(self.cost @ x[: len(self.cost)])
@@ -64,7 +68,9 @@ class Goal:
         """The median of the most that each costed column adds to the value, or 0."""
         sizes = program.sizes()
         terms = np.abs(self.costs(program.width)) * np.where(sizes > 0, sizes, 1)
-        return float(np.quantile(terms[terms > 0], 0.5, method="lower")) if terms.any() else 0.0
+        if terms.any():
+            return float(np.quantile(terms[terms > 0], 0.5, method="lower"))
+        return 0.0
 
     def slope(self, x: Array) -> Array:
         """The gradient at x."""
@@ -90,7 +96,9 @@ class Goal:
         moved = (new.parts[0] != old.parts[0]) | (new.parts[1] != old.parts[1])
         solved = (np.abs(new.parts[1]) + np.abs(old.parts[1])) * moved
         noise = 8 * FLOAT * size + precision * float(np.abs(self.slope((new.x + old.x) / 2)) @ solved)
-        return 0.0 if abs(change) <= noise else self.sign * change
+        if abs(change) <= noise:
+            return 0.0
+        return self.sign * change
 
 
 @dataclass
@@ -161,9 +169,14 @@ class Program:
     """`row_lower ≤ A·x ≤ row_upper` and `lower ≤ x ≤ upper`. A is `row`, `col` and `entry`, in the order of rows."""
 
     def __init__(self) -> None:
-        self.lower, self.upper, self.integer = np.zeros(0), np.zeros(0), np.zeros(0, bool)
-        self.row_lower, self.row_upper = np.zeros(0), np.zeros(0)
-        self.row, self.col, self.entry = np.zeros(0, np.intp), np.zeros(0, np.intp), np.zeros(0)
+        self.lower = np.zeros(0)
+        self.upper = np.zeros(0)
+        self.integer = np.zeros(0, bool)
+        self.row_lower = np.zeros(0)
+        self.row_upper = np.zeros(0)
+        self.row = np.zeros(0, np.intp)
+        self.col = np.zeros(0, np.intp)
+        self.entry = np.zeros(0)
         self.curves: tuple[Curve, ...] = ()
         """Columns that are nonlinear functions of others. Without them, the program is a relaxation."""
         self.anchor: Anchor | None = None
@@ -183,7 +196,8 @@ class Program:
 
         The first use in a process imports scipy.sparse, at 0.15 s and 13 MB, which is why no LP or MILP needs it.
         """
-        parts, shape = (self.row, self.col, self.entry), (self.height, self.width)
+        parts = (self.row, self.col, self.entry)
+        shape = (self.height, self.width)
         if self._matrix:
             matrix, built_from = self._matrix
             if matrix.shape == shape and all(map(operator.is_, parts, built_from)):
@@ -214,13 +228,16 @@ class Program:
         """Add a row for each of `lower` and `upper`. `row` counts from 0, and repeated entries add up."""
         lower, upper = np.broadcast_arrays(np.atleast_1d(lower), upper)
         width = max(self.width, 1)
-        place, entry = np.asarray(row, np.intp) * width + np.asarray(col, np.intp), np.asarray(entry, float)
+        place = np.asarray(row, np.intp) * width + np.asarray(col, np.intp)
+        entry = np.asarray(entry, float)
         if len(place):
             order = np.argsort(place, kind="stable")
             place = place[order]
             first = np.flatnonzero(np.append(True, place[1:] != place[:-1]))
-            place, entry = place[first], np.add.reduceat(entry[order], first)
-            place, entry = place[entry != 0], entry[entry != 0]
+            place = place[first]
+            entry = np.add.reduceat(entry[order], first)
+            place = place[entry != 0]
+            entry = entry[entry != 0]
         self.row, self.col = np.append(self.row, place // width + self.height), np.append(self.col, place % width)
         self.entry = np.append(self.entry, entry)
         self.row_lower, self.row_upper = np.append(self.row_lower, lower), np.append(self.row_upper, upper)
@@ -302,13 +319,15 @@ class Program:
 
     def bounding(self, columns: Places, lower: ArrayLike, upper: ArrayLike) -> Program:
         twin = self.but(lower=self.lower.copy(), upper=self.upper.copy())
-        twin.lower[columns], twin.upper[columns] = lower, upper
+        twin.lower[columns] = lower
+        twin.upper[columns] = upper
         return twin
 
     def without(self, rows: Places) -> Program:
         """The same matrix, with these rows free to take any value."""
         twin = self.but(row_lower=self.row_lower.copy(), row_upper=self.row_upper.copy())
-        twin.row_lower[rows], twin.row_upper[rows] = -np.inf, np.inf
+        twin.row_lower[rows] = -np.inf
+        twin.row_upper[rows] = np.inf
         return twin
 
     def excluding(self, columns: Array, values: Array) -> Program:
@@ -323,7 +342,8 @@ class Program:
         signs = at_lower[ends] * 1.0 - at_upper[ends]
         moves = []
         for column, value in zip(columns[~ends], values[~ends]):
-            lower, upper = self.lower[column], self.upper[column]
+            lower = self.lower[column]
+            upper = self.upper[column]
             below, above = rest.add_columns(np.zeros(2), 1, True)
             rest.add_row([column, below], [1, upper - value + 1], upper=upper)
             rest.add_row([column, above], [1, lower - value - 1], lower=lower)

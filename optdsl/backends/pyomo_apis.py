@@ -82,9 +82,9 @@ def _is_new(entry: Entry) -> bool:
 
 
 def is_known(entry: Entry) -> bool:
-    return (
-        entry.pyomo in SolverFactory if _is_new(entry) else entry.pyomo in pyo.SolverFactory or bool(entry.executable)
-    )
+    if _is_new(entry):
+        return entry.pyomo in SolverFactory
+    return entry.pyomo in pyo.SolverFactory or bool(entry.executable)
 
 
 @contextlib.contextmanager
@@ -140,7 +140,8 @@ def _cbc_knows(program: str, option: str, value: str) -> bool:
 
 
 def _model(request: Request) -> pyo.ConcreteModel:
-    program, goal = request.program, request.goal
+    program = request.program
+    goal = request.goal
     model = pyo.ConcreteModel()
     model.x = pyo.Var(range(program.width))
     x = list(model.x.values())
@@ -152,7 +153,9 @@ def _model(request: Request) -> pyo.ConcreteModel:
     curves = {id(x[own.column]): own.function([x[j] for j in own.inputs]) for own in program.curves}
 
     def total(terms: list[MonomialTermExpression]) -> NumericValue:
-        return replace_expressions(LinearExpression(terms), curves) if curves else LinearExpression(terms)
+        if curves:
+            return replace_expressions(LinearExpression(terms), curves)
+        return LinearExpression(terms)
 
     model.curves = pyo.ConstraintList()
     for column in (x[own.column] for own in program.curves):
@@ -194,7 +197,8 @@ def native_options(request: Request) -> dict[str, Option]:
 
 
 def solve(request: Request) -> Solution:
-    model, clock = _model(request), request.clock
+    model = _model(request)
+    clock = request.clock
     if clock.expired:
         return Solution("stopped")
     with _quiet():
@@ -210,7 +214,8 @@ def solve(request: Request) -> Solution:
             if request.program.curves and isinstance(error, NotImplementedError | TypeError):
                 raise InputError(f"the solver {request.name} cannot read the model: {error!s:.200}") from None
             raise SolverError(f"{type(error).__name__}: {str(error).strip()[:300]}") from error
-    ending, duals = outcome.ending, outcome.duals
+    ending = outcome.ending
+    duals = outcome.duals
     if ending == "interrupt" and not clock.expired:
         signal.raise_signal(signal.SIGINT)  # the solver took a Ctrl-C that was meant for the whole run
     if ending == "unsure" and outcome.word == "infeasible" and not request.careful:
@@ -243,7 +248,8 @@ def solve(request: Request) -> Solution:
 
 
 def _new(model: pyo.ConcreteModel, request: Request) -> _Outcome:
-    solver, seconds = _open(request.entry), request.clock.left
+    solver = _open(request.entry)
+    seconds = request.clock.left
     settings: dict[str, object] = {"load_solutions": False, "raise_exception_on_nonoptimal_result": False}
     if _family(request.entry) not in _NATIVE:
         shared = {"time_limit": seconds if seconds < math.inf else None, "rel_gap": request.gap}
@@ -255,7 +261,8 @@ def _new(model: pyo.ConcreteModel, request: Request) -> _Outcome:
             variable.set_value(value, skip_validation=True)
     watching.watch(solver, request.clock)
     results = solver.solve(model, solver_options=native_options(request), **settings)
-    word, point = results.termination_condition.name, results.solution_status.name
+    word = results.termination_condition.name
+    point = results.solution_status.name
     ending = endings.PYOMO.get(word)
     if ending == "optimal" and point == "feasible":  # Xpress, when it finished without a proof
         ending = "limit"
@@ -273,7 +280,8 @@ def _new(model: pyo.ConcreteModel, request: Request) -> _Outcome:
 
 
 def _legacy(model: pyo.ConcreteModel, request: Request) -> _Outcome:
-    solver, family = _open(request.entry), _family(request.entry)
+    solver = _open(request.entry)
+    family = _family(request.entry)
     if request.duals:
         model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
     settings: dict[str, object] = {}
@@ -283,15 +291,18 @@ def _legacy(model: pyo.ConcreteModel, request: Request) -> _Outcome:
         solver.set_instance(model)
     watching.watch(solver, request.clock)
     results = solver.solve(model, load_solutions=False, options=native_options(request), **settings)
-    word, log = str(results.solver.termination_condition), getattr(solver, "_log", None) or ""
-    ending, bound = endings.in_log(family, log) or endings.PYOMO.get(word), results.problem.lower_bound
+    word = str(results.solver.termination_condition)
+    log = getattr(solver, "_log", None) or ""
+    ending = endings.in_log(family, log) or endings.PYOMO.get(word)
+    bound = results.problem.lower_bound
     loaded = len(results.solution) > 0 and word not in ("intermediateNonInteger", "infeasible")
     if family == "cplex" and hasattr(solver, "_solver_model"):
         native = solver._solver_model.solution
         word = native.status[native.get_status()]
         ending = endings.CPLEX.get(word)
         loaded = native.get_solution_type() != native.type.none and native.is_primal_feasible()
-    if loaded := loaded and ending not in (None, "infeasible", "no optimum"):
+    loaded = loaded and ending not in (None, "infeasible", "no optimum")
+    if loaded:
         results.solver.status = pyo.SolverStatus.ok
         model.solutions.load_from(results)
     # Pyomo's bounds for these two are wrong short of the optimum.

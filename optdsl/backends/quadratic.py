@@ -59,7 +59,9 @@ def solve(request: Request) -> Solution:
     osqp = import_osqp()
     from scipy import sparse
 
-    program, goal, n = request.program, request.goal, request.program.width
+    program = request.program
+    goal = request.goal
+    n = request.program.width
     i, j, weight = goal.square or (np.zeros(0, int), np.zeros(0, int), np.zeros(0))
     curvature = sparse.csc_matrix((weight, (i, j)), shape=(n, n))
     curvature = curvature + curvature.T
@@ -76,7 +78,8 @@ def solve(request: Request) -> Solution:
         options.setdefault("time_limit", max(request.clock.left, 0.01))
     # OSQP prints even when told to be quiet.
     with LOCK, contextlib.redirect_stdout(io.StringIO()):
-        solver, shift = osqp.OSQP(), matrix @ centre
+        solver = osqp.OSQP()
+        shift = matrix @ centre
         try:
             upper = sparse.triu(curvature, format="csc")
             solver.setup(upper, goal.cost + curvature @ centre, matrix, low - shift, high - shift, **options)
@@ -88,7 +91,8 @@ def solve(request: Request) -> Solution:
         return Solution("infeasible" if "primal" in status else "unbounded")
     if status == "solved":
         return Solution("optimal", answer.x + centre, duals=-answer.y[: program.height] / length)
-    if (exact := polish(program, goal, answer.x + centre)) is not None:
+    exact = polish(program, goal, answer.x + centre)
+    if exact is not None:
         return Solution("optimal", exact)
     if request.clock.expired:
         return Solution("stopped")
@@ -101,19 +105,25 @@ def polish(program: Program, goal: Goal, x: Array) -> Array | None:
     if n > _DENSE or program.height > 20 * _DENSE or not np.isfinite(x).all():
         return None
     rows = np.vstack([program.dense(), np.eye(n)])
-    low, high = np.append(program.row_lower, program.lower), np.append(program.row_upper, program.upper)
-    normal, side = np.vstack([rows, -rows]), np.append(high, -low)
+    low = np.append(program.row_lower, program.lower)
+    high = np.append(program.row_upper, program.upper)
+    normal = np.vstack([rows, -rows])
+    side = np.append(high, -low)
     length = np.maximum(np.linalg.norm(normal, axis=1), TINY)
-    normal, side = normal / length[:, None], side / length
-    curvature, size = hessian(goal, np.arange(n)), 1 + np.abs(x).max()
+    normal = normal / length[:, None]
+    side = side / length
+    curvature = hessian(goal, np.arange(n))
+    size = 1 + np.abs(x).max()
     for reach in (DUST, FEASIBLE, 100 * FEASIBLE):
         active = side - normal @ x <= reach * size
-        if (k := int(active.sum())) > 2 * _DENSE:
+        k = int(active.sum())
+        if k > 2 * _DENSE:
             break
         system = np.block([[curvature, normal[active].T], [normal[active], np.zeros((k, k))]])
         residual = np.append(-goal.cost - curvature @ x, side[active] - normal[active] @ x)
         point = x + np.linalg.lstsq(system, residual, rcond=ROUNDING)[0][:n]
-        slack, downhill = side - normal @ point, -(curvature @ point + goal.cost)
+        slack = side - normal @ point
+        downhill = -(curvature @ point + goal.cost)
         if slack.min() >= -ROUNDING * size and _in_cone(normal[slack <= NOISE * size], downhill, DUST * size):
             return point
     return None
@@ -135,7 +145,8 @@ def _in_cone(normals: Array, target: Array, tolerance: float) -> bool:
         while used.any():
             trial = np.zeros(len(normals))
             trial[used] = np.linalg.lstsq(normals[used].T, target, rcond=None)[0]
-            if not (blocked := np.flatnonzero(used & (trial <= 0))).size:
+            blocked = np.flatnonzero(used & (trial <= 0))
+            if not blocked.size:
                 weights = trial
                 break
             steps = weights[blocked] / np.maximum(weights[blocked] - trial[blocked], TINY)

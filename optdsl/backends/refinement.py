@@ -82,7 +82,9 @@ def refine(
                 return found
             radius *= _GROWTH  # the coarser answer may have been far out
         elif found.status != "optimal":
-            return found if fine or not found.found else Solution("stopped")
+            if fine or not found.found:
+                return found
+            return Solution("stopped")
         elif not fine:
             last = found
             radius = max(radius / WIDE, _LEAST_RADIUS)

@@ -30,7 +30,9 @@ class Scaling:
     @classmethod
     def of(cls, program: Program) -> Scaling:
         """Guess each variable's size from its bounds, or else from the rows that it shares with others."""
-        row, col, entry = program.row, program.col, np.log2(np.abs(program.entry))
+        row = program.row
+        col = program.col
+        entry = np.log2(np.abs(program.entry))
         declared = _log_size(program.lower, program.upper)
         declared[program.integer & np.isnan(declared)] = 0
         sides = _log_size(program.row_lower, program.row_upper)

@@ -45,4 +45,6 @@ def _version(entry: Entry) -> str | None:
         return metadata.version("osqp")
     from optdsl.backends import pyomo_apis  # slow: it loads all of Pyomo's plugins
 
-    return pyomo_apis.installed_version(entry) if pyomo_apis.is_known(entry) else None
+    if pyomo_apis.is_known(entry):
+        return pyomo_apis.installed_version(entry)
+    return None

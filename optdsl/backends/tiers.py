@@ -59,7 +59,9 @@ class Tiers:
             exact = self._with_integers(program, shifted.restored(found).x)
         except SolverError:
             return Solution("stopped")
-        return replace(exact, status="feasible", bound=None) if exact.found else Solution("stopped")
+        if exact.found:
+            return replace(exact, status="feasible", bound=None)
+        return Solution("stopped")
 
     def solve(self, program: Program) -> Solution:
         tight = tightened(program, self.grains.column)
@@ -80,7 +82,8 @@ class Tiers:
         steps = self.grains.steps(tight, self.goal)
         ranges = np.where(steps > 0, tight.upper - tight.lower, 0)
         column = int(np.where(ranges == 1, steps, 0).argmax() if (ranges == 1).any() else ranges.argmax())
-        lower, upper = tight.lower[column], tight.upper[column]
+        lower = tight.lower[column]
+        upper = tight.upper[column]
         if math.isinf(upper - lower):
             raise SolverError("its numbers lie too far apart, and an integer variable has no bounds to branch within")
         middle = (lower + upper) // 2
@@ -123,7 +126,9 @@ class Tiers:
         return refine(self.solver, lp.relaxed(), self.goal, units, duals=True, or_coarse=True)
 
     def _hint(self, shifted: Shifted) -> Array | None:
-        return None if self.start is None else self.start - shifted.origin
+        if self.start is None:
+            return None
+        return self.start - shifted.origin
 
     def _with_integers(self, program: Program, x: Array) -> Solution:
         """The best point with the integers as at x."""
@@ -133,7 +138,8 @@ class Tiers:
 
     def _outright(self, program: Program, shifted: Shifted) -> Solution:
         """The solver picks the integers, and an LP without the box makes the rest exact."""
-        local, hint = shifted.for_integers(), self._hint(shifted)
+        local = shifted.for_integers()
+        hint = self._hint(shifted)
         for _ in range(_MOST_PATTERNS):
             picked = self.solver.solve_once(local, shifted.goal, start=hint)
             found = shifted.restored(picked)
@@ -147,11 +153,13 @@ class Tiers:
                 return Solution(exact.status, bound=found.bound)
             # It leant on an amount too small for it to see.
             open_ = np.flatnonzero(shifted.program.integer & (shifted.program.lower < shifted.program.upper))
-            local, hint = local.excluding(open_, picked.x[open_]), None
+            local = local.excluding(open_, picked.x[open_])
+            hint = None
         raise SolverError("its points break the model once the integers are rounded")
 
     def _by_patterns(self, program: Program, shifted: Shifted, largest: Array) -> Solution:
-        goal, columns = self.goal, np.flatnonzero(largest)
+        goal = self.goal
+        columns = np.flatnonzero(largest)
         master = shifted.for_integers()
         best = Solution("infeasible")
         bound: float | None = -goal.sign * math.inf
@@ -207,7 +215,9 @@ def _direct_reach(program: Program) -> Array:
 
     A price may be large in its own units, and still be what one binary moves across its whole range.
     """
-    row, col, entry = program.row, program.col, np.abs(program.entry)
+    row = program.row
+    col = program.col
+    entry = np.abs(program.entry)
     open_ = program.has_side()[row] & (program.lower < program.upper)[col]
     stepping = open_ & program.integer[col]
     continuous = open_ & ~program.integer[col]
@@ -227,7 +237,9 @@ def _looser(goal: Goal, first: float | None, second: float | None) -> float | No
     """The weaker of two bounds, where `None` is no bound."""
     if first is None or second is None:
         return None
-    return max(first, second) if goal.maximise else min(first, second)
+    if goal.maximise:
+        return max(first, second)
+    return min(first, second)
 
 
 def _as_good_as(program: Program, shifted: Shifted, best: Solution) -> Program:

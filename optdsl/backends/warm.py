@@ -18,7 +18,8 @@ _IDLE = 6
 
 class WarmLP:
     def __init__(self, request: Request) -> None:
-        self.program, self.goal = request.program.but(), request.goal
+        self.program = request.program.but()
+        self.goal = request.goal
         self.scaling = Scaling.of(self.program)
         goal, self.factor = self.scaling.goal(self.goal)
         options = {"presolve": "off", "simplex_dual_edge_weight_strategy": 1, **highs.options_for(request)}
@@ -31,7 +32,8 @@ class WarmLP:
 
     def fits(self, program: Program) -> bool:
         """Whether the program has the same matrix, perhaps with rows added."""
-        old, size = self.program, len(self.program.entry)
+        old = self.program
+        size = len(self.program.entry)
         if program.width != old.width or program.height < old.height:
             return False
         if program.entry is old.entry:
@@ -43,7 +45,8 @@ class WarmLP:
 
     def bookmark(self) -> Callable[[], None]:
         """A function that brings the basis back to where it is now."""
-        basis, loaded = self.highs.getBasis(), self.loaded
+        basis = self.highs.getBasis()
+        loaded = self.loaded
 
         def restore() -> None:
             if self.loaded is loaded:
@@ -65,7 +68,8 @@ class WarmLP:
             excess = program.excess(solution.x)[0] * self.scaling.row
             self.idle = np.where(excess[self.loaded] < -10 * FEASIBLE, self.idle + 1, 0)
             excess[self.loaded] = 0
-            if not (broken := np.flatnonzero(excess > DUST)).size:
+            broken = np.flatnonzero(excess > DUST)
+            if not broken.size:
                 break
             self._load(np.sort(broken[np.argsort(-excess[broken])[: program.width]]))
         if solution.duals is not None:
@@ -75,17 +79,22 @@ class WarmLP:
         stale = (self.idle >= _IDLE) & (self.loaded >= self.first)
         if stale.sum() > 20:
             self.highs.deleteRows(int(stale.sum()), np.flatnonzero(stale).astype(np.int32))
-            self.loaded, self.idle = self.loaded[~stale], self.idle[~stale]
+            self.loaded = self.loaded[~stale]
+            self.idle = self.idle[~stale]
         return solution
 
     def _update(self, request: Request) -> None:
-        program, old, solver, column = request.program, self.program, self.highs, self.scaling.column
+        program = request.program
+        old = self.program
+        solver = self.highs
+        column = self.scaling.column
         moved = program.lower is not old.lower or program.upper is not old.upper
         if moved:
             j = np.flatnonzero((program.lower != old.lower) | (program.upper != old.upper)).astype(np.int32)
             solver.changeColsBounds(len(j), j, program.lower[j] / column[j], program.upper[j] / column[j])
         if program.row_lower is not old.row_lower or program.row_upper is not old.row_upper:
-            low, high = program.row_lower[self.loaded], program.row_upper[self.loaded]
+            low = program.row_lower[self.loaded]
+            high = program.row_upper[self.loaded]
             factor = self.scaling.row[self.loaded]
             for i in np.flatnonzero(
                 (low != old.row_lower[self.loaded]) | (high != old.row_upper[self.loaded])
@@ -106,12 +115,15 @@ class WarmLP:
             self.goal = request.goal
 
     def _load(self, rows: Array) -> None:
-        program, scaling = self.program, self.scaling
-        starts, ends = np.searchsorted(program.row, rows), np.searchsorted(program.row, rows + 1)
+        program = self.program
+        scaling = self.scaling
+        starts = np.searchsorted(program.row, rows)
+        ends = np.searchsorted(program.row, rows + 1)
         offsets = np.cumsum(ends - starts) - (ends - starts)
         at = np.repeat(starts - offsets, ends - starts) + np.arange((ends - starts).sum())
         entries = program.entry[at] * scaling.row[program.row[at]] * scaling.column[program.col[at]]
-        low, high = program.row_lower[rows] * scaling.row[rows], program.row_upper[rows] * scaling.row[rows]
+        low = program.row_lower[rows] * scaling.row[rows]
+        high = program.row_upper[rows] * scaling.row[rows]
         self.highs.addRows(
             len(rows), low, high, len(at), offsets.astype(np.int32), program.col[at].astype(np.int32), entries
         )

@@ -122,7 +122,8 @@ def check(
     print(f"The result is valid: every rule holds in {len(markets)} market{'s' * (len(markets) != 1)}.")
     if faults.unchecked:
         print(printable(f"Not checked, as the fills and prices do not settle them: {', '.join(faults.unchecked)}."))
-    if claims := taken_on_trust(markets, result):
+    claims = taken_on_trust(markets, result)
+    if claims:
         print(printable(f"Taken on trust from the result, as the file does not state it: {'; '.join(claims)}."))
 
 
@@ -137,7 +138,8 @@ def explain(
     plugins: Plugins,
 ) -> None:
     """Say why an order filled or did not, and the limit at which it would trade."""
-    book, settings = Inputs([file], reading, terms, plugins.rules).only(order), solving.settings()
+    book = Inputs([file], reading, terms, plugins.rules).only(order)
+    settings = solving.settings()
     seconds = 60 if settings["time_limit"] is None else settings["time_limit"]
     settings["time_limit"] = seconds / 3
     with naming(file):

@@ -66,7 +66,8 @@ class Reading:
     def reader(self) -> Callable[[str], "Markets"]:
         choices = dict(vars(self))
         pairs = [entry.partition("=") for entry in choices.pop("column") or ()]
-        if bad := next((name for name, equals, _ in pairs if not equals), None):
+        bad = next((name for name, equals, _ in pairs if not equals), None)
+        if bad:
             raise InputError(f"--column takes FIELD=HEADER, not {bad!r}")
         return functools.partial(od.read, **choices, columns={name: header for name, _, header in pairs} or None)
 
@@ -114,7 +115,9 @@ class Solving:
         from optdsl.backends.config import load_config  # slow: it loads pydantic
 
         seconds = load_config(self.config).time_limit if self.time_limit is None else self.time_limit
-        return None if seconds is None else max(Clock(seconds).left - (time.monotonic() - self.started), 0)
+        if seconds is None:
+            return None
+        return max(Clock(seconds).left - (time.monotonic() - self.started), 0)
 
     def settings(self) -> Settings:
         return Settings(solver=self.solver, config=self.config, time_limit=self.left(), formulation=self.formulation)

@@ -39,7 +39,8 @@ class Inputs:
             self.notes += [f"Not read: {p}" for p in inside if p not in data]
         if not self.files:
             raise InputError(f"{paths[0]}: the folder has no books or chains")
-        self._unread, self._reader = self.files[::-1], reading.reader()
+        self._unread = self.files[::-1]
+        self._reader = reading.reader()
         self._terms = {name: value for name, value in vars(terms).items() if value is not None}
 
     def __iter__(self) -> Iterator[Book]:

@@ -70,7 +70,8 @@ def _bar(inputs: Inputs) -> Iterator[Callable[[object], None] | None]:
 
 def reporter() -> Callable[[str], None]:
     """Shows a line of progress every two seconds, so a short run shows none."""
-    shown, hint = [time.monotonic()], ["Ctrl-C stops the search, and keeps the best so far."]
+    shown = [time.monotonic()]
+    hint = ["Ctrl-C stops the search, and keeps the best so far."]
 
     def report(line: str) -> None:
         if time.monotonic() - shown[0] > 2:
@@ -114,7 +115,8 @@ def quote_together(inputs: Inputs, options: Sequence[str], solving: Solving, wri
     days: dict[date | None, list[tuple[Book, set[str]]]] = defaultdict(list)
     for book in inputs:
         parts = [part for listing in book.listings.values() for part, _ in listing.instrument.elements()]
-        if own := stocks & {stock for part in parts for stock in assets_of(part)}:
+        own = stocks & {stock for part in parts for stock in assets_of(part)}
+        if own:
             days[next((part.expiry for part in parts if isinstance(part, Contract)), None)].append((book, own))
     whole = {day: [b for b, _ in found] for day, found in days.items() if set().union(*(s for _, s in found)) == stocks}
     if not whole:

@@ -9,7 +9,8 @@ from optdsl.market.book import Book
 from optdsl.market.instruments import Call, Forward, Instrument, Put
 from optdsl.util.errors import InputError
 
-_SPOT, _TICK = 100, 0.05
+_SPOT = 100
+_TICK = 0.05
 
 
 def auction_book(
@@ -21,9 +22,12 @@ def auction_book(
     """
     if atoms < 1:
         raise InputError(f"an auction needs at least one atom, not {atoms}")
-    draw, book = random.Random(seed), Book("auction", epsilon=0.001)
+    draw = random.Random(seed)
+    book = Book("auction", epsilon=0.001)
     fair: dict[Instrument, float] = {book.declare(Forward("X"), "F", bounds=(50, 150), previous=_SPOT): _SPOT}
-    calls, puts, step = [], [], 5 if atoms < 12 else round(60 / atoms, 1)
+    calls = []
+    puts = []
+    step = 5 if atoms < 12 else round(60 / atoms, 1)
     for k in range(atoms - 1):
         strike = round(_SPOT + step * (k - (atoms - 2) // 2), 1)
         value = round(call_value(_SPOT, strike, 0.25), 2)
@@ -41,7 +45,8 @@ def auction_book(
         return draw.choice(shapes)
 
     for number in range(1, orders + 1):
-        own, sign = legs(), draw.choice((1, -1))
+        own = legs()
+        sign = draw.choice((1, -1))
         limit = sum(weight * fair[leg] for leg, weight in own.items()) + sign * draw.gauss(eagerness, 0.4)
         place = book.buy if sign > 0 else book.sell
         place(own, limit=round(round(limit / _TICK) * _TICK, 2), quantity=draw.randint(1, 50), id=f"o{number}")

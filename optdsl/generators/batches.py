@@ -16,7 +16,8 @@ def batch_book(assets: int = 5, orders: int = 100, *, scatter: float = 0.05, see
     """
     if assets < 2:
         raise InputError(f"a batch needs at least two assets, not {assets}")
-    draw, book = random.Random(seed), Book("batch", reference="T0")
+    draw = random.Random(seed)
+    book = Book("batch", reference="T0")
     prices = {f"T{k}": float(f"{math.exp(draw.uniform(-3, 5)):.4g}") if k else 1.0 for k in range(assets)}
     for name, price in prices.items():
         book.declare(name, previous=price)

@@ -33,9 +33,11 @@ def option_chain(
     seed: int = 0,
 ) -> Book:
     """A bid and an ask for a call and a put at each strike. A fraction `stale` of them are off the market."""
-    draw, book = random.Random(seed), Book("options")
+    draw = random.Random(seed)
+    book = Book("options")
     book.origin = Origin(underlying=underlying)
-    deviation, places = draw.uniform(0.15, 0.3), max(1 - math.floor(math.log10(spot / max(strikes, 1))), 0)
+    deviation = draw.uniform(0.15, 0.3)
+    places = max(1 - math.floor(math.log10(spot / max(strikes, 1))), 0)
     for k in range(strikes):
         strike = round(spot * (0.5 + (k + 0.5) / strikes), places)
         call = call_value(spot, strike, deviation)
@@ -43,7 +45,8 @@ def option_chain(
             option = kind(underlying, strike, name=f"{kind.__name__[0]}{show(strike)}")
             value *= 1 + (draw.uniform(-3, 3) * spread if draw.random() < stale else 0)
             bid, ask = (value + side * draw.uniform(0.2, 0.8) * spread * (value + spot / 100) for side in (-1, 1))
-            if (bid := math.floor(bid * 100) / 100) > 0:
+            bid = math.floor(bid * 100) / 100
+            if bid > 0:
                 book.buy(option, limit=bid, id=f"{option}:bid")
             book.sell(option, limit=math.ceil(ask * 100) / 100, id=f"{option}:ask")
     return book
@@ -70,7 +73,8 @@ def basket_book(
         chains = (
             option_chain(f"S{k}", 8, spot=draw.randrange(20, 200), seed=draw.getrandbits(30)) for k in range(stocks)
         )
-    engine, books = open_engine(config, None, None), dict(_plain(chain) for chain in chains)
+    engine = open_engine(config, None, None)
+    books = dict(_plain(chain) for chain in chains)
     if not 2 <= stocks <= len(books):
         raise InputError(f"baskets need from 2 stocks up to as many as have a chain ({len(books)}), not {stocks}")
     names = draw.sample(sorted(books), stocks)
@@ -83,7 +87,8 @@ def basket_book(
     for _ in range(50):
         wanted: dict[tuple[str, str], list[tuple[float, Side, Contract]]] = defaultdict(list)
         for _ in range(orders - len(book.orders)):
-            pair, weights = draw.choice(pairs), [0, 0]
+            pair = draw.choice(pairs)
+            weights = [0, 0]
             while math.gcd(*weights) != 1:
                 weights = [draw.choice((-1, 1)) * draw.randint(1, 9) for _ in pair]
             strike = round(sum(w * draw.choice(strikes[name]) for name, w in zip(pair, weights)), 8)
@@ -95,7 +100,8 @@ def basket_book(
             with quoting(model, engine, [option.as_legs() for _, _, option in own]) as quoter:
                 for k, (shade, side, priced) in enumerate(own):
                     price = quoter.price(k, -1 if side == "buy" else 1) or 0.0
-                    if (limit := round(price * (1 + shade if side == "buy" else 1 - shade), 2)) > 0:
+                    limit = round(price * (1 + shade if side == "buy" else 1 - shade), 2)
+                    if limit > 0:
                         book.place(side, priced, limit=limit)
         if len(book.orders) == orders:
             return book

@@ -15,7 +15,8 @@ def unpack(data: bytes, name: str, source: str) -> tuple[bytes, str]:
     """The content and the name of the one file in an archive. A workbook, and any other file, stays as it is."""
     try:
         if data.startswith(b"\x1f\x8b"):
-            data, name = _bounded(gzip.GzipFile(fileobj=io.BytesIO(data)), source), name.removesuffix(".gz")
+            data = _bounded(gzip.GzipFile(fileobj=io.BytesIO(data)), source)
+            name = name.removesuffix(".gz")
         if data.startswith(b"PK\x03\x04") and zipfile.is_zipfile(io.BytesIO(data)):
             return _unzip(data, name, source)
     except InputError:

@@ -203,7 +203,8 @@ def _document(document: object, source: str, file: str | None, choices: Choices)
         if choices.columns:
             raise InputError(f"{source}: this is a book, which has no columns to name")
         return _markets(parse_book(mapping, source, choices), source, file, choices)
-    if (grid := find_table(document, source, choices.columns)) is None:
+    grid = find_table(document, source, choices.columns)
+    if grid is None:
         has = f"its keys are {', '.join(f'{name!r:.40}' for name in list(mapping)[:12])}" if keys else "it has no keys"
         raise InputError(
             f"{source}: this is not a book, a token batch or an option chain. A book has 'instruments' and 'orders', "
@@ -246,9 +247,11 @@ def _markets(book: Book, source: str, file: str | None, choices: Choices) -> Mar
         days = [
             {d for listed in part.listings.values() for d in expiries(listed.instrument.as_legs())} for part in books
         ]
-        if absent := sorted(set(choices.expiries).difference(*days)):
+        absent = sorted(set(choices.expiries).difference(*days))
+        if absent:
             raise InputError(f"{source}: nothing expires on {absent[0]}")
         books = [part for part, own in zip(books, days) if own & set(choices.expiries)]
-        if left_out := len(book.orders) - sum(len(part.orders) for part in books):
+        left_out = len(book.orders) - sum(len(part.orders) for part in books)
+        if left_out:
             skipped["orders with another expiry"] = left_out
     return Markets(books, skipped, book.origin.notes)

@@ -20,7 +20,8 @@ def kind_of(row: Row, mapped: Mapping[str, str]) -> Kind | None:
     """What the table is if this row is its header."""
     if sum(1 for cell in row if trim(cell)) < 3:
         return None
-    chain, orders = chain_columns.fields_in(row, mapped), order_columns.fields_in(row, mapped)
+    chain = chain_columns.fields_in(row, mapped)
+    orders = order_columns.fields_in(row, mapped)
     # A title such as `Last,100,Bid,99,Ask,101` has values among its words.
     if any(map(is_number, row)) and (chain | orders) <= {*mapped, "bid", "ask", "sizes", "quantity"}:
         return None
@@ -28,19 +29,24 @@ def kind_of(row: Row, mapped: Mapping[str, str]) -> Kind | None:
     has_limit = "limit" in mapped or any(key(cell).startswith("limit") for cell in row)
     if not order_columns.missing(orders) and (has_limit or chain_columns.missing(chain)):
         return "orders"
-    return None if chain_columns.missing(chain) else "chain"
+    if chain_columns.missing(chain):
+        return None
+    return "chain"
 
 
 def score(row: Row, mapped: Mapping[str, str]) -> float:
     """How much a row looks like a header."""
     known = max(len(chain_columns.fields_in(row, mapped)), len(order_columns.fields_in(row, mapped)))
-    return math.inf if known > 2 and kind_of(row, mapped) else 1000 * known + min(len(row), 999)
+    if known > 2 and kind_of(row, mapped):
+        return math.inf
+    return 1000 * known + min(len(row), 999)
 
 
 def find_header(grid: Grid, mapped: Mapping[str, str]) -> tuple[int, Kind] | None:
     rows = grid.rows[:HEADER_ROWS]
     for n, row in enumerate(rows):
-        if kind := kind_of(row, mapped):
+        kind = kind_of(row, mapped)
+        if kind:
             return n, kind
     # Symbols need no header to be known.
     for n, (row, below) in enumerate(pairwise(rows)):

@@ -34,7 +34,9 @@ class Arc:
 
     @property
     def instrument(self) -> str | None:
-        return None if self.order.by_value else self.order.legs[0][0].label
+        if self.order.by_value:
+            return None
+        return self.order.legs[0][0].label
 
     @property
     def possible(self) -> bool:
@@ -43,7 +45,9 @@ class Arc:
 
 def _unit(size: float) -> float:
     """1 for an everyday size, and otherwise the power of ten nearest to it."""
-    return 1.0 if 1e-3 <= size <= 1e6 else float(f"1e{round(math.log10(size))}")
+    if 1e-3 <= size <= 1e6:
+        return 1.0
+    return float(f"1e{round(math.log10(size))}")
 
 
 class Layout:
@@ -52,7 +56,9 @@ class Layout:
     def __init__(
         self, book: Book, implied: Set[Role], merge: float | None = None, ranges: AssetRanges | None = None
     ) -> None:
-        self.book, self.implied, self.names = book, implied, list(book.listings)
+        self.book = book
+        self.implied = implied
+        self.names = list(book.listings)
         self.ranges = ranges or AssetRanges(book)
         self.bounds = self.ranges.bounds
         self.units = {name: _unit(math.sqrt(low * high)) for name, (low, high) in self.bounds.items()}
@@ -70,7 +76,8 @@ class Layout:
     def within(self, bounds: Bounds, implied: Set[Role]) -> Layout:
         """The same units, with other bounds and premises."""
         twin = copy.copy(self)
-        twin.bounds, twin.implied = bounds, implied
+        twin.bounds = bounds
+        twin.implied = implied
         twin._lay_out(twin._caps(self.book, self._swaps))
         return twin
 
@@ -88,13 +95,12 @@ class Layout:
         """The most value that each order can trade. An amount of 2^128 must not become a coefficient."""
         high = {name: bounds[1] for name, bounds in self.bounds.items()}
         caps = {id: o.size * (1 if o.by_value else high[o.legs[0][0].label]) for id, o in book.orders.items()}
-        funds, fee = book.balances if Role.FUNDS in self.implied else None, book.terms.fee
+        funds = book.balances if Role.FUNDS in self.implied else None
+        fee = book.terms.fee
         for _ in range(3):
-            supply, demand, incoming = (
-                defaultdict[str, float](float),
-                defaultdict[str, float](float),
-                defaultdict[object, float](float),
-            )
+            supply = defaultdict[str, float](float)
+            demand = defaultdict[str, float](float)
+            incoming = defaultdict[object, float](float)
             for id, swap in swaps.items():
                 for name, share in swap.sold:
                     supply[name] += share * caps[id]
@@ -127,7 +133,8 @@ class Layout:
             lead = abs(excess[0 if order.side == "buy" else -1][1])
             excess = [(name, weight / lead) for name, weight in excess]
         ends = [(weight * self.low[name], weight * self.high[name]) for name, weight in excess]
-        least, most = sum(map(min, ends)), sum(map(max, ends))
+        least = sum(map(min, ends))
+        most = sum(map(max, ends))
         noise = EXACT * sum(abs(end) for end, _ in ends)
         least, most = (0.0 if abs(end) <= noise else end for end in (least, most))
         size = order.size * (1 if order.by_value else self.units[order.legs[0][0].label]) / self.value_unit

@@ -18,7 +18,8 @@ from optdsl.util.errors import InputError
 from optdsl.util.tables import cell, some
 
 Bounds = dict[str, tuple[float, float]]
-_BELOW, _ABOVE = 1e4, 100.0
+_BELOW = 1e4
+_ABOVE = 100.0
 """Derived bounds cover the limits that lie within these factors of where the most value trades."""
 _SLIGHT = 1e-4
 """An order this small beside what trades moves no bound."""
@@ -28,7 +29,9 @@ _OPEN = 1e-6
 
 class AssetRanges:
     def __init__(self, book: Book) -> None:
-        self.book, self.reference, terms = book, book.terms.reference or "", book.terms
+        self.book = book
+        self.reference = book.terms.reference or ""
+        terms = book.terms
         self.bounds: Bounds = {}
         self.derived: list[str] = []
         self.widened: list[str] = []
@@ -40,18 +43,21 @@ class AssetRanges:
             raise InputError(
                 f"the reference asset {self.reference} costs 1, but its bounds or previous price say otherwise"
             )
-        self.bounds[self.reference], self._hinted = (1.0, 1.0), bool(terms.protocol and not terms.fluctuation)
+        self.bounds[self.reference] = (1.0, 1.0)
+        self._hinted = bool(terms.protocol and not terms.fluctuation)
         for name, listing in book.listings.items():
             if min(x for x in (listing.high, listing.previous, 1) if x is not None) <= 0:
                 raise InputError(
                     f"{name}: a price in a batch is above 0, so its upper bound and previous price must be"
                 )
-            previous, factor = None if self._hinted else listing.previous, terms.fluctuation or 2
+            previous = None if self._hinted else listing.previous
+            factor = terms.fluctuation or 2
             if name != self.reference and (previous or (listing.low and listing.low > 0 and listing.high)):
                 self.bounds[name] = self._declared(
                     name, *((previous / factor, previous * factor) if previous else (0, 0))
                 )
-        if open_ := sorted(book.listings.keys() - self.bounds.keys()):
+        open_ = sorted(book.listings.keys() - self.bounds.keys())
+        if open_:
             self._derive(open_)
 
     @cached_property
@@ -69,7 +75,8 @@ class AssetRanges:
         for order in self.book.orders.values():
             for name in order.instruments:
                 neighbours[name].update(order.instruments)
-        linked, queue = {self.reference}, [self.reference]
+        linked = {self.reference}
+        queue = [self.reference]
         for name in queue:
             queue += neighbours[name] - linked
             linked |= neighbours[name]
@@ -77,7 +84,8 @@ class AssetRanges:
 
     def _declared(self, name: str, low: float, high: float) -> tuple[float, float]:
         """The declared bounds, with these where one is missing."""
-        listing, least = self.book.listings[name], self.book.terms.min_price or 0
+        listing = self.book.listings[name]
+        least = self.book.terms.min_price or 0
         top = listing.high or max(high, 2 * (listing.low or 0), 2 * least * (high < least))
         if listing.low is None:
             low = low if listing.high is None else min(low, top / 2)
@@ -89,11 +97,13 @@ class AssetRanges:
 
     def _derive(self, open_: list[str]) -> None:
         """Outward from the known prices, and then once more for each asset, now that all its neighbours have one."""
-        live, quoted = defaultdict[str, list[Offer]](list), defaultdict[str, list[Offer]](list)
+        live = defaultdict[str, list[Offer]](list)
+        quoted = defaultdict[str, list[Offer]](list)
         for offer in self._offers:
             for name in (offer.bought, offer.sold):
                 (live if offer.id in self._rings else quoted)[name].append(offer)
-        firm, centres = dict(self.bounds), {name: math.sqrt(low * high) for name, (low, high) in self.bounds.items()}
+        firm = dict(self.bounds)
+        centres = {name: math.sqrt(low * high) for name, (low, high) in self.bounds.items()}
         spans: dict[str, list[float]] = {}
         while missing := [name for name in open_ if name not in centres]:
             depths = {name: Depth.of(name, live[name], centres) for name in missing}
@@ -108,7 +118,8 @@ class AssetRanges:
                 spans[name] = self._anchor(name, quoted, centres)[1]
             centres.update({name: span[0] for name, span in spans.items()})
         for name in open_:
-            if (depth := Depth.of(name, live[name], centres)).meeting()[1]:
+            depth = Depth.of(name, live[name], centres)
+            if depth.meeting()[1]:
                 spans[name] += self._placed(name, depth, firm, centres, spans[name])
             self.bounds[name] = self._declared(name, min(spans[name]) / 2, max(spans[name]) * 2)
             hint = self._hint(name)
@@ -134,13 +145,16 @@ class AssetRanges:
 
     def _hint(self, name: str) -> float | None:
         """CoW's prices are too loose to start from. They only set the scale of tokens that nothing else does."""
-        return self.book.listings[name].previous if self.book.terms.protocol != "cow" else None
+        if self.book.terms.protocol != "cow":
+            return self.book.listings[name].previous
+        return None
 
     def _anchor(
         self, name: str, quoted: Mapping[str, list[Offer]], known: Mapping[str, float]
     ) -> tuple[int, list[float]]:
         """Prices for an asset that no trade ties to the known ones, and how much they are to be trusted."""
-        listing, depth = self.book.listings[name], Depth.of(name, quoted[name], known)
+        listing = self.book.listings[name]
+        depth = Depth.of(name, quoted[name], known)
         if listing.previous:
             return 2, [listing.previous]
         sides = ([quote.limit for quote in side if 0 < quote.limit < math.inf] for side in depth)
@@ -153,7 +167,8 @@ class AssetRanges:
         self, name: str, depth: Depth, firm: Bounds, known: Mapping[str, float], so_far: list[float] | None = None
     ) -> list[float]:
         """Prices that its range must cover, with the most likely first."""
-        hint, (price, value) = self._hint(name), depth.meeting()
+        hint = self._hint(name)
+        (price, value) = depth.meeting()
         if hint or (so_far and self.book.terms.protocol == "gnosis"):
             return _near_hint(so_far or [hint or 0], depth)
         centre = price if value else depth.usual(0) or depth.usual(1) or 1.0
@@ -172,7 +187,8 @@ class AssetRanges:
 
     def apart(self, fills: Mapping[str, float]) -> Iterator[str]:
         """Where a bound from a previous price keeps orders from trading, though their limits cross."""
-        listings, kept = self.book.listings, defaultdict[tuple[str, int], dict[str, None]](dict)
+        listings = self.book.listings
+        kept = defaultdict[tuple[str, int], dict[str, None]](dict)
         moving = {n for n, x in listings.items() if x.previous and n != self.reference and not self._hinted}
         ends = {
             (name, end) for name in moving for end in (0, 1) if (listings[name].low, listings[name].high)[end] is None
@@ -196,12 +212,20 @@ def _slack_behind(ring: Ring) -> float:
 
 def _near_hint(span: list[float], depth: Depth) -> list[float]:
     """The span, with the price at which the orders meet. That comes first if orders that it shuts out add value."""
-    low, high = min(span) / 2, max(span) * 2
+    low = min(span) / 2
+    high = max(span) * 2
     inside = Depth([q for q in depth.bids if q.limit >= low], [q for q in depth.asks if q.limit <= high])
     price, value = depth.meeting()
     if value > (1 + 10 * _SLIGHT) * inside.meeting([low, high])[1]:
         return [price, *span]
     if value:  # Gnosis marks down an order that is left half filled, so the price must be free to clear the market
-        return span if 1.5 * low < price < high / 1.1 else [*span, min(max(price, low / _BELOW), high * _BELOW)]
-    bid, ask = depth.usual(0), depth.usual(1)
-    return [bid, *span] if bid and bid < low else [ask, *span] if ask and ask > high else span
+        if 1.5 * low < price < high / 1.1:
+            return span
+        return [*span, min(max(price, low / _BELOW), high * _BELOW)]
+    bid = depth.usual(0)
+    ask = depth.usual(1)
+    if bid and bid < low:
+        return [bid, *span]
+    if ask and ask > high:
+        return [ask, *span]
+    return span

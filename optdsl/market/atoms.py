@@ -56,7 +56,8 @@ class Atoms:
         for name in sorted(book.listings):
             self.replicator.replica(((instrument := book.listings[name].instrument, 1),))
             self._names.setdefault(identity(instrument), name)
-        atoms, queue = [], sorted(book.listings)
+        atoms = []
+        queue = sorted(book.listings)
         for name in queue:
             instrument = (listing := self.listings[name]).instrument
             if isinstance(instrument, Cash):
@@ -76,11 +77,13 @@ class Atoms:
         self._require_independent()
 
     def _name(self, instrument: Instrument, queue: list[str]) -> str:
-        if (key := identity(instrument)) not in self._names:
+        key = identity(instrument)
+        if key not in self._names:
             name = instrument.label
             while name in self.listings:
                 name += "'"
-            self._names[key], self.listings[name] = name, Listing(instrument)
+            self._names[key] = name
+            self.listings[name] = Listing(instrument)
             queue.append(name)
         return self._names[key]
 
@@ -88,11 +91,14 @@ class Atoms:
         """Gaussian elimination on the payoffs. A spot asset is delivered, so it is no forward on itself."""
         pivots: dict[Piece, tuple[dict[Piece, Fraction], set[str]]] = {}
         for name in self.names:
-            if isinstance(atom := self.listings[name].instrument, Asset):
+            atom = self.listings[name].instrument
+            if isinstance(atom, Asset):
                 continue
-            rest, sources = {p: Fraction(w) for p, w in canonical(((atom, 1),)).items() if p != CASH}, {name}
+            rest = {p: Fraction(w) for p, w in canonical(((atom, 1),)).items() if p != CASH}
+            sources = {name}
             while (piece := next((p for p in rest if p in pivots), None)) is not None:
-                row, factor = pivots[piece][0], rest[piece] / pivots[piece][0][piece]
+                row = pivots[piece][0]
+                factor = rest[piece] / pivots[piece][0][piece]
                 rest = {p: w for p in {**rest, **row} if (w := rest.get(p, 0) - factor * row.get(p, 0))}
                 sources |= pivots[piece][1]
             if not rest:
@@ -103,7 +109,8 @@ class Atoms:
             pivots[next(iter(rest))] = rest, sources
 
     def reduce(self, order: Order) -> Reduced:
-        if (key := (order.sign, order.legs)) not in self._reduced:
+        key = (order.sign, order.legs)
+        if key not in self._reduced:
             replica = self.replicator.replica(order.legs)
             weights = {self._names[atom]: w for atom, w in replica.items() if not isinstance(atom, Cash)}
             scale = Fraction(sum(map(size, weights.values())) or 1)

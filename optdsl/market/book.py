@@ -120,7 +120,8 @@ class Book(Tabular):
         if name is not None or isinstance(instrument, Package):
             instrument = instrument.named(instrument.label if name is None else name)
         self._list(instrument)
-        old, label = self.listings[instrument.label], instrument.label
+        old = self.listings[instrument.label]
+        label = instrument.label
         low, high = (old.low, old.high) if bounds is None else (_price(x, f"a bound of {label}") for x in bounds)
         if low is not None and high is not None and low > high:
             raise InputError(f"the bounds of {label} are the wrong way round: {show(low)} is above {show(high)}")
@@ -134,11 +135,14 @@ class Book(Tabular):
 
     def instrument(self, name: str) -> Instrument:
         """The instrument declared under this name, or else the asset of that name."""
-        return self.listings[name].instrument if name in self.listings else Asset(name)
+        if name in self.listings:
+            return self.listings[name].instrument
+        return Asset(name)
 
     def _list(self, instrument: Instrument) -> None:
         label = instrument.label
-        if (listed := self.listings.get(label)) is None:
+        listed = self.listings.get(label)
+        if listed is None:
             self.listings[label] = Listing(instrument)
         elif listed.instrument is not instrument and listed.instrument != instrument:
             raise InputError(f"the name {label!r} is given to both {listed.instrument!r} and {instrument!r}")
@@ -159,7 +163,9 @@ class Book(Tabular):
         fresh = islice(reversed(self.listings.values()), max(len(self.listings) - self._indexed, 0))
         self._named.update((x.instrument, x.instrument) for x in fresh if x.instrument.name)
         self._indexed, named = len(self.listings), self._named.get(leg)
-        return named if named is not None and named.label in self.listings else leg
+        if named is not None and named.label in self.listings:
+            return named
+        return leg
 
     def add(self, order: Order) -> Order:
         """Add an order that already exists, such as one from another book."""
@@ -211,7 +217,8 @@ class Book(Tabular):
         if value is not None and quantity is not None:
             raise InputError(f"order {id!r}: give a quantity or a value, not both")
         size = next((x for x in (value, quantity) if x is not None), 1)
-        legs, pays = self._legs(instrument), () if against is None else self._legs(against)
+        legs = self._legs(instrument)
+        pays = () if against is None else self._legs(against)
         own = NO_DATA if data is None else cast(Data, data)  # the order checks it
         return self.add(
             Order(id, side, legs, size, limit, pays, value is not None, account, (*conditions,), duration, own)
@@ -256,11 +263,13 @@ class Book(Tabular):
 
     def amend(self, id: str, **changes: object) -> Order:
         """Change an order's `limit`, `quantity`, `conditions`, `account`, `duration` or `data`."""
-        if fixed := changes.keys() - {"limit", "quantity", "conditions", "account", "duration", "data"}:
+        fixed = changes.keys() - {"limit", "quantity", "conditions", "account", "duration", "data"}
+        if fixed:
             raise InputError(
                 f"order {id!r}: {', '.join(sorted(fixed))} cannot be amended; cancel it and submit another"
             )
-        if isinstance(conditions := changes.get("conditions"), Iterable):
+        conditions = changes.get("conditions")
+        if isinstance(conditions, Iterable):
             changes["conditions"] = tuple(conditions)
         self.orders[id] = _changed(self.order(id), changes)
         return self.orders[id]
@@ -304,9 +313,12 @@ class Book(Tabular):
         """An independent copy, with these terms changed."""
         twin = copy.copy(self)
         twin.terms = _terms(self.terms, terms)
-        twin.listings, twin.orders, twin.conditions = dict(self.listings), dict(self.orders), list(self.conditions)
+        twin.listings = dict(self.listings)
+        twin.orders = dict(self.orders)
+        twin.conditions = list(self.conditions)
         twin.rules = list(self.rules)
-        twin._named, twin._indexed = {}, 0
+        twin._named = {}
+        twin._indexed = 0
         if self._balances is not None:
             twin.balances = {account: dict(funds) for account, funds in self._balances.items()}
         return twin
@@ -333,7 +345,8 @@ class Book(Tabular):
 
 
 def _terms(old: Terms, changes: Mapping[str, object]) -> Terms:
-    if unknown := sorted(changes.keys() - set(TERMS)):
+    unknown = sorted(changes.keys() - set(TERMS))
+    if unknown:
         raise InputError(f"unknown term {unknown[0]!r}; the terms are {', '.join(TERMS)}")
     with noting_reads(None):  # to copy a term is not to read it
         return _changed(old, {name: value for name, value in changes.items() if value is not None})
@@ -346,4 +359,6 @@ def _changed(old: _Checked, changes: Mapping[str, object]) -> _Checked:
 
 
 def _price(value: Number | None, what: str) -> float | None:
-    return None if value is None else float(finite(value, what))
+    if value is None:
+        return None
+    return float(finite(value, what))

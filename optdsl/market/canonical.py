@@ -41,8 +41,10 @@ def _pieces(element: Instrument, dated: bool) -> Iterator[tuple[Piece, Exact]]:
     if not isinstance(element, Contract):
         yield (Piece("asset", ((element.symbol, 1),)) if isinstance(element, Asset) else CASH), 1
         return
-    expiry, lead = element.expiry if dated else None, exact(element.underlying[0][1])
-    weights, strike = tuple((asset, exact(w)) for asset, w in element.underlying), exact(element.strike)
+    expiry = element.expiry if dated else None
+    lead = exact(element.underlying[0][1])
+    weights = tuple((asset, exact(w)) for asset, w in element.underlying)
+    strike = exact(element.strike)
     if lead != 1:
         weights = tuple((asset, exact(Fraction(w) / lead)) for asset, w in weights)
         strike = exact(Fraction(strike) / lead)
@@ -59,7 +61,8 @@ def _pieces(element: Instrument, dated: bool) -> Iterator[tuple[Piece, Exact]]:
         if isinstance(element, Put) == (lead > 0):
             yield from line(-size(lead))
     elif isinstance(element, BinaryCall | BinaryPut):
-        kind, upward = "above" if lead > 0 else "from", isinstance(element, BinaryCall) == (lead > 0)
+        kind = "above" if lead > 0 else "from"
+        upward = isinstance(element, BinaryCall) == (lead > 0)
         certain = rising and (strike < 0 or (strike == 0 and kind == "from"))
         yield (CASH if certain else Piece(kind, weights, strike, expiry)), 1 if upward else -1
         if not upward:

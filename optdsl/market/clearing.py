@@ -44,11 +44,14 @@ class Prices(dict[str, float]):
 
     def _name(self, key: object) -> object:
         with suppress(KeyError):
-            return name_in(self.listings, key) if isinstance(key, Instrument) else key
+            if isinstance(key, Instrument):
+                return name_in(self.listings, key)
+            return key
         return key
 
     def __missing__(self, key: object) -> float:
-        if isinstance(name := self._name(key), str) and name in self:
+        name = self._name(key)
+        if isinstance(name, str) and name in self:
             return self[name]
         raise KeyError(key)
 
@@ -56,7 +59,10 @@ class Prices(dict[str, float]):
         return super().__contains__(self._name(key))
 
     def get(self, key: str | Instrument, default: float | None = None) -> float | None:  # type: ignore[override]
-        return self[name] if isinstance(name := self._name(key), str) and name in self else default
+        name = self._name(key)
+        if isinstance(name, str) and name in self:
+            return self[name]
+        return default
 
 
 @dataclass(frozen=True)
@@ -88,7 +94,9 @@ class Trade:
 
     def to_dict(self) -> dict[str, object]:
         stated = {name: value for name, value in zip(TRADE_COLUMNS, self.row()) if value is not None}
-        return {**stated, "data": thawed(self.data)} if self.data else stated
+        if self.data:
+            return {**stated, "data": thawed(self.data)}
+        return stated
 
 
 TRADE_COLUMNS = tuple(own.name for own in fields(Trade) if not own.kw_only)
@@ -223,18 +231,24 @@ class Clearing(KnownDetails, Tabular):
 
     def shown(self, figure: float, measure: str | None = None) -> str:
         """A value or a score as a report has it: in whole tokens, where the book's file gives decimals."""
-        origin, terms, measure = self.book.origin, self.book.terms, measure or self.measure
+        origin = self.book.origin
+        terms = self.book.terms
+        measure = measure or self.measure
         if measure == "score" and terms.protocol == "cow":
             return NATIVE.show(figure)
         token = origin.denominations.get(terms.reference or "") if measure in ("value", "score") else None
-        return token.show(figure) if token else cell(figure)
+        if token:
+            return token.show(figure)
+        return cell(figure)
 
     @property
     def headline(self) -> str:
         bound = "no bound" if self.bound is None else f"bound {self.shown(self.bound)}"
         proof = "optimal" if self.status == "optimal" else f"feasible, not proved optimal ({bound})"
         figure = f"{self.measure} {self.shown(self.objective)}, {proof}"
-        return figure[:1].upper() + figure[1:] if self.book.origin == Origin() else f"{self.book.title}: {figure}"
+        if self.book.origin == Origin():
+            return figure[:1].upper() + figure[1:]
+        return f"{self.book.title}: {figure}"
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self.headline}>"
@@ -244,7 +258,8 @@ class Clearing(KnownDetails, Tabular):
         return with_data(self._trades(), [trade.data for trade in self.trades])
 
     def _trades(self) -> Table:
-        columns, rows = [name.replace("_", " ") for name in TRADE_COLUMNS], [trade.row() for trade in self.trades]
+        columns = [name.replace("_", " ") for name in TRADE_COLUMNS]
+        rows = [trade.row() for trade in self.trades]
         if self.replications is None:
             return Table("Trades", columns, rows)
         premiums = (None if t.cash is None else tidy((t.cash_leg or 0) - t.cash, abs(t.cash)) for t in self.trades)
@@ -253,7 +268,8 @@ class Clearing(KnownDetails, Tabular):
     def _in_tokens(self, trade: Trade) -> Trade:
         own, other = map(self.book.origin.denomination, self.book.orders[trade.id].instruments)
         limit, price = (rate and rate * own.units / other.units for rate in (trade.limit, trade.price))
-        fill, cash = trade.fill / own.units, trade.cash and trade.cash / other.units
+        fill = trade.fill / own.units
+        cash = trade.cash and trade.cash / other.units
         return replace(trade, instrument=f"{own.name} for {other.name}", fill=fill, limit=limit, price=price, cash=cash)
 
     def _figures(self, stage: StageRecord) -> Iterator[object]:
@@ -285,7 +301,8 @@ class Clearing(KnownDetails, Tabular):
         return {name: tidy(max(units, sold[name])) for name, units in bought.items()}
 
     def _instruments(self) -> Table:
-        origin, volumes = self.book.origin, self.volumes
+        origin = self.book.origin
+        volumes = self.volumes
         per = origin.denomination(self.book.terms.reference or "").units
         rows = []
         for name in self.prices or volumes:

@@ -94,16 +94,21 @@ class OneCancelsOther(Condition):
         return [orders[id] for id in self.ids]
 
     def faults(self, orders: Sequence[Order], outcome: Outcome) -> Iterator[str]:
-        if len(traded := [order.id for order in orders if outcome.traded(order)]) > 1:
+        traded = [order.id for order in orders if outcome.traded(order)]
+        if len(traded) > 1:
             yield f"orders {' and '.join(traded)} cancel each other, but traded together"
 
     def cancels(self, orders: Sequence[Order], outcome: Outcome) -> Sequence[Order]:
         idle = [order for order in orders if not outcome.traded(order)]
-        return idle if len(idle) < len(orders) else ()
+        if len(idle) < len(orders):
+            return idle
+        return ()
 
     def without(self, ids: set[str]) -> Condition | None:
         left = [id for id in self.ids if id not in ids]
-        return OneCancelsOther(*left) if len(left) > 1 else None
+        if len(left) > 1:
+            return OneCancelsOther(*left)
+        return None
 
 
 @dataclass(frozen=True)
@@ -139,7 +144,8 @@ class PositionLimit(Condition):
         def listed(name: str) -> str:
             if name in book.listings:
                 return name
-            if twins := [own for own, listing in book.listings.items() if listing.instrument._spelling() == name]:
+            twins = [own for own, listing in book.listings.items() if listing.instrument._spelling() == name]
+            if twins:
                 return twins[0]
             if book.origin.expiry and name != self.instrument:  # it may be held in another expiry's market
                 return name
@@ -147,7 +153,9 @@ class PositionLimit(Condition):
 
         instrument = None if self.instrument is None else listed(str(self.instrument))
         own = replace(self, instrument=instrument, held={listed(name): units for name, units in self.held.items()})
-        return self if own == self else own
+        if own == self:
+            return self
+        return own
 
     def select(self, orders: Mapping[str, Order]) -> Sequence[Order]:
         return [o for o in orders.values() if o.account == self.account and any(map(self.covers, o.instruments))]
@@ -183,7 +191,8 @@ class PositionLimit(Condition):
 
     def faults(self, orders: Sequence[Order], outcome: Outcome) -> Iterator[str]:
         for name, changes in self._changes(orders, outcome).items():
-            (low, high), slack = self.room(name), AUDIT * sum(map(abs, changes))
+            (low, high) = self.room(name)
+            slack = AUDIT * sum(map(abs, changes))
             if not low - slack <= sum(changes) <= high + slack:
                 position = self.held.get(name, 0.0) + sum(changes)
                 yield f"account {self.account} ends with {position:g} of {name}, past its limit of {show(self.limit)}"

@@ -36,10 +36,13 @@ Ring = tuple[Offer, ...]
 
 def offers_of(book: Book) -> list[Offer]:
     """The orders on one pair that have something to give, from the most generous down."""
-    offers, incoming = [], {(o.account, o.instruments[o.side == "sell"]) for o in book.orders.values() if o.against}
+    offers = []
+    incoming = {(o.account, o.instruments[o.side == "sell"]) for o in book.orders.values() if o.against}
     for order in book.orders.values():
-        if (swap := swap_of(order, book)).pair and swap.rate > 0 and order.quantity:
-            (bought, sold), most = swap.pair, {None if order.by_value else order.instruments[0]: order.size}
+        swap = swap_of(order, book)
+        if swap.pair and swap.rate > 0 and order.quantity:
+            (bought, sold) = swap.pair
+            most = {None if order.by_value else order.instruments[0]: order.size}
             if book.balances is not None:
                 held = float(book.balances.get(order.account or "", {}).get(sold, 0))
                 if held or (order.account, sold) not in incoming:
@@ -53,9 +56,11 @@ def crossing(offers: list[Offer]) -> dict[str, Ring]:
     onward: dict[str, dict[str, Offer]] = defaultdict(dict)
     for offer in offers:
         onward[offer.bought].setdefault(offer.sold, offer)
-    paths, rings = {start: _best_paths(start, onward) for start in list(onward)}, {}
+    paths = {start: _best_paths(start, onward) for start in list(onward)}
+    rings = {}
     for offer in offers:
-        if (back := paths.get(offer.sold, {}).get(offer.bought)) and offer.rate + back[0] >= -ROUNDING:
+        back = paths.get(offer.sold, {}).get(offer.bought)
+        if back and offer.rate + back[0] >= -ROUNDING:
             rings[offer.id] = (offer, *back[1])
     return rings
 

@@ -80,7 +80,8 @@ def _frozen(value: object, what: str, depth: int) -> Json:
             raise InputError(f"{what} holds half of a Unicode character")
         return str.__str__(value)  # plain text, even from numpy or an enum
     if isinstance(value, Real | Decimal):
-        if isinstance(number := finite(value, what), Fraction) and plain(number) != number:
+        number = finite(value, what)
+        if isinstance(number, Fraction) and plain(number) != number:
             raise InputError(f"{what} is the fraction {number}, which a file cannot hold: give a float, or text")
         return plain(number)
     if depth > _DEEPEST:
@@ -96,16 +97,21 @@ def thawed(value: Json) -> Json:
     """As plain dicts and lists, for JSON and YAML."""
     if isinstance(value, Mapping):
         return {name: thawed(inner) for name, inner in value.items()}
-    return [thawed(item) for item in value] if isinstance(value, list | tuple) else value
+    if isinstance(value, list | tuple):
+        return [thawed(item) for item in value]
+    return value
 
 
 def with_data(table: Table, data: Sequence[Data]) -> Table:
     """The table with a column `data.NAME` for each field that any row has."""
 
     def flat(value: Json) -> Json:
-        return json.dumps(thawed(value), ensure_ascii=False) if isinstance(value, tuple | Data) else value
+        if isinstance(value, tuple | Data):
+            return json.dumps(thawed(value), ensure_ascii=False)
+        return value
 
-    if not (names := dict.fromkeys(name for own in data for name in own)):
+    names = dict.fromkeys(name for own in data for name in own)
+    if not names:
         return table
     rows = [(*row, *(flat(own[name]) if name in own else None for name in names)) for row, own in zip(table.rows, data)]
     return replace(table, columns=[*table.columns, *(f"data.{name}" for name in names)], rows=rows)

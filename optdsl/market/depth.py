@@ -35,7 +35,8 @@ class Depth(NamedTuple):
         depth = cls([], [])
         for offer in offers:
             buys = offer.bought == name
-            if (other := offer.sold if buys else offer.bought) in known:
+            other = offer.sold if buys else offer.bought
+            if other in known:
                 limit = known[other] * math.exp(offer.rate if buys else -offer.rate)
                 units = offer.most.get(name, math.inf)
                 value = min(offer.most.get(None, math.inf), offer.most.get(other, math.inf) * known[other])
@@ -67,7 +68,9 @@ class Depth(NamedTuple):
         sizes = np.cumsum(
             [quote.units + quote.value / quote.limit if side else quote.worth(quote.limit) for quote in quotes]
         )
-        return quotes[int((sizes >= sizes[-1] / 2).argmax())].limit if quotes else None
+        if quotes:
+            return quotes[int((sizes >= sizes[-1] / 2).argmax())].limit
+        return None
 
 
 def _offered(quotes: list[Quote], prices: np.ndarray, sign: int) -> np.ndarray:

@@ -86,15 +86,20 @@ def _basket(line: Expr) -> tuple[dict[str, Fraction], Fraction, str | None]:
 
 def _on_one_price(payoff: Expr, s: Expr) -> Terms:
     asset, expiry = _asset_and_expiry(s)
-    value, slope = Fraction(0), Fraction(0)
+    value = Fraction(0)
+    slope = Fraction(0)
     for start, end in _spans(_kinks(payoff, s)):
-        at, (level, new_slope) = _fraction(start), _line(payoff, s, start, end)
-        left, here, right = value + slope * at, _fraction(payoff.xreplace({s: start})), level + new_slope * at
+        at = _fraction(start)
+        (level, new_slope) = _line(payoff, s, start, end)
+        left = value + slope * at
+        here = _fraction(payoff.xreplace({s: start}))
+        right = level + new_slope * at
         # A binary put on −S pays from the strike on, and a binary call only above it.
         yield (("binary_put", {asset: -1}, -at, expiry) if at else None), here - left
         yield ("binary_call", asset, at, expiry), right - here
         yield ("call" if at else "forward", asset, at, expiry), new_slope - slope
-        value, slope = level, new_slope
+        value = level
+        slope = new_slope
 
 
 def _spans(kinks: set[Expr]) -> list[tuple[Expr, Expr]]:
@@ -130,7 +135,9 @@ def _line(expression: Expr, s: Expr, start: Expr, end: Expr) -> tuple[Fraction, 
             return branch(part.args[0]) * sympy.sign(part.args[0].xreplace(inside))
         if isinstance(part, sympy.sign | sympy.Heaviside):
             return part.xreplace(inside)
-        return part.func(*map(branch, part.args)) if part.args else part
+        if part.args:
+            return part.func(*map(branch, part.args))
+        return part
 
     line = sympy.expand(branch(expression))
     slope = _fraction(line.coeff(s))

@@ -48,7 +48,8 @@ def require_exercisable(book: Book) -> None:
     """Refuse a payoff that is exercised as a whole. Its replica's options could not be exercised one by one."""
     for order in book.orders.values():
         for leg, _ in order.legs:
-            if whole := _single_payoff(leg):
+            whole = _single_payoff(leg)
+            if whole:
                 raise InputError(
                     f"order {order.id!r}: {whole.label} is one payoff, and no match can be shown safe from its early "
                     "exercise. Trade its options as the legs of an order, or clear the book as European"

@@ -69,7 +69,8 @@ class Basis:
     ) -> None:
         self.stands_for = stands_for
         """If the book is a shortlist, the basis of the whole."""
-        self.book, self.replications = book, None if replications is None else tuple(replications)
+        self.book = book
+        self.replications = None if replications is None else tuple(replications)
         self.atoms = None if self.replications is None else Atoms(book, self.replications)
         self.listings = self.atoms.listings if self.atoms else book.listings
         self.names = self.atoms.names if self.atoms else list(book.listings)
@@ -98,7 +99,8 @@ class Basis:
     def _reduce(self, order: Order) -> Reduced:
         if self.atoms:
             return self.atoms.reduce(order)
-        if (key := (order.sign, order.legs, order.against, order.by_value)) not in self._reduced:
+        key = (order.sign, order.legs, order.against, order.by_value)
+        if key not in self._reduced:
             legs = [(leg.label, weight) for leg, weight in order.legs]
             if order.against:  # its price is a ratio, so it is like only the orders on the same pair
                 legs = [(order.what + " by value" * order.by_value, 1)]
@@ -108,7 +110,8 @@ class Basis:
 
     @cached_property
     def groups(self) -> list[Group]:
-        book, lot = self.book, self.book.terms.lot and exact(self.book.terms.lot)
+        book = self.book
+        lot = self.book.terms.lot and exact(self.book.terms.lot)
         alone = book.conditioned_ids()
         # Exact arithmetic is slow, so orders that are alike as written are gathered first.
         alike: dict[tuple[int, str], tuple[Reduced, dict[Number | None, list[Order]]]] = {}
@@ -118,7 +121,8 @@ class Basis:
                 alike.setdefault(key, (reduced, defaultdict(list)))[1][order.limit].append(order)
         ladders: dict[tuple[_Weights, str], _Ladder] = defaultdict(lambda: defaultdict(list))
         for (_, own), (reduced, by_limit) in alike.items():
-            ladder, scale = ladders[reduced.weights, own], float(reduced.scale)
+            ladder = ladders[reduced.weights, own]
+            scale = float(reduced.scale)
             for limit, orders in by_limit.items():
                 ladder[None if limit is None else reduced.limit(orders[0], exact(limit))] += (
                     Member(o, scale, float(exact(o.quantity) // lot * lot) if lot else o.size) for o in orders
@@ -155,7 +159,9 @@ class Basis:
     @property
     def divisible(self) -> list[Group]:
         """The groups whose orders can fill by any amount, whatever the others do."""
-        return [] if self.book.terms.lot else [group for group in self.groups if not group.conditional]
+        if self.book.terms.lot:
+            return []
+        return [group for group in self.groups if not group.conditional]
 
     @property
     def intervals(self) -> list[Interval]:

@@ -198,7 +198,8 @@ class Call(Contract):
         name: A label for books, results and LP files.
     """
 
-    kind, _letter = "call", "C"
+    kind = "call"
+    _letter = "C"
 
     @property
     def payoff(self) -> Expr:
@@ -221,7 +222,8 @@ class Put(Contract):
         name: A label for books, results and LP files.
     """
 
-    kind, _letter = "put", "P"
+    kind = "put"
+    _letter = "P"
 
     @property
     def payoff(self) -> Expr:
@@ -244,7 +246,8 @@ class Forward(Contract):
         name: A label for books, results and LP files.
     """
 
-    kind, _letter = "forward", "F"
+    kind = "forward"
+    _letter = "F"
 
     @property
     def payoff(self) -> Expr:
@@ -265,7 +268,8 @@ class BinaryCall(Contract):
         name: A label for books, results and LP files.
     """
 
-    kind, _letter = "binary_call", "BC"
+    kind = "binary_call"
+    _letter = "BC"
 
     @property
     def payoff(self) -> Expr:
@@ -288,7 +292,8 @@ class BinaryPut(Contract):
         name: A label for books, results and LP files.
     """
 
-    kind, _letter = "binary_put", "BP"
+    kind = "binary_put"
+    _letter = "BP"
 
     @property
     def payoff(self) -> Expr:
@@ -346,7 +351,9 @@ class Package(Instrument):
         return net((element, weight * share) for part, weight in _shallow(self) for element, share in part.elements())
 
     def as_legs(self) -> Legs:
-        return ((self, 1),) if self.name else self.legs
+        if self.name:
+            return ((self, 1),)
+        return self.legs
 
 
 class Basket(Package):
@@ -362,11 +369,15 @@ class Basket(Package):
 
 
 def _shallow(instrument: Instrument) -> Legs:
-    return instrument.__dict__["_parts"] if isinstance(instrument, Package) else ((instrument, 1),)
+    if isinstance(instrument, Package):
+        return instrument.__dict__["_parts"]
+    return ((instrument, 1),)
 
 
 def _legs_of(term: Instrument | Number) -> Legs:
-    return term.as_legs() if isinstance(term, Instrument) else ((Cash(), exact(finite(term, "an amount of cash"))),)
+    if isinstance(term, Instrument):
+        return term.as_legs()
+    return ((Cash(), exact(finite(term, "an amount of cash"))),)
 
 
 def net(legs: Iterable[tuple[Instrument, Number]]) -> Legs:
@@ -403,7 +414,9 @@ def assets_of(element: Instrument) -> tuple[str, ...]:
     """The assets on which an elementary instrument depends."""
     if isinstance(element, Contract):
         return tuple(asset for asset, _ in element.underlying)
-    return (element.symbol,) if isinstance(element, Asset) else ()
+    if isinstance(element, Asset):
+        return (element.symbol,)
+    return ()
 
 
 def spell(terms: Iterable[tuple[str, Number]]) -> str:

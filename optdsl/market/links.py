@@ -49,10 +49,14 @@ class Linked(Condition):
             yield f"order {self.child} fills {child:.4%} of its size, and its parent {self.parent} only {parent:.4%}"
 
     def carried(self, orders: Sequence[Order], outcome: Outcome) -> Condition | None:
-        return None if _share(orders[0], outcome) >= 1 - AUDIT else self
+        if _share(orders[0], outcome) >= 1 - AUDIT:
+            return None
+        return self
 
     def dependents(self, ids: set[str]) -> Sequence[str]:
-        return [self.child] if self.parent in ids else []
+        if self.parent in ids:
+            return [self.child]
+        return []
 
     def without(self, ids: set[str]) -> Condition | None:
         if self.child in ids:
@@ -104,11 +108,15 @@ class Commitment(Condition):
 
     def carried(self, orders: Sequence[Order], outcome: Outcome) -> Condition:
         """The cost is borne once."""
-        return Commitment(*self.ids) if any(map(outcome.traded, orders)) else self
+        if any(map(outcome.traded, orders)):
+            return Commitment(*self.ids)
+        return self
 
     def without(self, ids: set[str]) -> Condition | None:
         left = [id for id in self.ids if id not in ids]
-        return Commitment(*left, cost=self.cost) if left else None
+        if left:
+            return Commitment(*left, cost=self.cost)
+        return None
 
 
 @dataclass(frozen=True, init=False)
@@ -145,11 +153,15 @@ class JointLimit(Condition):
 
     def carried(self, orders: Sequence[Order], outcome: Outcome) -> Condition:
         filled = math.fsum(outcome.fills[order.id] for order in orders)
-        return JointLimit(*self.ids, quantity=max(tidy(self.quantity - filled, filled), 0)) if filled else self
+        if filled:
+            return JointLimit(*self.ids, quantity=max(tidy(self.quantity - filled, filled), 0))
+        return self
 
     def without(self, ids: set[str]) -> Condition | None:
         left = [id for id in self.ids if id not in ids]
-        return JointLimit(*left, quantity=self.quantity) if left else None
+        if left:
+            return JointLimit(*left, quantity=self.quantity)
+        return None
 
 
 def least_fill(order: Order) -> float:
@@ -203,7 +215,9 @@ def families_in(book: Book, tied: Sequence[Sequence[str]] = ()) -> list[list[str
 
 
 def _share(order: Order, outcome: Outcome) -> float:
-    return outcome.fills[order.id] / order.size if order.size else 0.0
+    if order.size:
+        return outcome.fills[order.id] / order.size
+    return 0.0
 
 
 def _ids(what: str, orders: Sequence[Order | str]) -> tuple[str, ...]:

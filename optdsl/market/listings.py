@@ -60,7 +60,8 @@ class Origin:
 
 def name_in(listings: Mapping[str, Listing], instrument: Instrument) -> str:
     """The name under which an instrument is listed: its own label, or else that of its equal."""
-    if (own := listings.get(instrument.label)) is not None and own.instrument == instrument:
+    own = listings.get(instrument.label)
+    if own is not None and own.instrument == instrument:
         return instrument.label
     for name, listing in listings.items():
         if listing.instrument == instrument:

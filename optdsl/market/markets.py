@@ -58,14 +58,17 @@ def years_to_expiry(book: Book) -> float | None:
         return book.terms.years
     dates = (day for order in book.orders.values() for day in expiries(order.legs) if day)
     expiry = book.origin.expiry or next(dates, None)
-    return None if expiry is None else max((expiry - book.terms.quote_date).days, 0) / 365
+    if expiry is None:
+        return None
+    return max((expiry - book.terms.quote_date).days, 0) / 365
 
 
 def discount(book: Book) -> float:
     """What 1 at expiry is worth today."""
     if not book.terms.rate or not book.orders:
         return 1.0
-    if (years := years_to_expiry(book)) is None:
+    years = years_to_expiry(book)
+    if years is None:
         raise InputError("a rate needs the time to expiry: give `years`, or a `quote_date` and the options' expiry")
     return math.exp(-book.terms.rate * years)
 
@@ -140,7 +143,8 @@ def by_expiry(book: Book) -> list[Book]:
         return [book]
     home = {}
     for order in book.orders.values():
-        if len(own := expiries(order.legs)) != 1:
+        own = expiries(order.legs)
+        if len(own) != 1:
             problem = "its legs expire on different days" if own else "it has no expiry; use a forward that has one"
             raise InputError(f"order {order.id!r} belongs to none of the book's {len(days)} expiries: {problem}")
         home[order.id] = own.pop()

@@ -13,10 +13,12 @@ from optdsl.util.tolerances import DUST, WIDE
 
 
 def carry_over(clearing: Clearing) -> Book:
-    old, outcome = clearing.book, clearing.outcome()
+    old = clearing.book
+    outcome = clearing.outcome()
     if old.terms.protocol:
         raise InputError("a token batch has no next book: its protocol keeps the orders and balances")
-    book, gone = old.copy(), set[str]()
+    book = old.copy()
+    gone = set[str]()
     book.origin = Origin(underlying=old.origin.underlying, expiry=old.origin.expiry)
     for _, condition, orders in old.all_conditions():
         gone.update(order.id for order in condition.cancels(orders, outcome))

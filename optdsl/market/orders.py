@@ -78,7 +78,9 @@ class Order:
     @property
     def sign(self) -> int:
         """1 for a buyer, −1 for a seller."""
-        return 1 if self.side == "buy" else -1
+        if self.side == "buy":
+            return 1
+        return -1
 
     @property
     def size(self) -> float:
@@ -101,7 +103,9 @@ class Order:
         if len(self.legs) == 1 and self.legs[0][1] == 1 and not self.against:  # most are, and this is quicker
             return self.legs[0][0].label
         legs = spell((leg.label, weight) for leg, weight in self.legs)
-        return f"{legs} for {spell((a.label, w) for a, w in self.against)}" if self.against else legs
+        if self.against:
+            return f"{legs} for {spell((a.label, w) for a, w in self.against)}"
+        return legs
 
 
 class BookView(Protocol):

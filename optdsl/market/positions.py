@@ -33,10 +33,12 @@ def net_position(
 
 
 def position_of(fills: Iterable[tuple[Order, float]], *, dated: bool = False, cover: str | None = None) -> Position:
-    position, pieces = defaultdict(list), dict[object, list[tuple[Piece, float]]]()
+    position = defaultdict(list)
+    pieces = dict[object, list[tuple[Piece, float]]]()
     for order, fill in fills:
         if fill:
-            if (key := tuple((id(leg), weight) for leg, weight in order.legs)) not in pieces:
+            key = tuple((id(leg), weight) for leg, weight in order.legs)
+            if key not in pieces:
                 legs = order.legs
                 if cover:
                     legs = tuple((x, w * v) for leg, w in legs for x, v in leg.elements() if cover_of(x) == cover)
@@ -67,16 +69,21 @@ class Curve:
         changes: dict[float, dict[str, list[float]]] = defaultdict(lambda: defaultdict(list), {0.0: defaultdict(list)})
         for piece, parts in position.items():
             changes[float(piece.strike)]["call" if piece.kind == "asset" else piece.kind] += parts
-        prices, values, sizes = [], [], []
+        prices = []
+        values = []
+        sizes = []
         value = size = slope = slope_size = last = 0.0
         for price in sorted(changes):
             here = changes[price]
             value += slope * (price - last) + math.fsum(here["cash"])
             size += slope_size * (price - last) + size_of(here["cash"])
             for jump in ([], *(here[kind] for kind in ("from", "above") if here[kind])):
-                value, size = value + math.fsum(jump), size + size_of(jump)
+                value = value + math.fsum(jump)
+                size = size + size_of(jump)
                 prices.append(price)
                 values.append(value)
                 sizes.append(size)
-            slope, slope_size, last = slope + math.fsum(here["call"]), slope_size + size_of(here["call"]), price
+            slope = slope + math.fsum(here["call"])
+            slope_size = slope_size + size_of(here["call"])
+            last = price
         return cls(next(iter(stocks), None), prices, values, sizes, slope, slope_size)

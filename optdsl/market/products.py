@@ -48,7 +48,8 @@ def _product(legs: Callable[_P, Package]) -> Callable[_P, Package]:
     @functools.wraps(legs)
     def named(*args: _P.args, **kwargs: _P.kwargs) -> Package:
         terms = dict(inspect.signature(legs).bind(*args, **kwargs).arguments)
-        underlying, expiry = spell(weights_of(terms.pop("underlying"))), terms.pop("expiry", None)
+        underlying = spell(weights_of(terms.pop("underlying")))
+        expiry = terms.pop("expiry", None)
         strikes = [show(finite(strike, f"the {what} of a {legs.__name__}")) for what, strike in terms.items()]
         name = f"{legs.__name__}({','.join([underlying, *strikes, *([str(expiry)] if expiry else [])])})"
         with naming(name):

@@ -69,16 +69,19 @@ class Ranges:
         """How far up the buyers can take a price, or how far below 0 the sellers can."""
         own = self._prices(name, side, scales)
         reach = max((price for price, _, _ in own if price < math.inf), default=-math.inf)
-        if wanted := sum(size for price, size, _ in own if price == math.inf):
+        wanted = sum(size for price, size, _ in own if price == math.inf)
+        if wanted:
             # Market orders go as far as it takes to fill them.
             for price, size, outright in sorted(self._prices(name, -side, dict.fromkeys(scales, 0.0)), reverse=True):
                 reach = max(reach, -price + (0 if outright else max(scales.values())))
-                if (wanted := wanted - size * outright) <= 0:
+                wanted = wanted - size * outright
+                if wanted <= 0:
                     break
         return reach
 
     def _scales(self) -> dict[str, float]:
-        scales, caps = {}, {}
+        scales = {}
+        caps = {}
         for name in self.basis.names:
             listing = self.basis.listings[name]
             high = payoff_range(listing.instrument)[1]
@@ -121,10 +124,12 @@ class Ranges:
 
     def _implied(self, name: str) -> list[float]:
         """What the atom may have to cost for the instruments made from it to reach their bounds and last prices."""
-        atoms, needs = self.basis.atoms, [0.0]
+        atoms = self.basis.atoms
+        needs = [0.0]
         for listing in (atoms.listings[other] for other in atoms.steps) if atoms else ():
             assert atoms
-            atom, replica = atoms.listings[name].instrument, atoms.replicator.replica(((listing.instrument, 1),))
+            atom = atoms.listings[name].instrument
+            replica = atoms.replicator.replica(((listing.instrument, 1),))
             if atom in replica:
                 sizes = {atoms.listings[n].instrument: s for n, s in self.scales.items()} if len(replica) > 1 else {}
                 rest = sum(abs(float(w)) * sizes.get(part, 1.0) for part, w in replica.items() if part != atom)
@@ -154,7 +159,8 @@ class Ranges:
             for name in names
             for side in (1, -1)
         }
-        sizes, meeting = {}, defaultdict[object, list[float]](list)
+        sizes = {}
+        meeting = defaultdict[object, list[float]](list)
         steps = [self.basis.book.terms.tick / 2] if self.basis.book.terms.tick else []
         for group in groups:
             sizes[group.name] = sum(abs(w) * usual[n] for n, w in group.weights) or 1.0
@@ -165,9 +171,11 @@ class Ranges:
                 meeting[tuple((n, sign * w) for n, w in group.weights)].append(sign * interval.limit)
                 written = {(m.order.limit, m.scale) for m in interval.members}
                 steps += [_last_place(float(limit)) / 2 / scale for limit, scale in written if limit]
-        step, found = min(steps, default=math.inf), {}
+        step = min(steps, default=math.inf)
+        found = {}
         for group in groups:
-            sign, size = 1 if group.weights[0][1] > 0 else -1, sizes[group.name]
+            sign = 1 if group.weights[0][1] > 0 else -1
+            size = sizes[group.name]
             limits = sorted(set(meeting[tuple((n, sign * w) for n, w in group.weights)]))
             gap = min(((b - a) / 2 for a, b in pairwise(limits) if b - a > DUST * size), default=math.inf)
             # Much finer than the prices, and a solver would miss it.

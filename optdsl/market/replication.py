@@ -37,7 +37,8 @@ class Replication:
     """
 
     def __init__(self, instrument: Instrument | None = None, replica: Instrument | None = None) -> None:
-        self.instrument, self.replica = instrument, replica
+        self.instrument = instrument
+        self.replica = replica
         if type(self).step is Replication.step:
             if not (isinstance(instrument, Instrument) and isinstance(replica, Instrument)):
                 raise InputError("a replication needs an instrument and its replica, or a `step` of its own")
@@ -45,19 +46,25 @@ class Replication:
 
     @property
     def name(self) -> str:
-        return f"{self.instrument} = {self.replica}" if type(self) is Replication else type(self).__name__
+        if type(self) is Replication:
+            return f"{self.instrument} = {self.replica}"
+        return type(self).__name__
 
     def step(self, instrument: Instrument) -> Instrument | None:
         """The replica, or `None` if the rule does not apply."""
-        return self.replica if instrument == self.instrument else None
+        if instrument == self.instrument:
+            return self.replica
+        return None
 
     def prove(self, instrument: Instrument) -> None:
         """Show with sympy that the step pays the same at every price, or refuse it with one at which it does not."""
         from optdsl.market.equivalence import counterexample  # slow: it loads sympy
 
-        if not isinstance(replica := self.step(instrument), Instrument):
+        replica = self.step(instrument)
+        if not isinstance(replica, Instrument):
             raise InputError(f"the replication {self.name} must give an instrument for {instrument}, not {replica!r}")
-        if failure := counterexample(instrument, replica):
+        failure = counterexample(instrument, replica)
+        if failure:
             raise InputError(f"the replication {self.name} is false: {instrument} is not {replica}: {failure}")
 
 
@@ -65,7 +72,9 @@ class PutCallParity(Replication):
     def step(self, instrument: Instrument) -> Instrument | None:
         if not isinstance(instrument, Put):
             return None
-        underlying, strike, expiry = instrument.underlying, instrument.strike, instrument.expiry
+        underlying = instrument.underlying
+        strike = instrument.strike
+        expiry = instrument.expiry
         return Call(underlying, strike, expiry) - Forward(underlying, 0, expiry) + strike
 
 
@@ -89,10 +98,12 @@ class AlwaysInTheMoney(Replication):
         if not isinstance(instrument, Call | BinaryCall) or any(weight < 0 for _, weight in instrument.underlying):
             return None
         if isinstance(instrument, Call):
-            return (
-                Forward(instrument.underlying, instrument.strike, instrument.expiry) if instrument.strike <= 0 else None
-            )
-        return Cash() if instrument.strike < 0 else None
+            if instrument.strike <= 0:
+                return Forward(instrument.underlying, instrument.strike, instrument.expiry)
+            return None
+        if instrument.strike < 0:
+            return Cash()
+        return None
 
 
 class UnitWeight(Replication):
@@ -114,14 +125,18 @@ class UnitWeight(Replication):
 
 class Legwise(Replication):
     def step(self, instrument: Instrument) -> Instrument | None:
-        return Package(instrument.legs) if isinstance(instrument, Package) else None
+        if isinstance(instrument, Package):
+            return Package(instrument.legs)
+        return None
 
 
 class Derived(Replication):
     """Any other piecewise-linear payoff, read off its graph."""
 
     def step(self, instrument: Instrument) -> Instrument | None:
-        return None if isinstance(instrument, Contract | Asset | Cash) else Package(instrument.elements())
+        if isinstance(instrument, Contract | Asset | Cash):
+            return None
+        return Package(instrument.elements())
 
 
 BUILT_IN = (Legwise(), PutCallParity(), BinaryParity(), ForwardAtZero(), AlwaysInTheMoney(), UnitWeight(), Derived())
@@ -133,7 +148,8 @@ class Replicator:
 
     def __init__(self, rules: Iterable[Replication] = ()) -> None:
         self.rules = tuple(rules)
-        if stranger := next((rule for rule in self.rules if not isinstance(rule, Replication)), None):
+        stranger = next((rule for rule in self.rules if not isinstance(rule, Replication)), None)
+        if stranger:
             raise InputError(f"{stranger!r} is not a Replication")
         self._steps: dict[object, tuple[Replication, Legs] | None] = {}
         self._replicas: dict[object, Replica] = {}
@@ -141,16 +157,19 @@ class Replicator:
 
     def step(self, instrument: Instrument) -> tuple[Replication, Legs] | None:
         """The rule that applies and its legs; `None` for an atom, or cash."""
-        if (key := identity(instrument)) not in self._steps:
+        key = identity(instrument)
+        if key not in self._steps:
             self._steps[key] = None if isinstance(instrument, Cash) else self._first_step(instrument)
         return self._steps[key]
 
     def _first_step(self, instrument: Instrument) -> tuple[Replication, Legs] | None:
         for rule in (*self.rules, *BUILT_IN):
-            if (replica := rule.step(instrument)) is None:
+            replica = rule.step(instrument)
+            if replica is None:
                 continue
             if rule in self.rules:
-                if (taken := self._taken + 1) > MAX_STEPS:
+                taken = self._taken + 1
+                if taken > MAX_STEPS:
                     raise InputError(f"replication takes more than {MAX_STEPS:,} steps, the last by {rule.name}")
                 self._taken = taken
                 rule.prove(instrument)
@@ -169,7 +188,8 @@ class Replicator:
         return dict(net((atom, w * share) for leg, w in legs for atom, share in self._expand(leg, path).items()))
 
     def _expand(self, instrument: Instrument, path: tuple[Instrument, ...]) -> Replica:
-        if (key := identity(instrument)) not in self._replicas:
+        key = identity(instrument)
+        if key not in self._replicas:
             if key in (keys := [identity(earlier) for earlier in path]):
                 cycle = " -> ".join(map(str, (*path[keys.index(key) :], instrument)))
                 raise InputError(f"the replication rules form a cycle: {cycle}")
@@ -182,4 +202,6 @@ class Replicator:
 
 def identity(instrument: Instrument) -> object:
     """A product and a product that only wraps it are equal, but are two steps."""
-    return (instrument, instrument.label) if isinstance(instrument, Package) else instrument
+    if isinstance(instrument, Package):
+        return (instrument, instrument.label)
+    return instrument

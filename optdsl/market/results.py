@@ -71,7 +71,9 @@ class Results(Tabular, Generic[_C]):
         ]
         columns = dict.fromkeys(name for _, table in tables for name in table.columns)
         rows = [(title, *map(dict(zip(t.columns, row)).get, columns)) for title, t in tables for row in t.rows]
-        return Table(tables[0][1].title, ("market", *columns), rows) if tables else Table("Trades", (), [])
+        if tables:
+            return Table(tables[0][1].title, ("market", *columns), rows)
+        return Table("Trades", (), [])
 
     def sections(self) -> Sequence[str | Table]:
         cleared = self.cleared

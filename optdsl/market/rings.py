@@ -24,7 +24,8 @@ def rings(trades: Iterable[tuple[Swap, float]]) -> list[Ring]:
         for sold, share in swap.sold:
             for bought, part in swap.bought:
                 flow[sold][bought] += value * share * part / sum(s for _, s in swap.sold)
-    dust, found = DUST * max((x for out in flow.values() for x in out.values()), default=0), list[Ring]()
+    dust = DUST * max((x for out in flow.values() for x in out.values()), default=0)
+    found = list[Ring]()
     for longest in range(2, len(flow) + 1):
         for start in sorted(flow):
             while cycle := _cycle(flow, start, longest, dust):
@@ -36,7 +37,8 @@ def rings(trades: Iterable[tuple[Swap, float]]) -> list[Ring]:
 
 
 def _cycle(flow: dict[str, dict[str, float]], start: str, longest: int, dust: float) -> list[str] | None:
-    paths, seen = [[start]], {start}
+    paths = [[start]]
+    seen = {start}
     for path in paths:
         for asset in sorted(name for name, value in flow.get(path[-1], {}).items() if value > dust):
             if asset == start:

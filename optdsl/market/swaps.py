@@ -27,11 +27,14 @@ class Swap:
     @property
     def pair(self) -> tuple[str, str] | None:
         """The asset bought and the asset sold, unless it is a basket."""
-        return (self.bought[0][0], self.sold[0][0]) if len(self.bought) == len(self.sold) == 1 else None
+        if len(self.bought) == len(self.sold) == 1:
+            return (self.bought[0][0], self.sold[0][0])
+        return None
 
 
 def swap_of(order: Order, book: Book) -> Swap:
-    kept, basket = 1 - (book.terms.fee or 0), len(order.legs) + len(order.against) > 2
+    kept = 1 - (book.terms.fee or 0)
+    basket = len(order.legs) + len(order.against) > 2
     if not order.against:
         raise InputError(f"order {order.id!r} needs `against`: the asset that pays for it")
     if any(weight <= 0 for _, weight in order.legs + order.against):
@@ -49,7 +52,8 @@ def swap_of(order: Order, book: Book) -> Swap:
         if not basket:
             return ((legs[0][0].label, 1.0),)
         previous = {n: 1 if n == book.terms.reference else book.listings[n].previous for n, _ in shares(legs, 1)}
-        if missing := [name for name, price in previous.items() if not price]:
+        missing = [name for name, price in previous.items() if not price]
+        if missing:
             raise InputError(f"order {order.id!r} is on a basket, so {missing[0]} needs a previous price")
         return tuple((name, share / (previous[name] or 1)) for name, share in shares(legs, 1))
 

@@ -75,7 +75,8 @@ class Terms:
             ("fluctuation", 1, float("inf")),
             ("min_price", 0, 1),
         ):
-            if (value := getattr(self, name)) is not None and not low <= finite(value, name) <= high:
+            value = getattr(self, name)
+            if value is not None and not low <= finite(value, name) <= high:
                 raise InputError(f"{name} must be from {low} to {high}, not {value}")
 
     if not TYPE_CHECKING:  # or any name would pass for a term

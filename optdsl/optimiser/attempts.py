@@ -35,7 +35,9 @@ def searches_for(run: Solving, step: Step) -> list[Search]:
         return all(writes_like(step.source, kind) for kind in search.premises if issubclass(kind, Objective))
 
     # A search reasons from the linear rows alone.
-    return [] if run.program.curves else list(filter(is_for, run.searches))
+    if run.program.curves:
+        return []
+    return list(filter(is_for, run.searches))
 
 
 def attempt_of(run: Run, step: Step, program: Program) -> Attempt:
@@ -61,11 +63,14 @@ def with_tighter_bounds(attempt: Attempt) -> Attempt:
         return attempt
     grains = wide_grains(program, attempt.goal)
     tight = None if grains is None else tightened(program, grains.column)
-    return attempt if tight is None else rough_if_narrow(replace(attempt, program=tight))
+    if tight is None:
+        return attempt
+    return rough_if_narrow(replace(attempt, program=tight))
 
 
 def solve_stage(run: Solving, attempt: Attempt) -> Solution:
-    step, solution = attempt.step, None
+    step = attempt.step
+    solution = None
     if isinstance(step.source, Objective):
         solution = step.source.solve(attempt)
         if solution is not None and not step.source.separable:
@@ -81,21 +86,25 @@ def _searched(run: Solving, attempt: Attempt) -> Solution:
     searches = searches_for(run, attempt.step)
     start = _guessed(attempt, searches) if attempt.start is None else attempt.start
     for search in searches:
-        if (solution := search.solve(attempt)) is not None:
+        solution = search.solve(attempt)
+        if solution is not None:
             return _vetted(search, solution, attempt)
     wanted = attempt.start is None or not attempt.last
     return attempt.engine.solve(attempt.program, attempt.goal, start=start, duals=wanted)
 
 
 def _guessed(attempt: Attempt, searches: Sequence[Search]) -> Array | None:
-    run, program = attempt.run, attempt.program
+    run = attempt.run
+    program = attempt.program
     for search in searches:
         guess = [pair for pair in search.guess(run.model) if run.is_whole or run.compiled.has(pair[0])]
         if not guess:
             continue
-        columns, values = run.columns(variable for variable, _ in guess), np.array([value for _, value in guess])
+        columns = run.columns(variable for variable, _ in guess)
+        values = np.array([value for _, value in guess])
         inside = np.clip(values, program.lower[columns], program.upper[columns])
-        if (found := attempt.engine.apart().solve(program.fixing(columns, inside), attempt.goal, nodes=200)).found:
+        found = attempt.engine.apart().solve(program.fixing(columns, inside), attempt.goal, nodes=200)
+        if found.found:
             return found.x
     return None
 
@@ -104,7 +113,8 @@ def _vetted(search: Search, solution: Solution, attempt: Attempt) -> Solution:
     """A search proposes. The model decides whether its point holds, and whether it is the best."""
     if search._proves:
         return solution
-    program, start = attempt.program, attempt.start
+    program = attempt.program
+    start = attempt.start
     if solution.found:
         rounded = np.clip(solution.x.round(), program.lower, program.upper)
         held = program.fixing(program.integer, rounded[program.integer])

@@ -23,10 +23,12 @@ from optdsl.util.errors import AuditError, EditError, InputError
 def faults_of(result: Clearing, recipe: Recipe, is_fresh: bool = False) -> list[str]:
     """A fresh result is one that its parts have just made."""
     result = result.but(replications=recipe.replications)
-    if faults := list(order_faults(result, recipe.priced)):
+    faults = list(order_faults(result, recipe.priced))
+    if faults:
         return faults
     allowed = [name for rule in recipe.rules for name in rule.relaxations]
-    if wrong := [name for name in relaxations_in(result) if name not in allowed]:
+    wrong = [name for name in relaxations_in(result) if name not in allowed]
+    if wrong:
         if allowed:
             return [f"only {' and '.join(allowed)} can give way, not {wrong[0]!r}"]
         return [f"{wrong[0]!r} cannot give way"]
@@ -49,7 +51,8 @@ def faults_of(result: Clearing, recipe: Recipe, is_fresh: bool = False) -> list[
 
 def verdict_on(result: Clearing, recipe: Recipe) -> Faults:
     """The faults of a result, and if it has none, the figures in it that could not be checked."""
-    if faults := faults_of(result, recipe):
+    faults = faults_of(result, recipe)
+    if faults:
         return Faults(faults)
     result = result.but(replications=recipe.replications)
     audited = {key for part in recipe.parts for key in part.audited(result)}
@@ -84,7 +87,8 @@ def as_edited(model: Model, recipe: Recipe) -> tuple[Recipe, list[str]]:
     off = [rule for rule in recipe.rules if rule.name not in blocks and not rule.essential]
     off = off if hasattr(model, "recipe") else []
     for rule in off:
-        if terms := sorted(terms_of(recipe.book) & set(rule.honoured_in(recipe.book))):
+        terms = sorted(terms_of(recipe.book) & set(rule.honoured_in(recipe.book)))
+        if terms:
             raise InputError(
                 f"the rule {rule.name} is switched off, and the book sets {terms[0]}: take that out of the book"
             )
@@ -95,11 +99,13 @@ def as_edited(model: Model, recipe: Recipe) -> tuple[Recipe, list[str]]:
 
 
 def audit(result: Clearing, recipe: Recipe, model: Model) -> None:
-    if not (faults := faults_of(result, recipe, is_fresh=True)):
+    faults = faults_of(result, recipe, is_fresh=True)
+    if not faults:
         return
     message = f"{result.book.title}: the result failed its audit, and is withheld:"
     message += "".join(f"\n  {fault}" for fault in faults[:10])
-    if edited := _edited(recipe, model):
+    edited = _edited(recipe, model)
+    if edited:
         advice = "A rule is audited as it was declared: to change one, use the mechanism's `without` and `plus`"
         raise EditError(f"{message}\n{edited[0]} was edited in the model. {advice}.", faults)
     raise AuditError(message, faults)

@@ -60,7 +60,9 @@ class Hull:
 
     def narrowed(self, live: Array) -> tuple[Array, Array | float] | None:
         """The cells that the others leave possible, and the least weight that each has if it is the one."""
-        return (live, 1.0) if np.logical_or.reduceat(live, self.starts).all() else None
+        if np.logical_or.reduceat(live, self.starts).all():
+            return (live, 1.0)
+        return None
 
     def strain(self, x: Array) -> tuple[Array, Array]:
         """For each direction: how far x is from a true clearing there, and after which cell to split."""
@@ -102,7 +104,8 @@ class Branching:
     @property
     def _tie(self) -> float:
         """How far a bound may lie above the best for that to count as proved. It is far less than any one order."""
-        gap, grain = self.engine.config.gap, self.hull.grain
+        gap = self.engine.config.gap
+        grain = self.hull.grain
         if gap > TIE and not self.ties:
             return gap * abs(self.best)
         allowed = (TIE if self.ties else gap) * max(abs(self.best), grain)
@@ -146,9 +149,11 @@ class Branching:
 
     def _visit(self, node: _Node) -> list[_Node]:
         hull = self.hull
-        if (possible := hull.narrowed(node.live)) is None:
+        possible = hull.narrowed(node.live)
+        if possible is None:
             return []
-        (live, least), self.nodes = possible, self.nodes + 1
+        (live, least) = possible
+        self.nodes = self.nodes + 1
         node.resume()
         try:
             found = self.engine.solve(hull.only(live), hull.goal, duals=True)
@@ -172,7 +177,8 @@ class Branching:
             return []
         if found.duals is not None:
             live = live & (hull.costs(found.duals) * least <= room + self._margin + TIE * abs(found.value))
-        (strains, cuts), here = hull.strain(found.x), self.engine.bookmark()
+        (strains, cuts) = hull.strain(found.x)
+        here = self.engine.bookmark()
         if not strains.any() or self.nodes % _DIVE == 1:
             self.best = self.attempt(found.x)
         if not strains.any():
@@ -180,7 +186,8 @@ class Branching:
             return []
         rates = np.maximum(self._gains[:, :, 0] / self._gains[:, :, 1], TIE).prod(axis=1)
         direction = int((strains * np.sqrt(rates)).argmax())
-        lower, other = np.arange(len(live)) <= cuts[direction], hull.direction != direction
+        lower = np.arange(len(live)) <= cuts[direction]
+        other = hull.direction != direction
         halves = enumerate((live & (lower | other), live & (~lower | other)))
         strain = float(strains[direction])
         return [

@@ -34,7 +34,8 @@ def conclude(run: Session, recipe: Recipe, found: Found, known: Mapping[str, Jso
         if run.generating:  # a side solve loads its own points, to search them
             run.compiled.load(found.x)
     if recipe.headline and (terms := recipe.headline.terms(result)) is not None:
-        parts, sign = list(terms), 1 if recipe.headline.sense == "max" else -1
+        parts = list(terms)
+        sign = 1 if recipe.headline.sense == "max" else -1
         gross = sum(map(abs, parts))
         value = tidy(math.fsum(parts), gross)
         bound = result.bound if run.steps[0].source == recipe.headline else None
@@ -45,7 +46,10 @@ def conclude(run: Session, recipe: Recipe, found: Found, known: Mapping[str, Jso
 
 
 def _read(run: Session, recipe: Recipe, found: Found) -> Clearing:
-    model, book, fills, prices = run.model, recipe.book, {}, {}
+    model = run.model
+    book = recipe.book
+    fills = {}
+    prices = {}
     sizes = (order.size for order in book.orders.values() if order.quantity)
     ceiling = math.inf if recipe.by_value else WIDE * min(sizes, default=math.inf)
     for id, order in book.orders.items():
@@ -82,14 +86,17 @@ def _tidy_fill(fill: float, size: float, ceiling: float) -> float:
         return 0.0
     if fill >= size - ROUNDING * min(size, ceiling):
         return size
-    return tidy(fill) if fill <= ceiling else round(fill, 12 - math.floor(math.log10(ceiling)))
+    if fill <= ceiling:
+        return tidy(fill)
+    return round(fill, 12 - math.floor(math.log10(ceiling)))
 
 
 def _as_widened(run: Session, book: Book) -> Book:
     """The book with any bounds that the user has widened in the model, since the result is judged by it."""
     wider = {}
     for name, own in run.model.instruments.items():
-        (low, high), was = (own.scale * end for end in range_of(own.level)), own.listing
+        (low, high) = (own.scale * end for end in range_of(own.level))
+        was = own.listing
         below = was.low is not None and low < was.low - ROUNDING * abs(was.low)
         above = was.high is not None and high > was.high + ROUNDING * abs(was.high)
         if name in book.listings and (below or above):
@@ -103,12 +110,16 @@ def _as_widened(run: Session, book: Book) -> Book:
 
 
 def _finite(end: float | None) -> float | None:
-    return None if end is None or math.isinf(end) else end
+    if end is None or math.isinf(end):
+        return None
+    return end
 
 
 def _records(run: Session, found: Found) -> list[StageRecord]:
-    sign, records = run.steps[0].goal.sign, list(found.records)
-    if (bound := _from_bounds_alone(run) if run.log.bound is None else run.log.bound) is not None:
+    sign = run.steps[0].goal.sign
+    records = list(found.records)
+    bound = _from_bounds_alone(run) if run.log.bound is None else run.log.bound
+    if bound is not None:
         bound = sign * max(sign * bound, sign * records[0].value)
     records[0] = replace(records[0], bound=bound)
     for k, (record, step) in enumerate(zip(records, run.steps)):
@@ -121,10 +132,13 @@ def _records(run: Session, found: Found) -> list[StageRecord]:
 
 def _from_bounds_alone(run: Session) -> float | None:
     """A weak bound on the first stage, for when there was no time for a better one."""
-    goal, program = run.steps[0].goal, run.program
+    goal = run.steps[0].goal
+    program = run.program
     used = np.flatnonzero(goal.cost)
     best = np.where(goal.sign * goal.cost[used] > 0, program.upper[used], program.lower[used])
-    return float(goal.constant + goal.cost[used] @ best) if np.isfinite(best).all() and not goal.square else None
+    if np.isfinite(best).all() and not goal.square:
+        return float(goal.constant + goal.cost[used] @ best)
+    return None
 
 
 def _oversights(run: Session, book: Book) -> Iterator[str]:

@@ -79,7 +79,8 @@ class _Attempts:
         self.used_speedups = False
 
     def clear(self, plain: bool) -> Clearing:
-        model, recipe = self.model, self.recipe
+        model = self.model
+        recipe = self.recipe
         with closing(relaxations(model)) as looser:
             run, found = first_that_clears(lambda: self._session(plain), looser)
             found = guarded(run, found, strict=run.has_speedups)

@@ -72,7 +72,9 @@ def _reduced(attempt: Attempt, goal: Goal, program: Program, x: Array) -> Goal:
         relaxed = attempt.engine.with_duals().solve(program.relaxed(), goal, duals=True)
         if relaxed.duals is not None:
             reduced = reduced_goal(program, goal, relaxed.duals, attempt.engine.precision(relaxed.solver))
-            return reduced if reduced.magnitude(x) <= goal.magnitude(x) else goal
+            if reduced.magnitude(x) <= goal.magnitude(x):
+                return reduced
+            return goal
     return goal
 
 
@@ -126,7 +128,9 @@ def is_worse(attempt: Attempt, done: list[Done], solution: Solution) -> bool:
 
 def slightest(goal: Goal, program: Program) -> float:
     """A change in the objective that is far less than any one column can make."""
-    return 0.0 if goal.square else NEGLIGIBLE * _least_term(goal, program)
+    if goal.square:
+        return 0.0
+    return NEGLIGIBLE * _least_term(goal, program)
 
 
 def _least_term(goal: Goal, program: Program) -> float:

@@ -34,7 +34,9 @@ def without_leaks(
     run: Solving, attempt: Attempt, done: list[Done], within: Program | None, solution: Solution
 ) -> Solution:
     """The stage's solution, made exact. If its integers were chosen only for what they leaked, others are tried."""
-    program, goal, before = attempt.program, attempt.goal, done[-1].solution
+    program = attempt.program
+    goal = attempt.goal
+    before = done[-1].solution
     costed = np.any([own.step.goal.costs(program.width) != 0 for own in done], axis=0)
     if np.array_equal(solution.x[costed], before.x[costed]):
         return solution

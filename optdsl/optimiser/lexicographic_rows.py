@@ -23,7 +23,8 @@ def keeping(
     Hessian times the point, are.
     """
     x = solution.x
-    limits, fixed = [], list[int]()
+    limits = []
+    fixed = list[int]()
     for step in steps:
         goal = step.goal
         for k, (columns, entries) in enumerate(_hessian_rows(goal)):
@@ -31,7 +32,8 @@ def keeping(
                 fixed += columns
             else:
                 cost = Goal.of(len(x), columns, entries).cost
-                level, room = float(cost @ x), slack * float(np.abs(cost) @ np.abs(x))
+                level = float(cost @ x)
+                room = slack * float(np.abs(cost) @ np.abs(x))
                 limits.append((run.compiled.named(("keep", (step.name, k)), cost), level - room, level + room))
         dwarfing = _dwarfing(run.program, goal, x)
         fixed += dwarfing
@@ -43,9 +45,12 @@ def keeping(
 
     program = current().without([])
     for row, low, high in limits:
-        program.row_lower[row], program.row_upper[row] = low, high
+        program.row_lower[row] = low
+        program.row_upper[row] = high
     program.anchor = None if slack else Anchor(np.array([row for row, _, _ in limits], int), solution)
-    return program.fixing(np.array(fixed), x[fixed]) if fixed else program
+    if fixed:
+        return program.fixing(np.array(fixed), x[fixed])
+    return program
 
 
 def _dwarfing(program: Program, goal: Goal, x: Array) -> list[int]:
@@ -56,7 +61,9 @@ def _dwarfing(program: Program, goal: Goal, x: Array) -> list[int]:
     cost = goal.costs(program.width)
     large = np.flatnonzero((np.abs(cost) > WIDE * usual) & ~program.integer)
     favoured = np.where(goal.sign * cost > 0, program.upper, program.lower)
-    return large.tolist() if (x[large] == favoured[large]).all() else []
+    if (x[large] == favoured[large]).all():
+        return large.tolist()
+    return []
 
 
 def _hessian_rows(goal: Goal) -> Iterator[tuple[list[int], list[float]]]:
@@ -65,7 +72,8 @@ def _hessian_rows(goal: Goal) -> Iterator[tuple[list[int], list[float]]]:
         rows[i][j] += weight
         rows[j][i] += weight
     for row in rows.values():
-        if entries := {j: weight for j, weight in row.items() if weight}:
+        entries = {j: weight for j, weight in row.items() if weight}
+        if entries:
             yield list(entries), list(entries.values())
 
 
@@ -80,9 +88,11 @@ def ties_elsewhere(engine: Engine, program: Program, goal: Goal, x: Array) -> bo
     i, j, weight = goal.square
     slope = goal.slope(x)
     size = goal.magnitude(x) + float(np.abs(weight) @ np.abs(x[i] * x[j]))
-    if (gain := float(np.abs(slope) @ np.maximum(np.abs(x), 1))) <= TIE * size:
+    gain = float(np.abs(slope) @ np.maximum(np.abs(x), 1))
+    if gain <= TIE * size:
         return False
-    downhill, columns = program.but(), np.flatnonzero(slope)
+    downhill = program.but()
+    columns = np.flatnonzero(slope)
     downhill.add_row(columns, goal.sign * slope[columns], lower=goal.sign * float(slope @ x) + 100 * TIE * gain)
     other = engine.apart().solve(downhill, goal)
     if other.status != "optimal":

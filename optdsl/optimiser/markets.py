@@ -158,7 +158,9 @@ def _first_stage(run: Solving, markets: Sequence[Submarket], firsts: list[Soluti
 def _bound(value: float, values: list[float], bounds: list[float | None]) -> float | None:
     """The whole value, plus what each market's bound leaves open."""
     gaps = [bound - own for own, bound in zip(values, bounds) if bound is not None]
-    return value + math.fsum(gaps) if len(gaps) == len(values) else None
+    if len(gaps) == len(values):
+        return value + math.fsum(gaps)
+    return None
 
 
 def _scattered(run: Solving, markets: Sequence[Submarket], points: list[Array]) -> Array:

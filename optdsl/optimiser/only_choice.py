@@ -20,7 +20,9 @@ _LARGE = 1000
 
 def on_only_choice(run: Solving, first: Done) -> Done:
     """The first stage with its optimal face, if every other choice is worse. Otherwise it is left as it is."""
-    program, step, best = run.program, first.step, first.solution
+    program = run.program
+    step = first.step
+    best = first.solution
     binaries = np.flatnonzero(program.integer & (program.lower < program.upper))
     has_own_method = any(search._has_own_method for search in searches_for(run, step))
     is_plain = not (has_own_method or program.curves or step.goal.square or step.preliminary)
@@ -48,7 +50,8 @@ def on_only_choice(run: Solving, first: Done) -> Done:
 
 def _near_best(attempt: Attempt, best: Solution, margin: float) -> Program:
     """The program within bounds that hold every point as good as the best, by the relaxation's reduced costs."""
-    program, goal = attempt.program, attempt.goal
+    program = attempt.program
+    goal = attempt.goal
     relaxed = attempt.engine.with_duals().solve(program.relaxed(), goal, duals=True, warm=False)
     if relaxed.status != "optimal" or relaxed.duals is None:
         return program

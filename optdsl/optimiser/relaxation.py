@@ -49,7 +49,8 @@ def first_that_clears(start: Callable[[], Session], looser: Iterator[str]) -> tu
                 return run, replace(found, records=records, relaxed=relaxed)
         except OutOfTime:
             timed_out = True
-        if (name := next(looser, None)) is None:
+        name = next(looser, None)
+        if name is None:
             if timed_out:
                 raise SolverError("time ran out before any valid clearing was found, and trading nothing is not one")
             raise _conflict(start())

@@ -24,7 +24,8 @@ def optimise(
     found: Found | None
     while True:
         # A generated row may link markets that were separate.
-        if markets := separate(narrowed(run.program, within)):
+        markets = separate(narrowed(run.program, within))
+        if markets:
             found = each_market(run, markets, whole, count)
             found = None if _generate(run, "propose", found.x, whole) else found
         else:
@@ -37,14 +38,16 @@ def _generate(run: Run, how: str, x: Array, logged: bool) -> bool:
     if not run.generating:
         return False
     run.compiled.load(x)
-    added, log = [], run.log
+    added = []
+    log = run.log
     for block in run.generating:
         before = len(block.rows)
         broken = list(getattr(block.source, how)(block, run) or ())
         if len(block.rows) != before:
             raise InputError(f"the {how} of {block.name} must yield (index, relation) pairs, and not add rows itself")
         for index, relation in broken:
-            unused, copies = index, 1
+            unused = index
+            copies = 1
             while unused in block.rows:
                 copies += 1
                 unused = (*index, copies) if isinstance(index, tuple) else (index, copies)

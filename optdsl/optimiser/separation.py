@@ -109,7 +109,8 @@ def _same_market(run: Run) -> tuple[Array, Array]:
         if choices is not None:
             pairs.append((block.traded, choices.trading[id]))
             pairs.append((block.traded, choices.resting[id]))
-    if (intervals := shared_component(model, "intervals")) is not None:
+    intervals = shared_component(model, "intervals")
+    if intervals is not None:
         for group in intervals.groups:
             lead = intervals.in_money[group.intervals[0].key]
             pairs += [(lead, prices[name]) for name, _ in group.weights if name in prices]
@@ -127,7 +128,8 @@ def _in_pairs(first: Array, second: Array) -> tuple[Array, Array]:
 
 def _labels(links: list[tuple[Array, Array]], open_: Array) -> Array:
     """Each column's market, from 0. It is −1 for a column that nothing links, or only to fixed ones."""
-    rows, row_count = [], 0
+    rows = []
+    row_count = 0
     for row, _ in links:
         rows.append(row + row_count)
         row_count += int(row.max(initial=-1)) + 1

@@ -47,11 +47,15 @@ class Session:
         plain: bool = False,
     ) -> None:
         """A `plain` session does without the model's cuts and searches."""
-        self.model, recipe = model, recipe_of(model)
+        self.model = model
+        recipe = recipe_of(model)
         self.compiled, self.steps = compile_model(model)
         self._require_linear(recipe)
-        self.engine, self.clock, self.export = engine.apart(), engine.clock, export or Export(None, model)
-        self.say, self.log = progress or (lambda line: None), Log()
+        self.engine = engine.apart()
+        self.clock = engine.clock
+        self.export = export or Export(None, model)
+        self.say = progress or (lambda line: None)
+        self.log = Log()
         self.generating = [block for rule, block in active_rules(model) if rule._generates(block)]
         self.cleared: dict[tuple[str, ...], Cleared] = {}
         self.plain = plain
@@ -131,7 +135,9 @@ class Session:
         """It is exported like a stage. With `start`, the integer variables' values are those of a good solution."""
         compiled, (step, *_) = compile_model(model)
         self.export.search(compiled, step, name, len(self.log.rounds))
-        engine, program, known = self.engine.apart().for_stage("search"), compiled.program, None
+        engine = self.engine.apart().for_stage("search")
+        program = compiled.program
+        known = None
         if start and program.is_discrete:
             whole = np.flatnonzero(program.integer)
             first = engine.solve(program.fixing(whole, [compiled.variables[j].value or 0 for j in whole]), step.goal)
@@ -158,7 +164,8 @@ class Session:
         held = program.integer.copy()
         for earlier in self.steps[:place]:
             held |= earlier.goal.costs(program.width) != 0
-        if curves := program.curves_in(step.goal):
+        curves = program.curves_in(step.goal)
+        if curves:
             raise InputError(f"{curves[0].what} is not linear, so the model has no duals")
         with self.clock.grace(GRACE):
             lp = program.fixing(held, found.x[held])

@@ -31,15 +31,15 @@ def leaving_time_to_check(engine: Engine, book: Book) -> AbstractContextManager[
 
 
 def clear_shortlist(recipe: Recipe, engine: Engine, progress: Progress) -> Clearing | None:
-    book, started = recipe.book, time.perf_counter()
+    book = recipe.book
+    started = time.perf_counter()
     if has_own_blocks(recipe.mechanism):
         return None
     searches = (part for part in recipe.speedups if isinstance(part, Search) and part._proves)
     parts = [*recipe.rules, recipe.pricing, *recipe.stages]
     with collector_paused(), engine.clock.running():
-        if (
-            short := next(filter(None, (own.shortlist(recipe.basis, parts, engine) for own in searches)), None)
-        ) is None:
+        short = next(filter(None, (own.shortlist(recipe.basis, parts, engine) for own in searches)), None)
+        if (short) is None:
             return None
         whole = recipe.basis if short.listings is None else None
         model = compose(replace(recipe, book=_smaller(book, short), stands_for=whole))
@@ -89,14 +89,16 @@ def _smaller(book: Book, short: Shortlist) -> Book:
 
 def _whole(result: Clearing, basis: Basis, short: Shortlist) -> Clearing:
     book = basis.book
-    fills, trades = dict.fromkeys(book.orders, 0.0), {}
+    fills = dict.fromkeys(book.orders, 0.0)
+    trades = {}
     for trade in result.trades:
         share = trade.fill / result.book.orders[trade.id].size
         for order in short.pools.get(trade.id, [book.orders[trade.id]]):
             fill = trade.fill if trade.id not in short.pools else order.size if share == 1 else tidy(share * order.size)
             cash_leg = trade.cash_leg and tidy(trade.cash_leg * fill / trade.fill)
             if fill:
-                fills[order.id], trades[order.id] = fill, Trade.at(order, fill, trade.price, cash_leg)
+                fills[order.id] = fill
+                trades[order.id] = Trade.at(order, fill, trade.price, cash_leg)
     result = result.but(
         book=book, fills=fills, trades=[trades[id] for id in fills if id in trades], known={"basis": basis}
     )

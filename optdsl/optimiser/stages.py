@@ -27,7 +27,8 @@ def each_stage(
     """Nothing is returned if a stage's solution is `broken`, since the earlier optima may then be wrong."""
     done: list[Done] = []
     memo: dict[str, object] = {}
-    steps, warnings = run.steps[:count], []
+    steps = run.steps[:count]
+    warnings = []
     for step in steps:
         started = time.perf_counter()
         attempt = rough_if_narrow(attempt_of(run, step, narrowed(run.program, within)))
@@ -43,9 +44,12 @@ def each_stage(
             kept = keeping(run, [own.step for own in done[:-1]], solution, 0.0, lambda: narrowed(run.program, within))
             if ties_elsewhere(attempt.engine, kept, stage.step.goal, solution.x):
                 warnings.append(step.name)
-    x, records, proved = done[-1].solution.x, [], within is None
+    x = done[-1].solution.x
+    records = []
+    proved = within is None
     for step, solution, seconds, *_ in done:
-        bound, proved = solution.bound if proved else None, proved and solution.status == "optimal"
+        bound = solution.bound if proved else None
+        proved = proved and solution.status == "optimal"
         sense: Literal["max", "min"] = "max" if step.goal.maximise else "min"
         records.append(StageRecord(step.name, step.goal.value(x), bound, proved, solution.solver, seconds, sense))
         proved = proved and step.name not in warnings
@@ -74,7 +78,8 @@ def _first(run: Solving, attempt: Attempt, whole: bool) -> Done:
 
 def note_first(run: Run, solution: Solution) -> None:
     """Keep what a solve of the whole first stage has shown."""
-    log, sign = run.log, run.steps[0].goal.sign
+    log = run.log
+    sign = run.steps[0].goal.sign
     if solution.bound is not None:
         log.bound = sign * min(sign * (solution.bound if log.bound is None else log.bound), sign * solution.bound)
     if solution.found:
@@ -112,7 +117,9 @@ def _is_linear(attempt: Attempt, done: list[Done]) -> bool:
 
 def _on_same_integers(run: Solving, attempt: Attempt, done: list[Done], within: Program | None) -> Solution:
     """Time is up. What remains once the integers are fixed is quick, and worth having."""
-    program, goal, before = attempt.program, attempt.goal, done[-1].solution
+    program = attempt.program
+    goal = attempt.goal
+    before = done[-1].solution
     if _is_linear(attempt, done):
         rest = as_lps(run, attempt, done, within, before.x) or before
     else:

@@ -22,7 +22,8 @@ def address_of(source: PathLike | ModuleType) -> Address:
         raise InputError(f"a plugin is a module, a module's name or a .py file, not {source!r:.60}")
     if isinstance(source, str) and not source.endswith(".py") and Path(source).name == source:
         return source, None
-    if (file := Path(source).resolve()).suffix != ".py" or not file.is_file():
+    file = Path(source).resolve()
+    if file.suffix != ".py" or not file.is_file():
         raise InputError(f"plugin {source}: there is no such .py file")
     # Under its own name, `import` gives the same classes. But it must not take the place of another module.
     if file.stem.isidentifier() and _home(file.stem) in (None, file):
@@ -35,13 +36,17 @@ def _home(name: str) -> Path | None:
     if name in sys.modules:
         return Path(getattr(sys.modules[name], "__file__", None) or "").resolve()
     spec = importlib.util.find_spec(name)
-    return Path(spec.origin or "").resolve() if spec else None
+    if spec:
+        return Path(spec.origin or "").resolve()
+    return None
 
 
 def imported(address: Address) -> ModuleType:
     name, file = address
     try:
-        return importlib.import_module(name) if file is None or name in sys.modules else _run(name, file)
+        if file is None or name in sys.modules:
+            return importlib.import_module(name)
+        return _run(name, file)
     except (Exception, SystemExit) as error:  # it is the user's code, and may fail in any way
         absent = isinstance(error, ModuleNotFoundError) and error.name == name
         hint = f". For a file, give its path, as in {name}.py" if absent else ""

@@ -42,7 +42,8 @@ def load_plugin(source: PathLike | ModuleType) -> ModuleType:
 
 def _load(address: Address, module: ModuleType | None = None) -> ModuleType:
     module = module or imported(address)
-    own, before = list(defined_in(module)), _addresses.get(address, set())
+    own = list(defined_in(module))
+    before = _addresses.get(address, set())
     # A notebook defines its classes again, and they do not clash with their old selves.
     found = {key: thing for key, thing in _defined.items() if key not in before}
     for kind, name, thing in own:
@@ -82,7 +83,8 @@ def is_loaded(kind: Kind, name: str) -> bool:
 
 def find(kind: Kind, name: str) -> object:
     """The class of this name, or the mechanism."""
-    if (thing := built_in(kind).get(name) or loaded(kind).get(name)) is None:
+    thing = built_in(kind).get(name) or loaded(kind).get(name)
+    if thing is None:
         names = [*built_in(kind), *loaded(kind)]
         close = get_close_matches(name[:100], names, n=1, cutoff=0.7)
         advice = f"did you mean {close[0]!r}?" if close else f"choose {', '.join(names)}."

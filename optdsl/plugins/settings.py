@@ -41,7 +41,8 @@ def _loose(key: str) -> str:
 
 
 def instance_of(cls: type, settings: Mapping[str, object]) -> object:
-    fields, values = _fields(cls), dict[str, object]()
+    fields = _fields(cls)
+    values = dict[str, object]()
     for key, value in settings.items():
         name = key if key in fields else next((name for name in fields if _loose(name) == _loose(key)), None)
         if name is None:
@@ -121,20 +122,26 @@ def _checked_settings(thing: object) -> dict[str, Json] | None:
     if all(value is None or isinstance(value, bool | str) for value in stated.values()):
         # The usual case needs no pydantic, which is slow to load.
         same = _state(type(thing)(**stated)) == _state(thing)
-        return cast(dict[str, Json], stated) if same else None
+        if same:
+            return cast(dict[str, Json], stated)
+        return None
     from pydantic_core import to_jsonable_python
 
     settings = {name: to_jsonable_python(value) for name, value in stated.items()}
-    return settings if _state(instance_of(type(thing), settings)) == _state(thing) else None
+    if _state(instance_of(type(thing), settings)) == _state(thing):
+        return settings
+    return None
 
 
 def entry_of(kind: Kind, thing: object) -> dict[str, Json]:
     """What a book file says for a rule, or for a plugin's condition or instrument."""
     cls = type(thing)
-    name, what = name_of(kind, cls), f"a book file cannot hold the {kind} {cls.__name__}"
+    name = name_of(kind, cls)
+    what = f"a book file cannot hold the {kind} {cls.__name__}"
     if (built_in(kind).get(name) or loaded(kind).get(name)) is not cls:
         raise InputError(f"{what}, which is defined in Python: put it in a module, and give that to od.load_plugin")
-    if (settings := settings_of(thing)) is None:
+    settings = settings_of(thing)
+    if settings is None:
         raise InputError(
             f"{what}, as it would not read back the same: make it a dataclass whose fields hold plain values of their "
             "declared types, with none called `type`"

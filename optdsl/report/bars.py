@@ -18,7 +18,8 @@ _TITLES = {"volume": "Volume", "welfare": "Welfare", "budget": "Budget"}
 def draw(figure: Picture, card: Scorecard) -> None:
     if not card.figures:
         return figure.blank(Book(), "no book was cleared by every mechanism")
-    labels, figures = list(card.results), card.figures
+    labels = list(card.results)
+    figures = card.figures
     over = f": means over {card.books} books, ± the standard deviation" if card.books > 1 else ""
     figure.headline(None, f"volume, welfare and who gains{over}")
     names = [short(x, 28) + {"feasible": " (not proved)", "error": " (failed)"}.get(card.status(x), "") for x in labels]
@@ -47,7 +48,8 @@ def draw(figure: Picture, card: Scorecard) -> None:
 
     for column, name in enumerate(prices):
         means = {labels.index(label): own[name] for label, own in card.prices.items() if name in own}
-        values, spreads = [mean.value for mean in means.values()], [mean.spread or 0 for mean in means.values()]
+        values = [mean.value for mean in means.values()]
+        spreads = [mean.spread or 0 for mean in means.values()]
         axes = panel(grid[2, column], f"Price of {short(name, 18)}")
         axes.errorbar(values, list(means), xerr=spreads, fmt="o", color=INK, ms=5, elinewidth=0.8)
         axes.margins(x=0.15)
@@ -60,7 +62,8 @@ def _range(card: Scorecard, name: str) -> float:
 
 
 def _bars(axes: Axes, means: dict[float, Mean], colour: str, height: float, label: str | None = None) -> None:
-    values, spreads = [mean.value for mean in means.values()], [mean.spread or 0 for mean in means.values()]
+    values = [mean.value for mean in means.values()]
+    spreads = [mean.spread or 0 for mean in means.values()]
     errors = spreads if any(spreads) else None
     bars = axes.barh(list(means), values, height, xerr=errors, color=colour, label=label, error_kw={"lw": 0.8})
     axes.bar_label(bars, [*map(number, values)], padding=3, fontsize=7.5, color=INK)

@@ -74,8 +74,12 @@ class Picture(Figure):
 def short(text: str, most: int = 24) -> str:
     """Both ends are kept, because long names tend to differ at the end."""
     text = printable(_ADDRESS.sub(r"\1..\2", text))
-    return text if len(text) <= most else f"{text[: most // 2 - 1]}..{text[1 - most // 2 :]}"
+    if len(text) <= most:
+        return text
+    return f"{text[: most // 2 - 1]}..{text[1 - most // 2 :]}"
 
 
 def number(value: float) -> str:
-    return f"{value:,.0f}" if 1e4 <= abs(value) < 1e9 else f"{value + 0.0:.5g}"
+    if 1e4 <= abs(value) < 1e9:
+        return f"{value:,.0f}"
+    return f"{value + 0.0:.5g}"

@@ -58,7 +58,8 @@ def draw(figure: Picture, result: Clearing, wanted: Wanted) -> None:
             edges, units = _steps([offer for offer in offers if not offer.implied], buys, low, high)
             axes.stairs(units, edges, color=colour, lw=1.2, ls=":", baseline=None, label=f"outright {curve}")
         # The two fills differ where the rest trades round a ring, or with no price to imply it by.
-        filled, style = sum(offer.fill for offer in offers), {"ms": 10, "mfc": "white"} if buys else {"ms": 5}
+        filled = sum(offer.fill for offer in offers)
+        style = {"ms": 10, "mfc": "white"} if buys else {"ms": 5}
         label = f"{verb} {number(filled)}"
         if depth.price is None:
             axes.axhline(filled, color=colour, ls="--" if buys else ":", lw=1.2, label=label)
@@ -91,7 +92,9 @@ def _window(depth: Depth) -> tuple[float, float]:
 
 
 def _limit(order: Order) -> float:
-    return order.sign * math.inf if order.limit is None else float(order.limit)
+    if order.limit is None:
+        return order.sign * math.inf
+    return float(order.limit)
 
 
 def _instrument(result: Clearing, wanted: Wanted) -> Depth | None:
@@ -108,7 +111,8 @@ def _instrument(result: Clearing, wanted: Wanted) -> Depth | None:
         chosen = max(markets, key=lambda what: (sum(offer.fill for offer in markets[what]), len(markets[what])))
     else:
         known = [*markets, *(x.instrument for x in result.book.listings.values()), *result.created.values()]
-        if (found := next((what for what in known if wanted in (what, what.label)), None)) is None:
+        found = next((what for what in known if wanted in (what, what.label)), None)
+        if found is None:
             raise InputError(f"there is no instrument {str(wanted)!r} in the book")
         chosen = found
     if not result.prices:
@@ -120,7 +124,9 @@ def _instrument(result: Clearing, wanted: Wanted) -> Depth | None:
 
 
 def _market(order: Order) -> tuple[Instrument, Number]:
-    return order.legs[0] if len(order.legs) == 1 else (Package(order.legs), 1)
+    if len(order.legs) == 1:
+        return order.legs[0]
+    return (Package(order.legs), 1)
 
 
 def _implied(result: Clearing, unit: Order, price: float, orders: list[Order]) -> Iterator[Offer]:
@@ -128,11 +134,14 @@ def _implied(result: Clearing, unit: Order, price: float, orders: list[Order]) -
 
     That atom is in balance, so bought equals sold. It is the one in fewest orders: a put's call, not its forward.
     """
-    own, amounts = dict(result.basis.reduce(unit).amounts), [dict(result.basis.reduce(o).amounts) for o in orders]
+    own = dict(result.basis.reduce(unit).amounts)
+    amounts = [dict(result.basis.reduce(o).amounts) for o in orders]
     atom = min(own, key=lambda name: sum(name in held for held in amounts), default=None)
     for order, held in zip(orders, amounts):
         if atom is not None and atom in held:
-            units, terms, fill = held[atom] / own[atom], price_terms(order, result), result.fills[order.id]
+            units = held[atom] / own[atom]
+            terms = price_terms(order, result)
+            fill = result.fills[order.id]
             room = order.sign * (_limit(order) - sum(terms))
             # An order in the money that did not fill lacks a counterparty for some leg, so the rest is no offer.
             size = fill if room > AUDIT * sum(map(abs, terms)) else order.size
@@ -141,11 +150,14 @@ def _implied(result: Clearing, unit: Order, price: float, orders: list[Order]) -
 
 def _pair(result: Clearing, wanted: Wanted) -> Depth | None:
     orders = [order for order in result.book.orders.values() if len(order.instruments) == 2]
-    if (pair := _chosen_pair(result, orders, wanted)) is None:
+    pair = _chosen_pair(result, orders, wanted)
+    if pair is None:
         return None
-    price, offers = result.prices[pair[0]] / result.prices[pair[1]], []
+    price = result.prices[pair[0]] / result.prices[pair[1]]
+    offers = []
     for order in orders:
-        limit, fill = _limit(order), result.fills[order.id]
+        limit = _limit(order)
+        fill = result.fills[order.id]
         unit = 1 / result.prices[order.instruments[0]] if order.by_value else 1.0
         # An account may also spend what it gets in the same batch, so a fill can exceed its funds.
         size = max(min(order.size * unit, _affordable(result, order)), fill * unit)
@@ -169,7 +181,8 @@ def _affordable(result: Clearing, order: Order) -> float:
 
 def _chosen_pair(result: Clearing, orders: list[Order], wanted: Wanted) -> tuple[str, str] | None:
     names = [] if wanted is None else [str(x) for x in wanted] if isinstance(wanted, tuple | list) else [str(wanted)]
-    if unknown := [name for name in names if name not in result.prices]:
+    unknown = [name for name in names if name not in result.prices]
+    if unknown:
         raise InputError(f"there is no asset {unknown[0]!r} in the book")
     if len(names) > 1:
         if len(names) > 2 or names[0] == names[1]:

@@ -25,15 +25,19 @@ class Gains(NamedTuple):
 def gains(result: Clearing) -> Gains:
     """A trader gains what its fills are worth at its limits, less what it pays and its fixed costs."""
     orders = result.book.orders
-    parties, accounts = defaultdict[str, list[float]](list), defaultdict[str, list[float]](list)
+    parties = defaultdict[str, list[float]](list)
+    accounts = defaultdict[str, list[float]](list)
     for account, party, terms in _swaps(result) if result.by_value else _purchases(result):
         parties[party] += terms
         accounts[account] += terms
     if result.by_value:
-        volume, kept, owed = _total(values(result).values()), [result.fee] if "fee" in result.details else [], []
+        volume = _total(values(result).values())
+        kept = [result.fee] if "fee" in result.details else []
+        owed = []
     else:
         volume = _total(orders[id].volume * fill for id, fill in result.fills.items())
-        kept, owed = [*_charges(result).values()], _owed(result)
+        kept = [*_charges(result).values()]
+        owed = _owed(result)
     parties["exchange"] = [*kept, *(-amount for amount in owed)]
     welfare = _total(term for terms in parties.values() for term in terms)
     figures = {
@@ -68,7 +72,8 @@ def _charges(result: Clearing) -> dict[str, float]:
     """What each account pays, less its uplift."""
     if "payments" not in result.details:
         return {account: _total(terms) for account, terms in paid(result).items()}
-    payments, uplift = result.payments, result.uplift if "uplift" in result.details else {}
+    payments = result.payments
+    uplift = result.uplift if "uplift" in result.details else {}
     accounts = (account for account in {**payments, **uplift} if account != AT_EXPIRY)
     return {account: payments.get(account, 0.0) - uplift.get(account, 0.0) for account in accounts}
 
@@ -84,10 +89,12 @@ def _owed(result: Clearing) -> list[float]:
 
 def _purchases(result: Clearing) -> Iterator[tuple[str, str, list[float]]]:
     """A trade with a price is its own side's. The rest of an account's bill has a side only if the account has one."""
-    rest, sides = defaultdict[str, list[float]](list), defaultdict[str, set[str]](set)
+    rest = defaultdict[str, list[float]](list)
+    sides = defaultdict[str, set[str]](set)
     for trade in result.trades:
         order = result.book.orders[trade.id]
-        units, side = order.sign * trade.fill, f"{order.side}ers"
+        units = order.sign * trade.fill
+        side = f"{order.side}ers"
         worth = units * ((trade.price or 0.0) if trade.limit is None else trade.limit)
         sides[order.owner].add(side)
         if trade.price is None:

@@ -19,7 +19,8 @@ Prices = Mapping[str, float | Array]
 def draw(figure: Picture, result: Clearing) -> None:
     if not any(result.fills.values()):
         return figure.blank(result.book, "no orders match, so there is no payoff")
-    net, offset = net_position(result), result.offset if "offset" in result.details else None
+    net = net_position(result)
+    offset = result.offset if "offset" in result.details else None
     figure.headline(result.book, _finding(result, offset))
     uses = Counter(stock for piece in net for stock, _ in piece.weights)
     stocks = sorted(uses, key=lambda stock: (-uses[stock], stock)) or ["the underlying"]
@@ -61,7 +62,11 @@ def _pays(piece: Piece, prices: Prices) -> float | Array:
     y = sum(float(weight) * prices[stock] for stock, weight in piece.weights) - float(piece.strike)
     if piece.kind in ("above", "from"):
         return 1.0 * (y > 0 if piece.kind == "above" else y >= 0)
-    return 1.0 if piece.kind == "cash" else np.maximum(y, 0) if piece.kind == "call" else y
+    if piece.kind == "cash":
+        return 1.0
+    if piece.kind == "call":
+        return np.maximum(y, 0)
+    return y
 
 
 def _through_strikes(net: Position) -> Array:
@@ -81,7 +86,8 @@ def _before(figure: Picture, result: Clearing, prices: Prices, stock: str, title
 
 def _after(figure: Picture, net: Position, offset: float | None, prices: Prices, stock: str) -> None:
     axes = figure.panel(122, x=f"{short(stock)} at expiry", y="owed by the exchange", title="After netting")
-    x, y = prices[stock], owed(net, prices)
+    x = prices[stock]
+    y = owed(net, prices)
     axes.plot(x, y, color=GREEN, lw=3, label="sold − bought")
     if offset is not None:
         axes.axhline(offset, color=INK, ls="--", lw=1, label=f"L = {number(offset)}")
@@ -96,9 +102,11 @@ def _region(net: Position, stocks: list[str]) -> tuple[dict[str, float], dict[st
     """The prices that come nearest to putting every option at the money, and how far to draw each stock."""
     kinks = [piece for piece in net if piece.strike]
     weights = np.array([[float(dict(piece.weights).get(s, 0)) for s in stocks] for piece in kinks])
-    weights, strikes = weights.reshape(-1, len(stocks)), np.array([float(piece.strike) for piece in kinks])
+    weights = weights.reshape(-1, len(stocks))
+    strikes = np.array([float(piece.strike) for piece in kinks])
     nearest = np.linalg.lstsq(weights, strikes, rcond=None)[0].clip(0)
-    centre, reach = {}, {}
+    centre = {}
+    reach = {}
     for stock, price, column in zip(stocks, nearest, weights.T):
         alone = abs(strikes[column != 0] / column[column != 0])
         reach[stock] = max(2 * price, 1.2 * float(np.median(alone)) if len(alone) else 1.0)
@@ -116,7 +124,8 @@ def _heat_map(
     )
     x, y = np.meshgrid(np.linspace(0, width, 160), np.linspace(0, height, 160))
     surplus = (offset or 0) - owed(net, {**centre, first: x, second: y})
-    low, high = min(surplus.min(), 0), max(surplus.max(), 0.001 * abs(offset or 0)) or 1
+    low = min(surplus.min(), 0)
+    high = max(surplus.max(), 0.001 * abs(offset or 0)) or 1
     image = axes.imshow(
         surplus, origin="lower", extent=(0, width, 0, height), aspect="auto", cmap="Greens", vmin=low, vmax=high
     )

@@ -12,7 +12,8 @@ from optdsl.audit.flows import values
 from optdsl.market.clearing import Clearing
 from optdsl.report.canvas import BLUE, GREY, INK, PLAIN, Picture, number, short
 
-_FEW_ASSETS, _FEW_ARROWS = 12, 8
+_FEW_ASSETS = 12
+_FEW_ARROWS = 8
 
 
 def draw(figure: Picture, result: Clearing) -> None:
@@ -41,15 +42,18 @@ def draw(figure: Picture, result: Clearing) -> None:
 
     most = max(flows.values())
     for (long, sold, bought), flow in sorted(flows.items()):
-        bend, width = -0.17 if long else -0.06, 0.5 + (4 if few else 2.5) * math.sqrt(flow / most)
+        bend = -0.17 if long else -0.06
+        width = 0.5 + (4 if few else 2.5) * math.sqrt(flow / most)
         arrow = FancyArrowPatch(places[sold], places[bought], connectionstyle=f"arc3,rad={bend if few else -bend}")
         arrow.set(arrowstyle="-|>", mutation_scale=7 + 2 * width, lw=width, color=BLUE if long else GREY, alpha=0.9)
         arrow.shrinkA = arrow.shrinkB = 10 if few else 5
         arrow.set_joinstyle("miter")
         axes.add_patch(arrow)
         if len(flows) <= _FEW_ARROWS and few:
-            (x0, y0), (x1, y1) = places[sold], places[bought]
-            x, y = 0.6 * x0 + 0.4 * x1 + 0.48 * bend * (y1 - y0), 0.6 * y0 + 0.4 * y1 - 0.48 * bend * (x1 - x0)
+            (x0, y0) = places[sold]
+            (x1, y1) = places[bought]
+            x = 0.6 * x0 + 0.4 * x1 + 0.48 * bend * (y1 - y0)
+            y = 0.6 * y0 + 0.4 * y1 - 0.48 * bend * (x1 - x0)
             box = {"fc": "white", "ec": "none", "pad": 1.5}
             axes.text(x, y, number(flow), ha="center", va="center", fontsize=8, color=INK, bbox=box)
 
@@ -57,7 +61,8 @@ def draw(figure: Picture, result: Clearing) -> None:
         [x for x, _ in places.values()], [y for _, y in places.values()], s=90 if few else 25, color=INK, zorder=3
     )
     for asset, (x, y) in places.items():
-        radius, side = 1.13 if few else 1.04, "center" if few and abs(x) < 0.1 else "left" if x > 0 else "right"
+        radius = 1.13 if few else 1.04
+        side = "center" if few and abs(x) < 0.1 else "left" if x > 0 else "right"
         name = axes.text(
             radius * x, radius * y, short(token(asset).name, 14), ha=side, va="center", color=INK, fontsize=10, **PLAIN
         )

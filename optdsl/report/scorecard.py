@@ -79,7 +79,9 @@ class Scorecard(Tabular):
         """That of its least proved result."""
         if label not in self.counted:
             return "error"
-        return "optimal" if all(result.status == "optimal" for result in self.counted[label]) else "feasible"
+        if all(result.status == "optimal" for result in self.counted[label]):
+            return "optimal"
+        return "feasible"
 
     def table(self) -> Table:
         """A row for each mechanism, with every figure and price, and over several books their spreads."""
@@ -110,7 +112,8 @@ class Scorecard(Tabular):
         rows = [(*self._about(x), *(_shown(self.figures.get(x, {}).get(n)) for n in names)) for x in self.results]
         title = f"Means over {self.books} books, ± the standard deviation" if self.books > 1 else "Comparison"
         tables = [Table(title, (*_ABOUT, *names), rows), *self._changes()]
-        if prices := [(name, *(_shown(own.get(name)) for own in self.prices.values())) for name in self.priced]:
+        prices = [(name, *(_shown(own.get(name)) for own in self.prices.values())) for name in self.priced]
+        if prices:
             tables.append(Table("Prices", ("instrument", *self.prices), prices))
         return [*tables, *self._notes()]
 
@@ -120,21 +123,25 @@ class Scorecard(Tabular):
 
     def _changes(self) -> Iterator[Table]:
         """Book by book, since books differ far more than mechanisms do."""
-        labels, names = list(self._gains), ("volume", "welfare")
+        labels = list(self._gains)
+        names = ("volume", "welfare")
 
         def change(label: str, name: str) -> object:
             pairs = [(a.figures[name], b.figures[name]) for a, b in zip(self._gains[labels[0]], self._gains[label])]
             return _shown(Mean.of([tidy(b - a, abs(a)) for a, b in pairs]))
 
-        if rows := [(label, *(change(label, name) for name in names)) for label in labels[1:]]:
+        rows = [(label, *(change(label, name) for name in names)) for label in labels[1:]]
+        if rows:
             yield Table(f"Change from {labels[0]}", ("mechanism", *names), rows)
 
     def _notes(self) -> Iterator[str]:
-        given, about = len(next(iter(self.results.values()), ())), defaultdict[str, list[str]](list)
+        given = len(next(iter(self.results.values()), ()))
+        about = defaultdict[str, list[str]](list)
         if self.books < given:
             yield f"Left out: {given - self.books} of {given} books, which some mechanism did not clear."
         for label, own in self.results.items():
-            if errors := Counter(" ".join(result.error.split()) for result in own if isinstance(result, Failure)):
+            errors = Counter(" ".join(result.error.split()) for result in own if isinstance(result, Failure))
+            if errors:
                 where = f" on {errors.total()} of {given} books" * (given > 1)
                 yield f"{label} failed{where}: {errors.most_common(1)[0][0]}"
         for label, counted in self.counted.items():
@@ -155,4 +162,6 @@ _ABOUT = ("mechanism", "pricing", "status")
 def _shown(mean: Mean | None) -> float | str | None:
     if mean is None:
         return None
-    return mean.value if mean.spread is None else f"{mean.value + 0.0:.6g} ± {mean.spread:.3g}"
+    if mean.spread is None:
+        return mean.value
+    return f"{mean.value + 0.0:.6g} ± {mean.spread:.3g}"

@@ -23,7 +23,8 @@ def draw(figure: Picture, result: Clearing) -> None:
     bid, ask, best_bid, best_ask = (table - middles[:, None]).T
     figure.headline(result.book, _finding(ask - bid, best_ask - best_bid))
 
-    axes, x = figure.panel(y="price, less the mid"), np.arange(len(quotes))
+    axes = figure.panel(y="price, less the mid")
+    x = np.arange(len(quotes))
     width = min(380 / len(quotes), 30)
     axes.vlines(x, bid, ask, color=GREY, lw=width)
     axes.vlines(x, best_bid, best_ask, color=BLUE, lw=0.55 * width)
@@ -31,14 +32,18 @@ def draw(figure: Picture, result: Clearing) -> None:
         axes.plot([], [], color=GREY, lw=6, label="listed bid to ask")
     axes.plot([], [], color=BLUE, lw=6, label="best bid to best ask")
     size = min(max(width, 2), 7)
-    if (lone := np.isnan(bid) != np.isnan(ask)).any():
+    lone = np.isnan(bid) != np.isnan(ask)
+    if lone.any():
         axes.plot(x[lone], np.fmax(bid, ask)[lone], "_", color=INK, ms=width, label="listed on one side")
-    if (uncovered := np.isnan(best_ask)).any():
+    uncovered = np.isnan(best_ask)
+    if uncovered.any():
         axes.plot(x[uncovered], best_bid[uncovered], "^", color=ORANGE, ms=size, label="no best ask")
-    if (closed := abs(best_ask - best_bid) <= DUST * abs(middles)).any():
+    closed = abs(best_ask - best_bid) <= DUST * abs(middles)
+    if closed.any():
         axes.plot(x[closed], best_bid[closed], "D", color=BLUE, ms=0.6 * size, label="no spread left")
 
-    shown, few = x[:: math.ceil(len(x) / _LABELS)], len(x) <= 4
+    shown = x[:: math.ceil(len(x) / _LABELS)]
+    few = len(x) <= 4
     names = [short(quotes[k]["instrument"]) for k in shown]
     if few:
         ends = [["none" if math.isnan(price) else number(price) for price in row[2:]] for row in table]
@@ -52,10 +57,13 @@ def draw(figure: Picture, result: Clearing) -> None:
 def _middle(row: Array) -> float:
     """Of the listed quotes if there are two, and otherwise of the best."""
     known = row[:2] if np.isfinite(row[:2]).all() else row[2:][np.isfinite(row[2:])]
-    return float(known.mean()) if len(known) else 0.0
+    if len(known):
+        return float(known.mean())
+    return 0.0
 
 
 def _finding(listed: Array, best: Array) -> str:
-    if not (both := np.isfinite(listed + best)).any():
+    both = np.isfinite(listed + best)
+    if not both.any():
         return "the best bids and asks"
     return f"mean spread {listed[both].mean():.3g} as listed, {best[both].mean():.3g} at best"

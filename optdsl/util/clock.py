@@ -29,7 +29,9 @@ class Clock:
 
     @property
     def left(self) -> float:
-        return 0.0 if self.interrupted else max(self.deadline - time.monotonic(), 0.0)
+        if self.interrupted:
+            return 0.0
+        return max(self.deadline - time.monotonic(), 0.0)
 
     @property
     def expired(self) -> bool:
@@ -57,12 +59,15 @@ class Clock:
     @contextmanager
     def grace(self, seconds: float) -> Iterator[None]:
         """Allow at least this long, even past the deadline, for the steps without which there is no answer."""
-        deadline, interrupted = self.deadline, self.interrupted
-        self.deadline, self.interrupted = time.monotonic() + max(seconds, self.left), False
+        deadline = self.deadline
+        interrupted = self.interrupted
+        self.deadline = time.monotonic() + max(seconds, self.left)
+        self.interrupted = False
         try:
             yield
         finally:
-            self.deadline, self.interrupted = deadline, interrupted or self.interrupted
+            self.deadline = deadline
+            self.interrupted = interrupted or self.interrupted
 
     @staticmethod
     def current() -> Clock:

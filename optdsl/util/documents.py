@@ -82,7 +82,8 @@ def _mapping(pairs: list[tuple[str, Json]]) -> dict[str, Json]:
 def _structure_fault(text: str, source: str) -> InputError:
     """Find the repeated key or the excess nesting, for which the JSON parser gives no position."""
     keys: list[set[str]] = []
-    cause, position = "it nests too deeply", 0
+    cause = "it nests too deeply"
+    position = 0
     for token in _JSON_TOKEN.finditer(text):
         position = token.start()
         if token[0] in "{[":
@@ -93,7 +94,8 @@ def _structure_fault(text: str, source: str) -> InputError:
         elif token[0] in "}]":
             keys.pop()
         elif token[2]:
-            if (key := json.loads(token[1])) in keys[-1]:
+            key = json.loads(token[1])
+            if key in keys[-1]:
                 cause = f"the key {key!r} is repeated"
                 break
             keys[-1].add(key)

@@ -30,7 +30,9 @@ def finite(value: object, what: str) -> Number:
             if math.isfinite(value):
                 if isinstance(value, Integral):
                     return int(value)
-                return value if isinstance(value, Fraction) else float(value)
+                if isinstance(value, Fraction):
+                    return value
+                return float(value)
         except OverflowError:
             raise InputError(f"{what} is too large") from None
     raise InputError(f"{what} must be a finite number, not {value!r}")
@@ -51,7 +53,9 @@ def exact(value: Number) -> Exact:
         if written.denominator > 10**12 and float(simple := written.limit_denominator(10**4)) == value:
             written = simple
         value = written
-    return value.numerator if value.denominator == 1 else value
+    if value.denominator == 1:
+        return value.numerator
+    return value
 
 
 def rational(value: Number) -> Rational:
@@ -64,12 +68,18 @@ def rational(value: Number) -> Rational:
 
 def size(value: Exact) -> Exact:
     """The absolute value, still exact."""
-    return -value if value < 0 else value
+    if value < 0:
+        return -value
+    return value
 
 
 def plain(value: Number) -> int | float:
     """A number that JSON can hold."""
-    return (int(value) if value.denominator == 1 else float(value)) if isinstance(value, Fraction) else value
+    if isinstance(value, Fraction):
+        if value.denominator == 1:
+            return int(value)
+        return float(value)
+    return value
 
 
 def show(value: Number) -> str:

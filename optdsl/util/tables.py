@@ -28,7 +28,9 @@ _ADDRESS = re.compile(r"\b(0x[0-9a-fA-F]{6})[0-9a-fA-F]{30,}([0-9a-fA-F]{4})\b")
 
 def printable(text: str) -> str:
     """`text` with control characters spelt out, so that it cannot steer a terminal."""
-    return text if text.isprintable() else "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+    if text.isprintable():
+        return text
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
 
 def cell(value: object) -> str:
@@ -36,7 +38,9 @@ def cell(value: object) -> str:
         return "-"
     if isinstance(value, float | Fraction):
         number = float(value) + 0.0
-        return f"{number:,.0f}" if 1e8 <= abs(number) < 1e15 else f"{number:.8g}"
+        if 1e8 <= abs(number) < 1e15:
+            return f"{number:,.0f}"
+        return f"{number:.8g}"
     return printable(str(value))
 
 
@@ -100,12 +104,16 @@ class Table:
 
 
 def _plain(value: object) -> object:
-    return plain(value) if isinstance(value, Fraction) else value
+    if isinstance(value, Fraction):
+        return plain(value)
+    return value
 
 
 def _inert(value: object) -> object:
     risky = isinstance(value, str) and (value.lstrip().startswith(("=", "+", "-", "@")) or value[:1] in ("\t", "\r"))
-    return f"'{value}" if risky else _plain(value)
+    if risky:
+        return f"'{value}"
+    return _plain(value)
 
 
 class Tabular:

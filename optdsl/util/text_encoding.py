@@ -61,7 +61,8 @@ def read_bytes(path: PathLike) -> bytes:
 def decode(data: bytes, source: str, encoding: str | None = None) -> Decoded:
     """The text, with `\\n` for every kind of line end. A byte-order mark outranks `encoding`."""
     known = next((name for mark, name in _MARKS if data.startswith(mark)), None) or encoding or _wide(data)
-    guess, sure = None, True
+    guess = None
+    sure = True
     try:
         text = data.decode(known or "utf-8")
     except LookupError:
@@ -77,7 +78,8 @@ def decode(data: bytes, source: str, encoding: str | None = None) -> Decoded:
         raise InputError(f"{source}: this is not a text file, or it is damaged: it holds NUL bytes")
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    if fenced := _FENCED.fullmatch(text):
+    fenced = _FENCED.fullmatch(text)
+    if fenced:
         text = fenced[1]
     return Decoded(text, source, guess, sure)
 

@@ -64,7 +64,8 @@ class _Node:
                 self.merged = other | self.merged
             self.key = None
         else:
-            mapping[self.key], self.key = child.value, None
+            mapping[self.key] = child.value
+            self.key = None
 
 
 def load(text: str, source: str, blank: str | None) -> Json:
@@ -76,7 +77,8 @@ def load(text: str, source: str, blank: str | None) -> Json:
     try:
         for event in yaml.parse(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader)):
             line = getattr(event.start_mark, "line", 0) + 1
-            if (tag := getattr(event, "tag", None)) not in _TAGS:
+            tag = getattr(event, "tag", None)
+            if tag not in _TAGS:
                 raise _Fault(f"the tag {tag} is not supported")
             if isinstance(event, yaml.CollectionStartEvent):
                 if len(stack) > limits.MAX_NESTING:
@@ -93,7 +95,8 @@ def load(text: str, source: str, blank: str | None) -> Json:
                 if event.anchor not in anchors:
                     raise _Fault(f"the alias *{event.anchor} has no finished anchor before it")
                 node = anchors[event.anchor]
-                if (copied := copied + node.size) > limits.MAX_ALIAS_VALUES:
+                copied = copied + node.size
+                if copied > limits.MAX_ALIAS_VALUES:
                     raise _Fault(f"its aliases expand past the limit of {limits.MAX_ALIAS_VALUES:,} values")
             else:
                 continue
@@ -114,7 +117,9 @@ def load(text: str, source: str, blank: str | None) -> Json:
         raise InputError(f"{source}, line {line}: not valid YAML: {error.problem}{hint}") from None
     except yaml.YAMLError as error:
         raise InputError(f"{source}, after line {line}: not valid YAML: {str(error).splitlines()[0]}") from None
-    return documents[0] if documents else None
+    if documents:
+        return documents[0]
+    return None
 
 
 def _scalar(event: yaml.ScalarEvent, blank: str | None) -> Json:
@@ -127,7 +132,9 @@ def _scalar(event: yaml.ScalarEvent, blank: str | None) -> Json:
         if len(text) > 4000:
             raise _Fault("a number has too many digits")
         return int(text)
-    return float(text) if _FLOAT.fullmatch(text) else _WORDS.get(text, text)
+    if _FLOAT.fullmatch(text):
+        return float(text)
+    return _WORDS.get(text, text)
 
 
 class _Dumper(yaml.SafeDumper):

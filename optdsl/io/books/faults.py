@@ -50,25 +50,33 @@ def checked(document: Mapping[str, object]) -> BookFile:
 def suggestion(word: str, known: Iterable[str]) -> str:
     spellings = {name.lower(): name for name in known}
     close = get_close_matches(word.lower()[:100], spellings, n=1, cutoff=0.7)
-    return f"; did you mean {spellings[close[0]]!r}?" if close else ""
+    if close:
+        return f"; did you mean {spellings[close[0]]!r}?"
+    return ""
 
 
 def _get(node: object, step: str | int) -> object:
     if isinstance(node, Mapping):
         return node.get(step) or next((value for key, value in node.items() if fold(key) == step), None)
-    return node[step] if isinstance(node, list | tuple) and isinstance(step, int) else None
+    if isinstance(node, list | tuple) and isinstance(step, int):
+        return node[step]
+    return None
 
 
 def _describe(fault: ErrorDetails, document: object) -> str:
-    path, node, owner = [step for step in fault["loc"] if step not in BRANCHES], document, ""
+    path = [step for step in fault["loc"] if step not in BRANCHES]
+    node = document
+    owner = ""
     model: type[Entry] = BookFile
     while len(path) > 1 and path[0] in _SECTIONS and _SECTIONS[path[0]][1] is not model:
-        (word, model), node = _SECTIONS[path[0]], _get(_get(node, path[0]), path[1])
+        (word, model) = _SECTIONS[path[0]]
+        node = _get(_get(node, path[0]), path[1])
         name = path[1] if word == "instrument" else _get(node, "id")
         owner += f"{word} number {int(path[1]) + 1}: " if name in (None, "") else f"{word} {name!r:.80}: "
         path = path[2:]
     subject = " ".join(f"item {step + 1}" if isinstance(step, int) else repr(step) for step in path) or "it"
-    kind, given = fault["type"], f"{fault['input']!r:.60}"
+    kind = fault["type"]
+    given = f"{fault['input']!r:.60}"
     if kind == "extra_forbidden":
         keys = [field.alias or name for name, field in model.model_fields.items()]
         return f"{owner}unknown key {subject}{suggestion(str(path[-1]), keys) or '; the keys are ' + ', '.join(keys)}"
@@ -76,6 +84,7 @@ def _describe(fault: ErrorDetails, document: object) -> str:
         return f"{owner}{subject} is missing"
     if kind == "value_error":
         return f"{owner}{subject} {str(fault['ctx']['error']).strip()}"
-    if shape := _SHAPES.get(kind) or fault.get("ctx", {}).get("expected"):
+    shape = _SHAPES.get(kind) or fault.get("ctx", {}).get("expected")
+    if shape:
         return f"{owner}{subject} must be {shape}, not {given}"
     return f"{owner}{subject}: {fault['msg']}, not {given}"

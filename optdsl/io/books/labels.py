@@ -17,11 +17,13 @@ _SHARE = re.compile(rf"([-+]?) *(?:({_NUMBER}) *\* *)?([^-+*]+)")
 
 def parse_label(text: str) -> Instrument | None:
     """The contracts that a text spells, or `None` for a plain name."""
-    if symbol := parse_symbol(text):
+    symbol = parse_symbol(text)
+    if symbol:
         return CONTRACTS[symbol.kind](symbol.root, symbol.strike, symbol.expiry)
     if not _START.match(text):
         return None
-    legs, position = [], 0
+    legs = []
+    position = 0
     while position < len(text):
         term = _TERM.match(text, position)
         if not term or (position and not term[1]):
@@ -31,7 +33,9 @@ def parse_label(text: str) -> Instrument | None:
         contract = CONTRACTS[_LETTERS[term[3].upper()]](_underlying(term[4].strip()), float(term[5]), term[6])
         legs.append((contract, float(term[1] + (term[2] or "1"))))
         position = term.end()
-    return legs[0][0] if len(legs) == 1 and legs[0][1] == 1 else Package(legs)
+    if len(legs) == 1 and legs[0][1] == 1:
+        return legs[0][0]
+    return Package(legs)
 
 
 def _underlying(text: str) -> str | dict[str, float]:

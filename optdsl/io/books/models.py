@@ -31,7 +31,8 @@ _NUMBER_SCHEMA = {"anyOf": [{"type": "number"}, {"type": "string", "pattern": _F
 
 def _number(value: object) -> numbers.Number:
     if isinstance(value, str):
-        if numeral := _NUMERAL.fullmatch(text := trim(value)):
+        numeral = _NUMERAL.fullmatch(text := trim(value))
+        if numeral:
             value = float(text) if any(numeral.groups()) else int(text)
         elif re.match(_FRACTION, text):
             value = Fraction(text)
@@ -51,7 +52,9 @@ def _name(value: object) -> str:
 def _day(value: object) -> str | date:
     if isinstance(value, bool) or not isinstance(value, str | int | date):
         raise ValueError(f"must be a date, written YYYY-MM-DD, not {value!r:.60}")
-    return value if isinstance(value, date) else str(value)
+    if isinstance(value, date):
+        return value
+    return str(value)
 
 
 def fold(value: object) -> object:
@@ -68,7 +71,9 @@ def _name_or_weights(value: object) -> str | dict[str, numbers.Number]:
 
 
 def _steps(value: object) -> object:
-    return list(value.items()) if isinstance(value, Mapping) else value
+    if isinstance(value, Mapping):
+        return list(value.items())
+    return value
 
 
 Number = Annotated[numbers.Number, PlainValidator(_number), WithJsonSchema(_NUMBER_SCHEMA)]
@@ -97,13 +102,17 @@ def _by_type(types: tuple[str, ...]) -> Discriminator:
         own = next((value for key, value in pairs if fold(key) == "type"), None)
         if not own or not isinstance(own, str):
             return BUILT_IN
-        return PLUGIN if fold(own) not in types or is_loaded("condition", own) else BUILT_IN
+        if fold(own) not in types or is_loaded("condition", own):
+            return PLUGIN
+        return BUILT_IN
 
     return Discriminator(branch)
 
 
 def _rule(given: object) -> object:
-    return {"type": given} if isinstance(given, str) else given
+    if isinstance(given, str):
+        return {"type": given}
+    return given
 
 
 class Entry(BaseModel):
@@ -114,7 +123,8 @@ class Entry(BaseModel):
     def _tidy(cls, given: object) -> object:
         if not isinstance(given, Mapping):
             return given
-        if len(tidy := {fold(key): value for key, value in given.items()}) < len(given):
+        tidy = {fold(key): value for key, value in given.items()}
+        if len(tidy) < len(given):
             raise ValueError("has a key that is repeated in another spelling")
         # A key with nothing after it is as good as absent, so a forgotten limit is never a market order.
         known = cls.model_fields

@@ -71,15 +71,20 @@ def read_orders(sheet: Sheet) -> Book:
 
 class _Row:
     def __init__(self, cells: Mapping[str, Cell], mark: str, order: str) -> None:
-        self.cells, self.mark, self.order = cells, mark, order
+        self.cells = cells
+        self.mark = mark
+        self.order = order
 
     def text(self, field: str) -> str:
         """An id may be `NA` or `none`. Elsewhere those mean an empty cell."""
         text = trim(cell := self.cells.get(field))
-        return "" if is_blank(cell) and not (field == "id" and isinstance(cell, str) and text.isalpha()) else text
+        if is_blank(cell) and not (field == "id" and isinstance(cell, str) and text.isalpha()):
+            return ""
+        return text
 
     def number(self, field: str) -> int | float | None:
-        if is_blank(cell := self.cells.get(field)):
+        cell = self.cells.get(field)
+        if is_blank(cell):
             return None
         if (
             field == "min_fill"
@@ -87,12 +92,14 @@ class _Row:
             and (share := number(trim(cell)[:-1], self.mark)) is not None
         ):
             return share / 100
-        if (value := number(split_strike(cell)[0] if field == "strike" else cell, self.mark)) is None:
+        value = number(split_strike(cell)[0] if field == "strike" else cell, self.mark)
+        if value is None:
             raise InputError(f"the {field} must be a finite number, not {cell!r:.60}")
         return value
 
     def choice(self, field: str, spellings: Mapping[str, _Choice]) -> _Choice | None:
-        if not (text := self.text(field)):
+        text = self.text(field)
+        if not text:
             return None
         if key(text) not in spellings:
             allowed = " or ".join(str(value).lower() for value in dict.fromkeys(spellings.values()))
@@ -100,7 +107,9 @@ class _Row:
         return spellings[key(text)]
 
     def day(self, field: str) -> date | None:
-        return None if is_blank(self.cells.get(field)) else lone_date(self.cells[field], self.order, f"the {field}")
+        if is_blank(self.cells.get(field)):
+            return None
+        return lone_date(self.cells[field], self.order, f"the {field}")
 
 
 def _is_remark(side: Cell, cells: Row) -> bool:
@@ -122,7 +131,8 @@ def _place(book: Book, row: _Row, data: Data, sheet: Sheet) -> None:
     at_market = limit is None or key(limit) in ("market", "mkt")
     if not at_market and is_blank(limit):
         raise InputError("the limit is empty. For a market order, write 'market'")
-    quantity, value = row.number("quantity"), row.number("value")
+    quantity = row.number("quantity")
+    value = row.number("value")
     if quantity is None and value is None and row.cells.keys() & {"quantity", "value"}:
         raise InputError("the quantity is empty")
     whole = [row.choice("all_or_none", _TRUTH), row.choice("conditions", {"allornone": "all_or_none"})]
@@ -149,7 +159,8 @@ def _instrument(book: Book, row: _Row, name: str, sheet: Sheet) -> Instrument:
     # Brokers' exports use `type` for the kind of order.
     kind = None if key(row.text("type")) in ("limit", "lmt", "market", "mkt") else row.choice("type", _TYPES)
     kind = kind or split_strike(row.cells.get("strike"))[1]
-    strike, underlying = row.number("strike"), row.text("underlying")
+    strike = row.number("strike")
+    underlying = row.text("underlying")
     if kind not in CONTRACTS:
         if not (name or underlying):
             raise InputError("the instrument is empty")
@@ -166,7 +177,8 @@ def _instrument(book: Book, row: _Row, name: str, sheet: Sheet) -> Instrument:
     elif not underlying and name:
         if re.search(r"\d", name) and re.match(r"(?i)b?(c|p|f|call|put)\W*\d", name):
             raise InputError(f"{name!r} has no underlying. Add a column for it, or give --underlying")
-        underlying, name = name, ""
+        underlying = name
+        name = ""
     elif not underlying and "underlying" in row.cells:
         raise InputError("the underlying is empty")
     label = name if name and name != underlying else None
@@ -174,7 +186,9 @@ def _instrument(book: Book, row: _Row, name: str, sheet: Sheet) -> Instrument:
 
 
 def _basket(text: str) -> str | dict[str, Number]:
-    return _weights(text) if text.startswith("{") else text
+    if text.startswith("{"):
+        return _weights(text)
+    return text
 
 
 def _weights(text: str) -> dict[str, Number]:

@@ -107,7 +107,9 @@ def parse_book(document: Mapping[str, object], source: str, choices: Choices) ->
 
 
 def _day(cell: str | date | None, order: str, what: str) -> date | None:
-    return None if cell is None else lone_date(cell, order, what)
+    if cell is None:
+        return None
+    return lone_date(cell, order, what)
 
 
 def _named(base: type[_T], entry: NamedEntry) -> _T:
@@ -118,9 +120,11 @@ def _named(base: type[_T], entry: NamedEntry) -> _T:
 def _check_keys(entry: Entry, kind: str) -> None:
     needed, allowed = (keys.split() for keys in _KEYS[kind])
     given = {name for name in entry.model_fields_set if getattr(entry, name) is not None}
-    if absent := [name for name in needed if name not in given]:
+    absent = [name for name in needed if name not in given]
+    if absent:
         raise InputError(f"{absent[0]!r} is missing, which the type {kind} needs")
-    if extra := sorted(given - {*needed, *allowed, "type", "bounds", "previous", "listed", "data"}):
+    extra = sorted(given - {*needed, *allowed, "type", "bounds", "previous", "listed", "data"})
+    if extra:
         raise InputError(f"the type {kind} has no use for {extra[0]!r}")
 
 
@@ -158,7 +162,8 @@ def _instrument(name: str, entry: AnyInstrument, made: Mapping[str, Instrument],
     if isinstance(entry, NamedEntry):
         return _named(Instrument, entry).named(name)
     _check_keys(entry, entry.type)
-    underlying, expiry = name if entry.underlying is None else entry.underlying, _day(entry.expiry, order, "expiry")
+    underlying = name if entry.underlying is None else entry.underlying
+    expiry = _day(entry.expiry, order, "expiry")
     if entry.type in CONTRACTS:
         return CONTRACTS[entry.type](underlying, entry.strike or 0, expiry, name=name)
     if entry.type == "cash":
@@ -203,9 +208,11 @@ def _place(book: Book, entry: OrderEntry) -> None:
         "data": entry.data,
     }
     if entry.ladder is not None:
-        if clash := sorted(entry.model_fields_set & {"limit", "quantity", "value"}):
+        clash = sorted(entry.model_fields_set & {"limit", "quantity", "value"})
+        if clash:
             raise InputError(f"a ladder has its own limits and quantities, so leave out {clash[0]!r}")
-        if len(steps := dict(entry.ladder)) < len(entry.ladder):
+        steps = dict(entry.ladder)
+        if len(steps) < len(entry.ladder):
             raise InputError("a limit is repeated in the ladder")
         book.ladder(entry.side, what, steps, id=entry.id, **details)
     elif "limit" not in entry.model_fields_set:

@@ -97,12 +97,16 @@ def _present(**values: Json) -> dict[str, Json]:
 def _number(value: Number) -> int | float | str:
     """A fraction that no float equals is written as text, like "1/3"."""
     value = finite(value, "a number in the book")
-    return str(value) if plain(value) != value else plain(value)
+    if plain(value) != value:
+        return str(value)
+    return plain(value)
 
 
 def _weight(value: Number) -> int | float | str:
     """Weights are made exact when they are read, so 0.1 will do for one tenth."""
-    return plain(value) if exact(plain(value)) == value else str(value)
+    if exact(plain(value)) == value:
+        return plain(value)
+    return str(value)
 
 
 def _weights(legs: Legs) -> dict[str, Json]:
@@ -119,7 +123,8 @@ def _instruments(book: Book) -> Iterator[tuple[str, dict[str, Json]]]:
                 queue.append((leg.label, leg))
             elif named[leg.label] != leg:
                 raise InputError(f"the name {leg.label!r} is given to both {named[leg.label]!r} and {leg!r}")
-        if listing := book.listings.get(name):
+        listing = book.listings.get(name)
+        if listing:
             bounds = None if listing.low is None and listing.high is None else [listing.low, listing.high]
             own = _present(bounds=bounds, previous=listing.previous, data=thawed(listing.data) or None)
             yield name, _instrument(instrument) | own
@@ -154,7 +159,8 @@ def _instrument(instrument: Instrument) -> dict[str, Json]:
         entry = entry_of("instrument", instrument)
     except InputError as error:
         raise InputError(f"{error}. Package(instrument.elements()) has the same payoff, and can be saved") from None
-    if taken := [key for key in entry if fold(key) in ListingEntry.model_fields]:
+    taken = [key for key in entry if fold(key) in ListingEntry.model_fields]
+    if taken:
         raise InputError(f"a book file cannot hold {instrument.label}: any instrument has the key {taken[0]!r}")
     return entry
 
@@ -162,11 +168,15 @@ def _instrument(instrument: Instrument) -> dict[str, Json]:
 def _rule(rule: Named) -> Json:
     entry = entry_of("rule", rule)
     entry |= {} if rule.name == entry["type"] else {"name": rule.name}
-    return entry if len(entry) > 1 else entry["type"]
+    if len(entry) > 1:
+        return entry
+    return entry["type"]
 
 
 def _single(legs: Legs) -> str | None:
-    return legs[0][0].label if len(legs) == 1 and legs[0][1] == 1 else None
+    if len(legs) == 1 and legs[0][1] == 1:
+        return legs[0][0].label
+    return None
 
 
 def _order(order: Order) -> dict[str, Json]:
@@ -215,6 +225,7 @@ def _condition(condition: Condition) -> dict[str, Json]:
         return entry | {"account": condition.account, "amount": _number(condition.amount)}
     if type(condition) is PositionLimit:
         held = {name: _number(units) for name, units in condition.held.items()} or None
-        limit, name = _number(condition.limit), None if condition.instrument is None else str(condition.instrument)
+        limit = _number(condition.limit)
+        name = None if condition.instrument is None else str(condition.instrument)
         return entry | _present(account=condition.account, limit=limit, instrument=name, held=held)
     return entry_of("condition", condition)

@@ -58,7 +58,9 @@ VOCABULARY = {
 }
 FIELDS = tuple(VOCABULARY)
 _RANKS = ranks({field: f"{names} {FOREIGN.get(field, '')}" for field, names in VOCABULARY.items()})
-_NAMED, _VENDORS, _GUESSED = -200, -100, 1000
+_NAMED = -200
+_VENDORS = -100
+_GUESSED = 1000
 """Ranks of columns that the user names, that a vendor has its own word for, and that only a place or a path tells."""
 _CONTENT: Mapping[str, Callable[[Cell], object]] = {
     "symbol": parse_symbol,
@@ -95,13 +97,15 @@ def headings(cell: Cell) -> tuple[Heading, ...]:
         return tuple(Heading(field, rank) for field, rank in _RANKS[name].items())
     if name in ("calls", "puts", "call", "put"):
         return (Heading("symbol", 0, KINDS[name]),)
-    if path := re.fullmatch(r"(\S+)\.([A-Za-z]\w*)", trim(cell)):
+    path = re.fullmatch(r"(\S+)\.([A-Za-z]\w*)", trim(cell))
+    if path:
         if path[2] == "raw":
             return headings(path[1])
         inner = (h._replace(rank=h.rank + _GUESSED) for h in headings(path[2]) if _belongs(h.field, key(path[1])))
         if not KINDS.keys() & set(words(cell)):
             return tuple(inner)
-    if timed := re.fullmatch(r"(.+?)(\d{4}|eod)", name):
+    timed = re.fullmatch(r"(.+?)(\d{4}|eod)", name)
+    if timed:
         return tuple(h._replace(snapshot=timed[2]) for h in headings(timed[1]) if h.field in _QUOTED)
     for side, kind in KINDS.items():
         for rest in (name.removeprefix(side), name.removesuffix(side)):
@@ -141,7 +145,9 @@ def missing(fields: set[str]) -> list[str]:
 
 def _unsided(field: str) -> tuple[str, str | None]:
     kind, _, rest = field.partition("_")
-    return (rest, kind) if kind in ("call", "put") else (field, None)
+    if kind in ("call", "put"):
+        return (rest, kind)
+    return (field, None)
 
 
 def layouts(sheet: Sheet) -> dict[str | None, Layout]:
@@ -161,7 +167,8 @@ def layouts(sheet: Sheet) -> dict[str | None, Layout]:
     for position, kind in enumerate(kinds or [None]):
         layout = found[kind] = {}
         for field in FIELDS:
-            if columns := best.get((field, kind)) or best.get((field, None)):
+            columns = best.get((field, kind)) or best.get((field, None))
+            if columns:
                 shared = not (paired and len(columns) == 2)
                 if kind and shared and field == "type" and (field, kind) not in best:
                     continue
@@ -197,7 +204,8 @@ def _candidates(sheet: Sheet) -> Iterator[tuple[int, Heading]]:
 
 def _inferred(sheet: Sheet, known: list[tuple[int, Heading]]) -> Iterator[tuple[int, Heading]]:
     """The columns that their cells or their place make plain, whatever their headers say."""
-    fields, taken = {heading.field for _, heading in known}, {column for column, _ in known}
+    fields = {heading.field for _, heading in known}
+    taken = {column for column, _ in known}
     free = [n for n in range(len(sheet.header)) if n not in taken]
     prices = sorted({n: heading for n, heading in known if heading.field in ("bid", "ask")}.items())
     sizes = [n for n in free if key(sheet.header[n]) in _SIZES]
@@ -228,7 +236,8 @@ def unused(sheet: Sheet, found: Mapping[str | None, Layout]) -> Iterator[str]:
             continue
         if what != "a size":
             alike += [n for n in range(len(sheet.header)) if n not in taken and all(map(_is_day, sheet.sample(n)))]
-        if names := [f"{sheet.header[n] or n + 1!r:.50}" for n in alike if sheet.sample(n)]:
+        names = [f"{sheet.header[n] or n + 1!r:.50}" for n in alike if sheet.sample(n)]
+        if names:
             flags = " and ".join(f"--column {field}=HEADER" for field in fields)
             yield f"Not used, though it looks like {what}: {', '.join(names[:6])}. To use it, give {flags}."
 
@@ -259,7 +268,9 @@ def _snapshot(sheet: Sheet, offered: list[str]) -> str | None:
         return key(chosen)
     if len(offered) > 1:
         sheet.notes.append(f"The quotes are the {offered[0]} snapshot. --snapshot {offered[1]} reads the other.")
-    return offered[0] if offered else None
+    if offered:
+        return offered[0]
+    return None
 
 
 def _puts_come_first(sheet: Sheet, best: Mapping[tuple[str, str | None], list[int]]) -> bool:

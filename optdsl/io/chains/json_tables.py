@@ -20,12 +20,15 @@ def find_table(document: object, source: str, mapped: Mapping[str, str]) -> Grid
     if isinstance(document, Mapping):
         if isinstance(document.get("columns"), list) and isinstance(document.get("data"), list):
             return from_records([document["columns"], *document["data"]], source)
-        if (rows := _by_columns(document)) is not None:
+        rows = _by_columns(document)
+        if rows is not None:
             return from_records(rows, source)
     root = document["records"] if isinstance(document, Mapping) and {"records", "filtered"} <= {*document} else document
     options = _options(root, {}, mapped, source, 0)
     if not options or (isinstance(document, list) and _is_flat(document, options)):
-        return from_records(document, source) if isinstance(document, list) else None
+        if isinstance(document, list):
+            return from_records(document, source)
+        return None
     return from_records(options, source)
 
 
@@ -57,7 +60,9 @@ def _options(
         raise InputError(f"{source}: it nests deeper than the limit of {limits.MAX_NESTING} levels")
     if isinstance(node, list):
         inside = [_options(child, above, mapped, source, depth + 1) for child in node]
-        return [row for child, rows in zip(node, inside) for row in rows or _stray(child)] if any(inside) else []
+        if any(inside):
+            return [row for child, rows in zip(node, inside) for row in rows or _stray(child)]
+        return []
     if not isinstance(node, Mapping):
         return []
     nested = {str(name): child for name, child in node.items() if isinstance(child, Mapping | list)}
@@ -78,9 +83,12 @@ def _options(
             return found
     flat = dict(_flat(node))
     row = {**above, **flat}
-    stated, fields = fields_in(list(flat), mapped), fields_in(list(row), mapped)
+    stated = fields_in(list(flat), mapped)
+    fields = fields_in(list(row), mapped)
     symbols = (parse_symbol(value) for value in row.values() if isinstance(value, str))
-    return [row] if stated & {"bid", "ask", "strike"} and ("strike" in fields or any(symbols)) else found
+    if stated & {"bid", "ask", "strike"} and ("strike" in fields or any(symbols)):
+        return [row]
+    return found
 
 
 def _flat(node: Mapping[object, object], path: str = "") -> Iterator[tuple[str, object]]:
@@ -94,14 +102,19 @@ def _flat(node: Mapping[object, object], path: str = "") -> Iterator[tuple[str, 
 
 def _stray(node: object) -> list[dict[str, object]]:
     """What stands among options and is none becomes a row too, so that it is counted as skipped."""
-    return [{"not_an_option": "yes"}] if node and not (isinstance(node, Mapping) and [] in node.values()) else []
+    if node and not (isinstance(node, Mapping) and [] in node.values()):
+        return [{"not_an_option": "yes"}]
+    return []
 
 
 def _told_by(name: str) -> dict[str, str]:
     """What a key such as `puts`, `CE`, `2020-01-29:0` or a symbol says of the options under it."""
-    if kind := _SIDES.get(key(name)):
+    kind = _SIDES.get(key(name))
+    if kind:
         return {"option_type": name if key(name) in KINDS and name.isalpha() else kind}
     if parse_symbol(name):
         return {"option_symbol": name}
     day = re.sub(r":-?\d+$", "", name)
-    return {"expiry": day} if re.fullmatch(r"\d{4}-\d\d-\d\d", day) and readings(day) else {}
+    if re.fullmatch(r"\d{4}-\d\d-\d\d", day) and readings(day):
+        return {"expiry": day}
+    return {}

@@ -39,7 +39,8 @@ def read_chain(grid: Grid, at: int, choices: Choices, file: str | None) -> Marke
             f"{sheet.source}: the option chain holds no options{f'. Skipped: {reasons}' if reasons else ''}"
         )
     chosen = _select(sheet, _on_the_day(sheet, _grouped(_without_old_roots(sheet, found))))
-    current, replaced = {}, {}
+    current = {}
+    replaced = {}
     for market, rows in chosen.items():
         before = sheet.skipped.copy()
         current[market] = _current(sheet, rows)
@@ -105,7 +106,8 @@ def _without_old_roots(sheet: Sheet, found: list[Quote]) -> list[Quote]:
         return (quote.market[2] or quote.market[1] or date.max) < _NEW_SYMBOLS
 
     old = list(filter(is_old, found))
-    roots, tickers = {quote.market[0] for quote in old}, {quote.ticker for quote in old}
+    roots = {quote.market[0] for quote in old}
+    tickers = {quote.ticker for quote in old}
     if len(roots) < 2 or roots == tickers:
         return found
     why = "Before February 2010 a root marked only a range of strikes"
@@ -118,18 +120,21 @@ def _without_old_roots(sheet: Sheet, found: list[Quote]) -> list[Quote]:
 
 def _on_the_day(sheet: Sheet, markets: dict[Market, list[Quote]]) -> dict[Market, list[Quote]]:
     """Apply --quote-date, which supplies the day where the file has none."""
-    if (day := sheet.choices.quote_date) is None:
+    day = sheet.choices.quote_date
+    if day is None:
         return markets
     if all(market.quote_date is None for market in markets):
         return {market._replace(quote_date=day): rows for market, rows in markets.items()}
-    if not (kept := {market for market in markets if market.quote_date == day}):
+    kept = {market for market in markets if market.quote_date == day}
+    if not kept:
         raise InputError(f"{sheet.source}: no quotes are of {day}; it has {_some(m.quote_date for m in markets)}")
     return _keep(sheet, markets, kept, "quotes of another day")
 
 
 def _select(sheet: Sheet, markets: dict[Market, list[Quote]]) -> dict[Market, list[Quote]]:
     """Apply the filters. Where the file has no underlying or no expiry, the filter supplies it."""
-    underlyings, expiries = sheet.choices.underlyings, sheet.choices.expiries
+    underlyings = sheet.choices.underlyings
+    expiries = sheet.choices.expiries
     if len(underlyings) == 1 and all(market.root is None for market in markets):
         markets = {market._replace(root=underlyings[0]): rows for market, rows in markets.items()}
     elif underlyings:
@@ -156,7 +161,8 @@ def _select(sheet: Sheet, markets: dict[Market, list[Quote]]) -> dict[Market, li
 def _keep(
     sheet: Sheet, markets: dict[Market, list[Quote]], kept: set[Market], reason: str
 ) -> dict[Market, list[Quote]]:
-    if left_out := sum(len(rows) for market, rows in markets.items() if market not in kept):
+    left_out = sum(len(rows) for market, rows in markets.items() if market not in kept)
+    if left_out:
         sheet.skipped[reason] += left_out
     return {market: rows for market, rows in markets.items() if market in kept}
 
@@ -183,7 +189,8 @@ def _current(sheet: Sheet, rows: list[Quote]) -> list[Quote]:
         return rows
     kept: list[Quote] = []
     for listed in _by_option(rows).values():
-        latest, distinct = max(quote.time for quote in listed), dict[object, Quote]()
+        latest = max(quote.time for quote in listed)
+        distinct = dict[object, Quote]()
         venues = [quote.symbol and quote.symbol.venue for quote in listed]
         composite = not all(venues)
         for quote, venue in zip(listed, venues):

@@ -57,14 +57,18 @@ class _Half:
     """The columns of one option in each row."""
 
     def __init__(self, sheet: Sheet, kind: str | None, layout: Layout) -> None:
-        self.sheet, self.kind, self.layout = sheet, kind, layout
+        self.sheet = sheet
+        self.kind = kind
+        self.layout = layout
         self.cells: dict[str, Sequence[Cell]] = {field: sheet.columns[n] for field, n in layout.items()}
         self.symbols: list[Symbol | None] = self.column("symbol", parse_symbol, None)
         strikes = self.column("strike", split_strike, (None, None))
-        self.cells["strike"], self.suffixes = [s for s, _ in strikes], [suffix for _, suffix in strikes]
+        self.cells["strike"] = [s for s, _ in strikes]
+        self.suffixes = [suffix for _, suffix in strikes]
         if "sizes" in layout and "bid_size" not in layout:
             pairs = self.column("sizes", lambda cell: [*re.split(r"[xX*]", trim(cell)), ""], ("", ""))
-            self.cells["bid_size"], self.cells["ask_size"] = [p[0] for p in pairs], [p[1] for p in pairs]
+            self.cells["bid_size"] = [p[0] for p in pairs]
+            self.cells["ask_size"] = [p[1] for p in pairs]
 
     def column(self, field: str, parse: Callable[[Cell], _Parsed], absent: _Absent) -> list[_Parsed | _Absent]:
         """A column parsed, each different cell once."""
@@ -105,7 +109,9 @@ def _read(half: _Half, mark: str, order: str) -> Iterator[Quote]:
     def amount(cell: Cell) -> Amount | _Unreadable:
         value = number(cell, mark)
         if value is None or abs(value) > 1e300:
-            return None if is_blank(cell) else _Unreadable(trim(cell))
+            if is_blank(cell):
+                return None
+            return _Unreadable(trim(cell))
         return value
 
     def day(cell: Cell) -> date | _Unreadable | None:
@@ -136,7 +142,8 @@ def _read(half: _Half, mark: str, order: str) -> Iterator[Quote]:
     )
     for line, symbol, kind, strike, prices, spot, (expiry, instant), quoted, time, series, style, root, ticker in rows:
         if symbol:
-            root, style = root or symbol.root, style or symbol.exchange.style
+            root = root or symbol.root
+            style = style or symbol.exchange.style
             strike = symbol.strike if strike is None else strike
             expiry = symbol.expiry if instant or expiry.__class__ is not date else expiry
         root = root or ticker or named_root
@@ -162,7 +169,9 @@ def _read(half: _Half, mark: str, order: str) -> Iterator[Quote]:
 def _name(cell: Cell) -> str | None:
     text = plain_text(cell).upper().rstrip(".")
     # NA and NAN are tickers too.
-    return text if text in ("NA", "NAN") or not is_blank(text) else None
+    if text in ("NA", "NAN") or not is_blank(text):
+        return text
+    return None
 
 
 def _kinds(half: _Half) -> list[str | None]:
@@ -191,7 +200,8 @@ def _quote_dates(half: _Half, order: str, named: date | None) -> Sequence[date |
         return local_day(cell, order, exchange.hours) or (None if is_blank(cell) else _Unreadable(trim(cell)))
 
     # Each option has its own last update, but the file is one snapshot.
-    if stamps := [stamp for stamp in half.cells.get("updated", ()) if readings(stamp)]:
+    stamps = [stamp for stamp in half.cells.get("updated", ()) if readings(stamp)]
+    if stamps:
         named = local_day(max(stamps, key=moment), order, exchange.hours)
     days = half.column("date", day, named)
     if any(readings(cell).get(order, own) != own for cell, own in set(zip(half.cells.get("date", ()), days))):
@@ -201,10 +211,12 @@ def _quote_dates(half: _Half, order: str, named: date | None) -> Sequence[date |
 
 def _labels(half: _Half) -> tuple[str | None, date | None, date | None]:
     """The underlying, expiry and quote date that some vendors put only in a title or in the download's name."""
-    sheet, found = half.sheet, dict[str, str]()
+    sheet = half.sheet
+    found = dict[str, str]()
     for text in (sheet.grid.name, *(" ".join(map(trim, row)) for row in sheet.titles)):
         for vendor in VENDORS:
-            if parts := re.search(vendor.label, text):
+            parts = re.search(vendor.label, text)
+            if parts:
                 # In a title, a bare date may be anything.
                 found = {f: v for f, v in parts.groupdict().items() if f != "expiry" or text == sheet.grid.name} | found
     root = None if half.layout.keys() & {"root", "underlying"} else _name(found.get("root"))

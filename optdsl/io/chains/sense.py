@@ -42,18 +42,22 @@ class Survey:
     def __init__(self, quotes: Sequence[Quote]) -> None:
         self.sides: dict[str, dict[float, tuple[float, float]]] = {"call": {}, "put": {}}
         """The best bid and ask at each strike."""
-        crossed, repeated = [], set()
+        crossed = []
+        repeated = set()
         for quote in quotes:
-            bid, ask = quote.prices[0] or 0, quote.prices[1] or 0
+            bid = quote.prices[0] or 0
+            ask = quote.prices[1] or 0
             if ask <= 0:
                 ask = _NONE
             elif bid > 0:
                 crossed.append(bid > ask)
             side = self.sides[quote.kind]
-            if earlier := side.get(quote.strike):
+            earlier = side.get(quote.strike)
+            if earlier:
                 if bid > earlier[1] or earlier[0] > ask:
                     repeated.add((quote.kind, quote.strike))
-                bid, ask = max(bid, earlier[0]), min(ask, earlier[1])
+                bid = max(bid, earlier[0])
+                ask = min(ask, earlier[1])
             side[quote.strike] = bid, ask
         self.tests: dict[Law, list[bool]] = defaultdict(list)
         self.tests[_CROSSED] = crossed
@@ -73,7 +77,8 @@ class Survey:
 
     def boxes(self) -> Iterator[tuple[float, float]]:
         """The bid and ask of wide boxes, for each unit of their width."""
-        calls, puts = self.sides["call"], self.sides["put"]
+        calls = self.sides["call"]
+        puts = self.sides["put"]
         forwards = [
             (strike, calls[strike][0] - puts[strike][1], calls[strike][1] - puts[strike][0])
             for strike in sorted(calls.keys() & puts.keys())
@@ -85,9 +90,11 @@ class Survey:
     def fault(self) -> str | None:
         """What is wrong, and its likely cause."""
         for law, tests in self.tests.items():
-            if (breaches := sum(tests)) >= law.fewest and breaches > law.share * len(tests):
+            breaches = sum(tests)
+            if breaches >= law.fewest and breaches > law.share * len(tests):
                 return f"{breaches} of {len(tests)} {law.breach}. {law.cause}"
-        if (cost := box_cost(list(self.boxes()))) not in (None, 1):
+        cost = box_cost(list(self.boxes()))
+        if cost not in (None, 1):
             return f"a box costs {cost:.2g} times its width. {_UNITS if cost > 0 else _SHIFTED}"
         return None
 
@@ -106,8 +113,12 @@ def box_cost(boxes: Sequence[tuple[float, float]]) -> float | None:
     bid, ask = map(median, zip(*boxes))
     cost = (bid + ask) / 2
     if len(boxes) >= 5:
-        return cost if ask < 0.4 or bid > 1.5 else 1
+        if ask < 0.4 or bid > 1.5:
+            return cost
+        return 1
     # A few boxes may be mispriced on purpose, even for nothing.
     if cost <= 0:
         return None
-    return cost if ask < 0.05 or bid > 20 else 1
+    if ask < 0.05 or bid > 20:
+        return cost
+    return 1

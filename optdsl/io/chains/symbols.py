@@ -25,7 +25,9 @@ class Exchange(NamedTuple):
     style: str | None = None
 
 
-US, INDIA, CRYPTO = Exchange("New York", -5), Exchange("India", 5.5), Exchange("UTC", 0, "european")
+US = Exchange("New York", -5)
+INDIA = Exchange("India", 5.5)
+CRYPTO = Exchange("UTC", 0, "european")
 
 
 class Symbol(NamedTuple):
@@ -66,18 +68,24 @@ def parse_symbol(cell: Cell) -> Symbol | None:
     """The root, expiry, type and strike that a symbol spells, if it is one."""
     if not isinstance(cell, str) or not 9 <= len(cell) <= 100:
         return None
-    if occ := _OCC.fullmatch(cell) or _OCC.fullmatch(text := trim(cell).upper()):
+    occ = _OCC.fullmatch(cell) or _OCC.fullmatch(text := trim(cell).upper())
+    if occ:
         root, digits, letter, strike = occ.groups()
         expiry = _expiry(digits, "ymd")
-        return Symbol(root, expiry, "call" if letter == "C" else "put", int(strike) / 1000) if expiry else None
+        if expiry:
+            return Symbol(root, expiry, "call" if letter == "C" else "put", int(strike) / 1000)
+        return None
     for pattern, order, exchange in _OTHERS:
-        if (parts := pattern.fullmatch(text)) and (expiry := _expiry(parts["day"], order)):
+        parts = pattern.fullmatch(text)
+        if parts and (expiry := _expiry(parts["day"], order)):
             strike = float(parts["strike"].replace("D", "."))
             return Symbol(parts["root"], expiry, KINDS[parts["kind"].lower()], strike, exchange=exchange)
-    if old := _CBOE.fullmatch(text):
+    old = _CBOE.fullmatch(text)
+    if old:
         # The letter gives the month: A to L for calls, M to X for puts.
         is_put, month = divmod(ord(old[4]) - ord("A"), 12)
-        if expiry := _expiry(f"{old[2]}{month + 1:02}{old[3]}", "ymd"):
+        expiry = _expiry(f"{old[2]}{month + 1:02}{old[3]}", "ymd")
+        if expiry:
             return Symbol(old[1], expiry, "put" if is_put else "call", float(old[5]), old[6])
     return None
 
@@ -92,5 +100,7 @@ def _expiry(text: str, order: str) -> date | None:
 def split_strike(cell: Cell) -> tuple[Cell, str | None]:
     """A strike like `19.50C` as its number and its type."""
     if isinstance(cell, str) and (parts := re.fullmatch(r"(.*\d) ?([A-Za-z]{1,4})", trim(cell))):
-        return (parts[1], KINDS[parts[2].lower()]) if parts[2].lower() in KINDS else (cell, None)
+        if parts[2].lower() in KINDS:
+            return (parts[1], KINDS[parts[2].lower()])
+        return (cell, None)
     return cell, None

@@ -15,7 +15,8 @@ Chain = Mapping[Market, list[Quote]]
 
 def in_one_money(sheet: Sheet, markets: Chain) -> Chain:
     vendor = vendor_of(tuple(sheet.header))
-    if (scale := sheet.choices.strike_scale or _strike_scale(sheet, vendor, markets)) != 1:
+    scale = sheet.choices.strike_scale or _strike_scale(sheet, vendor, markets)
+    if scale != 1:
         sheet.notes.append(f"The strikes are divided by {scale:g}. --strike-scale 1 reads them as written.")
         markets = {market: [q._replace(strike=q.strike / scale) for q in rows] for market, rows in markets.items()}
     roots: dict[str | None, dict[Market, list[Quote]]] = {}
@@ -41,7 +42,8 @@ def _strike_scale(sheet: Sheet, vendor: Vendor, markets: Chain) -> int:
     if not any(q.strike % 1 or 0 < q.strike < 250 for q in quotes):
         if all(q.symbol and round(q.symbol.strike * 1000) == q.strike for q in quotes):
             return 1000
-        if (ratios := [q.strike / q.spot for q in quotes if q.spot]) and 300 < median(ratios) < 3000:
+        ratios = [q.strike / q.spot for q in quotes if q.spot]
+        if ratios and 300 < median(ratios) < 3000:
             return 1000
         if vendor.thousandths:
             # No put is worth more than its strike.
@@ -61,7 +63,8 @@ def _in_coin(vendor: Vendor, markets: Chain) -> bool:
     if 10 * sum(bid > 1 for bid in bids if bid) > len(bids):
         return False
     strike = median(q.strike for q in quotes)
-    if (cost := _cost(markets)) == 1:
+    cost = _cost(markets)
+    if cost == 1:
         return False
     # In coin a box costs its width over the coin's price, and that is near the strikes.
     if cost and 0.2 < cost * strike < 5:
@@ -69,7 +72,8 @@ def _in_coin(vendor: Vendor, markets: Chain) -> bool:
     # Without boxes, the options deep in the money tell: in cash they cost what exercise would pay.
     asks = ((q.prices[1], q.spot, q.strike, q.kind) for q in quotes)
     payoffs = ((ask, spot, spot - k if kind == "call" else k - spot) for ask, spot, k, kind in asks if ask and spot)
-    if deep := [ask < payoff / 10 and ask * spot > payoff / 2 for ask, spot, payoff in payoffs if payoff > spot / 20]:
+    deep = [ask < payoff / 10 and ask * spot > payoff / 2 for ask, spot, payoff in payoffs if payoff > spot / 20]
+    if deep:
         return 2 * sum(deep) > len(deep)
     first = quotes[0]
     premiums = [(price, q) for q in quotes if (price := q.prices[1] or q.prices[0])]
@@ -78,7 +82,9 @@ def _in_coin(vendor: Vendor, markets: Chain) -> bool:
         return False
     if any(price > max(1, 2 * q.strike / (q.spot or strike / 10 or 1)) for price, q in premiums):
         return False
-    return strike > 20 if vendor.coin is None else vendor.coin
+    if vendor.coin is None:
+        return strike > 20
+    return vendor.coin
 
 
 def _in_cash(sheet: Sheet, vendor: Vendor, markets: Chain) -> Chain:
@@ -105,7 +111,8 @@ def _in_cash(sheet: Sheet, vendor: Vendor, markets: Chain) -> Chain:
     converted: dict[Market, list[Quote]] = {}
     for market, rows in markets.items():
         for quote in rows:
-            if spot := given or quote.spot:
+            spot = given or quote.spot
+            if spot:
                 bid, ask, bid_size, ask_size = quote.prices
                 prices = (bid and bid * spot, ask and ask * spot, bid_size, ask_size)
                 converted.setdefault(market, []).append(quote._replace(prices=prices))

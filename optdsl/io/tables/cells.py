@@ -35,10 +35,14 @@ def trim(cell: Cell) -> str:
     """A cell as text, without padding or the marks that keep a spreadsheet from converting it."""
     if isinstance(cell, str):
         text = cell.strip(_UNSEEN)
-        return text[2:-1] if text.startswith('="') and text.endswith('"') else text
+        if text.startswith('="') and text.endswith('"'):
+            return text[2:-1]
+        return text
     if isinstance(cell, float) and cell.is_integer():
         return str(int(cell))
-    return "" if cell is None else str(cell)
+    if cell is None:
+        return ""
+    return str(cell)
 
 
 def plain_text(cell: Cell) -> str:
@@ -53,9 +57,13 @@ def is_blank(cell: Cell) -> bool:
 def number(cell: Cell, mark: str = ".") -> int | float | None:
     """The finite number in a cell that has this decimal mark, if there is one."""
     if not isinstance(cell, str):
-        return cell if isinstance(cell, int) or (isinstance(cell, float) and math.isfinite(cell)) else None
+        if isinstance(cell, int) or (isinstance(cell, float) and math.isfinite(cell)):
+            return cell
+        return None
     if mark == "." and (plain := _PLAIN.fullmatch(cell)):
-        return float(cell) if plain[1] else int(cell)
+        if plain[1]:
+            return float(cell)
+        return int(cell)
     text = trim(cell).translate(_SIGNS).removeprefix("'")
     if text.startswith("(") and text.endswith(")"):
         text = "-" + text[1:-1]
@@ -67,7 +75,9 @@ def number(cell: Cell, mark: str = ".") -> int | float | None:
         value = int(digits) if digits.lstrip("+-").isdigit() else float(digits)
     except ValueError:
         return None
-    return value if math.isfinite(value) else None
+    if math.isfinite(value):
+        return value
+    return None
 
 
 def is_number(cell: Cell) -> bool:
@@ -101,7 +111,8 @@ def _evidence(cells: Iterable[Cell]) -> tuple[dict[str, str], list[str]]:
     doubtful = []
     for cell in cells:
         if isinstance(cell, str) and ("," in cell or ("." in cell and "." not in proof)):
-            point, comma = number(cell), number(cell, ",")
+            point = number(cell)
+            comma = number(cell, ",")
             if (point is None) != (comma is None):
                 proof.setdefault("." if comma is None else ",", cell)
             elif point != comma:

@@ -59,29 +59,39 @@ class Choices:
 def positive(given: float | None, flag: str) -> float | None:
     if given is not None and not (isinstance(given, Real) and 0 < float(given) < math.inf):
         raise InputError(f"{flag} is a number above 0, not {given!r}")
-    return None if given is None else float(given)
+    if given is None:
+        return None
+    return float(given)
 
 
 def decimal_mark(given: str | None) -> str | None:
     if given is not None and str(given).lower() not in _DECIMALS:
         raise InputError(f"--decimal is 'point' or 'comma' ('.' or ','), not {given!r}")
-    return None if given is None else _DECIMALS[given.lower()]
+    if given is None:
+        return None
+    return _DECIMALS[given.lower()]
 
 
 def order_of_dates(given: str | None) -> str | None:
     if given is not None and str(given).lower() not in _DATE_ORDERS:
         raise InputError(f"--date-order is dmy, mdy or ymd, not {given!r}")
-    return None if given is None else _DATE_ORDERS[given.lower()]
+    if given is None:
+        return None
+    return _DATE_ORDERS[given.lower()]
 
 
 def mechanism_name(given: str | None) -> str | None:
     """A built-in mechanism's name in its usual spelling, and any other as it is."""
     usual = plain_text(given).lower().rstrip(".")
-    return usual if usual in ("options", "auction", "batch", "welfare") else given
+    if usual in ("options", "auction", "batch", "welfare"):
+        return usual
+    return given
 
 
 def several(given: object) -> list[object]:
     """A filter that was given as nothing, one value or many."""
     if given is None:
         return []
-    return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    if isinstance(given, Iterable) and not isinstance(given, str):
+        return list(given)
+    return [given]

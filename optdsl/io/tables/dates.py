@@ -49,13 +49,15 @@ def readings(cell: Cell) -> Mapping[str, date]:
     text = trim(cell).removeprefix("'")
     if len(text) > 80:
         return {}
-    if serial := re.fullmatch(r"(\d+)(?:[.,]\d+|T\d+Z?)?", text):
+    serial = re.fullmatch(r"(\d+)(?:[.,]\d+|T\d+Z?)?", text)
+    if serial:
         return _from_digits(serial[1])
     text = _FILLER.sub(" ", _TIME.sub("", text).lower())
     parts = re.findall(r"\d+|[^\W\d_]+", text)
     if len(parts) != 3:
         return {}
-    if len(numbers := [part for part in parts if part.isdecimal()]) == 2:
+    numbers = [part for part in parts if part.isdecimal()]
+    if len(numbers) == 2:
         month = MONTHS.get(next(part for part in parts if not part.isdecimal()), 0)
         year, day = numbers if len(numbers[0]) == 4 else numbers[::-1]
         return _always(_date(year, month, day))
@@ -72,11 +74,14 @@ def find_order(cells: Iterable[Cell], locate: Locate, known: Iterable[tuple[Cell
     """The one order that fits every date. `known` pairs cells with dates that the file also gives another way."""
     spelt = {cell: found for cell in cells if (found := readings(cell))}
     pairs = [(spelt[cell], day) for cell, day in set(known) if cell in spelt]
-    if len(fits := [order for order in ORDERS if all(found.get(order) == day for found, day in pairs)]) == 1:
+    fits = [order for order in ORDERS if all(found.get(order) == day for found, day in pairs)]
+    if len(fits) == 1:
         return fits[0]
-    orders, narrowed = list(ORDERS), None
+    orders = list(ORDERS)
+    narrowed = None
     for cell, found in spelt.items():
-        if not (left := [order for order in orders if order in found]):
+        left = [order for order in orders if order in found]
+        if not left:
             raise InputError(
                 f"{locate(cell)}: the dates {narrowed!r} and {cell!r} put day and month in different orders"
             )
@@ -94,7 +99,8 @@ def find_order(cells: Iterable[Cell], locate: Locate, known: Iterable[tuple[Cell
 
 def lone_date(cell: Cell, order: str | None, what: str) -> date:
     """A date that has no column around it."""
-    if day := readings(cell).get(order or find_order([cell], lambda _: what)):
+    day = readings(cell).get(order or find_order([cell], lambda _: what))
+    if day:
         return day
     raise InputError(f"{what}: {cell!r} is not a date; write it as YYYY-MM-DD")
 
@@ -115,7 +121,8 @@ def local_day(cell: Cell, order: str, hours: float) -> date | None:
 
 def _unix_time(cell: Cell, order: str = "mdy") -> float | None:
     text = trim(cell)
-    if epoch := re.fullmatch(r"(\d{10})((?:\d{3}){0,3})(?:\.(\d+))?", text):
+    epoch = re.fullmatch(r"(\d{10})((?:\d{3}){0,3})(?:\.(\d+))?", text)
+    if epoch:
         return float(f"{epoch[1]}.{epoch[2]}{epoch[3] or 0}")
     if _IN_UTC.search(text) and (days := readings(cell)):
         return (days.get(order, min(days.values())) - date(1970, 1, 1)).days * _DAY + _clock(text)
@@ -123,8 +130,11 @@ def _unix_time(cell: Cell, order: str = "mdy") -> float | None:
 
 
 def _clock(text: str) -> float:
-    if not (clock := _TIME.search(f" {text}")):
-        return float(text) if re.fullmatch(r"\d+(\.\d+)?", text) else 0.0
+    clock = _TIME.search(f" {text}")
+    if not clock:
+        if re.fullmatch(r"\d+(\.\d+)?", text):
+            return float(text)
+        return 0.0
     hour = int(clock[1]) % 12 + 12 * (clock[4].lower() == "pm") if clock[4] else int(clock[1])
     return 3600 * hour + 60 * int(clock[2]) + float(clock[3] or 0)
 
@@ -153,10 +163,14 @@ def _date(year: str, month: str | int, day: str) -> date | None:
         return None
     century = 0 if len(year) == 4 else 2000 if int(year) < 70 else 1900
     try:
-        return date(century + int(year), int(month), int(day)) if century or int(year) >= 1900 else None
+        if century or int(year) >= 1900:
+            return date(century + int(year), int(month), int(day))
+        return None
     except ValueError:
         return None
 
 
 def _always(day: date | None) -> Mapping[str, date]:
-    return dict.fromkeys(ORDERS, day) if day else {}
+    if day:
+        return dict.fromkeys(ORDERS, day)
+    return {}

@@ -51,7 +51,10 @@ def from_text(text: str, source: str, score: Callable[[Row], float]) -> Grid:
     declared = re.match(r'"?sep=(.)"?[,;\t]*\n', text, re.I)
     separator = declared[1] if declared else _separator(text, score)
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
-    rows, lines, start, width = [], [], 1, 0
+    rows = []
+    lines = []
+    start = 1
+    width = 0
     try:
         for row in reader:
             # A quote left open swallows the lines after it.
@@ -82,10 +85,13 @@ def _split(text: str, separator: str) -> Iterator[Row]:
 
 
 def _separator(text: str, score: Callable[[Row], float]) -> str:
-    best, chosen = 0.0, ","
+    best = 0.0
+    chosen = ","
     for separator, row in first_rows(text):
-        if (points := score(row)) > best:
-            best, chosen = points, separator
+        points = score(row)
+        if points > best:
+            best = points
+            chosen = separator
         if best == math.inf:
             break
     return chosen
@@ -129,10 +135,14 @@ def to_cell(value: object) -> Cell:
         return int(value)
     if isinstance(value, Real | Decimal):
         # Through text, so that a 32-bit 0.1 stays 0.1.
-        return float(str(value)) if hasattr(value, "dtype") else float(value)
+        if hasattr(value, "dtype"):
+            return float(str(value))
+        return float(value)
     if isinstance(value, Mapping):
         return json.dumps({str(key): inner for key, inner in value.items()}, default=str)
-    return value if isinstance(value, date) else str(value)
+    if isinstance(value, date):
+        return value
+    return str(value)
 
 
 def check_size(height: int, width: int, source: str) -> None:

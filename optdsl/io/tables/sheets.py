@@ -45,14 +45,19 @@ class Sheet:
 
     def __init__(self, grid: Grid, at: int, choices: Choices, shift: int = 0) -> None:
         """`shift` is the number of cells that the header lacks at its start."""
-        self.grid, self.choices, self.source = grid, choices, grid.source
-        self.titles, self.header = grid.rows[:at], [""] * shift + [trim(cell) for cell in grid.rows[at]]
+        self.grid = grid
+        self.choices = choices
+        self.source = grid.source
+        self.titles = grid.rows[:at]
+        self.header = [""] * shift + [trim(cell) for cell in grid.rows[at]]
         self.notes = list(grid.notes)
         self.skipped: Counter[str] = Counter()
         self.first_skipped: dict[str, str] = {}
         self.overlong: list[int] = []
         self.lines: list[int] = []
-        rows, width, heading = [], len(self.header), list(grid.rows[at])
+        rows = []
+        width = len(self.header)
+        heading = list(grid.rows[at])
         for row, line in islice(zip(grid.rows, grid.lines), at + 1, None):
             if not any(map(trim, row)):
                 continue

@@ -13,7 +13,8 @@ from optdsl.io.tables.grids import Grid, check_size, to_cell
 from optdsl.util import limits
 from optdsl.util.errors import InputError
 
-_ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+_ZIP = b"PK\x03\x04"
+_OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 _REFERENCE = re.compile(r"([A-Za-z]{1,7})(\d{1,10})")
 
 
@@ -45,7 +46,8 @@ def sheets(data: bytes, source: str, chosen: str | int | None) -> Iterator[Grid]
 def _pick(names: list[str], chosen: str | int, source: str) -> str:
     by_number = {str(n): name for n, name in enumerate(names, 1)}
     by_name = {name.strip().casefold(): name for name in names} if isinstance(chosen, str) else {}
-    if name := (by_number | by_name).get(str(chosen).strip().casefold()):
+    name = (by_number | by_name).get(str(chosen).strip().casefold())
+    if name:
         return name
     raise InputError(f"{source}: there is no sheet {chosen!r}; the sheets are {', '.join(map(repr, names))}")
 
@@ -86,7 +88,8 @@ class _Survey:
         self.shared = False
         parser = expat.ParserCreate()
         parser.buffer_text = True
-        parser.StartElementHandler, parser.CharacterDataHandler = self._start, self._text
+        parser.StartElementHandler = self._start
+        parser.CharacterDataHandler = self._text
         try:
             parser.ParseFile(part)
         except expat.ExpatError:
@@ -98,7 +101,8 @@ class _Survey:
         self.root = self.root or tag
         if tag == "c":
             self.shared = attributes.get("t") == "s"
-            if place := _REFERENCE.fullmatch(attributes.get("r", "")):
+            place = _REFERENCE.fullmatch(attributes.get("r", ""))
+            if place:
                 self.row, self.column = int(place[2]), self._column(place[1])
             else:
                 self.column += 1
@@ -108,7 +112,8 @@ class _Survey:
                 check_size(self.height, self.width, self.source)
         elif tag == "row":
             stated = attributes.get("r", "")[:12]
-            self.row, self.column = int(stated) if stated.isdecimal() else self.row + 1, 0
+            self.row = int(stated) if stated.isdecimal() else self.row + 1
+            self.column = 0
         elif tag == "si":
             self.lengths.append(0)
 

@@ -21,7 +21,8 @@ _NEARLY = 0.03
 
 def shrunk(cells: Cells, engine: Engine, floor: float, say: Callable[[float], None]) -> Cells:
     """The cells that hold every point worth `floor` or more; `say` gets each bound. Spreads wait for the atoms."""
-    bound, spreads = math.inf, False
+    bound = math.inf
+    spreads = False
     while not engine.clock.expired:
         try:
             narrower, own = _round(cells, engine.apart(), floor, spreads)
@@ -31,7 +32,8 @@ def shrunk(cells: Cells, engine: Engine, floor: float, say: Callable[[float], No
             break
         say(bound := min(bound, own))
         before, after = (np.diff(own.ends, axis=0).sum() for own in (cells, narrower))
-        cells, slow = narrower, after >= _WORTHWHILE * before
+        cells = narrower
+        slow = after >= _WORTHWHILE * before
         if (slow and spreads) or len(cells.table) == len(cells.weights):
             break
         spreads = spreads or after > 0.7 * before
@@ -39,7 +41,8 @@ def shrunk(cells: Cells, engine: Engine, floor: float, say: Callable[[float], No
 
 
 def _round(cells: Cells, engine: Engine, floor: float, spreads: bool) -> tuple[Cells, float]:
-    hull, atoms = AuctionHull(cells), len(cells.low)
+    hull = AuctionHull(cells)
+    atoms = len(cells.low)
     top = engine.solve(hull.program, hull.goal, duals=True)
     if top.status != "optimal":
         return cells, math.inf
@@ -48,29 +51,31 @@ def _round(cells: Cells, engine: Engine, floor: float, spreads: bool) -> tuple[C
         live = hull.costs(top.duals) <= top.value - floor + TIE * abs(top.value)
     aims = np.vstack([np.eye(atoms), cells.weights])
     ends = np.hstack([[cells.low, cells.high], cells.ends]) - aims @ hull.middle
-    widths, program = ends[1] - ends[0], hull.reaching(floor).but(upper=hull.only(live).upper)
+    widths = ends[1] - ends[0]
+    program = hull.reaching(floor).but(upper=hull.only(live).upper)
     margins = TIE * widths + FEASIBLE * np.abs(aims) @ np.abs(hull.middle) / 10
     wanted = np.r_[np.ones(atoms, bool), spreads & (np.count_nonzero(cells.weights, axis=1) > 1)]
-    open_, x = np.array([wanted, wanted]), top.x
+    open_ = np.array([wanted, wanted])
+    x = top.x
     while not engine.clock.expired:
         # The end nearest to the last point takes the fewest pivots.
         gaps = np.abs(aims @ x[hull.prices] - ends) / np.maximum(widths, margins + FEASIBLE)
-        if not (open_ := open_ & (gaps > _NEARLY)).any():
+        open_ = open_ & (gaps > _NEARLY)
+        if not open_.any():
             break
         up, k = (int(n) for n in np.unravel_index(np.where(open_, gaps, np.inf).argmin(), gaps.shape))
         open_[up, k] = False
         found = engine.solve(program, Goal.of(program.width, hull.prices, aims[k], maximise=bool(up)))
         if found.status == "optimal":
-            x, ends[up, k] = (
-                found.x,
-                min(found.value + margins[k], ends[1, k]) if up else max(found.value - margins[k], ends[0, k]),
-            )
+            x = found.x
+            ends[up, k] = min(found.value + margins[k], ends[1, k]) if up else max(found.value - margins[k], ends[0, k])
     ends += aims @ hull.middle
     return _cut(cells.keeping(live), ends[:, :atoms], ends[:, atoms:]), top.value
 
 
 def _cut(cells: Cells, own: Array, ends: Array) -> Cells:
-    low, high = np.maximum(own[0] - _noise(own[0]), cells.low), np.minimum(own[1] + _noise(own[1]), cells.high)
+    low = np.maximum(own[0] - _noise(own[0]), cells.low)
+    high = np.minimum(own[1] + _noise(own[1]), cells.high)
     return cells.within(low, high, ends + _noise(ends) * [[-1], [1]])
 
 

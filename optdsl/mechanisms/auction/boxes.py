@@ -46,8 +46,13 @@ class Boxes(Search):
     separable = True
 
     def solve(self, attempt: Attempt) -> Solution:
-        engine, clock, goal, start, memo = attempt.engine, attempt.run.clock, attempt.goal, attempt.start, attempt.memo
-        if not isinstance(space := memo.get("space"), PriceSpace):
+        engine = attempt.engine
+        clock = attempt.run.clock
+        goal = attempt.goal
+        start = attempt.start
+        memo = attempt.memo
+        space = memo.get("space")
+        if not isinstance(space, PriceSpace):
             space = memo["space"] = PriceSpace(attempt.run)
         program = attempt.narrowed
         program = memo["bounds"] = space.within(program, program.lower[space.prices], program.upper[space.prices])
@@ -60,7 +65,8 @@ class Boxes(Search):
                 return engine.solve(program, goal)
             search = BoxSearch(attempt, space, program, best)
             proved = self.narrow(attempt, search) or search.prove()
-        memo["bounds"], best = search.program if proved else search.box(2 * FIRST_BOX), search.best
+        memo["bounds"] = search.program if proved else search.box(2 * FIRST_BOX)
+        best = search.best
         if not proved:
             memo["unproved"] = True
         loose = goal.sign * engine.config.gap * abs(best.value) * (engine.config.gap > TIE)
@@ -82,7 +88,8 @@ def _as_start(attempt: Attempt, x: Array) -> Solution:
 def _first_point(attempt: Attempt, space: PriceSpace) -> Solution:
     for number, box in enumerate(space.boxes(attempt.program)):
         with attempt.run.clock.grace(GRACE if number < 2 else 0):
-            if (found := attempt.engine.solve(box, attempt.goal, nodes=200)).found:
+            found = attempt.engine.solve(box, attempt.goal, nodes=200)
+            if found.found:
                 return found
     return Solution("stopped")
 
@@ -91,8 +98,14 @@ class BoxSearch:
     """`program` always holds every point that is as good as `best`."""
 
     def __init__(self, attempt: Attempt, space: PriceSpace, program: Program, best: Solution) -> None:
-        self.run, self.space, self.engine, self.name = attempt.run, space, attempt.engine, attempt.step.name
-        self.goal, self.program, self.best, self.solver = (goal := attempt.goal), program.but(), best, ""
+        self.run = attempt.run
+        self.space = space
+        self.engine = attempt.engine
+        self.name = attempt.step.name
+        self.goal = (goal := attempt.goal)
+        self.program = program.but()
+        self.best = best
+        self.solver = ""
         self.row = self.program.add_row(np.flatnonzero(goal.cost), goal.cost[goal.cost != 0])
         self.bound: float | None = None
 
@@ -122,16 +135,20 @@ class BoxSearch:
 
     def box(self, count: int) -> Program:
         """All but about `count` intervals decided as at the best prices. The prices themselves keep their range."""
-        binaries, near = self.space.binaries, self.space.around(self.program, self.best.x[self.space.prices], count)
+        binaries = self.space.binaries
+        near = self.space.around(self.program, self.best.x[self.space.prices], count)
         return self.program.bounding(binaries, near.lower[binaries], near.upper[binaries])
 
     def prove(self) -> bool:
         """Whether the best point is proved."""
-        space, count, tightened = self.space, FIRST_BOX, False
+        space = self.space
+        count = FIRST_BOX
+        tightened = False
         if self.bound is None:
             self._bound_by_lp()
         while not self.run.clock.expired:
-            box, open_ = self.box(count), space.open_in(self.program)
+            box = self.box(count)
+            open_ = space.open_in(self.program)
             whole = space.open_in(box) == open_
             inside = self.engine.solve(box, self.goal, start=self.best.x, nodes=None if whole else 3000, polished=True)
             moved = self.improves(inside)
@@ -145,7 +162,8 @@ class BoxSearch:
             else:
                 if not tightened and not self.engine.refines:  # in a wide program, these LPs could cut off the best
                     self._tighten()
-                    tightened, open_ = True, space.open_in(self.program)
+                    tightened = True
+                    open_ = space.open_in(self.program)
                 if open_ > max(4 * count, 200):
                     count *= 2
                 else:
@@ -157,7 +175,8 @@ class BoxSearch:
 
     def _nothing_outside(self, box: Program) -> bool:
         """Show that no point outside the box is as good. The later stages then search only the box."""
-        program, binaries = self.program, self.space.binaries
+        program = self.program
+        binaries = self.space.binaries
         decided = np.zeros(program.width, bool)
         decided[binaries] = ((box.lower == box.upper) & (program.lower < program.upper))[binaries]
         rest = other_patterns(self._reaching(), decided, box.lower)
@@ -172,7 +191,8 @@ class BoxSearch:
         return outside.status in ("optimal", "infeasible")
 
     def _reaching(self) -> Program:
-        goal, cut = self.goal, self.program.without([])
+        goal = self.goal
+        cut = self.program.without([])
         kept = self.best.value - goal.constant - goal.sign * TIE * goal.magnitude(self.best.x)
         (cut.row_lower if goal.maximise else cut.row_upper)[self.row] = kept
         return cut
@@ -186,7 +206,8 @@ class BoxSearch:
             for k, j in enumerate(space.prices)
         ]
         while not self.run.clock.expired:
-            relaxation, before = self._reaching().relaxed(), space.open_in(self.program)
+            relaxation = self._reaching().relaxed()
+            before = space.open_in(self.program)
             ends = [self.program.lower[space.prices], self.program.upper[space.prices]]
             width = ends[1] - ends[0]
             for k, aim in aims:
@@ -199,8 +220,10 @@ class BoxSearch:
 
     def _edge(self, relaxation: Program, ends: list[Array], k: int, aim: Goal) -> float:
         """As far as one price can go. Past the LP's own answer, it shaves off slabs, which fix more binaries."""
-        edge, inner = ends[aim.maximise][k], self.best.x[self.space.prices[k]]
-        if (found := self.engine.solve(relaxation, aim)).status == "optimal":
+        edge = ends[aim.maximise][k]
+        inner = self.best.x[self.space.prices[k]]
+        found = self.engine.solve(relaxation, aim)
+        if found.status == "optimal":
             margin = TIE * (ends[1][k] - ends[0][k]) + FEASIBLE * abs(found.value) + 0.005 * self.space.epsilons.min()
             edge = aim.sign * min(max(aim.sign * found.value, aim.sign * inner) + margin, aim.sign * edge)
         for _ in range(_SHAVES):

@@ -39,12 +39,15 @@ class ValueCut(Cut):
         for lead, groups in markets.items():
             terms: Terms = []
             for group in groups:
-                ahead, last, (low, high) = 0.0, 0.0, model.intervals.reach(group)
+                ahead = 0.0
+                last = 0.0
+                (low, high) = model.intervals.reach(group)
                 for interval in group.intervals:
                     limit = min(max(interval.limit, low), high)
                     terms += times(limit, filled(model, interval))
                     terms.append((-ahead * (last - limit), model.intervals.in_money[interval.key]))
-                    ahead, last = ahead + interval.size, limit
+                    ahead = ahead + interval.size
+                    last = limit
             if any(weight for weight, _ in terms):
                 block.rows["payments" if len(markets) == 1 else ("payments", lead)] = linear(terms) >= 0
 
@@ -93,7 +96,8 @@ def _triples(directions: list[_Weights], atoms: list[str]) -> Iterator[list[tupl
     """Each three directions that cancel, such as a spread and its legs, with the factors at which they do."""
     matrix = np.array([[dict(weights).get(atom, 0.0) for atom in atoms] for weights in directions])
     for i, j in combinations(range(len(directions) - 1), 2):
-        basis, rest = matrix[[i, j]], matrix[j + 1 :]
+        basis = matrix[[i, j]]
+        rest = matrix[j + 1 :]
         factors = np.linalg.lstsq(basis.T, rest.T, rcond=None)[0].T
         for k in np.flatnonzero(np.abs(factors @ basis - rest).max(axis=1) < EXACT / 10):
             for sign in (1, -1):

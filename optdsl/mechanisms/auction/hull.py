@@ -43,7 +43,9 @@ class Cells:
     @classmethod
     def of(cls, run: Run, program: Program, goal: Goal, low: Array, high: Array) -> Cells | None:
         """`None` if the objective speaks of more than fills and what is in the money."""
-        model, groups, names = run.model, groups_in(run), atoms_in(run)
+        model = run.model
+        groups = groups_in(run)
+        names = atoms_in(run)
         costs = goal.sign * goal.costs(run.program.width)
         unused = costs != 0
         unused[run.columns(model.orders[id].fill for id in run.order_ids)] = False
@@ -72,7 +74,8 @@ class Cells:
             return None
 
         matrix = np.array([[direction.weights.get(name, 0.0) for name in names] for direction in directions])
-        tables, binaries = [], []
+        tables = []
+        binaries = []
         for k, direction in enumerate(directions):
             buy, sell = (_states(run, program, costs, group, evenly) for group in direction.sides)
             tables.append(_overlaps(k, buy[0], sell[0]))
@@ -95,14 +98,17 @@ class Cells:
     def grain(self) -> float:
         """The least that filling an interval adds to the objective."""
         gains = np.abs(self.table[:, [7, 12]] - self.table[:, [6, 11]])
-        return float(gains[gains > 0].min()) if gains.any() else 0.0
+        if gains.any():
+            return float(gains[gains > 0].min())
+        return 0.0
 
     def within(self, low: Array, high: Array, ends: Array | None = None) -> Cells:
         """Cut to these ranges of the atoms' prices, and of the directions'."""
         reach = np.sort([self.weights * low, self.weights * high], axis=0).sum(axis=2)
         if ends is not None:
             reach = np.array([np.maximum(reach[0], ends[0]), np.minimum(reach[1], ends[1])])
-        table, direction = self.table.copy(), self.table[:, 0].astype(int)
+        table = self.table.copy()
+        direction = self.table[:, 0].astype(int)
         table[:, 1], table[:, 2] = (
             np.maximum(table[:, 1], reach[0, direction]),
             np.minimum(table[:, 2], reach[1, direction]),
@@ -168,7 +174,8 @@ def _states(run: Run, program: Program, costs: Array, group: Group | None, evenl
 def _overlaps(direction: int, buy: Array, sell: Array) -> Array:
     """The cells of one direction, from the lowest price up."""
     buy = buy[::-1]
-    low, high = np.maximum(buy[:, None, 0], -sell[:, 1]), np.minimum(buy[:, None, 1], -sell[:, 0])
+    low = np.maximum(buy[:, None, 0], -sell[:, 1])
+    high = np.minimum(buy[:, None, 1], -sell[:, 0])
     with np.errstate(invalid="ignore"):
         i, j = np.nonzero(
             (low <= high + NOISE * np.minimum(abs(low), abs(high))) & (low < math.inf) & (high > -math.inf)
@@ -180,23 +187,36 @@ class AuctionHull(Hull):
     """The columns are the atoms' prices, each direction's net flow, and the corners."""
 
     def __init__(self, cells: Cells) -> None:
-        table, weights = cells.table, cells.weights
-        (count, atoms), self.direction = weights.shape, table[:, 0].astype(int)
-        price, bought, sold = table[:, 1 + _CORNERS % 2], 4 + _CORNERS // 2 % 2, 9 + _CORNERS // 4
-        flow, value = table[:, bought] - table[:, sold], table[:, bought + 2] + table[:, sold + 2]
+        table = cells.table
+        weights = cells.weights
+        (count, atoms) = weights.shape
+        self.direction = table[:, 0].astype(int)
+        price = table[:, 1 + _CORNERS % 2]
+        bought = 4 + _CORNERS // 2 % 2
+        sold = 9 + _CORNERS // 4
+        flow = table[:, bought] - table[:, sold]
+        value = table[:, bought + 2] + table[:, sold + 2]
         differs = table[:, [2, 5, 10]] > table[:, [1, 4, 9]]
         distinct = (differs[:, None, :] | (_CORNERS[:, None] >> np.arange(3) & 1 == 0)).all(axis=2)
-        self.cell, price, flow, value = np.nonzero(distinct)[0], price[distinct], flow[distinct], value[distinct]
-        own, each, middle = self.direction[self.cell], np.arange(count), (cells.low + cells.high) / 2
+        self.cell = np.nonzero(distinct)[0]
+        price = price[distinct]
+        flow = flow[distinct]
+        value = value[distinct]
+        own = self.direction[self.cell]
+        each = np.arange(count)
+        middle = (cells.low + cells.high) / 2
         # Prices are taken from the middle of their ranges, which keeps the payments small. Balance makes that free.
         price = price - (weights @ middle)[own]
         # No bound here can bind, but with them a solver is surer of an LP that has no solution.
         most = np.full(count, 2 * np.abs(flow).max() + 1)
         self.program = lp = Program()
-        self.prices, self.middle = lp.add_columns(cells.low - middle, cells.high - middle), middle
-        flows, corners = lp.add_columns(-most, most), lp.add_columns(np.zeros(len(own)), 2.0)
+        self.prices = lp.add_columns(cells.low - middle, cells.high - middle)
+        self.middle = middle
+        flows = lp.add_columns(-most, most)
+        corners = lp.add_columns(np.zeros(len(own)), 2.0)
         k, atom = np.nonzero(weights)
-        zeros, entries = np.zeros(count), weights[k, atom]
+        zeros = np.zeros(count)
+        entries = weights[k, atom]
         lp.add_rows(atom, flows[k], entries, np.zeros(atoms), 0)
         lp.add_row(corners, price * flow, 0, 0)
         lp.add_rows(own, corners, np.ones(len(own)), zeros + 1, 1)
@@ -215,7 +235,8 @@ class AuctionHull(Hull):
         below = np.cumsum(self.weights(x)) - self.direction  # the weight on this cell and those under it
         split = np.minimum(below, 1 - below)
         split[split < FEASIBLE] = 0
-        strains, passed = np.add.reduceat(split, self.starts), np.cumsum(split)
+        strains = np.add.reduceat(split, self.starts)
+        passed = np.cumsum(split)
         return strains, np.searchsorted(passed, np.cumsum(strains) - strains / 2 * (1 + FEASIBLE))
 
     def likeliest(self, x: Array, cells: Cells) -> Array:

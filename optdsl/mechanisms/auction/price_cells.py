@@ -33,8 +33,12 @@ class PriceCells(Boxes):
     premises = (Balance, LimitPrice, Priority)
 
     def narrow(self, attempt: Attempt, search: BoxSearch) -> bool:
-        run, space, program, sign = attempt.run, search.space, search.program, attempt.goal.sign
-        low, high = program.lower[space.prices], program.upper[space.prices]
+        run = attempt.run
+        space = search.space
+        program = search.program
+        sign = attempt.goal.sign
+        low = program.lower[space.prices]
+        high = program.upper[space.prices]
         enough = space.open_in(program) >= FEWEST * (1 if attempt.engine.is_warm else 4)
         if attempt.start is not None or run.clock.expired or not enough or not np.isfinite([low, high]).all():
             return False
@@ -44,7 +48,8 @@ class PriceCells(Boxes):
         if cells is None or not cells.whole or cells.is_wide:
             return False
 
-        grain, hull_engine = cells.grain, attempt.engine.rough()
+        grain = cells.grain
+        hull_engine = attempt.engine.rough()
 
         def floor() -> float:
             return sign * search.best.value - TIE * max(attempt.goal.magnitude(search.best.x), grain)
@@ -63,11 +68,13 @@ class PriceCells(Boxes):
         narrow_to(cells)
         hull = AuctionHull(cells)
 
-        started, spent = run.clock.elapsed, [0.0]
+        started = run.clock.elapsed
+        spent = [0.0]
 
         def tried(x: Array) -> float:
             """The LP's own cells; and, for a share of the time, the whole box around its prices."""
-            engine, before = attempt.engine.apart(), run.clock.elapsed
+            engine = attempt.engine.apart()
+            before = run.clock.elapsed
             candidate = cells.keeping(hull.likeliest(x, cells)).deciding(search.program)
             moved = search.improves(engine.solve(candidate, attempt.goal, nodes=200, warm=False))
             if spent[0] + 0.5 < _IN_BOXES * (before - started) and not tree.bound <= sign * search.best.value * 1.01:
@@ -81,7 +88,8 @@ class PriceCells(Boxes):
 
         tree = Branching(hull, hull_engine.apart(), sign * search.best.value, tried, ties=True)
         tree.run(say)
-        if (left := cells.keeping(tree.kept)).whole:
+        left = cells.keeping(tree.kept)
+        if left.whole:
             # The later stages search only where the first can be at its best.
             narrow_to(shrunk(left, hull_engine, floor(), lambda _: None))
         # The binaries say it all, and a range that is only a margin wide is hard on a QP solver.

@@ -21,8 +21,10 @@ class PriceSpace:
     """The intervals as half-spaces of the atoms' prices."""
 
     def __init__(self, run: Run) -> None:
-        model, self.run = run.model, run
-        shared, rank = model.intervals, {atom: k for k, atom in enumerate(atoms_in(run))}
+        model = run.model
+        self.run = run
+        shared = model.intervals
+        rank = {atom: k for k, atom in enumerate(atoms_in(run))}
         self.prices = run.columns(model.instruments[atom].price for atom in rank)
         groups = [(group, i) for group in groups_in(run) if group.weights for i in group.intervals]
         self.binaries = run.columns(model.intervals.in_money[interval.key] for _, interval in groups)
@@ -37,8 +39,10 @@ class PriceSpace:
 
     def within(self, program: Program, low: Array, high: Array) -> Program:
         """The program with prices in a box, and the binaries that the box decides fixed."""
-        low, high = np.maximum(low, program.lower[self.prices]), np.minimum(high, program.upper[self.prices])
-        middle, reach = self.weights @ (low + high) / 2, np.abs(self.weights) @ (high - low) / 2
+        low = np.maximum(low, program.lower[self.prices])
+        high = np.minimum(high, program.upper[self.prices])
+        middle = self.weights @ (low + high) / 2
+        reach = np.abs(self.weights) @ (high - low) / 2
         noise = NOISE * (np.abs(middle) + reach)
         boxed = program.bounding(self.prices, low, high)
         boxed.lower[self.binaries[middle + reach + noise < self.limits + self.epsilons]] = 1
@@ -57,7 +61,8 @@ class PriceSpace:
 
     def equilibrium(self) -> Array:
         """Prices at which every order can get what it asks for, ties apart: the dual of the premium LP."""
-        run, program = self.run, self.run.program
+        run = self.run
+        program = self.run.program
         others = program.integer.copy()
         others[run.columns(run.model.orders[id].fill for id in run.order_ids)] = True
         rows = program.by_row(others[program.col]) == 0
@@ -70,11 +75,14 @@ class PriceSpace:
         lp.add_rows(np.append(j, each), np.append(prices[k], gains), entries, self.premiums, np.inf)
         with run.clock.grace(GRACE):
             found = run.engine.apart().rough().solve(lp, Goal.of(lp.width, gains, self.sizes))
-        return found.x[prices] if found.found else (program.lower[self.prices] + program.upper[self.prices]) / 2
+        if found.found:
+            return found.x[prices]
+        return (program.lower[self.prices] + program.upper[self.prices]) / 2
 
     def boxes(self, program: Program) -> Iterator[Program]:
         """Ever larger boxes around the equilibrium."""
-        centre, count = self.equilibrium(), FIRST_BOX
+        centre = self.equilibrium()
+        count = FIRST_BOX
         while count < 2 * len(self.binaries):
             yield self.around(program, centre, count)
             count *= 3

@@ -16,16 +16,20 @@ from optdsl.util.tolerances import TIE, TIGHT
 class Walk:
     def __init__(self, choices: Choices, start: Point, say: Callable[[float], None] = lambda _: None) -> None:
         self.say = say
-        self.choices, self.best, self.here = choices, start, start
+        self.choices = choices
+        self.best = start
+        self.here = start
         self.random = np.random.default_rng(0)
 
     def _shifted(self, prices: Array, assets: Array) -> Array:
         """Move these prices together, to where one more order on their edge comes into the money."""
-        choices, random = self.choices, self.random
+        choices = self.choices
+        random = self.random
         moving = choices.excess[:, assets] @ prices[assets]
         with np.errstate(divide="ignore", invalid="ignore"):
             factors = 1 - choices.excess @ prices / moving
-        low, high = (choices.low / prices)[assets].max(), (choices.high / prices)[assets].min()
+        low = (choices.low / prices)[assets].max()
+        high = (choices.high / prices)[assets].min()
         usable = choices.open & (choices.margins(prices) > TIGHT) & (factors >= low) & (factors <= high)
         factors = np.append(factors[usable], [f for f in (low, high) if abs(f - 1) > TIE])
         if not len(factors):
@@ -38,7 +42,8 @@ class Walk:
 
     def _cluster(self, point: Point, tight: Array) -> Array:
         """An asset, and some of those that binding limits tie to it."""
-        choices, random = self.choices, self.random
+        choices = self.choices
+        random = self.random
         inside = np.zeros(len(point.prices), bool)
         inside[random.choice(choices.movable)] = True
         links = choices.size[tight & (random.random(len(tight)) < random.random())] > 0
@@ -48,8 +53,10 @@ class Walk:
         return np.flatnonzero(inside)
 
     def _neighbour(self, point: Point) -> Array:
-        choices, random = self.choices, self.random
-        margins, kind = choices.margins(point.prices), random.random()
+        choices = self.choices
+        random = self.random
+        margins = choices.margins(point.prices)
+        kind = random.random()
         admitted = point.admitted if choices.strict else choices.admitted(point.prices)
         tight = choices.open & (np.abs(margins) <= TIGHT)
         if kind < 0.15 and tight.any():
@@ -69,7 +76,8 @@ class Walk:
 
     def run(self, steps: int, seconds: float, heat: float) -> None:
         """Cool from `heat`, a share of the best value, to nothing, over the steps or the seconds."""
-        choices, started = self.choices, time.monotonic()
+        choices = self.choices
+        started = time.monotonic()
         self.here = self.best
         for step in range(steps):
             done = max(step / steps, (time.monotonic() - started) / seconds)

@@ -31,7 +31,10 @@ class Choices:
     """The orders' limits as half-spaces of the prices."""
 
     def __init__(self, run: Run, program: Program, goal: Goal, engine: Engine) -> None:
-        model, self.run, self.program, self.goal = run.model, run, program, goal
+        model = run.model
+        self.run = run
+        self.program = program
+        self.goal = goal
         self.layout = model.orders.laid_out.only(run.order_ids, run.priced_names)
         rank = {name: k for k, name in enumerate(run.priced_names)}
         orders = [model.orders[id] for id in run.order_ids]
@@ -43,7 +46,8 @@ class Choices:
             for name, weight in own.arc.excess:
                 self.excess[o, rank[name]] = weight
         self.size = np.abs(self.excess)
-        self.low, self.high = program.lower[self.prices], program.upper[self.prices]
+        self.low = program.lower[self.prices]
+        self.high = program.upper[self.prices]
         self.strict = bool(model.orders.book.terms.min_fill)
         self.never = np.array([own.arc.least_excess > 0 for own in orders], bool)
         self.idle = np.array([not own.arc.possible for own in orders], bool)
@@ -53,7 +57,8 @@ class Choices:
         # Rows that only shorten a proof would slow the LP, and a resting order's value is held by its bound.
         cuts = (block for block in rule_blocks(model) if block.record.premises is not None)
         spare = [row for block in cuts for row, _ in block.record.rows]
-        unbinding, self.plain = list(spare), False
+        unbinding = list(spare)
+        self.plain = False
         for limits in run.standing(LimitPrice):
             if limits.component("no_trade") is not None:
                 spare += [*limits.no_trade.values(), *(() if self.strict else limits.limit_unbeaten.values())]
@@ -64,7 +69,8 @@ class Choices:
                     unbinding += limits.limit_unbeaten.values()
         self._loose = program.without(run.compiled.rows(unbinding)) if self.plain else program
         switched = [o for o, own in enumerate(orders) if own.component("trades") is not None]
-        self._switched, self._switches = np.array(switched, int), run.columns(orders[o].trades for o in switched)
+        self._switched = np.array(switched, int)
+        self._switches = run.columns(orders[o].trades for o in switched)
         rows = np.isfinite(program.row_lower) | np.isfinite(program.row_upper)
         rows[run.compiled.rows(spare)] = False
         self.lp = program.part(rows, np.ones(program.width, bool)).relaxed()
@@ -100,11 +106,14 @@ class Choices:
             x[self.binaries[self.open & self.admitted(x[self.prices])]] = 1
             x[self.resting] = 1 - x[self.binaries]
         excess, size = self._loose.excess(x)
-        return x if (excess <= AUDIT * (size + 1)).all() else None
+        if (excess <= AUDIT * (size + 1)).all():
+            return x
+        return None
 
     def largest(self, prices: Array, count: int, movable: bool) -> Array:
         """The orders likely to trade most: those in the money, or with `movable` prices also those near it."""
-        margins, most = self.margins(prices), np.array([arc.most for arc in self.arcs])
+        margins = self.margins(prices)
+        most = np.array([arc.most for arc in self.arcs])
         weights = most / (1 + np.maximum(margins, 0) / _NEAR) ** 4 * ~self.idle * (movable | (margins <= TIGHT))
         pairs = defaultdict(list)
         for o in np.argsort(-weights, kind="stable")[: np.count_nonzero(weights)]:
@@ -125,11 +134,13 @@ class Choices:
 
     def equilibrium(self, prices: Array) -> Array:
         """Prices at which the orders in the money can all be filled, were they worth what they are at `prices`."""
-        layout, rank = self.layout, {name: k for k, name in enumerate(self.layout.names)}
+        layout = self.layout
+        rank = {name: k for k, name in enumerate(self.layout.names)}
         arcs = [arc for arc in self.arcs if arc.swap.pair and arc.possible]
         lp = Program()
         lp.add_columns(np.log(self.low), np.log(self.high))
-        gains, each = lp.add_columns(np.zeros(len(arcs)), np.inf), np.arange(len(arcs))
+        gains = lp.add_columns(np.zeros(len(arcs)), np.inf)
+        each = np.arange(len(arcs))
         bought, sold = (np.array([rank[arc.swap.pair[side]] for arc in arcs], int) for side in (0, 1))
         rates = np.log([layout.scaled_rate(arc) for arc in arcs])
         lp.add_rows(
@@ -137,7 +148,9 @@ class Choices:
         )
         sizes = [min(arc.size * (prices[rank[arc.instrument]] if arc.instrument else 1), arc.most) for arc in arcs]
         found = self.engine.apart().solve(lp, Goal.of(lp.width, gains, sizes))
-        return np.exp(found.x[: len(prices)]) if found.found else prices
+        if found.found:
+            return np.exp(found.x[: len(prices)])
+        return prices
 
     def settle(self, admitted: Array, nodes: int | None = 200) -> Solution:
         """The composed model with these choices, and with its other integers enforced."""

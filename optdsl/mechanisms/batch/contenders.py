@@ -53,7 +53,8 @@ class Contenders(Search):
         own = all(part.poolable or is_like(part, *_ON_ANY_ORDERS) for part in parts)
         if len(book.orders) <= room or not own or book.conditions or book.terms.min_fill or not book.terms.reference:
             return None
-        offers, pairs = offers_of(book), defaultdict[tuple[str, str], list[Offer]](list)
+        offers = offers_of(book)
+        pairs = defaultdict[tuple[str, str], list[Offer]](list)
         for ring in crossing(offers).values():
             pairs[ring[0].bought, ring[0].sold].append(ring[0])
         beaten_by = {}
@@ -61,7 +62,9 @@ class Contenders(Search):
             sizes = np.array([_size(offer, book) for offer in ladder])
             beaten_by.update({offer.id: int((sizes[:k] >= sizes[k]).sum()) for k, offer in enumerate(ladder)})
         kept = set(sorted(beaten_by, key=beaten_by.__getitem__)[: int(room)])
-        ids, bound, ranges = [id for id in book.orders if id in kept], None, AssetRanges(book)
+        ids = [id for id in book.orders if id in kept]
+        bound = None
+        ranges = AssetRanges(book)
         roles = {role for part in parts for role in part.provides if guarantees(part, role)}
         first = next(part for part in parts if isinstance(part, Objective))
         if {Role.BALANCE, Role.LIMITS} <= roles and is_like(first, MostValue):
@@ -82,7 +85,9 @@ def _bound(book: Book, ranges: AssetRanges, implied: set[Role], engine: Engine) 
     hull = BatchHull(layout, low, high, dict.fromkeys(book.orders, 1.0))
     with suppress(SolverError), engine.clock.within(engine.clock.left / 3):
         found = engine.rough().solve(hull.program, hull.goal, warm=False)
-        return found.value * layout.value_unit if found.status == "optimal" else None
+        if found.status == "optimal":
+            return found.value * layout.value_unit
+        return None
     return None
 
 

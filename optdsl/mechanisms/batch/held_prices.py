@@ -30,7 +30,8 @@ class HeldPrices(Rule):
         object.__setattr__(self, "free", tuple(sorted(self.free)))  # so that a result can record any collection
 
     def prepared(self, book: Book) -> Book:
-        if unknown := sorted(set(self.free) - set(book.listings)):
+        unknown = sorted(set(self.free) - set(book.listings))
+        if unknown:
             raise InputError(f"there is no asset {unknown[0]!r} in the book to set free")
         book = book.copy()
         for name, listing in book.listings.items():

@@ -35,7 +35,8 @@ class BatchHull(Hull):
     """The columns are the prices, each pair's flows, and the corners. `gains` has each order's weight in the goal."""
 
     def __init__(self, layout: Layout, low: Array, high: Array, gains: Mapping[str, float]) -> None:
-        rank, terms = {name: k for k, name in enumerate(layout.names)}, layout.book.terms
+        rank = {name: k for k, name in enumerate(layout.names)}
+        terms = layout.book.terms
         pairs = _offers(layout, rank, low, high)
         self.first, self.second = np.array(list(pairs)).T
         self._furthest = np.append(np.log(high), 0)[:, None] - np.append(np.log(low), 0) + 10 * NOISE
@@ -53,24 +54,27 @@ class BatchHull(Hull):
                 costs[k, which] = max(costs[k, which], gains[arc.order.id])
                 shares[:, k, which] = (arc.swap.bought[0][1], -arc.swap.sold[0][1])[:: 1 if which < 2 else -1]
         self.program = lp = Program()
-        self.prices, used = lp.add_columns(low, high), most > 0
+        self.prices = lp.add_columns(low, high)
+        used = most > 0
         self._flows = np.full(used.shape, -1)
         self._flows[used] = lp.add_columns(np.zeros(used.sum()), most[used])
-        corners, (pair, kind) = lp.add_columns(np.zeros(len(self.cell)), np.inf), np.nonzero(used)
-        flows, ratios, own = self._flows[used], np.exp(self._ends).ravel(), self.direction[self.cell]
+        corners = lp.add_columns(np.zeros(len(self.cell)), np.inf)
+        (pair, kind) = np.nonzero(used)
+        flows = self._flows[used]
+        ratios = np.exp(self._ends).ravel()
+        own = self.direction[self.cell]
         floors = np.where([bool(terms.fee) and name == terms.reference for name in rank], -_most_fee(layout), 0)
         assets = np.r_[self.first[pair], self.second[pair]]
         lp.add_rows(assets, np.r_[flows, flows], np.r_[shares[0][used], shares[1][used]], floors, 0)
-        each, zeros = np.arange(len(pairs)), np.zeros(len(pairs))
+        each = np.arange(len(pairs))
+        zeros = np.zeros(len(pairs))
         for asset, entries in ((self.first, ratios), (self.second, np.ones(len(own)))):
             lp.add_rows(np.r_[own, each], np.r_[corners, self.prices[asset]], np.r_[entries, zeros - 1], zeros, 0)
         room = self._sizes[self.cell, :, 0] * ratios[:, None] + self._sizes[self.cell, :, 1]
         rows = np.cumsum(used).reshape(used.shape) - 1
         corner, flow = np.nonzero(room)
-        row, entries = (
-            np.r_[rows[own[corner], flow], rows[pair, kind]],
-            np.r_[-room[corner, flow], np.ones(len(flows))],
-        )
+        row = np.r_[rows[own[corner], flow], rows[pair, kind]]
+        entries = np.r_[-room[corner, flow], np.ones(len(flows))]
         lp.add_rows(row, np.r_[corners[corner], flows], entries, -np.inf, np.zeros(len(flows)))
         self.goal = Goal.of(lp.width, flows, costs[used], maximise=True)
         worths = [abs(gains[arc.order.id]) * arc.most for arc in layout.arcs.values() if arc.possible]
@@ -79,7 +83,9 @@ class BatchHull(Hull):
 
     def narrowed(self, live: Array) -> tuple[Array, Array] | None:
         """Ranges of ratios add up along paths of pairs."""
-        i, j, (low, high) = self.first, self.second, self._ends.T
+        i = self.first
+        j = self.second
+        (low, high) = self._ends.T
         while np.logical_or.reduceat(live, self.starts).all():
             most = self._furthest.copy()
             most[i, j] = np.minimum(most[i, j], np.maximum.reduceat(np.where(live, high, -np.inf), self.starts))
@@ -97,11 +103,13 @@ class BatchHull(Hull):
     def strain(self, x: Array) -> tuple[Array, Array]:
         """How much more each pair trades than the cell of its own prices allows."""
         first, second = (x[self.prices[asset]][self.direction] for asset in (self.first, self.second))
-        flows, ratio = np.where(self._flows >= 0, x[self._flows], 0), np.log(first / second)
+        flows = np.where(self._flows >= 0, x[self._flows], 0)
+        ratio = np.log(first / second)
         room = self._sizes[:, :, 0] * first[:, None] + self._sizes[:, :, 1] * second[:, None]
         inside = (self._ends[:, 0] <= ratio + DUST) & (ratio - DUST <= self._ends[:, 1])
         excess = np.where(inside, np.maximum(flows[self.direction] - room, 0).sum(axis=1), flows.sum() + 1)
-        strains, index = np.minimum.reduceat(excess, self.starts), np.arange(len(excess))
+        strains = np.minimum.reduceat(excess, self.starts)
+        index = np.arange(len(excess))
         used = self.weights(x) > DUST * second
         lowest = np.minimum.reduceat(np.where(used, index, len(index)), self.starts)
         highest = np.maximum.reduceat(np.where(used, index, -1), self.starts)
@@ -118,7 +126,8 @@ def has_hull(layout: Layout) -> bool:
 
 def _most_fee(layout: Layout) -> float:
     """The fee is what accounts sell of the reference asset, and do not buy. So it is at most what those hold."""
-    book, reference = layout.book, layout.book.terms.reference or ""
+    book = layout.book
+    reference = layout.book.terms.reference or ""
     if book.balances is None or Role.FUNDS not in layout.implied:
         return math.inf
     arcs = (arc for arc in layout.arcs.values() if arc.possible and arc.swap.sold[0][0] == reference)
@@ -129,9 +138,11 @@ def _most_fee(layout: Layout) -> float:
 def _offers(layout: Layout, rank: Mapping[str, int], low: Array, high: Array) -> dict[tuple[int, int], list[_Offer]]:
     arcs = [arc for arc in layout.arcs.values() if arc.possible and arc.swap.pair]
     balances = layout.book.balances if Role.FUNDS in layout.implied else None
-    incoming, pairs = Counter((arc.order.account, arc.swap.bought[0][0]) for arc in arcs), defaultdict(list)
+    incoming = Counter((arc.order.account, arc.swap.bought[0][0]) for arc in arcs)
+    pairs = defaultdict(list)
     for arc in arcs:
-        (bought, _), (sold, share) = arc.swap.bought[0], arc.swap.sold[0]
+        (bought, _) = arc.swap.bought[0]
+        (sold, share) = arc.swap.sold[0]
         # Of its caps, each as a multiple of one price, it keeps the one that is tightest in the middle of the ranges.
         caps = [(arc.most / low[rank[name]], name) for name in (bought, sold)]
         caps += [(arc.size, arc.instrument)] if arc.instrument else []
@@ -139,7 +150,8 @@ def _offers(layout: Layout, rank: Mapping[str, int], low: Array, high: Array) ->
             held = float(balances.get(arc.order.account or "", {}).get(sold, 0))
             caps.append((held * layout.units[sold] / layout.value_unit / share, sold))
         size, name = min(caps, key=lambda cap: cap[0] * math.sqrt(low[rank[cap[1]]] * high[rank[cap[1]]]))
-        up, pair = rank[bought] < rank[sold], (min(rank[bought], rank[sold]), max(rank[bought], rank[sold]))
+        up = rank[bought] < rank[sold]
+        pair = (min(rank[bought], rank[sold]), max(rank[bought], rank[sold]))
         # Widened a little, so that two orders at one limit share a cell.
         edge = math.log(arc.swap.rate * layout.units[sold] / layout.units[bought] or math.ulp(0)) + 10 * NOISE
         kind = (0 if up else 2) + (bool(layout.book.terms.fee) and arc.order.side == "sell")
@@ -156,5 +168,6 @@ def _cells(offers: list[_Offer], low: float, high: float) -> tuple[Array, Array]
             changes[max(int(np.searchsorted(cuts, edge, side="right")) - 1, 0), kind] += sizes
         else:
             changes[min(int(np.searchsorted(cuts, edge)), len(cuts) - 1), kind] += sizes
-    ups, downs = np.cumsum(changes[::-1, :2], axis=0)[::-1][1:], np.cumsum(changes[:, 2:], axis=0)[:-1]
+    ups = np.cumsum(changes[::-1, :2], axis=0)[::-1][1:]
+    downs = np.cumsum(changes[:, 2:], axis=0)[:-1]
     return np.column_stack([cuts[:-1], cuts[1:]]), np.concatenate([ups, downs], axis=1)

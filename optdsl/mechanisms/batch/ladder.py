@@ -31,7 +31,8 @@ class Ladder(Cut):
 
     def build(self, block: RuleBlock, model: Model) -> None:
         layout = model.orders.layout
-        ladders, z = layout.ladders(), {id: own.met for id, own in model.orders.items()}
+        ladders = layout.ladders()
+        z = {id: own.met for id, own in model.orders.items()}
         block.same_limit = pyo.Constraint(pyo.Any, doc="orders with one limit are in the money together")
         rungs: Ladders = {}
         for pair, ladder in ladders.items():

@@ -31,9 +31,12 @@ class RatioCells(Annealing):
     premises = (Balance, LimitPrice)
 
     def search(self, race: Race) -> None:
-        choices, clock, layout = race.choices, race.clock, race.choices.layout
+        choices = race.choices
+        clock = race.clock
+        layout = race.choices.layout
         costs = race.goal.sign * race.goal.costs(choices.program.width)
-        gains, costs[choices.values] = dict(zip(layout.arcs, costs[choices.values].tolist())), 0
+        gains = dict(zip(layout.arcs, costs[choices.values].tolist()))
+        costs[choices.values] = 0
         enough = race.size >= FEWEST * (1 if choices.engine.is_warm else 4)
         pairs = {frozenset(arc.order.instruments) for arc in choices.arcs if arc.possible}
         enough = enough and race.size >= DEEP * len(pairs)
@@ -57,7 +60,8 @@ class RatioCells(Annealing):
                 tree.run(say)
             say(tree.bound)
 
-        tree, budget = Branching(hull, choices.engine.apart(), race.value, tried), _FIRST_ROUND / 2
+        tree = Branching(hull, choices.engine.apart(), race.value, tried)
+        budget = _FIRST_ROUND / 2
         race.anneal(min(0.3, 1000 / race.size**2 * 30), min(clock.left, _FIRST_ROUND) / 12)
         while not (race.proved or tree.stuck or clock.expired):
             budget = 2 * budget if clock.left == math.inf else clock.left

@@ -34,7 +34,8 @@ class FirstClearing(Search):
 
     def fallbacks(self, attempt: Attempt) -> Iterator[Program]:
         program = attempt.program
-        if (first := first_clearing(Choices(attempt.run, program, attempt.goal, attempt.engine))).found:
+        first = first_clearing(Choices(attempt.run, program, attempt.goal, attempt.engine))
+        if first.found:
             yield program.fixing(program.integer, first.x[program.integer])
 
 
@@ -47,12 +48,15 @@ class Annealing(Search):
     separable = True
 
     def solve(self, attempt: Attempt) -> Solution | None:
-        run, goal, clock = attempt.run, attempt.goal, attempt.run.clock
+        run = attempt.run
+        goal = attempt.goal
+        clock = attempt.run.clock
         possible = sum(run.model.orders[id].arc.possible for id in run.order_ids)
         if attempt.start is not None or goal.square or possible <= _FEW:
             return None
         choices = Choices(run, attempt.program, goal, attempt.engine)
-        if not (first := first_clearing(choices)).found:
+        first = first_clearing(choices)
+        if not first.found:
             return None
         # Settling and the audit need a little of the time too.
         seconds = max(0.8 * clock.left, clock.left - 0.3 - 4e-4 * len(choices.binaries))
@@ -71,8 +75,12 @@ class Race:
     """The best clearing and the best bound so far."""
 
     def __init__(self, attempt: Attempt, choices: Choices, best: Solution) -> None:
-        self.attempt, self.choices, self.best = attempt, choices, best
-        self.goal, self.clock, self.size = attempt.goal, attempt.run.clock, int(choices.open.sum())
+        self.attempt = attempt
+        self.choices = choices
+        self.best = best
+        self.goal = attempt.goal
+        self.clock = attempt.run.clock
+        self.size = int(choices.open.sum())
         self.ceiling = math.inf
         """A bound on `value`."""
         start = choices.evaluate(best.x[choices.binaries] > 0.5) if self.size > _FEW else None
@@ -140,7 +148,8 @@ class Race:
 
 def first_clearing(choices: Choices) -> Solution:
     """Some valid clearing, even if the time is already up."""
-    run, best = choices.run, Solution("stopped")
+    run = choices.run
+    best = Solution("stopped")
     with run.clock.grace(GRACE):
         starts = choices.starts()
         for prices in starts:

@@ -43,7 +43,8 @@ class Chain:
     @classmethod
     def of(cls, book: Book) -> Chain | None:
         """`None` unless every order is for one call or put on the same stock, with no condition."""
-        rows, underlyings = [], {}
+        rows = []
+        underlyings = {}
         for order in book.orders.values():
             option, weight = order.legs[0]
             if not isinstance(option, Call | Put) or len(order.legs) > 1 or weight != 1 or order.conditions:
@@ -57,14 +58,17 @@ class Chain:
         ):
             return None
         strike, limit, size, sign, put = np.array(rows, float).T
-        return cls(strike, limit, size, sign, put > 0) if strike.min() > 0 else None
+        if strike.min() > 0:
+            return cls(strike, limit, size, sign, put > 0)
+        return None
 
 
 class ChainLP:
     """The columns are the fills and then L. Each of `parts` is a mask of orders that must cover each other."""
 
     def __init__(self, chain: Chain, parts: list[Array], discount: float) -> None:
-        self.program, self.parts = Program(), parts
+        self.program = Program()
+        self.parts = parts
         self.program.add_columns(np.zeros(len(chain.size)), chain.size)
         self.offset = self.program.add_columns(-np.inf, np.inf)
         self._states = [self._cover(chain, np.flatnonzero(part)) for part in parts]
@@ -73,10 +77,14 @@ class ChainLP:
 
     def _cover(self, chain: Chain, fills: Array) -> tuple[Array, Array]:
         """The options struck at a price bend the surplus there, which is never below 0. So a strike is one row."""
-        lp, puts = self.program, fills[chain.put[fills]]
+        lp = self.program
+        puts = fills[chain.put[fills]]
         states, place = np.unique(np.append(chain.strike[fills], 0.0), return_inverse=True)
-        count, steep, first = len(states), 1 / np.diff(states), np.zeros(len(puts), int)
-        surplus, each = lp.add_columns(np.zeros(count + 1), np.inf), np.arange(count - 1)  # the last is its final slope
+        count = len(states)
+        steep = 1 / np.diff(states)
+        first = np.zeros(len(puts), int)
+        surplus = lp.add_columns(np.zeros(count + 1), np.inf)
+        each = np.arange(count - 1)  # the last is its final slope
         terms = [
             (place[:-1], fills, chain.sign[fills]),
             (first, puts, -chain.sign[puts]),

@@ -20,7 +20,8 @@ class FewSellers(Search):
 
     def fallbacks(self, attempt: Attempt) -> Iterator[Program]:
         run = attempt.run
-        if (last := run.log.last) is None or not run.generating:
+        last = run.log.last
+        if last is None or not run.generating:
             return
         yield attempt.program.fixing(run.columns(own.traded for own in run.model.orders.values()), 0.0)
         parts = (part for block in run.generating for part in getattr(block, "baskets", ()))

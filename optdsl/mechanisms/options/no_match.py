@@ -22,7 +22,9 @@ def no_match_prices(chain: Chain, unit: float) -> States | None:
     # The proof rests on this check alone, and not on how the prices were found.
     own = States(*found)
     valid = min(own.prices.min(), own.tail) >= 0 and abs(own.prices.sum() - unit) < ROUNDING
-    return own if valid and (chain.sign * (own.values(chain.strike, chain.put) - chain.limit) > margin).all() else None
+    if valid and (chain.sign * (own.values(chain.strike, chain.put) - chain.limit) > margin).all():
+        return own
+    return None
 
 
 def _state_prices(
@@ -35,7 +37,8 @@ def _state_prices(
     strikes, place = np.unique(np.append(strike, 0.0), return_inverse=True)
     best = np.full((2, 2, len(strikes)), np.inf)
     np.minimum.at(best, (bid.astype(int), put.astype(int), place[:-1]), np.where(bid, -limit, limit))
-    (call_ask, put_ask), (call_bid, put_bid) = best[0], np.maximum(-best[1], 0)
+    (call_ask, put_ask) = best[0]
+    (call_bid, put_bid) = np.maximum(-best[1], 0)
     low = max((call_bid - put_ask + unit * strikes).max(), 0.0)
     high = min((call_ask - put_bid + unit * strikes).min(), 2 * (strikes[-1] + call_bid.max()))
 

@@ -37,7 +37,8 @@ class MostProfit(Figure):
     needs = (Need.UNITS,)
 
     def prepared(self, book: Book) -> Book:
-        if order := next((order for order in book.orders.values() if order.limit is None), None):
+        order = next((order for order in book.orders.values() if order.limit is None), None)
+        if order:
             raise InputError(f"order {order.id!r} needs a limit: in an options match, orders trade at their limits")
         discount(book)
         return book
@@ -53,7 +54,8 @@ class MostProfit(Figure):
 
     def faults(self, result: Clearing) -> Iterator[str]:
         yield from super().faults(result)
-        stated, offset = result.details.get("implied_rate"), result.details.get("offset")
+        stated = result.details.get("implied_rate")
+        offset = result.details.get("offset")
         if stated is not None and is_number(offset):
             rate = _implied_rate(result.book, offset, math.fsum(takings(result)))
             if rate is None or not is_number(stated) or abs(stated - rate) > NEGLIGIBLE * (1 + abs(rate)):
@@ -80,7 +82,9 @@ class MostProfit(Figure):
         if result.book.terms.exercise == "american":
             return profit
         rules = (block.source for block in rule_blocks(run.model) if hasattr(block.source, "if_american"))
-        return next((rule.if_american(run) for rule in rules), None) if run.steps[0].source is self else None
+        if run.steps[0].source is self:
+            return next((rule.if_american(run) for rule in rules), None)
+        return None
 
     def _without_offset(self, run: Run) -> float | None:
         """On baskets this would double the run, so there it is left to a run with the offset at zero."""
@@ -90,18 +94,23 @@ class MostProfit(Figure):
             first = run.optimise(run.program.fixing(run.columns([run.model.offset]), 0.0), 1).first
         except (Infeasible, OutOfTime):
             return None
-        return tidy(first.value, run.steps[0].goal.magnitude(first.x)) if first and first.status == "optimal" else None
+        if first and first.status == "optimal":
+            return tidy(first.value, run.steps[0].goal.magnitude(first.x))
+        return None
 
 
 def _implied_rate(book: Book, offset: float, cash: float) -> float | None:
     years = years_to_expiry(book)
-    return math.log(offset / cash) / years if years and offset * cash > 0 else None
+    if years and offset * cash > 0:
+        return math.log(offset / cash) / years
+    return None
 
 
 def _notes(result: Clearing, profit: float) -> Iterator[str]:
     if not result.trades:
         return
-    cash, offset = result.cash, result.offset
+    cash = result.cash
+    offset = result.offset
     today = f"{'takes in' if cash >= 0 else 'pays out'} {cell(abs(cash))} today"
     later = f"owes at most L = {cell(offset)}" if offset >= 0 else f"gets at least {cell(-offset)} (L = {cell(offset)})"
     yield f"The exchange {today}, and {later} at expiry."
@@ -114,16 +123,19 @@ def _notes(result: Clearing, profit: float) -> Iterator[str]:
         yield f"Seen as a loan {role} the traders, the implied rate is {result.implied_rate:.2%} a year."
     if offset and result.profit_without_offset is not None:
         yield f"With L = 0, the profit would be {cell(result.profit_without_offset)}."
-    if (safe := result.details.get("profit_if_american")) is not None and safe != profit:
+    safe = result.details.get("profit_if_american")
+    if safe is not None and safe != profit:
         yield f"Safe from early exercise, with calls and puts apart, it would be {cell(safe)}."
     if "binding_states" in result.details:
-        rounds, states = len(result.rounds), len(result.binding_states)
+        rounds = len(result.rounds)
+        states = len(result.binding_states)
         yield f"Proved safe at all prices. Rounds: {rounds}. States that bind: {states}."
 
 
 def _warnings(result: Clearing, profit: float) -> Iterator[str]:
     book = result.book
-    style, safe = book.terms.exercise or book.origin.style, result.details.get("profit_if_american")
+    style = book.terms.exercise or book.origin.style
+    safe = result.details.get("profit_if_american")
     early = style != "european" and book.terms.exercise != "american" and (not is_number(safe) or safe < profit)
     if early and (book.origin.chain or style):
         known = "These options are American, so" if style else "If these options are American,"

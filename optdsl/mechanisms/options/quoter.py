@@ -33,7 +33,9 @@ class Quoter:
     """With V the best profit: a bid is V(holding one unit for free) − V, and an ask is V − V(owing one unit)."""
 
     def __init__(self, run: Session, block: RuleBlock) -> None:
-        self.run, self.columns, self.goal = run, run.columns(block.owing.values()), run.steps[0].goal
+        self.run = run
+        self.columns = run.columns(block.owing.values())
+        self.goal = run.steps[0].goal
         self.ceilings = {owed: np.full(len(self.columns), np.inf) for owed in (-1, 1)}
         """The most profit there can be with each payoff held or owed, by the duals of the solves so far."""
         any_payoff = run.program.bounding(self.columns, -1, 1)
@@ -59,10 +61,12 @@ class Quoter:
 
     def _is_best(self, k: int, owed: int, order: Order) -> bool:
         """Whether one more unit of this order covers the payoff, and nothing can do better."""
-        program, limit = self.run.program, float(order.limit or 0)
+        program = self.run.program
+        limit = float(order.limit or 0)
         if self.base.value - owed * limit < self.ceilings[owed][k] - NOISE * (self.size + abs(limit)):
             return False
-        x, (fill,) = self.base.x.copy(), self.run.columns([self.run.model.orders[order.id].fill])
+        x = self.base.x.copy()
+        (fill,) = self.run.columns([self.run.model.orders[order.id].fill])
         x[self.columns[k]], x[fill] = owed, x[fill] + 1
         excess, size = program.excess(x)
         unchanged = self.goal.cost[fill] == -owed * limit
@@ -91,7 +95,8 @@ def quoting(model: Model, engine: Engine, payoffs: Sequence[Legs]) -> Iterator[Q
         raise InputError("quotes come from an options match whose first stage is its profit")
     dates = set().union(*(expiries(order.legs) for order in recipe.book.orders.values()))
     for legs in payoffs:
-        if len(days := (dates | expiries(legs)) - {None}) > 1:
+        days = (dates | expiries(legs)) - {None}
+        if len(days) > 1:
             raise InputError(f"{Package(legs)} does not expire with the book: {' and '.join(sorted(map(str, days)))}")
     no_loss = blocks[0]
     if not no_loss.stands:
@@ -100,6 +105,7 @@ def quoting(model: Model, engine: Engine, payoffs: Sequence[Legs]) -> Iterator[Q
         run = Session(model, engine)
         if run.steps[0].source is not recipe.stages[0]:
             raise InputError("quotes come from an options match whose first stage is its profit")
-        if (own := next((v for v in run.compiled.variables if v.parent_block() is no_loss), None)) is not None:
+        own = next((v for v in run.compiled.variables if v.parent_block() is no_loss), None)
+        if own is not None:
             raise InputError(f"quotes cannot keep a constraint on {own.name}, which belongs to the no-loss rule")
         yield Quoter(run, block)

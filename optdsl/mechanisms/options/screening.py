@@ -49,24 +49,28 @@ class Screening(Search):
             return None
         if len(book.orders) < _FEWEST or (chain := Chain.of(book)) is None:
             return None
-        if states := no_match_prices(chain, discount(book)):
+        states = no_match_prices(chain, discount(book))
+        if states:
             return Shortlist((), {"state_prices": _listed([states])}, listings={})
         in_lots = any(isinstance(part, Lots) for part in parts)
         short = None if in_lots else _by_duals(book, chain, engine.apart().for_stage(first.name, first.solver))
-        return Shortlist((), {}, proved=False, listings={}) if short is None and engine.clock.expired else short
+        if short is None and engine.clock.expired:
+            return Shortlist((), {}, proved=False, listings={})
+        return short
 
 
 def _by_duals(book: Book, chain: Chain, engine: Engine) -> Shortlist | None:
-    american, together, apart = book.terms.exercise == "american", [chain.size >= 0], [~chain.put, chain.put]
-    lp, free = (
-        ChainLP(chain, apart if american else together, discount(book)),
-        book.terms.offset != "zero" and not american,
-    )
+    american = book.terms.exercise == "american"
+    together = [chain.size >= 0]
+    apart = [~chain.put, chain.put]
+    lp = ChainLP(chain, apart if american else together, discount(book))
+    free = book.terms.offset != "zero" and not american
     at_zero = lp.program.fixing(lp.offset, 0.0)
     best = engine.solve(lp.program if free else at_zero, lp.goal, duals=True)
     if best.status != "optimal" or best.duals is None:
         return None
-    states, values = lp.state_prices(best.duals), np.zeros(len(chain.size))
+    states = lp.state_prices(best.duals)
+    values = np.zeros(len(chain.size))
     for part, own in zip(lp.parts, states):
         values[part] = own.values(chain.strike[part], chain.put[part])
     if free and abs(states[0].prices.sum() - discount(book)) > FEASIBLE:
@@ -75,7 +79,9 @@ def _by_duals(book: Book, chain: Chain, engine: Engine) -> Shortlist | None:
     ids = [id for id, kept in zip(book.orders, gains > -FEASIBLE * chain.strike.max()) if kept]
 
     def figure(solution: Solution) -> float | None:
-        return tidy(solution.value, lp.goal.magnitude(best.x)) if solution.status == "optimal" else None
+        if solution.status == "optimal":
+            return tidy(solution.value, lp.goal.magnitude(best.x))
+        return None
 
     # The side figures may need other orders than the match does, so they come from the whole chain too.
     without = figure(engine.solve(at_zero, lp.goal) if best.x[lp.offset] else best)

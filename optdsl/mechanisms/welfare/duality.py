@@ -28,7 +28,8 @@ class Duality(Cut):
     needs = (Need.UNITS,)
 
     def build(self, block: RuleBlock, model: Model) -> None:
-        shared, divisible = model.intervals, {group.name for group in model.orders.basis.divisible}
+        shared = model.intervals
+        divisible = {group.name for group in model.orders.basis.divisible}
         block.gain = pyo.Var(pyo.Any, dense=False, bounds=(0, None), doc="what one unit of an interval gains")
         gains = block.family("least_gain", "a unit gains its limit less its price")
         markets = model.orders.basis.markets
@@ -40,7 +41,8 @@ class Duality(Cut):
                     terms += times(high if interval.market else interval.limit, filled(model, interval))
                     if interval.market or interval.limit <= low:
                         continue
-                    gain, size = block.gain[interval.key], interval.size
+                    gain = block.gain[interval.key]
+                    size = interval.size
                     if group.name in divisible:
                         gains[interval.key] = linear([(1.0, gain), *shared.cost(group)]) >= interval.limit
                     elif _whole(model, interval.key[1]):  # it is off by its share that is not filled, which is 0 or 1

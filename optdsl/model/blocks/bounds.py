@@ -45,13 +45,15 @@ def noting(reading: Reading) -> Iterator[None]:
 
 def note_layout(layout: object) -> bool:
     """Whether a block is being built, which then rests on this layout."""
-    if now := _reading.get():
+    now = _reading.get()
+    if now:
         now[0].layout = layout
     return now is not None
 
 
 def note_parameters(expression: Expression) -> None:
-    if now := _reading.get():
+    now = _reading.get()
+    if now:
         now[0].parameters += [(parameter, parameter.value) for parameter in identify_mutable_parameters(expression)]
 
 
@@ -61,12 +63,15 @@ def ends(variable: VarData) -> tuple[float, float]:
 
 
 def range_of(variable: VarData) -> tuple[float, float]:
-    return (variable.value, variable.value) if variable.fixed and variable.value is not None else ends(variable)
+    if variable.fixed and variable.value is not None:
+        return (variable.value, variable.value)
+    return ends(variable)
 
 
 def bounds_of(variable: VarData) -> tuple[float, float]:
     low, high = range_of(variable)
-    if (now := _reading.get()) and id(variable) not in now[1]:
+    now = _reading.get()
+    if now and id(variable) not in now[1]:
         now[1].add(id(variable))
         now[0].seen.append((variable, low, high))
     return low, high
@@ -74,7 +79,8 @@ def bounds_of(variable: VarData) -> tuple[float, float]:
 
 def widened(seen: list[Seen]) -> VarData | None:
     for variable, low, high in seen:
-        if (now := range_of(variable))[0] < low or now[1] > high:
+        now = range_of(variable)
+        if now[0] < low or now[1] > high:
             return variable
     return None
 

@@ -151,6 +151,7 @@ def _position_limit(condition: PositionLimit, block: RuleBlock, orders: Sequence
     longest = block.family("longest", "an account's long position stays within its limit")
     shortest = block.family("shortest", "an account's short position stays within its limit")
     for name, parts in flows.items():
-        (low, high), unit = condition.room(name), orders[0].unit(name)
+        (low, high) = condition.room(name)
+        unit = orders[0].unit(name)
         longest[condition.account, name] = sum(parts) <= high * unit
         shortest[condition.account, name] = sum(parts) >= low * unit

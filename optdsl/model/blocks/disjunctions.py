@@ -27,7 +27,9 @@ def conditional(on: Expression, row: ConstraintData, what: str) -> Iterator[tupl
 def _slack(reach: Expression, what: str) -> Expression:
     """A big-M. One that holds a mutable parameter follows it, and is right even below 0."""
     most = big_m(pyo.value(reach), what)
-    return most if is_constant(reach) else reach
+    if is_constant(reach):
+        return most
+    return reach
 
 
 def _reach(body: Expression, what: str) -> tuple[float, float]:

@@ -46,7 +46,8 @@ def building() -> Iterator[None]:
 def refresh(model: BlockData) -> None:
     """Write big-M rows again where a bound was widened, and set aside each cut whose premise has gone."""
     with building():
-        blocks, orders = rule_blocks(model), model.component("orders")
+        blocks = rule_blocks(model)
+        orders = model.component("orders")
         rules = [block for block in blocks if block.record.premises is None]
         if getattr(orders, "by_value", False):
             orders.catch_up({role for block in rules if block.stands for role in block.source._guarantees()})
@@ -72,7 +73,8 @@ def _catch_up(block: RuleBlock, orders: BlockData) -> None:
                 f"{parameter.name} has changed, and a big-M of {block.name} rests on it. In `when`, only a parameter "
                 "that is the bound of the relation may change"
             )
-    if (variable := widened(reading.seen)) is not None:
+    variable = widened(reading.seen)
+    if variable is not None:
         block.rewrite(f"the bounds of {variable.name} were widened")
     elif reading.layout is not None and reading.layout is not orders.laid_out:
         block.rewrite("the orders' caps have changed with the bounds or the rules")

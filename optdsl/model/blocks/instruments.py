@@ -52,7 +52,8 @@ class InstrumentBlock(BlockData):
     @property
     def net(self) -> Expression:
         """How much of it traders buy, less how much they sell."""
-        orders, name = self.parent_block().orders.values(), self.index()
+        orders = self.parent_block().orders.values()
+        name = self.index()
         return pyo.quicksum(flow for own in orders for what, flow in own.flows() if what == name)
 
 
@@ -88,7 +89,9 @@ def instrument_blocks(
     """
     listings = dict(book.listings if isinstance(book, Book) else book)
     blocks = Instruments(list(listings), rule=_build, dense=priced)
-    blocks.listings, blocks.priced, blocks.scales = listings, priced, scales or {}
+    blocks.listings = listings
+    blocks.priced = priced
+    blocks.scales = scales or {}
     return blocks
 
 

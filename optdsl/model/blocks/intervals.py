@@ -81,14 +81,16 @@ def interval_block(epsilons: Mapping[str, float], paper: bool = False) -> Interv
 def intervals_of(model: BlockData) -> Intervals:
     """`model.intervals`, which is added if no rule has needed it yet."""
     if shared_component(model, "intervals") is None:
-        epsilon, groups = model.orders.book.terms.epsilon, model.orders.basis.groups
+        epsilon = model.orders.book.terms.epsilon
+        groups = model.orders.basis.groups
         model.intervals = interval_block({group.name: float(epsilon) for group in groups if epsilon and group.weights})
     return model.intervals
 
 
 def filled(model: BlockData, interval: Interval) -> Terms:
     """The documents' y: the units of its group that an interval trades."""
-    if (shared := shared_component(model, "intervals")) is not None and shared.component("y") is not None:
+    shared = shared_component(model, "intervals")
+    if shared is not None and shared.component("y") is not None:
         return [(1.0, shared.y[interval.key])]
     orders = model.orders
     return [(member.scale, orders[member.order.id].traded) for member in interval.members]
@@ -96,4 +98,6 @@ def filled(model: BlockData, interval: Interval) -> Terms:
 
 def paid(group: Group, interval: Interval, high: float) -> float:
     """An interval's limit. For market orders it is the most that the group can cost, or the next limit if more."""
-    return max([high, *(i.limit for i in group.intervals[1:2])]) if interval.market else interval.limit
+    if interval.market:
+        return max([high, *(i.limit for i in group.intervals[1:2])])
+    return interval.limit

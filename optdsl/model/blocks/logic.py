@@ -26,7 +26,9 @@ def write_logic(out: StandIns, constraint: LogicalConstraintData, on: Expression
 
 class _Walk:
     def __init__(self, out: StandIns, owner: LogicalConstraintData) -> None:
-        self.out, self.owner, self.numbers = out, owner, itertools.count(1)
+        self.out = out
+        self.owner = owner
+        self.numbers = itertools.count(1)
 
     def truth(self, node: BooleanValue | bool) -> Expression:
         """An expression that is 1 if the node is true, and 0 if not."""
@@ -46,9 +48,12 @@ class _Walk:
         if isinstance(node, logic.XorExpression | logic.EquivalenceExpression):
             parts = list(map(self.truth, node.args))
             differ = self._at_least(1, parts) - self._at_least(2, parts)
-            return differ if isinstance(node, logic.XorExpression) else 1 - differ
+            if isinstance(node, logic.XorExpression):
+                return differ
+            return 1 - differ
         if isinstance(node, _COUNTS) and is_fixed(node.args[0]):
-            count, parts = pyo.value(node.args[0]), list(map(self.truth, node.args[1:]))
+            count = pyo.value(node.args[0])
+            parts = list(map(self.truth, node.args[1:]))
             enough = 1 if isinstance(node, logic.AtMostExpression) else self._at_least(math.ceil(count), parts)
             over = 0 if isinstance(node, logic.AtLeastExpression) else self._at_least(math.floor(count) + 1, parts)
             return enough - over
@@ -59,7 +64,8 @@ class _Walk:
 
     def _at_least(self, count: int, parts: list[Expression]) -> Expression:
         step = f"step{next(self.numbers)}"
-        holds, total = self.out.binary(self.owner, step), sum(parts)
+        holds = self.out.binary(self.owner, step)
+        total = sum(parts)
         self.out.row(self.owner, total >= count * holds, step, "low")
         self.out.row(self.owner, total <= count - 1 + (len(parts) - count + 1) * holds, step, "high")
         return holds
@@ -68,7 +74,8 @@ class _Walk:
         if id(boolean) not in self.out.booleans:
             if boolean.model() is not self.owner.model():
                 raise InputError(f"the model uses {boolean.name}, which was deleted from it, or is of another model")
-            if (binary := boolean.get_associated_binary()) is None:
+            binary = boolean.get_associated_binary()
+            if binary is None:
                 binary = self.out.binary(boolean)
             if boolean.fixed:
                 if boolean.value is None:

@@ -62,7 +62,8 @@ class Model(pyo.ConcreteModel):
 def incompleteness(model: Model) -> str | None:
     """What anyone must be told who gets a model whose rows are generated."""
     blocks = (block for block in rule_blocks(model) if block.active)
-    if names := [block.local_name for block in blocks if block.source._generates(block)]:
+    names = [block.local_name for block in blocks if block.source._generates(block)]
+    if names:
         return (
             f"This model is incomplete: the rows of {' and '.join(names)} are generated while it solves, and it has "
             "only those found so far. Its own optimum may break the missing ones."

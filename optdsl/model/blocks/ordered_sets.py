@@ -16,7 +16,8 @@ from optdsl.util.errors import InputError
 
 
 def write_ordered_set(out: StandIns, sos: SOSConstraintData, on: Expression) -> None:
-    items, level = sorted(sos.get_items(), key=lambda item: item[1]), sos.level
+    items = sorted(sos.get_items(), key=lambda item: item[1])
+    level = sos.level
     if len(items) <= level:
         return
     if level > 1 and len({weight for _, weight in items}) < len(items):

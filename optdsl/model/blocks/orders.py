@@ -82,7 +82,8 @@ class OrderBlock(BlockData):
         instruments = self.parent_block().component("instruments")
         if instruments is not None and instruments.priced:
             return linear((float(weight), instruments[leg.label].price) for leg, weight in self.order.legs)
-        if pricing := self.parent_component().priced_later_by:
+        pricing = self.parent_component().priced_later_by
+        if pricing:
             raise InputError(
                 f"`order.price` is not known while the model is solved: the pricing {pricing} sets it afterwards. "
                 "For a rule on prices choose the pricing uniform, and for an order's limit use `order.order.limit`"
@@ -169,7 +170,8 @@ def order_blocks(book: Book, basis: Basis | None = None) -> Orders:
         A component to attach as `model.orders`.
     """
     blocks = Orders(list(book.orders), rule=_build)
-    blocks.book, blocks.known_basis = basis.book if basis else book.copy(), basis
+    blocks.book = basis.book if basis else book.copy()
+    blocks.known_basis = basis
     return blocks
 
 

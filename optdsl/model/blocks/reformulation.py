@@ -25,7 +25,8 @@ def reformulate(model: BlockData) -> StandIns:
 
 def _write_block(out: StandIns, block: BlockData, on: Expression) -> None:
     """What is in the block holds while `on` is 1. That is the number 1 for the model, and a binary for a disjunct."""
-    inside, sides = not isinstance(on, int), list[BlockData]()
+    inside = not isinstance(on, int)
+    sides = list[BlockData]()
     for component in list(block.component_objects(active=True)):
         kind = component.ctype
         plain = kind in (pyo.Block, pyo.Suffix) or (kind in (pyo.Constraint, pyo.Objective) and not inside)
@@ -47,7 +48,8 @@ def _write_block(out: StandIns, block: BlockData, on: Expression) -> None:
                 raise InputError(f"{member.name} is an active {kind.__name__}, which a solver would ignore")
             if kind.__name__ != "Disjunct":
                 out.covered[id(member)] = member
-    if stray := [side for side in sides if id(side) not in out.covered]:
+    stray = [side for side in sides if id(side) not in out.covered]
+    if stray:
         raise InputError(f"{stray[0].name} is an active Disjunct of no active Disjunction, which a solver would ignore")
 
 

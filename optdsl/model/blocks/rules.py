@@ -186,7 +186,9 @@ def rule_blocks(model: BlockData) -> list[RuleBlock]:
 def shared_component(model: BlockData, name: str) -> Component:
     """A component that parts share, such as `offset`, or else `None`. A rule that only has its name is not that."""
     component = model.component(name)
-    return None if isinstance(component, RuleBlock) else component
+    if isinstance(component, RuleBlock):
+        return None
+    return component
 
 
 def block_of(source: Source) -> RuleBlock:

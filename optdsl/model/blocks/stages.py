@@ -48,7 +48,8 @@ class Entry:
 def add_stage(model: BlockData, name: str, expression: Expression, maximise: bool) -> None:
     if model.component("objective") is None:
         model.objective = pyo.Objective(pyo.Any)
-        model.objective.dropped, model.stage_entries = set(), []
+        model.objective.dropped = set()
+        model.stage_entries = []
     model.objective[name] = expression
     data = model.objective[name]
     data.sense = pyo.maximize if maximise else pyo.minimize

@@ -44,7 +44,8 @@ class StandIns:
 
     def _place(self, owner: ComponentData, kind: type, index: tuple[object, ...]) -> tuple[Component, object]:
         family, *path = _path(owner)
-        if (made := self._families.get((family, kind))) is None:
+        made = self._families.get((family, kind))
+        if made is None:
             if kind is pyo.Var:
                 made = pyo.Var(pyo.Any, dense=False, domain=pyo.Binary, doc=f"1 if this part of {family} holds")
             else:

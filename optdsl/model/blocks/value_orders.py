@@ -27,10 +27,14 @@ class Quotient:
     """One linear expression over another that is above 0. It is not linear, but its comparison with a number is."""
 
     def __init__(self, name: str, above: Expression, below: Expression) -> None:
-        self._name, self._above, self._below = name, above, below
+        self._name = name
+        self._above = above
+        self._below = below
 
     def _times(self, number: object) -> Expression:
-        return number * self._below if isinstance(number, int | float) else self._refuse()
+        if isinstance(number, int | float):
+            return number * self._below
+        return self._refuse()
 
     def _refuse(self, *_: object) -> NoReturn:
         instead = " or fixed at 0: use the order's `value`" if self._name == "fill" else ": use the assets' prices"
@@ -91,7 +95,9 @@ class ValueOrderBlock(OrderBlock):
     def met(self) -> VarData:
         """The paper's z: 1 if the limit is met, and the order may trade."""
         choices = shared_component(self.parent_block(), "choices")
-        return self.trading.binary_indicator_var if choices is None else choices.trading[self.order.id]
+        if choices is None:
+            return self.trading.binary_indicator_var
+        return choices.trading[self.order.id]
 
     def _add_choice(self) -> None:
         from pyomo.gdp import Disjunct, Disjunction  # slow, and most batches never need it
@@ -119,8 +125,10 @@ class ValueOrderBlock(OrderBlock):
 
     @property
     def price(self) -> Quotient:
-        orders, arc = self.parent_component(), self.arc
-        units, kept = orders.layout.units, 1 - (orders.book.terms.fee or 0)
+        orders = self.parent_component()
+        arc = self.arc
+        units = orders.layout.units
+        kept = 1 - (orders.book.terms.fee or 0)
         mine, other = (arc.swap.bought_index, arc.swap.sold_index)[:: self.order.sign]
         above, below = (linear(self._levels((n, w * units[n]) for n, w in index)) for index in (mine, other))
         return Quotient("price", above, kept**self.order.sign * below)
@@ -132,11 +140,14 @@ class ValueOrderBlock(OrderBlock):
     @property
     def offered(self) -> Expression:
         arc = self.parent_component().laid_out.arcs[self.order.id]
-        return arc.size if arc.instrument is None else arc.size * self.parent_block().instruments[arc.instrument].level
+        if arc.instrument is None:
+            return arc.size
+        return arc.size * self.parent_block().instruments[arc.instrument].level
 
     @property
     def most(self) -> float:
-        orders, arc = self.parent_component(), self.arc
+        orders = self.parent_component()
+        arc = self.arc
         orders.promised |= not note_layout(orders.laid_out)
         return arc.size * (1 if arc.instrument is None else orders.laid_out.high[arc.instrument])
 
@@ -178,7 +189,8 @@ class ValueOrders(IndexedValueOrderBlocks, Market):
         return self.laid_out
 
     def catch_up(self, implied: Set[Role]) -> None:
-        model, old = self.parent_block(), self.laid_out
+        model = self.parent_block()
+        old = self.laid_out
         bounds = dict(old.bounds)
         for name, own in model.instruments.items():
             low, high = ends(own.level)
@@ -243,7 +255,10 @@ def _added_to(side: BlockData) -> Iterator[tuple[tuple[Hashable, ...], Relation]
 def value_order_blocks(layout: Layout) -> ValueOrders:
     """A block for each order. With `choices` attached, the disjunctions are made only for those who ask."""
     blocks = ValueOrders(list(layout.arcs), rule=_build)
-    blocks.book, blocks.laid_out, blocks.value_unit, blocks.chosen = layout.book, layout, layout.value_unit, []
+    blocks.book = layout.book
+    blocks.laid_out = layout
+    blocks.value_unit = layout.value_unit
+    blocks.chosen = []
     return blocks
 
 
@@ -254,7 +269,8 @@ def _build(block: ValueOrderBlock, id: str) -> None:
 
 def choice_block(ids: Iterable[str]) -> pyo.Block:
     """The binaries of the orders' disjunctions. Attach it as `model.choices`."""
-    block, ids = pyo.Block(concrete=True), list(ids)
+    block = pyo.Block(concrete=True)
+    ids = list(ids)
     block.trading = pyo.Var(ids, domain=pyo.Binary, doc="1 if the order's limit is met, and it may trade")
     block.resting = pyo.Var(ids, domain=pyo.Binary, doc="1 if the order does not trade")
     return block

@@ -40,12 +40,14 @@ class _Shown(Model):
 
 def compose(recipe: Recipe, given: Book | None = None) -> Model:
     """`given` is the user's own book, if they keep the model and so may change the book meanwhile."""
-    started, book = time.perf_counter(), recipe.book
+    started = time.perf_counter()
+    book = recipe.book
     if not recipe.stages:
         raise InputError(f"the mechanism {recipe.mechanism.name} needs at least one stage")
     with building():
         model = _Shown(name=recipe.mechanism.name)
-        model.recipe, model.book = recipe, book
+        model.recipe = recipe
+        model.book = book
         model.watched = Watched([given, book] if given else [])
         with recipe.unclaimed.noting(recipe.mechanism) if has_own_blocks(recipe.mechanism) else nullcontext():
             recipe.mechanism.blocks(model, book)

@@ -47,14 +47,16 @@ def write_lp(model: Model, path: PathLike) -> None:
 
 
 def _header(model: Model, compiled: Compiled, what: str, own: bool = True) -> Iterator[str]:
-    mechanism, book = (recipe := recipe_of(model)).mechanism, recipe.book
+    mechanism = (recipe := recipe_of(model)).mechanism
+    book = recipe.book
     yield f"optdsl: {mechanism.name}, {mechanism.formulation} formulation; {what}"
     where = " ".join(str(part) for part in (book.origin.underlying, book.origin.expiry) if part)
     yield f"{where}{': ' if where else ''}{len(book.orders)} orders on {len(book.listings)} instruments"
     if own and (caveat := incompleteness(model)):
         yield from textwrap.wrap(caveat, 100)
     for title, cuts in (("Rules", False), ("Cuts", True)) if own else ():
-        if blocks := [b for b in rule_blocks(model) if b.active and (b.record.premises is not None) == cuts]:
+        blocks = [b for b in rule_blocks(model) if b.active and (b.record.premises is not None) == cuts]
+        if blocks:
             yield from ("", title, *(f"  {block.local_name}: {block.source.meaning}" for block in blocks))
     for title, members in (("Columns", compiled.variables), ("Rows", compiled.constraints)):
         meanings = {path_of(member)[0]: meaning_of(member) for member in members}
@@ -66,7 +68,9 @@ class Export:
     """A file gets the first stage. A folder gets each stage, and each round's master and search."""
 
     def __init__(self, target: PathLike | None, model: Model) -> None:
-        self.model, self.file, self.folder = model, None, None
+        self.model = model
+        self.file = None
+        self.folder = None
         if target is not None and is_folder(target):
             self.folder = Path(target)
             try:

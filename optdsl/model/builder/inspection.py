@@ -51,7 +51,8 @@ class Inspection(Tabular):
         self._recipe = recipe_of(model)
         self._compiled, steps = compile_model(model)
         self._steps = steps
-        self._blocks, self._caveat = rule_blocks(model), incompleteness(model)
+        self._blocks = rule_blocks(model)
+        self._caveat = incompleteness(model)
         self._columns, self._rows, _ = labels(self._compiled)
         self._families: dict[tuple[str, str, str], list[int]] = defaultdict(list)
         for kind, members in (("column", self._compiled.variables), ("row", self._compiled.constraints)):
@@ -65,12 +66,14 @@ class Inspection(Tabular):
         return meaning_of((self._compiled.constraints if kind == "row" else self._compiled.variables)[k])
 
     def table(self) -> Table:
-        program, rows = self._compiled.program, []
+        program = self._compiled.program
+        rows = []
         binary = program.integer & (program.lower >= 0) & (program.upper <= 1)
         blocks = list(dict.fromkeys(block for block, _, _ in self._families))
         for (block, family, kind), members in sorted(self._families.items(), key=lambda item: blocks.index(item[0][0])):
             sizes = np.abs(program.entry[np.isin(program.row if kind == "row" else program.col, members)])
-            binaries, integers = int(binary[members].sum()) if kind == "column" else 0, 0
+            binaries = int(binary[members].sum()) if kind == "column" else 0
+            integers = 0
             if kind == "column":
                 integers = int(program.integer[members].sum()) - binaries
             counts = (len(members), None) if kind == "row" else (None, len(members))
@@ -82,7 +85,8 @@ class Inspection(Tabular):
         return Table("Blocks", columns, rows, len(rows))
 
     def sections(self) -> Sequence[str | Table]:
-        program, mechanism = self._compiled.program, self._recipe.mechanism
+        program = self._compiled.program
+        mechanism = self._recipe.mechanism
         size = f"{program.height} rows, {program.width} columns ({program.integer.sum()} integer)"
         stages = ", then ".join(f"{'most' if step.goal.maximise else 'least'} {step.name}" for step in self._steps)
         lines = [f"{mechanism.name}, {mechanism.formulation} formulation: {size}", f"Stages: {stages}"]
@@ -100,13 +104,15 @@ class Inspection(Tabular):
         return list(zip(program.entry[program.row == i].tolist(), program.col[program.row == i].tolist()))
 
     def _lines(self) -> list[maths.Line]:
-        lines, stated = list[maths.Line](), set[str]()
+        lines = list[maths.Line]()
+        stated = set[str]()
         for step in self._steps:
             formula = getattr(step.source, "formula", "")
             own = [maths.goal_line(step.goal, self._columns, step.name)]
             lines += maths.formula_lines(formula, step.name) if formula else own
         for block in (block for block in self._blocks if block.active):
-            if (formula := getattr(block.source, "formula", "")) or block.record.premises is not None:
+            formula = getattr(block.source, "formula", "")
+            if formula or block.record.premises is not None:
                 stated.add(block.local_name)
             if formula and block.record.premises is None:
                 lines += maths.formula_lines(formula, block.local_name)
@@ -148,7 +154,8 @@ class Inspection(Tabular):
         top = _top(member)
         owner = f"the rule {top.source.name}" if hasattr(top, "source") else f"the block {top.name}"
         lines = [f"{name} is the {kind} model.{member.name}" + (f", of {owner}." if top is not member else ".")]
-        if meaning := self._meaning(kind, k):
+        meaning = self._meaning(kind, k)
+        if meaning:
             lines.append(f"It means: {meaning}.")
         orders = {o.id: o for o in (getattr(_top(part), "order", None) for part in (member, *variables)) if o}
         lines += [

@@ -22,7 +22,8 @@ def formula_lines(formula: str, name: str) -> Iterator[Line]:
 def goal_line(goal: Goal, columns: Sequence[str], name: str) -> Line:
     terms = [(weight, _symbol(columns[j])) for j, weight in enumerate(goal.cost.tolist()) if weight]
     for i, j, weight in reversed(list(zip(*goal.square))) if goal.square else ():
-        first, second = _symbol(columns[i]), _symbol(columns[j])
+        first = _symbol(columns[i])
+        second = _symbol(columns[j])
         terms.insert(0, (weight, f"{first}^2" if i == j else f"{first}\\,{second}"))
     return f"\\{'max' if goal.maximise else 'min'} {_sum(terms)}", "", name
 
@@ -70,12 +71,16 @@ def _sum(terms: list[tuple[float, str]]) -> str:
 
 def _number(value: float) -> str:
     mantissa, _, power = f"{value + 0.0:.6g}".partition("e")
-    return f"{mantissa}\\cdot 10^{{{int(power)}}}" if power else mantissa
+    if power:
+        return f"{mantissa}\\cdot 10^{{{int(power)}}}"
+    return mantissa
 
 
 def _between(low: float, body: str, high: float) -> str:
     if low == high:
         return f"{body} = {_number(low)}"
     if high == math.inf:
-        return f"{body} \\ge {_number(low)}" if low > -math.inf else f"{body} \\in \\mathbb{{R}}"
+        if low > -math.inf:
+            return f"{body} \\ge {_number(low)}"
+        return f"{body} \\in \\mathbb{{R}}"
     return (f"{_number(low)} \\le " if low > -math.inf else "") + f"{body} \\le {_number(high)}"

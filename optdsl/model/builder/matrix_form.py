@@ -35,7 +35,8 @@ class Watched:
         for book, was in self.pairs:
             for own in (book, was):
                 own.conditions = [condition.resolved(own) for condition in own.conditions]
-            if part := next((part for part in _CONTENT if getattr(book, part) != getattr(was, part)), None):
+            part = next((part for part in _CONTENT if getattr(book, part) != getattr(was, part)), None)
+            if part:
                 raise InputError(
                     f"the book's {part} have changed since this model was built, and the model cannot follow. "
                     "Build it again; or, to keep both, change a `book.copy()`"
@@ -45,7 +46,8 @@ class Watched:
 def compile_model(model: BlockData) -> tuple[Compiled, list[Step]]:
     stages = {stage.name: stage for stage in recipe_of(model).stages}
     with building():
-        if isinstance(watched := getattr(model, "watched", None), Watched):
+        watched = getattr(model, "watched", None)
+        if isinstance(watched, Watched):
             watched.require_unchanged()
             if not isinstance(model.component("orders"), Market):
                 raise InputError("the model has lost its `orders`")
@@ -67,7 +69,8 @@ def compile_model(model: BlockData) -> tuple[Compiled, list[Step]]:
             else:
                 steps.append(Step(own.local_name, own, compiled.goal(own)))
         late = (own for own in compiled.variables[compiled.walked :] if own.parent_block() is not compiled.lifted)
-        if stray := [variable for variable in late if variable.model() is not model]:
+        stray = [variable for variable in late if variable.model() is not model]
+        if stray:
             raise InputError(f"the model uses {stray[0].name}, which was deleted from it, or is of another model")
         if isinstance(model.component("orders"), Market):
             _require_sound_orders(model, compiled)
@@ -80,7 +83,8 @@ def _require_sound_orders(model: BlockData, compiled: Compiled) -> None:
     if len(blocks) != len(orders.book.orders) or not all(own.active for own in blocks):
         id = next(id for id in orders.book.orders if id not in orders or not orders[id].active)
         raise InputError(f"the block of order {id!r} is deactivated: fix its fill at 0, or cancel it in the book")
-    columns, caps = compiled.columns(own.traded for own in blocks), np.array([own.cap for own in blocks])
+    columns = compiled.columns(own.traded for own in blocks)
+    caps = np.array([own.cap for own in blocks])
     wide = (compiled.program.lower[columns] < 0) | (compiled.program.upper[columns] > caps * (1 + ROUNDING))
     if wide.any():
         id = blocks[wide.argmax()].order.id

@@ -116,7 +116,8 @@ class Mechanism:
 
     def parts(self, book: Book) -> Sequence[Part]:
         """Every part, for this book."""
-        rules, stages = checked(self.rules(book), Rule), checked(self.stages(book), Objective)
+        rules = checked(self.rules(book), Rule)
+        stages = checked(self.stages(book), Objective)
         others = [part for part in self.declared() if not isinstance(part, Rule | Objective)]
         return [part for part in (*rules, *stages, *others) if part.applies_to(book)]
 
@@ -130,7 +131,9 @@ class Mechanism:
         Returns:
             A new mechanism, with the same name.
         """
-        return _Changed(self, checked(parts, Part), (), before) if parts else self
+        if parts:
+            return _Changed(self, checked(parts, Part), (), before)
+        return self
 
     def without(self, *parts: Which) -> Mechanism:
         """This mechanism less some parts.
@@ -175,7 +178,10 @@ class _Changed(Mechanism):
     def __init__(
         self, base: Mechanism, added: Sequence[Part], gone: Sequence[Which], before: Which | None = None
     ) -> None:
-        self.base, self.added, self.gone, self.before = base, added, gone, before
+        self.base = base
+        self.added = added
+        self.gone = gone
+        self.before = before
         for name in ("name", "formulation", "formulations", "uniform_prices", "replications", "declares_terms"):
             setattr(self, name, getattr(base, name))
         if not overrides(type(root_of(base)), Mechanism, ("rules", "stages")):
@@ -234,7 +240,9 @@ def _apart(parts: Sequence[Part]) -> list[Part]:
 
 def root_of(mechanism: Mechanism) -> Mechanism:
     """The mechanism from which this one was made by `plus` and `without`."""
-    return root_of(mechanism.base) if isinstance(mechanism, _Changed) else mechanism
+    if isinstance(mechanism, _Changed):
+        return root_of(mechanism.base)
+    return mechanism
 
 
 def has_own_blocks(mechanism: Mechanism) -> bool:
@@ -243,7 +251,9 @@ def has_own_blocks(mechanism: Mechanism) -> bool:
 
 
 def _matches(part: Part, which: Which) -> bool:
-    return isinstance(part, which) if isinstance(which, type) else which in (part.name, part)
+    if isinstance(which, type):
+        return isinstance(part, which)
+    return which in (part.name, part)
 
 
 def of_kind(parts: Iterable[Part], kind: type[_P], book: Book) -> list[_P]:
@@ -267,7 +277,8 @@ def named_apart(parts: Iterable[_P]) -> list[_P]:
     """Two instances of one rule get the names `cap` and `cap_2`."""
     named: dict[str, _P] = {}
     for part in parts:
-        name, count = part.name, 1
+        name = part.name
+        count = 1
         while name in named:
             name = f"{part.name}_{(count := count + 1)}"
         named[name] = part if count == 1 else part.named(name)

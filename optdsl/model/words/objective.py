@@ -118,7 +118,8 @@ class Figure(Objective):
 
     def faults(self, result: Clearing) -> Iterator[str]:
         if self.name in result.details and (terms := self.terms(result)) is not None:
-            stated, parts = result.details[self.name], list(terms)
+            stated = result.details[self.name]
+            parts = list(terms)
             if differs(stated, parts):
                 yield f"the {self.name} at these fills and prices is {math.fsum(parts):.9g}, not {stated}"
                 return
@@ -139,4 +140,6 @@ class Figure(Objective):
 
     def _stage_in(self, result: Clearing) -> StageRecord | None:
         stage = next((stage for stage in result.stages if stage.name == self.name), None)
-        return stage if stage and self.is_stage_value(result) else None
+        if stage and self.is_stage_value(result):
+            return stage
+        return None

@@ -109,7 +109,9 @@ class Solved:
         assert first
         is_cut_short = place > 0 and run.clock.expired
         self.exact = self.exact and first.status == "optimal" and not is_cut_short
-        return first if place == 0 else Solution(first.status, found.x, found.records[place].value)
+        if place == 0:
+            return first
+        return Solution(first.status, found.x, found.records[place].value)
 
 
 class Pricing(Part):
@@ -133,7 +135,9 @@ class Pricing(Part):
 
     def price(self, order: Order, result: Clearing) -> float | None:
         """The net price of one unit of an order that trades. By default it is that of its legs."""
-        return tidy(sum(price_terms(order, result))) if result.prices and not order.by_value else None
+        if result.prices and not order.by_value:
+            return tidy(sum(price_terms(order, result)))
+        return None
 
     def payments(self, solved: Solved) -> Mapping[str, float] | None:
         """What each account pays, if that is not the sum over its trades."""
@@ -150,12 +154,15 @@ class Pricing(Part):
 
     def conclude(self, run: Run, found: Found, result: Clearing) -> Clearing:
         solved = Solved(run, found, result)
-        if (prices := self.prices(solved)) is not None:
+        prices = self.prices(solved)
+        if prices is not None:
             result = result.but(prices={name: tidy(price) for name, price in prices.items()})
-            if missing := [name for name in result.book.listings if name not in result.prices]:
+            missing = [name for name in result.book.listings if name not in result.prices]
+            if missing:
                 raise InputError(f"the pricing {self.name} gives no price for {missing[0]}")
         solved.result = result = result.but(trades=self._trades(result))
-        if (payments := self.payments(solved)) is not None:
+        payments = self.payments(solved)
+        if payments is not None:
             result = result.adding(payments={account: tidy(amount) for account, amount in payments.items()})
         if not guarantees(self, Role.NO_OVERPAYING):
             result = self._vetted(result)
@@ -182,11 +189,13 @@ class Pricing(Part):
         """A pricing must say what every trader pays, and nobody else. Paying past a limit may be meant."""
         worth = offered(result)
         bills = totals(paid(result)) | (result.payments if "payments" in result.details else {})
-        if stranger := sorted(bills.keys() - {order.owner for order in result.book.orders.values()}):
+        stranger = sorted(bills.keys() - {order.owner for order in result.book.orders.values()})
+        if stranger:
             raise InputError(f"the pricing {self.name} bills {stranger[0]!r}, which has no order in the book")
         if not result.by_value and not bills and worth:
             raise InputError(f"the pricing {self.name} gives no prices and no payments: does it `return` them?")
-        free, uplift = [k for k in worth if k not in bills and not result.by_value], self.uplift(result)
+        free = [k for k in worth if k not in bills and not result.by_value]
+        uplift = self.uplift(result)
         over = [
             k
             for k, own in worth.items()

@@ -91,7 +91,9 @@ class Rule(_Writer):
 
     def _watched_in(self, model: Model) -> list[Model]:
         cls = type(self)
-        return [model] if overrides(cls, Rule, ["build"]) and not overrides(cls, Rule, ["faults"]) else []
+        if overrides(cls, Rule, ["build"]) and not overrides(cls, Rule, ["faults"]):
+            return [model]
+        return []
 
 
 class Cut(_Writer):

@@ -172,7 +172,8 @@ class Attempt:
     @property
     def narrowed(self) -> Program:
         """The program within the bounds that earlier stages have shown, or left, to hold the answer."""
-        if not isinstance(known := self.memo.get("bounds"), Program):
+        known = self.memo.get("bounds")
+        if not isinstance(known, Program):
             return self.program
         own = self.program
         return own.but(lower=np.maximum(own.lower, known.lower), upper=np.minimum(own.upper, known.upper))

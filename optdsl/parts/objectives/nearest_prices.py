@@ -44,7 +44,8 @@ class NearestPrices(Objective):
     separable = True
 
     def objective(self, model: Model) -> Expression:
-        atoms, listings = model.orders.basis.names, model.instruments.listings
+        atoms = model.orders.basis.names
+        listings = model.instruments.listings
         if model.component("_target") is None:
             middle = {atom: ((listings[atom].low or 0) + (listings[atom].high or 0)) / 2 for atom in atoms}
             start = {a: middle[a] if listings[a].previous is None else listings[a].previous for a in atoms}
@@ -53,17 +54,26 @@ class NearestPrices(Objective):
         return sum((model.instruments[atom].price - model._target[atom]) ** 2 for atom in atoms)
 
     def solve(self, attempt: Attempt) -> Solution:
-        run, engine, program, start = attempt.run, attempt.engine, attempt.narrowed, attempt.start
-        model, engine.polished = run.model, "bounds" in attempt.memo
+        run = attempt.run
+        engine = attempt.engine
+        program = attempt.narrowed
+        start = attempt.start
+        model = run.model
+        engine.polished = "bounds" in attempt.memo
         if start is None:
-            if not (any_point := engine.solve(program, Goal(np.zeros(program.width)))).found:
+            any_point = engine.solve(program, Goal(np.zeros(program.width)))
+            if not any_point.found:
                 return any_point
             start = any_point.x
-        atoms, listings, proved = atoms_in(run), model.instruments.listings, True
+        atoms = atoms_in(run)
+        listings = model.instruments.listings
+        proved = True
         if not program.is_discrete or run.clock.expired:
             moving, pattern = linked(program, _price_columns(run))
-            program, proved = held_at(program, moving, start), not pattern.any()
-        if unknown := [atom for atom in atoms if listings[atom].previous is None]:
+            program = held_at(program, moving, start)
+            proved = not pattern.any()
+        unknown = [atom for atom in atoms if listings[atom].previous is None]
+        if unknown:
             model._target.unset -= set(unknown)
             program = _on_only_pattern(attempt, program, start)
             known = {atom: pyo.value(model._target[atom]) for atom in atoms if atom not in unknown}
@@ -73,7 +83,8 @@ class NearestPrices(Objective):
                 columns, goal = _distance(run, aims)
                 with run.clock.grace(0.2):
                     found = engine.solve(program, goal, start=start)
-                start, proved = found.x if found.found else start, proved and found.status == "optimal"
+                start = found.x if found.found else start
+                proved = proved and found.status == "optimal"
                 program = program.fixing(columns, start[columns])
             for atom in unknown:
                 model._target[atom], exact = _aim(attempt, program, start, atom)
@@ -82,7 +93,9 @@ class NearestPrices(Objective):
         attempt.set_goal(goal)
         with run.clock.grace(0.2):
             found = engine.solve(program, goal, start=start)
-        return found if proved or not found.found else replace(found, status="feasible", bound=None)
+        if proved or not found.found:
+            return found
+        return replace(found, status="feasible", bound=None)
 
     def conclude(self, run: Run, found: Found, result: Clearing) -> Clearing:
         return result.adding(warnings=assumptions(run.model, result.prices))
@@ -90,10 +103,12 @@ class NearestPrices(Objective):
 
 def assumptions(model: Model, prices: Mapping[str, float]) -> Iterator[str]:
     """A warning for each price that rests on bounds that optdsl chose."""
-    ranges, unset = model.instruments.ranges, getattr(model.component("_target"), "unset", ())
+    ranges = model.instruments.ranges
+    unset = getattr(model.component("_target"), "unset", ())
     for atom in ranges.basis.names if ranges else ():
         assert ranges
-        listing, assumed = ranges.listings[atom], ranges.assumed(atom)
+        listing = ranges.listings[atom]
+        assumed = ranges.assumed(atom)
         at_end = any(own and prices[atom] == end for own, end in zip(assumed, (listing.low, listing.high)))
         if at_end or (atom in unset and any(assumed)):
             yield f"The price of {atom} rests on assumed bounds, {cell(listing.low)} to {cell(listing.high)}."
@@ -101,8 +116,10 @@ def assumptions(model: Model, prices: Mapping[str, float]) -> Iterator[str]:
 
 def _distance(run: Run, aims: Mapping[str, float]) -> tuple[Array, Goal]:
     blocks = [run.model.instruments[name] for name in aims]
-    columns, scales = run.columns(own.level for own in blocks), np.array([own.scale for own in blocks])
-    cost, targets = np.zeros(run.program.width), np.array(list(aims.values()))
+    columns = run.columns(own.level for own in blocks)
+    scales = np.array([own.scale for own in blocks])
+    cost = np.zeros(run.program.width)
+    targets = np.array(list(aims.values()))
     cost[columns] = -2 * scales * targets
     return columns, Goal(cost, False, float(targets @ targets), (columns, columns, scales**2) if aims else None)
 
@@ -123,18 +140,21 @@ def _on_only_pattern(attempt: Attempt, program: Program, start: Array) -> Progra
 
 def _aim(attempt: Attempt, program: Program, start: Array, atom: str) -> tuple[float, bool]:
     """Where a free price aims, and whether its range is that of all the tied patterns rather than of one."""
-    run, own = attempt.run, attempt.run.model.instruments[atom]
-    column, ends, set_, exact = run.columns([own.level])[0], [], [], True
+    run = attempt.run
+    own = attempt.run.model.instruments[atom]
+    column = run.columns([own.level])[0]
+    ends = []
+    set_ = []
+    exact = True
     for up in (False, True):
         goal = Goal.of(program.width, [column], maximise=up)
-        if (found := attempt.engine.solve(program, goal, start=start, warm=False)).status == "unbounded":
+        found = attempt.engine.solve(program, goal, start=start, warm=False)
+        if found.status == "unbounded":
             continue
         if found.status != "optimal":
             with run.clock.grace(GRACE):
-                found, exact = (
-                    attempt.engine.solve(program.fixing(program.integer, start[program.integer]), goal, warm=False),
-                    False,
-                )
+                found = attempt.engine.solve(program.fixing(program.integer, start[program.integer]), goal, warm=False)
+                exact = False
         x = found.x if found.found else start
         ends.append(float(x[column]))
         if run.model.orders.by_value or _is_set(attempt, program, x, goal):
@@ -148,12 +168,17 @@ def _aim(attempt: Attempt, program: Program, start: Array, atom: str) -> tuple[f
 
 def _is_set(attempt: Attempt, program: Program, x: Array, goal: Goal) -> bool:
     """Whether the end at x would stay there without the bounds that the book does not declare."""
-    run, model = attempt.run, attempt.run.model
-    blocks, declared = [model.instruments[name] for name in run.priced_names], model.orders.basis.listings
-    prices, wide = run.columns(own.level for own in blocks), attempt.program
-    low, high = wide.lower[prices].copy(), wide.upper[prices].copy()
+    run = attempt.run
+    model = attempt.run.model
+    blocks = [model.instruments[name] for name in run.priced_names]
+    declared = model.orders.basis.listings
+    prices = run.columns(own.level for own in blocks)
+    wide = attempt.program
+    low = wide.lower[prices].copy()
+    high = wide.upper[prices].copy()
     for k, own in enumerate(blocks):
-        listing, stated = own.listing, declared[own.index()]
+        listing = own.listing
+        stated = declared[own.index()]
         low[k] = -np.inf if low[k] == listing.low != stated.low else low[k]
         high[k] = np.inf if high[k] == listing.high != stated.high else high[k]
     held = (program.lower == program.upper)[prices]
@@ -178,7 +203,9 @@ def _without_shadows(run: Run, lp: Program, x: Array) -> Program:
     lp = lp.without(run.compiled.rows(row for block in cuts for row, _ in block.record.rows))
     with np.errstate(invalid="ignore"):
         reach = np.sort([lp.entry * lp.lower[lp.col], lp.entry * lp.upper[lp.col]], axis=0)
-        least, most, noise = lp.by_row(reach[0]), lp.by_row(reach[1]), DUST * lp.excess(x)[1]
+        least = lp.by_row(reach[0])
+        most = lp.by_row(reach[1])
+        noise = DUST * lp.excess(x)[1]
     return lp.but(
         row_lower=np.where(least >= lp.row_lower - noise, -np.inf, lp.row_lower),
         row_upper=np.where(most <= lp.row_upper + noise, np.inf, lp.row_upper),

@@ -38,7 +38,9 @@ class MostPremium(Figure):
     def terms(self, result: Clearing) -> Iterable[float] | None:
         traded = ((i, m.scale * result.fills[m.order.id]) for i in result.basis.intervals for m in i.members)
         terms = [interval.limit * units for interval, units in traded if units]
-        return terms if all(map(math.isfinite, terms)) else None  # a book need not state the bounds
+        if all(map(math.isfinite, terms)):
+            return terms
+        return None  # a book need not state the bounds
 
     def conclude(self, run: Run, found: Found, result: Clearing) -> Clearing:
         result = super().conclude(run, found, result)

@@ -20,7 +20,9 @@ from optdsl.model.words.part import Part
 
 def gain_of(order: Order, basis: Basis) -> float:
     """What one unit adds to the welfare. Prices cancel over the market, and cash inside it is paid at face value."""
-    return 0.0 if order.limit is None else order.sign * float(order.limit) - float(basis.reduce(order).cash)
+    if order.limit is None:
+        return 0.0
+    return order.sign * float(order.limit) - float(basis.reduce(order).cash)
 
 
 class MostWelfare(Figure):
@@ -61,7 +63,8 @@ class MostWelfare(Figure):
 
 
 def welfare_terms(result: Clearing) -> list[float]:
-    terms, basis = [], result.basis
+    terms = []
+    basis = result.basis
     for order, fill in ((result.book.orders[id], fill) for id, fill in result.fills.items() if fill):
         if order.limit is None and result.prices:  # what it pays is another's gain
             terms.append(fill * (order.sign * sum(price_terms(order, result)) - float(basis.reduce(order).cash)))

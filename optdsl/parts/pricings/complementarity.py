@@ -30,7 +30,8 @@ def complementary_rows(block: RuleBlock, model: Model) -> list[tuple[Hashable, R
         low, high = span(price, f"the limit of order {group.intervals[0].key[1]!r}") if group.weights else (0, 0)
         better_is_full = None
         for interval in group.intervals:
-            id, limit = interval.key[1], interval.limit
+            id = interval.key[1]
+            limit = interval.limit
             if interval.market or id in in_a_family:
                 continue
             fill = linear(filled(model, interval))

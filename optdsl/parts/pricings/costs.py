@@ -21,7 +21,9 @@ from optdsl.util.tolerances import ROUNDING
 
 def with_costs(result: Clearing, anatomy: Anatomy, x: Array) -> Clearing:
     costs = users_costs(anatomy, x)
-    return result.adding(costs=costs) if costs else result
+    if costs:
+        return result.adding(costs=costs)
+    return result
 
 
 def users_costs(anatomy: Anatomy, x: Array) -> dict[str, float]:
@@ -30,7 +32,8 @@ def users_costs(anatomy: Anatomy, x: Array) -> dict[str, float]:
     source = step.source
     if isinstance(source, Objective) and (guarantees(source, Role.WELFARE) or guarantees(source, Role.PROFIT)):
         return {}
-    program, run = anatomy.program, anatomy.run
+    program = anatomy.program
+    run = anatomy.run
     extra = -step.goal.sign * step.goal.costs(program.width)
     extra[anatomy.fills] += anatomy.gains
     extra[anatomy.fills[np.abs(extra[anatomy.fills]) <= ROUNDING * np.abs(anatomy.gains)]] = 0

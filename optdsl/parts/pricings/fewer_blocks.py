@@ -32,7 +32,8 @@ class FewerBlocks(Search):
     separable = True
 
     def fallbacks(self, attempt: Attempt) -> Iterator[Program]:
-        run, program = attempt.run, attempt.program
+        run = attempt.run
+        program = attempt.program
         anatomy = Anatomy(run)
         switches = anatomy.switches
         x = None if run.log.last is None else run.log.last.x
@@ -66,7 +67,8 @@ def _worst_family(support: Support) -> Array | None:
     starts = elastic.starts()
     for row, shortfall in zip(families, shortfalls):
         entries = slice(starts[row], starts[row + 1])
-        columns, weights = [*elastic.col[entries], shortfall], [*elastic.entry[entries], -1]
+        columns = [*elastic.col[entries], shortfall]
+        weights = [*elastic.entry[entries], -1]
         elastic.add_row(columns, weights, upper=rows.program.row_upper[row])
     sizes = np.array([support.x[columns].sum() for columns in rows.families.values()])
     found = support.solve(elastic, Goal.of(elastic.width, shortfalls, sizes))

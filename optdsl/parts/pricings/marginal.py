@@ -74,7 +74,8 @@ class Marginal(Pricing):
         return totals(losses(result))
 
     def faults(self, result: Clearing) -> Iterator[str]:
-        if missing := [name for name in result.book.listings if name not in result.prices]:
+        missing = [name for name in result.book.listings if name not in result.prices]
+        if missing:
             yield f"{missing[0]} has no price"
             return
         yield from bound_faults(result)

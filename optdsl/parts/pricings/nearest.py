@@ -52,7 +52,9 @@ class Priced:
         result = result.adding(notes=self.notes, warnings=self.warnings, constrained=self.constrained)
         if self.tied:
             result = result.adding(families=self.tied)
-        return result.adding(rounded=True) if self.rounded else result
+        if self.rounded:
+            return result.adding(rounded=True)
+        return result
 
 
 def nearest_prices(support: Support, held: list[Wishes]) -> Priced | None:
@@ -133,7 +135,9 @@ def _towards_bounds(support: Support, program: Program) -> Program:
 
 
 def _wider(end: float | None, step: float) -> float | None:
-    return None if end is None else end + step
+    if end is None:
+        return None
+    return end + step
 
 
 def _ranges(support: Support) -> Ranges | None:
@@ -221,7 +225,8 @@ def _rounded(support: Support, program: Program, x: Array, tick: float) -> Array
     x = x.copy()
     for name in basis.names:
         k = support.place[name]
-        lowest, highest = np.ceil(program.lower[k] / tick - DUST), np.floor(program.upper[k] / tick + DUST)
+        lowest = np.ceil(program.lower[k] / tick - DUST)
+        highest = np.floor(program.upper[k] / tick + DUST)
         x[k] = tick * np.clip(np.floor(x[k] / tick + 0.5 + DUST), lowest, highest)
 
     def price_of(name: str) -> float:

@@ -37,7 +37,9 @@ class OwnLimit(Pricing):
     needs = (Need.UNITS,)
 
     def price(self, order: Order, result: Clearing) -> float | None:
-        return None if order.limit is None else float(order.limit)
+        if order.limit is None:
+            return None
+        return float(order.limit)
 
     def conclude(self, run: Run, found: Found, result: Clearing) -> Clearing:
         result = super().conclude(run, found, result)
@@ -63,7 +65,8 @@ class OwnLimit(Pricing):
 
     def faults(self, result: Clearing) -> Iterator[str]:
         for trade in result.trades:
-            order, price = result.book.orders[trade.id], trade.price
+            order = result.book.orders[trade.id]
+            price = trade.price
             if order.limit is not None and (price is None or order.sign * (price - order.limit) > DUST * abs(price)):
                 yield f"order {trade.id} trades at {price}, past its limit"
         returned = result.details.get("returned", 0.0)

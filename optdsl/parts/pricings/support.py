@@ -136,7 +136,8 @@ class Support:
         lower = np.full(len(self.listings), -np.inf)
         upper = np.full(len(self.listings), np.inf)
         for k, (name, listing) in enumerate(self.listings.items()):
-            low, high = listing.low, listing.high
+            low = listing.low
+            high = listing.high
             if wishes.payoffs and not isinstance(listing.instrument, Asset | Forward):
                 least, most = payoff_range(listing.instrument)
                 low = least if low is None else low
@@ -154,7 +155,8 @@ class Support:
 
     def _lp(self, wishes: Wishes) -> tuple[Program, Array, Array]:
         """The LP with the choices as they are, its costs, and a mask of the orders that `wishes` hold."""
-        anatomy, x = self.anatomy, self.x
+        anatomy = self.anatomy
+        x = self.x
         fills = anatomy.fills
         goal = anatomy.step.goal
         costs = goal.sign * goal.costs(anatomy.program.width)
@@ -235,7 +237,8 @@ class Support:
 
     def _constrained(self, lp: Program, binding: Array, held: Array | None) -> list[str]:
         anatomy = self.anatomy
-        program, fills = anatomy.program, anatomy.fills
+        program = anatomy.program
+        fills = anatomy.fills
         sizes = np.array([order.size for order in anatomy.orders])
         touched = (program.lower[fills] > 0) | (program.upper[fills] < sizes)
         if self._has_the_stages_costs:
@@ -270,7 +273,8 @@ class Support:
 
     def _users_ranges(self, found: PriceRows) -> list[Range]:
         """The model's own rows on prices, with the fills and the choices as they are."""
-        anatomy, model = self.anatomy, self.program
+        anatomy = self.anatomy
+        model = self.program
         found.copied = {int(column): self.place[name] for name, column in anatomy.prices.items()}
         own = np.setdiff1d(np.flatnonzero(anatomy.beside_prices), list(found.copied))
         places = found.program.add_columns(model.lower[own], model.upper[own], model.integer[own])
@@ -289,7 +293,8 @@ class Support:
             free = anatomy.beside_prices[columns]
             settled = float(entries[~free] @ self.x[columns[~free]])
             terms = tuple((found.copied[j], entry) for j, entry in zip(columns[free].tolist(), entries[free].tolist()))
-            low, high = model.row_lower[row] - settled, model.row_upper[row] - settled
+            low = model.row_lower[row] - settled
+            high = model.row_upper[row] - settled
             ranges.append(Range(terms, low, high, int(columns[free][0])))
         return ranges
 
@@ -298,14 +303,16 @@ class Support:
         ranges = []
         for name in self.anatomy.basis.names:
             place = self.place[name]
-            low, high = np.floor(program.lower[place] / tick), np.ceil(program.upper[place] / tick)
+            low = np.floor(program.lower[place] / tick)
+            high = np.ceil(program.upper[place] / tick)
             (count,) = program.add_columns(low, high, True)
             ranges.append(Range(((place, 1.0), (int(count), -tick)), 0.0, 0.0, self._asker(name)))
         return ranges
 
     def _families(self, held: Array, wishes: Wishes) -> list[tuple[list[int], Range]]:
         """For each family that could lose, its fills, and the row by which it does not."""
-        anatomy, x = self.anatomy, self.x
+        anatomy = self.anatomy
+        x = self.x
         trading = x[anatomy.fills] > 0
         if not self.no_loss:
             alone = np.flatnonzero(held & trading & (not wishes.held_may_lose)).tolist()

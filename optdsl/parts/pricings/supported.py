@@ -149,7 +149,9 @@ class Supported(Rule):
         priced = run.model.component(self.name).state.priced
         result = priced.added_to(result)
         anatomy = Anatomy(run)
-        return with_costs(result, anatomy, found.x) if is_welfare_first(anatomy) else result
+        if is_welfare_first(anatomy):
+            return with_costs(result, anatomy, found.x)
+        return result
 
     def faults(self, result: Clearing) -> Iterator[str]:
         yield from support_faults(result)
@@ -218,7 +220,9 @@ class NearestSupport(Objective):
         return 0.0
 
     def solve(self, attempt: Attempt) -> Solution | None:
-        return None if attempt.start is None else Solution("optimal", attempt.start, 0.0, 0.0)
+        if attempt.start is None:
+            return None
+        return Solution("optimal", attempt.start, 0.0, 0.0)
 
 
 def ways_to_hold(anatomy: Anatomy, explicit: bool) -> list[Wishes]:
@@ -307,7 +311,8 @@ def _stand_alone(anatomy: Anatomy) -> bool:
 
 def _ties(anatomy: Anatomy, kept: Program, best: Array) -> Iterator[Array]:
     """Solutions with other choices that are as good on every stage."""
-    run, switches = anatomy.run, anatomy.switches
+    run = anatomy.run
+    switches = anatomy.switches
     x = best
     for _ in range(_TIES if len(switches) else 0):
         kept = kept.excluding(switches, x[switches].round())

@@ -50,7 +50,9 @@ class Uniform(Pricing):
 
     @property
     def needs(self) -> tuple[Need, ...]:
-        return (Need.PRICES, Need.RANGES) if self.assume_bounds else (Need.PRICES,)
+        if self.assume_bounds:
+            return (Need.PRICES, Need.RANGES)
+        return (Need.PRICES,)
 
     def completed(self, parts: Sequence[Part]) -> Sequence[Part]:
         """Welfare alone says nothing of prices. With these it is Europe's day-ahead auction."""
@@ -70,7 +72,9 @@ class Uniform(Pricing):
 
     def allocate(self, run: Run, found: Found) -> Found:
         rule = _supporting(run)
-        return found if rule is None else rule.with_prices(run, found)
+        if rule is None:
+            return found
+        return rule.with_prices(run, found)
 
     def conclude(self, run: Run, found: Found, result: Clearing) -> Clearing:
         if _supporting(run):
@@ -81,11 +85,15 @@ class Uniform(Pricing):
             return _with_rings(result, orders.laid_out)
         result = result.adding(warnings=_past_limits(run, result, may_refuse=self.assume_bounds))
         atoms = result.basis.names if result.basis.atoms else None
-        return result.adding(notes=_cash_notes(result), atoms=list(atoms)) if atoms is not None else result
+        if atoms is not None:
+            return result.adding(notes=_cash_notes(result), atoms=list(atoms))
+        return result
 
     def uplift(self, result: Clearing) -> Mapping[str, float]:
         """Only rounding to the tick can leave an account with a loss."""
-        return totals(losses(result)) if result.details.get("rounded") else {}
+        if result.details.get("rounded"):
+            return totals(losses(result))
+        return {}
 
     def faults(self, result: Clearing) -> Iterator[str]:
         if not is_settled(result):
@@ -146,9 +154,11 @@ def _cash_notes(result: Clearing) -> Iterator[str]:
 
 
 def _with_rings(result: Clearing, layout: Layout) -> Clearing:
-    reference, notes = result.book.terms.reference, []
+    reference = result.book.terms.reference
+    notes = []
     found = rings((layout.arcs[id].swap, value) for id, value in values(result).items())
-    token, ranges = result.book.origin.denomination, layout.ranges
+    token = result.book.origin.denomination
+    ranges = layout.ranges
     per = token(reference or "")
 
     def span(name: str) -> str:

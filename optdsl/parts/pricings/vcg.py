@@ -44,7 +44,8 @@ class VCG(Pricing):
         return super().conclude(run, found, with_costs(result, Anatomy(run), found.x))
 
     def payments(self, solved: Solved) -> Mapping[str, float]:
-        ids, payments = defaultdict(list), {}
+        ids = defaultdict(list)
+        payments = {}
         for order in solved.result.book.orders.values():
             ids[order.owner].append(order.id)
         for account, terms in offered(solved.result).items():
@@ -54,7 +55,8 @@ class VCG(Pricing):
 
     def faults(self, result: Clearing) -> Iterator[str]:
         """What an account adds needs another solve, so this checks only that it is 0 or more, and 0 if it rests."""
-        worth, payments = {**offered(result), **set_aside(result)}, stated(result, "payments") or {}
+        worth = {**offered(result), **set_aside(result)}
+        payments = stated(result, "payments") or {}
         for account in {**worth, **payments}:
             slack = AUDIT * sum(map(abs, worth.get(account, ())))
             if account not in payments or (account not in worth and payments[account]):
@@ -64,7 +66,8 @@ class VCG(Pricing):
 
 
 def require_limits(book: Book, pricing: str) -> Book:
-    if order := next((order for order in book.orders.values() if order.limit is None), None):
+    order = next((order for order in book.orders.values() if order.limit is None), None)
+    if order:
         raise InputError(f"order {order.id!r} needs a limit, since the pricing is {pricing}")
     return book
 
@@ -72,6 +75,7 @@ def require_limits(book: Book, pricing: str) -> Book:
 def require_owners(book: Book) -> Book:
     """An order with no account is its own, under its id. Merged with an account, it would change what both pay."""
     accounts = {order.account for order in book.orders.values()}
-    if id := next((id for id, order in book.orders.items() if not order.account and id in accounts), None):
+    id = next((id for id, order in book.orders.items() if not order.account and id in accounts), None)
+    if id:
         raise InputError(f"order {id!r} has no account, and another order's account has that name: give it one")
     return book

@@ -25,7 +25,8 @@ from optdsl.util.numbers import tidy
 
 def net_flows(model: Model, of: Of = "instruments") -> dict[str, Terms]:
     """What traders get of each instrument or atom, less what they give."""
-    flows, intervals = defaultdict[str, Terms](list), shared_component(model, "intervals")
+    flows = defaultdict[str, Terms](list)
+    intervals = shared_component(model, "intervals")
     if of == "atoms" and intervals is not None and intervals.component("x") is not None:
         for group in intervals.groups:
             for name, weight in group.weights:
@@ -59,7 +60,9 @@ class Balance(Rule):
 
     @property
     def needs(self) -> tuple[Need, ...]:
-        return (Need.ATOMS, Need.UNITS) if self.of == "atoms" else ()
+        if self.of == "atoms":
+            return (Need.ATOMS, Need.UNITS)
+        return ()
 
     def build(self, block: RuleBlock, model: Model) -> None:
         terms = model.orders.book.terms
@@ -68,7 +71,9 @@ class Balance(Rule):
                 block.rows[name] = linear(flows) == 0
 
     def faults(self, result: Clearing) -> Iterable[str]:
-        return () if is_settled(result) else balance_faults(result, self.of == "atoms")
+        if is_settled(result):
+            return ()
+        return balance_faults(result, self.of == "atoms")
 
 
 @dataclass(frozen=True)
@@ -91,7 +96,9 @@ class Fee(Rule):
         block.rows[reference] = linear([*net_flows(model).get(reference, ()), (1.0, block.collected)]) == 0
 
     def conclude(self, run: Run, found: Found, result: Clearing) -> Clearing:
-        return result.adding(fee=tidy(sum(_fees(result)))) if result.book.terms.fee else result
+        if result.book.terms.fee:
+            return result.adding(fee=tidy(sum(_fees(result))))
+        return result
 
     def faults(self, result: Clearing) -> Iterator[str]:
         if "fee" in result.details and differs(result.details["fee"], _fees(result)):
@@ -102,5 +109,6 @@ class Fee(Rule):
 
 
 def _fees(result: Clearing) -> list[float]:
-    orders, fee = result.book.orders, result.book.terms.fee or 0
+    orders = result.book.orders
+    fee = result.book.terms.fee or 0
     return [fee * value / (1 - fee) ** (orders[id].sign > 0) for id, value in values(result).items()]

@@ -28,7 +28,8 @@ class MaxOrders(TermRule):
             block.rows["all"] = linear((1.0, own.trades) for own in orders) <= most
 
     def faults(self, result: Clearing) -> Iterator[str]:
-        count, most = sum(map(bool, result.fills.values())), self.number(result.book)
+        count = sum(map(bool, result.fills.values()))
+        most = self.number(result.book)
         if count > most and not is_settled(result):
             yield f"{count} orders trade, and at most {most} may"
 
@@ -42,15 +43,19 @@ class MinAmount(TermRule):
     term = "min_amount"
 
     def build(self, block: RuleBlock, model: Model) -> None:
-        book, orders = model.orders.book, model.orders
+        book = model.orders.book
+        orders = model.orders
         least = float(self.number(book))
         for id, own in orders.items():
             cap = bounds_of(own.traded)[1]
             for name, weight in own.weights() if cap and least else ():
-                needed, most = least / abs(weight), own.unit_range(name)[1]
+                needed = least / abs(weight)
+                most = own.unit_range(name)[1]
                 # Far below a solver's tolerance the row would be noise; settling in whole units enforces it there.
                 if needed * most > FEASIBLE * cap or not book.terms.protocol:
                     block.rows[id, name] = own.traded >= needed * (own.unit(name) - most * (1 - own.trades))
 
     def faults(self, result: Clearing) -> Iterable[str]:
-        return () if is_settled(result) else amount_faults(result, float(self.number(result.book)))
+        if is_settled(result):
+            return ()
+        return amount_faults(result, float(self.number(result.book)))

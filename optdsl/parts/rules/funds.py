@@ -35,7 +35,8 @@ class Funds(Rule):
         return book.balances is not None
 
     def build(self, block: RuleBlock, model: Model) -> None:
-        book, flows = model.orders.book, defaultdict[tuple[str, str], Terms](list)
+        book = model.orders.book
+        flows = defaultdict[tuple[str, str], Terms](list)
         balances = book.balances or {}
         for account, name in () if model.orders.by_value else ((k, n) for k, held in balances.items() for n in held):
             if name not in book.listings:
@@ -51,4 +52,6 @@ class Funds(Rule):
                 block.rows[account, name] = linear(terms) + held * own.unit(name) >= 0
 
     def faults(self, result: Clearing) -> Iterable[str]:
-        return () if is_settled(result) else funds_faults(result)
+        if is_settled(result):
+            return ()
+        return funds_faults(result)

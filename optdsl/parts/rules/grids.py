@@ -32,7 +32,8 @@ class Ticks(TermRule):
         if not model.instruments.priced or providing(model, Role.SUPPORT):
             return  # the pricing finds the prices once the fills are known
         book = model.orders.book
-        tick, atoms = float(self.number(book)), [a for a in model.orders.basis.names if a != book.terms.reference]
+        tick = float(self.number(book))
+        atoms = [a for a in model.orders.basis.names if a != book.terms.reference]
         block.count = pyo.Var(atoms, domain=pyo.Integers, doc="an atom's price in ticks")
         for atom in atoms:
             own = model.instruments[atom]

@@ -39,7 +39,8 @@ class Priority(Rule):
     relaxations = ("filled_in_full",)
 
     def build(self, block: RuleBlock, model: Model) -> None:
-        intervals, orders = shared_component(model, "intervals"), model.orders
+        intervals = shared_component(model, "intervals")
+        orders = model.orders
         limited = intervals is not None and intervals.limits is not None
         if not limited and not orders.by_value and getattr(model.component("instruments"), "priced", False):
             raise InputError("where prices are uniform, Priority needs LimitPrice before it")
@@ -67,7 +68,8 @@ class Priority(Rule):
                     block.rows[order.id] = own.traded >= cap / order.size * (own.offered - own.most * (1 - gate))
 
     def refresh(self, block: RuleBlock, model: Model) -> None:
-        if (limits := getattr(shared_component(model, "intervals"), "limits", None)) is not None:
+        limits = getattr(shared_component(model, "intervals"), "limits", None)
+        if limits is not None:
             refer(block, "only_in_money", limits.only_in_money)  # these rows can be reached from both rules
 
     def give_way(self, block: RuleBlock, model: Model) -> Generator[str, None, None]:

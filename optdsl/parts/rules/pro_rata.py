@@ -34,9 +34,11 @@ class ProRata(Rule):
     provides = (Role.PRO_RATA,)
 
     def build(self, block: RuleBlock, model: Model) -> None:
-        lot, orders = float(model.orders.book.terms.lot or 0), model.orders
+        lot = float(model.orders.book.terms.lot or 0)
+        orders = model.orders
         for interval in orders.basis.intervals:
-            if len(members := [member for member in interval.members if member.cap]) < 2:
+            members = [member for member in interval.members if member.cap]
+            if len(members) < 2:
                 continue
             first = max(members, key=lambda member: member.cap)
             if not lot:
@@ -59,7 +61,9 @@ class ProRata(Rule):
                 block.rows[order.id] = (-leeway, excess, leeway)
 
     def allocate(self, run: Run, found: Found) -> Found:
-        model, lot, wanted = run.model, float(run.model.orders.book.terms.lot or 0), found.x.copy()
+        model = run.model
+        lot = float(run.model.orders.book.terms.lot or 0)
+        wanted = found.x.copy()
         for interval in model.orders.basis.intervals if lot else ():
             for kind in {(member.scale, member.order.volume) for member in interval.members}:
                 alike = [m for m in interval.members if (m.scale, m.order.volume) == kind and m.cap]

@@ -38,7 +38,9 @@ class Satisfied(Rule):
         in_turn = block.family("full_in_turn", "an interval is full before the next is in the money")
         unbeaten = block.family("limit_unbeaten", "w.p is at least the limit of each interval that is not full")
         for group in model.orders.basis.divisible:
-            floor, steps, worse = shared.reach(group)[0], [], None
+            floor = shared.reach(group)[0]
+            steps = []
+            worse = None
             for interval in (i for i in reversed(group.intervals) if not i.market):
                 full = block.full[interval.key]
                 block.rows[interval.key] = linear([*filled(model, interval), (-interval.size, full)]) >= 0
@@ -46,7 +48,8 @@ class Satisfied(Rule):
                     in_turn[interval.key] = shared.in_money[worse.key] <= full
                 if interval.limit > floor:
                     steps.append((interval.limit - floor, full))
-                floor, worse = max(floor, interval.limit), interval
+                floor = max(floor, interval.limit)
+                worse = interval
             if steps:
                 unbeaten[group.name] = linear([*shared.cost(group), *steps]) >= floor
 

@@ -28,13 +28,19 @@ class TermRule(Rule):
         return (self.term,)
 
     def number(self, book: Book) -> Number:
-        return getattr(book.terms, self.term) if self.value is None else self.value
+        if self.value is None:
+            return getattr(book.terms, self.term)
+        return self.value
 
     def applies_to(self, book: Book) -> bool:
         return self.number(book) is not None
 
     def prepared(self, book: Book) -> Book:
-        return book.copy(**{self.term: self.value}) if getattr(book.terms, self.term) is None else book
+        if getattr(book.terms, self.term) is None:
+            return book.copy(**{self.term: self.value})
+        return book
 
     def honoured_in(self, book: Book) -> Collection[str]:
-        return self.honours if self.number(book) == getattr(book.terms, self.term) else ()
+        if self.number(book) == getattr(book.terms, self.term):
+            return self.honours
+        return ()

@@ -12,7 +12,9 @@ from optdsl.mechanisms.batch.protocols.settlement import Settlement
 
 
 def contract_of(book: Book) -> Contract:
-    return Gnosis(book) if book.terms.protocol == "gnosis" else Cow(book)
+    if book.terms.protocol == "gnosis":
+        return Gnosis(book)
+    return Cow(book)
 
 
 def solution_faults(book: Book, settlement: Settlement) -> Iterator[str]:

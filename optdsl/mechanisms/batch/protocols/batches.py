@@ -38,11 +38,15 @@ def layout_of(document: Mapping[str, object]) -> str:
     if isinstance(orders, Mapping):
         return "cow-legacy"
     first = orders[0] if isinstance(orders, list) and orders and isinstance(orders[0], Mapping) else {}
-    return "gnosis" if "accounts" in document or "accountID" in first else "cow"
+    if "accounts" in document or "accountID" in first:
+        return "gnosis"
+    return "cow"
 
 
 def rows_of(document: Mapping[str, object]) -> Iterator[Row]:
-    layout, orders, seen = layout_of(document), document["orders"], Counter[str]()
+    layout = layout_of(document)
+    orders = document["orders"]
+    seen = Counter[str]()
     if not isinstance(orders, list | Mapping):
         raise InputError("'orders' must be a list")
     for number, (key, entry) in enumerate(orders.items() if isinstance(orders, Mapping) else enumerate(orders), 1):
@@ -68,7 +72,8 @@ def _row(layout: str, key: object, entry: Mapping[str, object]) -> Row:
     trade = sells, buys, sell_amount, buy_amount
 
     def flag(name: str, default: bool | None = None) -> bool:
-        if not isinstance(value := entry[name] if default is None else entry.get(name, default), bool):
+        value = entry[name] if default is None else entry.get(name, default)
+        if not isinstance(value, bool):
             raise InputError(f"{name} must be true or false, not {value!r}")
         return value
 
@@ -77,7 +82,8 @@ def _row(layout: str, key: object, entry: Mapping[str, object]) -> Row:
         return Row(f"{account}:{entry.get('orderID', entry.get('ID', key))}", account, *trade, True, True, entry)
     if layout == "cow-legacy":
         return Row(str(key), None, *trade, flag("is_sell_order"), flag("allow_partial_fill", False), entry)
-    if (kind := str(entry["kind"]).lower()) not in ("sell", "buy"):
+    kind = str(entry["kind"]).lower()
+    if kind not in ("sell", "buy"):
         raise InputError(f"its kind must be sell or buy, not {entry['kind']!r}")
     return Row(str(entry.get("uid", key)), None, *trade, kind == "sell", flag("partiallyFillable", False), entry)
 
@@ -88,8 +94,11 @@ def read_batch(document: Mapping[str, object], source: str) -> Book:
 
 
 def _book(document: Mapping[str, object]) -> Book:
-    gnosis, skipped, notes = layout_of(document) == "gnosis", Counter[str](), []
-    rows, native = [], {} if gnosis else native_prices(document)
+    gnosis = layout_of(document) == "gnosis"
+    skipped = Counter[str]()
+    notes = []
+    rows = []
+    native = {} if gnosis else native_prices(document)
     for row in rows_of(document):
         if row.sells == row.buys:
             skipped["orders with the same token on both sides"] += 1
@@ -103,7 +112,8 @@ def _book(document: Mapping[str, object]) -> Book:
     if gnosis:
         fee = _object(document, "fee")
         reference = token_name(fee.get("token", document.get("refToken")))
-        if isinstance(ratio := fee.get("ratio", 0), str):
+        ratio = fee.get("ratio", 0)
+        if isinstance(ratio, str):
             ratio = hint_of(ratio) or 0
         book = Book("batch", protocol="gnosis", reference=reference, fee=ratio)
         book = book.copy(max_orders=MOST_ORDERS, min_amount=LEAST, min_price=LEAST / FEE_TOKEN_PRICE)
@@ -118,7 +128,8 @@ def _book(document: Mapping[str, object]) -> Book:
         book = Book("batch", protocol="cow", reference=reference)
         if not native:
             notes.append("No token has a reference price, so the protocol could not score a solution.")
-        if isinstance(pools := document.get("liquidity") or document.get("amms"), Sized) and pools:
+        pools = document.get("liquidity") or document.get("amms")
+        if isinstance(pools, Sized) and pools:
             notes.append(f"{len(pools)} liquidity pools are outside this mechanism, and were ignored.")
     assets = {token: Asset(token) for token in (reference, *sorted({t for row in rows for t in (row.sells, row.buys)}))}
     for token, asset in assets.items():
@@ -129,7 +140,8 @@ def _book(document: Mapping[str, object]) -> Book:
         size, price = (row.sell_amount, row.buy_amount) if row.caps_sale else (row.buy_amount, row.sell_amount)
         side: Side = "sell" if row.caps_sale else "buy"
         conditions = () if row.partial else (AllOrNone(),)
-        legs, against = ((assets[mine], 1),), ((assets[other], 1),)
+        legs = ((assets[mine], 1),)
+        against = ((assets[other], 1),)
         book.add(Order(row.id, side, legs, size, Fraction(price, size), against, False, row.account, conditions))
     if gnosis:
         accounts = {row.account for row in rows}
@@ -143,7 +155,8 @@ def _book(document: Mapping[str, object]) -> Book:
 
 
 def _object(document: Mapping[str, object], key: str) -> Mapping[str, object]:
-    if not isinstance(value := document.get(key) or {}, Mapping):
+    value = document.get(key) or {}
+    if not isinstance(value, Mapping):
         raise InputError(f"{key!r} must be an object")
     return value
 

@@ -45,8 +45,10 @@ class Contract(ABC):
         """What is wrong with the settlement as a whole. It is `sound` if the rules on orders and accounts hold."""
 
     def breaches(self, settlement: Settlement) -> Iterator[Breach]:
-        executions, most = settlement.executions, self.book.terms.max_orders
-        if unknown := [id for id in executions if id not in self.book.orders]:
+        executions = settlement.executions
+        most = self.book.terms.max_orders
+        unknown = [id for id in executions if id not in self.book.orders]
+        if unknown:
             for id in unknown:
                 yield Breach("size", [id], f"order {id} is executed, but is not among those that can trade")
             return
@@ -59,7 +61,8 @@ class Contract(ABC):
             yield from self._whole_breaches(settlement, not found)
 
     def _order_breaches(self, settlement: Settlement, order: Order) -> Iterator[Breach]:
-        id, done = order.id, settlement.executions[order.id]
+        id = order.id
+        done = settlement.executions[order.id]
         if min(done) < (least := max(self.book.terms.min_amount or 0, 1)):
             sentence = f"order {id} sells {done.sold} for {done.bought}, and the least amount is {least}"
             yield Breach("size", [id], sentence)
@@ -78,7 +81,8 @@ class Contract(ABC):
 
     def holdings(self, settlement: Settlement) -> dict[tuple[str, str], int]:
         """What each account is left with, of the tokens that it trades."""
-        balances, after = self.book.balances or {}, dict[tuple[str, str], int]()
+        balances = self.book.balances or {}
+        after = dict[tuple[str, str], int]()
         for id, done in settlement.executions.items():
             order = self.book.orders[id]
             for token, change in zip(tokens_of(order), (-done.sold, done.bought)):

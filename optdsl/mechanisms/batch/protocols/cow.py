@@ -40,7 +40,8 @@ class Cow(Contract):
     def __init__(self, book: Book) -> None:
         super().__init__(book)
         document = book.origin.document or {"tokens": {}, "orders": []}
-        self.native, self.buffers = native_prices(document), buffers(document)
+        self.native = native_prices(document)
+        self.buffers = buffers(document)
         self.classes = {row.id: row.entry.get("class") for row in rows_of(document)}
         self.scored = bool(self.native)
 
@@ -53,7 +54,8 @@ class Cow(Contract):
         return sum(int(surplus(order, done) * self.native.get(tokens_of(order)[1], 0)) for order, done in trades)
 
     def _order_faults(self, settlement: Settlement, order: Order, done: Execution) -> Iterator[str]:
-        fees, kind = settlement.fees, self.classes.get(order.id)
+        fees = settlement.fees
+        kind = self.classes.get(order.id)
         if fees is not None and kind and (order.id in fees) != self.takes_fee(order.id):
             yield f"is a {kind} order, so its trade must have {'no' if order.id in fees else 'a'} fee"
         fee = settlement.fee(order.id)

@@ -30,7 +30,8 @@ class _System:
     """Linear equations, kept solved. One that adds nothing, or that contradicts the earlier ones, is ignored."""
 
     def __init__(self, guess: Mapping[Unknown, Fraction]) -> None:
-        self.guess, self.solved = {**guess, None: Fraction(1)}, dict[Unknown, Equation]()
+        self.guess = {**guess, None: Fraction(1)}
+        self.solved = dict[Unknown, Equation]()
 
     def _reduced(self, equation: Equation) -> Equation:
         total: Equation = defaultdict(Fraction)
@@ -60,7 +61,8 @@ def whole_units(contract: Cow, prices: Mapping[str, float], values: Mapping[str,
 
 def _paid_for(contract: Cow, balanced: Settlement) -> Settlement:
     """The amounts as the contract rounds them. What that leaves short is a fee on the trade with the most surplus."""
-    prices, orders = balanced.prices, [contract.book.orders[id] for id in balanced.executions]
+    prices = balanced.prices
+    orders = [contract.book.orders[id] for id in balanced.executions]
     if not all(prices.values()):
         return balanced
     done = {o.id: executed(o, balanced.executions[o.id][o.side == "buy"], 0, prices) for o in orders}
@@ -71,7 +73,9 @@ def _paid_for(contract: Cow, balanced: Settlement) -> Settlement:
 
     def wanted(order: Order, token: str, short: int) -> Execution:
         sold, bought = done[order.id]
-        return Execution(sold + short, bought) if tokens_of(order)[0] == token else Execution(sold, bought - short)
+        if tokens_of(order)[0] == token:
+            return Execution(sold + short, bought)
+        return Execution(sold, bought - short)
 
     def can_pay(order: Order, token: str, short: int) -> bool:
         """In the token that it caps, only an order that fills in part can give more or take less."""
@@ -84,7 +88,8 @@ def _paid_for(contract: Cow, balanced: Settlement) -> Settlement:
         if left >= 0 or not (payers := [order for order in orders if can_pay(order, token, -left)]):
             continue
         payer = max(payers, key=spare)
-        (sold, bought), (sell_price, buy_price) = wanted(payer, token, -left), map(prices.__getitem__, tokens_of(payer))
+        (sold, bought) = wanted(payer, token, -left)
+        (sell_price, buy_price) = map(prices.__getitem__, tokens_of(payer))
         paid = min(max(bought, 0) * buy_price // sell_price, sold)
         fees[payer.id] = sold - paid
         done[payer.id] = executed(payer, paid if payer.side == "sell" else bought, sold - paid, prices)
@@ -116,7 +121,8 @@ def _settlement(book: Book, prices: Mapping[str, float], values: Mapping[str, fl
     for order in sorted(full, key=lambda order: (not order.conditions, exact(order.quantity) * guess[price(order)])):
         fix(order, exact(order.quantity))
     for order in orders:
-        limit, rate = Fraction(exact(order.limit or 0)), system[price(order)] / system[price(order, 1)]
+        limit = Fraction(exact(order.limit or 0))
+        rate = system[price(order)] / system[price(order, 1)]
         if (order.conditions or not whole_first) and abs(rate - limit) < rate * Fraction(FEASIBLE / 2):
             system.add({price(order): Fraction(1), price(order, 1): -limit})
     for order in orders:

@@ -29,7 +29,8 @@ class Gnosis(Contract):
 
     def __init__(self, book: Book) -> None:
         super().__init__(book)
-        self.fee_token, self.kept = book.terms.reference or "", 1 - Fraction(exact(book.terms.fee or 0))
+        self.fee_token = book.terms.reference or ""
+        self.kept = 1 - Fraction(exact(book.terms.fee or 0))
 
     def sold(self, bought: int, buy_price: int, sell_price: int) -> int:
         """What the contract takes for an amount bought. It rounds down twice."""
@@ -40,7 +41,8 @@ class Gnosis(Contract):
         total = self.left_over(settlement)[self.fee_token] // 2
         for id, done in settlement.executions.items():
             order = self.book.orders[id]
-            (offered, asked), price = signed_amounts(order), settlement.prices[tokens_of(order)[1]]
+            (offered, asked) = signed_amounts(order)
+            price = settlement.prices[tokens_of(order)[1]]
             total += done.bought * price - done.sold * asked * price // offered
         return total - sum(product // offered for _, product, offered in self._disregarded(settlement))
 
@@ -49,7 +51,8 @@ class Gnosis(Contract):
         holdings = self.holdings(settlement)
         for id, done in settlement.executions.items():
             order = self.book.orders[id]
-            (offered, asked), (sells, buys) = signed_amounts(order), tokens_of(order)
+            (offered, asked) = signed_amounts(order)
+            (sells, buys) = tokens_of(order)
             unsold = offered if _LARGEST in (offered, asked) else offered - done.sold
             if self.book.balances is not None:
                 unsold = min(unsold, holdings[order.account or "", sells])
@@ -82,5 +85,6 @@ class Gnosis(Contract):
         for id, product, _ in self._disregarded(settlement):
             if product.bit_length() > 256:
                 yield Breach("size", [id], f"the disregarded utility of order {id} overflows the contract's integers")
-        if (score := self.score(settlement)) <= 0:
+        score = self.score(settlement)
+        if score <= 0:
             yield Breach("score", [], f"the contract's objective is {score}, and it reverts unless that is above 0")

@@ -22,14 +22,16 @@ def whole_units(contract: Gnosis, prices: Mapping[str, float], values: Mapping[s
     absorbs the rest. So correcting from the leaves inward balances every other token exactly.
     """
     book = contract.book
-    reference, kept = book.terms.reference or "", 1 - (book.terms.fee or 0)
+    reference = book.terms.reference or ""
+    kept = 1 - (book.terms.fee or 0)
     whole = {name: max(round(Fraction(price) * FEE_TOKEN_PRICE), 1) for name, price in prices.items()}
     pairs = {id: tokens_of(book.orders[id]) for id in values}
     # Less than a unit of either token is dust. The corrections below make up for leaving it out.
     values = {id: value for id, value in values.items() if value > 1.1 * max(prices[token] for token in pairs[id])}
     pairs = {id: pairs[id] for id in values}
     bought = {id: int(value * kept * _SHRINK / prices[pairs[id][1]]) for id, value in values.items()}
-    sellers, buyers = defaultdict(list), defaultdict(list)
+    sellers = defaultdict(list)
+    buyers = defaultdict(list)
     for id, (sells, buys) in pairs.items():
         sellers[sells].append(id)
         buyers[buys].append(id)

@@ -59,8 +59,11 @@ class MostScore(Figure):
         return pyo.quicksum(model._score_rates[id] * model.orders[id].traded for id in ids)
 
     def solve(self, attempt: Attempt) -> Solution | None:
-        run, program, x = attempt.run, attempt.program, attempt.start
-        choices, contract = Choices(run, program, attempt.goal, attempt.engine), contract_of(run.model.orders.book)
+        run = attempt.run
+        program = attempt.program
+        x = attempt.start
+        choices = Choices(run, program, attempt.goal, attempt.engine)
+        contract = contract_of(run.model.orders.book)
         search = ScoreSearch(choices, contract)
         if x is not None:
             with run.clock.within(run.clock.left / 2):
@@ -79,12 +82,16 @@ class MostScore(Figure):
     @staticmethod
     def _start(attempt: Attempt, choices: Choices) -> Solution:
         """A clearing of much value. The score is then no worse than if it came second."""
-        run, engine, program = attempt.run, attempt.engine, attempt.program
+        run = attempt.run
+        engine = attempt.engine
+        program = attempt.program
         value = Goal.of(program.width, choices.values, maximise=True)
         with run.clock.within(0.6 * run.clock.left):
             found = Annealing().solve(replace(attempt, step=replace(attempt.step, goal=value)))
             found = found or engine.solve(program, value)
-        return found if found.found else first_clearing(Choices(run, program, value, engine))
+        if found.found:
+            return found
+        return first_clearing(Choices(run, program, value, engine))
 
     def terms(self, result: Clearing) -> Iterable[float] | None:
         if not is_settled(result):
@@ -99,9 +106,11 @@ class MostScore(Figure):
         return [contract.score(settlement) / contract.score_unit]
 
     def conclude(self, run: Run, found: Found, result: Clearing) -> Clearing:
-        if (terms := self.terms(result)) is None:
+        terms = self.terms(result)
+        if terms is None:
             raise InputError("the objective MostScore needs the rule WholeUnits")
-        score, names = sum(terms), [stage.name for stage in result.stages]
+        score = sum(terms)
+        names = [stage.name for stage in result.stages]
         result = result.adding(score=score)
         if self.name not in names:
             return result

@@ -27,16 +27,21 @@ class ScoreModel:
     """A point `y` is the prices, and then these orders' values."""
 
     def __init__(self, choices: Choices, contract: Contract, orders: Array) -> None:
-        layout, book = choices.run.model.orders.laid_out, contract.book
-        self.choices, self.orders, self.arcs = choices, orders, [choices.arcs[o] for o in orders]
+        layout = choices.run.model.orders.laid_out
+        book = contract.book
+        self.choices = choices
+        self.orders = orders
+        self.arcs = [choices.arcs[o] for o in orders]
         rank = {name: k for k, name in enumerate(book.listings)}
-        self.columns, self.count = np.append(choices.prices, choices.values[orders]), len(rank)
+        self.columns = np.append(choices.prices, choices.values[orders])
+        self.count = len(rank)
         pairs = [tokens_of(arc.order) for arc in self.arcs]
         self.sells, self.buys = (np.array([rank[pair[side]] for pair in pairs], int) for side in (0, 1))
         units = np.array([layout.units[name] for name in rank])
         rates = np.array([max(arc.swap.rate, TINY) for arc in self.arcs])
         self.limits = units[self.buys] / units[self.sells] / rates
-        self.fee, self.native = book.terms.fee or 0.0, None
+        self.fee = book.terms.fee or 0.0
+        self.native = None
         self.rests = np.zeros((0, len(orders), len(self.columns)))
         """Gnosis: the value that each order could still sell, by its size and by its funds, as rows over `y`."""
         if isinstance(contract, Cow):
@@ -45,8 +50,10 @@ class ScoreModel:
         self.rests = np.zeros((2, len(orders), len(self.columns)))
         accounts = np.array([arc.order.account or "" for arc in self.arcs])
         for k, arc in enumerate(self.arcs):
-            sells, own = self.sells[k], accounts == accounts[k]
-            self.rests[:, k, sells], self.rests[:, k, self.count + k] = arc.size, -1
+            sells = self.sells[k]
+            own = accounts == accounts[k]
+            self.rests[:, k, sells] = arc.size
+            self.rests[:, k, self.count + k] = -1
             if book.balances is not None:
                 held = float(book.balances.get(accounts[k], {}).get(pairs[k][0], 0))
                 self.rests[1, k, sells] = held * units[sells] / layout.value_unit
@@ -81,19 +88,23 @@ class ScoreModel:
         return float(self._smooth(x[self.columns], x[self.columns]))
 
     def slope(self, x: Array) -> Goal:
-        y, step = x[self.columns], 1e-30  # an imaginary step gives the derivative, with nothing lost to cancelling
+        y = x[self.columns]
+        step = 1e-30  # an imaginary step gives the derivative, with nothing lost to cancelling
         slopes = self._smooth(y + 1j * step * np.eye(len(y)), y).imag / step
         return Goal.of(len(x), self.columns, slopes, maximise=True)
 
     def at_prices(self, program: Program, prices: Array) -> tuple[Program, Goal]:
         """The program with its prices fixed, and the score there."""
-        program, room = program.fixing(self.choices.prices, prices), np.maximum(self._room(prices), 0)
-        columns, costs = self.columns[self.count :], self.rates(prices)
+        program = program.fixing(self.choices.prices, prices)
+        room = np.maximum(self._room(prices), 0)
+        columns = self.columns[self.count :]
+        costs = self.rates(prices)
         if len(self.rests):
             rest = program.add_columns(np.zeros(len(room)), math.inf)
             for k in np.flatnonzero(room > _ROOM**2).tolist():
                 self._one_of(program, k, self._spent(program, k), rest[k])
-            columns, costs = np.append(columns, rest), np.append(costs, -room)
+            columns = np.append(columns, rest)
+            costs = np.append(costs, -room)
         return program, Goal.of(program.width, columns, costs, maximise=True)
 
     def scoring(self, program: Program) -> Program:
@@ -101,7 +112,9 @@ class ScoreModel:
 
         Some order trades inside its limit. For Gnosis, each one that trades is also full, out of funds or at its limit.
         """
-        program, choices, gaining = program.but(), self.choices, []
+        program = program.but()
+        choices = self.choices
+        gaining = []
         usual = float(np.median([arc.most for arc in self.arcs] or [0]))
         for k, o in enumerate(self.orders):
             excess, size = (np.pad(rows[o], (0, len(self.orders))) for rows in (choices.excess, choices.size))
@@ -123,7 +136,8 @@ class ScoreModel:
 
     def _when(self, program: Program, on: int, row: Array, slack: int | None = None) -> None:
         """If the binary is on, the row is at most 0, or at most the slack."""
-        reach, spare = max(self._most(program, row), 0), [] if slack is None else [slack]
+        reach = max(self._most(program, row), 0)
+        spare = [] if slack is None else [slack]
         program.add_row([*self.columns, on, *spare], [*row, reach, *[-1] * len(spare)], upper=reach)
 
     def _one_of(self, program: Program, k: int, rows: list[Array], slack: int | None = None) -> None:

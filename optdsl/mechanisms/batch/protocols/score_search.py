@@ -22,7 +22,9 @@ _NODES = 300
 
 class ScoreSearch:
     def __init__(self, choices: Choices, contract: Contract) -> None:
-        self.choices, self.contract, self.clock = choices, contract, choices.run.clock
+        self.choices = choices
+        self.contract = contract
+        self.clock = choices.run.clock
         self.value = Goal.of(choices.program.width, choices.values, maximise=True)
 
     def score(self, x: Array) -> float:
@@ -33,18 +35,22 @@ class ScoreSearch:
 
     def _around(self, x: Array, movable: bool) -> tuple[ScoreModel, Program]:
         """The orders that trade at x and the largest that could join them, at these prices or at `movable` ones."""
-        choices, traded = self.choices, x[self.choices.values] > 0
+        choices = self.choices
+        traded = x[self.choices.values] > 0
         orders = np.union1d(np.flatnonzero(traded), choices.largest(x[choices.prices], _ORDERS, movable))
         return ScoreModel(choices, self.contract, orders), choices.only(orders)
 
     def _solve(self, program: Program, goal: Goal) -> Array | None:
         with suppress(SolverError), self.clock.within(self.clock.left / 2):
-            if (found := self.choices.engine.apart().solve(program, goal, nodes=_NODES, warm=False)).found:
+            found = self.choices.engine.apart().solve(program, goal, nodes=_NODES, warm=False)
+            if found.found:
                 return self.choices.completed(found.x)
         return None
 
     def _better(self, x: Array, other: Array | None) -> Array:
-        return other if other is not None and self.score(other) > (now := self.score(x)) + TIE * abs(now) else x
+        if other is not None and self.score(other) > (now := self.score(x)) + TIE * abs(now):
+            return other
+        return x
 
     def refilled(self, x: Array) -> Array | None:
         """The highest score at the same prices."""
@@ -54,24 +60,29 @@ class ScoreSearch:
     def climbed(self, x: Array) -> Array:
         """Choose the orders and move the prices in turn, for as long as the score rises."""
         for _ in range(4):
-            start, x = x, self._repriced(self._better(x, self.refilled(x)))
+            start = x
+            x = self._repriced(self._better(x, self.refilled(x)))
             if x is start or self.clock.expired:
                 break
         return x
 
     def _repriced(self, x: Array) -> Array:
         """Follow the slope, within a box of prices that shrinks when a step disappoints."""
-        choices, radius = self.choices, 0.5
+        choices = self.choices
+        radius = 0.5
         for _ in range(_STEPS):
-            model, prices = self._touched(x), x[choices.prices]
+            model = self._touched(x)
+            prices = x[choices.prices]
             if radius < NEGLIGIBLE or self.clock.expired or not len(model.orders):
                 break
-            low, high = np.maximum(prices / (1 + radius), choices.low), np.minimum(prices * (1 + radius), choices.high)
+            low = np.maximum(prices / (1 + radius), choices.low)
+            high = np.minimum(prices * (1 + radius), choices.high)
             slope = model.slope(x)
             step = self._solve(choices.only(model.orders).bounding(choices.prices, low, high), slope)
             if step is not None and slope.value(step) - slope.value(x) <= TIE * abs(model.score(x)):
                 break
-            start, x = x, self._better(x, step)
+            start = x
+            x = self._better(x, step)
             radius /= 4 if x is start else 1
         return x
 
@@ -82,16 +93,19 @@ class ScoreSearch:
         # The score is to be a share of the value, so that rounding cannot take it away.
         least = NEGLIGIBLE * self.value.costs(program.width) * model.worth(x)
         program.add_row(np.arange(program.width), score.cost - least, lower=0)
-        if (found := self._solve(program, Goal(self.value.costs(program.width), True))) is not None:
+        found = self._solve(program, Goal(self.value.costs(program.width), True))
+        if found is not None:
             yield found
         model, program = self._around(x, movable=True)
         program = model.scoring(program)
-        if (found := self._solve(program, Goal(self.value.costs(program.width), True))) is not None:
+        found = self._solve(program, Goal(self.value.costs(program.width), True))
+        if found is not None:
             yield found
 
     def best(self, x: Array) -> Array:
         """The highest score found from several starts."""
-        climbed, balanced = self.climbed(x), x.copy()
+        climbed = self.climbed(x)
+        balanced = x.copy()
         if self.clock.expired or not len(self._around(x, movable=True)[0].orders):
             return climbed
         balanced[self.choices.prices] = self.choices.equilibrium(x[self.choices.prices])

@@ -22,13 +22,18 @@ class Execution(NamedTuple):
 def tokens_of(order: Order) -> tuple[str, str]:
     """The token that an order sells, and the one that it buys."""
     instrument, against = order.instruments
-    return (instrument, against) if order.side == "sell" else (against, instrument)
+    if order.side == "sell":
+        return (instrument, against)
+    return (against, instrument)
 
 
 def signed_amounts(order: Order) -> tuple[int, int]:
     """What an order offers, and what it asks for that."""
-    capped, other = int(order.quantity), round(exact(order.quantity) * exact(order.limit or 0))
-    return (capped, other) if order.side == "sell" else (other, capped)
+    capped = int(order.quantity)
+    other = round(exact(order.quantity) * exact(order.limit or 0))
+    if order.side == "sell":
+        return (capped, other)
+    return (other, capped)
 
 
 def whole_number(value: object, what: str) -> int:

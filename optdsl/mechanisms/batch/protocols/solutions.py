@@ -41,7 +41,8 @@ def write_solution(result: Clearing, path: PathLike) -> None:
     batch = result.book.origin.document
     if batch is None or "settlement" not in result.details:
         raise InputError("a solution is written only for a book that was read from a Gnosis or CoW batch")
-    settlement, layout = Settlement.from_dict(result.settlement), layout_of(batch)
+    settlement = Settlement.from_dict(result.settlement)
+    layout = layout_of(batch)
     prices = {token: str(price) for token, price in settlement.prices.items()}
     done = [(row, settlement.executions.get(row.id, Execution(0, 0))) for row in rows_of(batch)]
     fees = settlement.fees or {}
@@ -84,10 +85,15 @@ def is_solution(document: object) -> TypeGuard[Solution]:
 def read_solution(document: Solution, book: Book, source: str) -> Settlement:
     try:
         if "solutions" not in document:
-            return _legacy(document, book) if layout_of(document) == "cow-legacy" else _gnosis(document, book)
-        if len(solutions := document["solutions"]) > 1:
+            if layout_of(document) == "cow-legacy":
+                return _legacy(document, book)
+            return _gnosis(document, book)
+        solutions = document["solutions"]
+        if len(solutions) > 1:
             raise InputError(f"it holds {len(solutions)} solutions; check one at a time")
-        return _engine(solutions[0], book) if solutions else Settlement({}, {})
+        if solutions:
+            return _engine(solutions[0], book)
+        return Settlement({}, {})
     except InputError as error:
         raise InputError(f"{source}: {error}") from None
     except (KeyError, TypeError, AttributeError) as error:
@@ -100,7 +106,8 @@ def _prices(solution: Solution) -> dict[str, int]:
 
 def _known_rows(document: Solution, book: Book) -> Iterator[tuple[str, Row]]:
     """A Gnosis order may have no id, so each is found in the batch by its content. One that is not keeps a label."""
-    legacy, twins = layout_of(document) == "cow-legacy", defaultdict(list)
+    legacy = layout_of(document) == "cow-legacy"
+    twins = defaultdict(list)
     for row in rows_of(book.origin.document or document):
         twins[row if legacy else replace(row, id="")].append(row.id)
     for row in rows_of(document):
@@ -112,9 +119,11 @@ def _known_rows(document: Solution, book: Book) -> Iterator[tuple[str, Row]]:
 
 
 def _gnosis(document: Solution, book: Book) -> Settlement:
-    keys, executions = ("execSellAmount", "execBuyAmount"), {}
+    keys = ("execSellAmount", "execBuyAmount")
+    executions = {}
     for id, row in _known_rows(document, book):
-        if any(done := Execution(*(whole_number(row.entry.get(key, 0), f"{key} of order {id}") for key in keys))):
+        done = Execution(*(whole_number(row.entry.get(key, 0), f"{key} of order {id}") for key in keys))
+        if any(done):
             executions[id] = done
     return Settlement(_prices(document), executions)
 
@@ -141,12 +150,15 @@ def _cow(solution: Solution, book: Book, trades: Iterable[tuple[str, object, obj
     """The contract is given one amount and a fee for each trade. Whatever else a solution states is not used."""
     if solution.get("interactions") or solution.get("amms"):
         raise InputError("it trades with liquidity pools, which are outside this mechanism")
-    prices, executions, fees = _prices(solution), {}, {}
+    prices = _prices(solution)
+    executions = {}
+    fees = {}
     for id, stated, fee in trades:
         if id in executions:
             raise InputError(f"it executes the order {id} twice")
         if fee is not None:
             fees[id] = whole_number(fee, f"the fee of order {id}")
-        amount, order = whole_number(stated, f"the executed amount of order {id}"), book.orders.get(id)
+        amount = whole_number(stated, f"the executed amount of order {id}")
+        order = book.orders.get(id)
         executions[id] = executed(order, amount, fees.get(id, 0), prices) if order else Execution(amount, amount)
     return Settlement(prices, executions, fees)

@@ -19,14 +19,18 @@ def token_name(token: object) -> str:
     """Addresses compare without case."""
     if isinstance(token, bool) or not isinstance(token, str | int) or token == "":
         raise InputError(f"{token!r} is not a token")
-    return str(token).lower() if str(token)[:2].lower() == "0x" else str(token)
+    if str(token)[:2].lower() == "0x":
+        return str(token).lower()
+    return str(token)
 
 
 def hint_of(value: object) -> float | None:
     if not isinstance(value, str | SupportsFloat):
         return None
     try:
-        return number if 0 < (number := float(value)) < math.inf else None
+        if 0 < (number := float(value)) < math.inf:
+            return number
+        return None
     except (TypeError, ValueError, OverflowError):
         return None
 
@@ -58,7 +62,8 @@ def buffers(document: Document) -> dict[str, int]:
 def denominations(document: Document) -> dict[str, Denomination]:
     """An alias is used only with decimals, and only if it cannot be taken for another token."""
     aliases = {token: str(alias) for token, alias in stated(document, "alias", "symbol").items() if alias}
-    uses, found = Counter([*aliases.values(), *(t for t in stated(document, "decimals") if aliases.get(t) != t)]), {}
+    uses = Counter([*aliases.values(), *(t for t in stated(document, "decimals") if aliases.get(t) != t)])
+    found = {}
     for token, decimals in stated(document, "decimals").items():
         if type(decimals) is int and 0 <= decimals <= 77:
             alias = aliases.get(token, token)

@@ -43,7 +43,8 @@ class Settled(NamedTuple):
 
 def settle(run: Run, contract: Contract, solved: Array) -> Settled:
     choices = Choices(run, run.program, Goal(np.zeros(0)), run.engine)
-    search, nothing = ScoreSearch(choices, contract), Settlement({}, {})
+    search = ScoreSearch(choices, contract)
+    nothing = Settlement({}, {})
     with run.clock.grace(_GRACE):
         with run.clock.within(max(run.clock.left / 3, _GRACE)):
             first = _rounded(choices, contract, solved)
@@ -61,32 +62,40 @@ def settle(run: Run, contract: Contract, solved: Array) -> Settled:
             best = search.best(solved)
         if contract.score(settlement := _rounded(choices, contract, best)) > 0:
             return Settled(settlement, best, True)
-    return Settled(nothing, solved, bool(first.executions)) if any(contract.breaches(first)) else Settled(first, solved)
+    if any(contract.breaches(first)):
+        return Settled(nothing, solved, bool(first.executions))
+    return Settled(first, solved)
 
 
 def _raised(search: ScoreSearch, x: Array) -> Array:
     """A higher score at the same value."""
-    choices, program = search.choices, search.choices.program.but()
+    choices = search.choices
+    program = search.choices.program.but()
     program.add_row(choices.values, np.ones(len(choices.values)), lower=search.value.value(x) * (1 - FEASIBLE))
     return ScoreSearch(Choices(choices.run, program, search.value, choices.engine), search.contract).climbed(x)
 
 
 def _rounded(choices: Choices, contract: Contract, solved: Array) -> Settlement:
     """A settlement that breaks no rule, unless by its score. At worst it is empty."""
-    book, layout = contract.book, choices.run.model.orders.laid_out
-    place, goal = {id: o for o, id in enumerate(book.orders)}, Goal.of(len(solved), choices.values, maximise=True)
-    x, strikes = solved, Counter[tuple[str, int]]()
+    book = contract.book
+    layout = choices.run.model.orders.laid_out
+    place = {id: o for o, id in enumerate(book.orders)}
+    goal = Goal.of(len(solved), choices.values, maximise=True)
+    x = solved
+    strikes = Counter[tuple[str, int]]()
     for _ in range(_ROUNDS):
         prices = {name: price * layout.units[name] for name, price in zip(book.listings, x[choices.prices].tolist())}
         values = {id: value * layout.value_unit for id, value in zip(place, x[choices.values].tolist()) if value > 0}
         broken: list[Breach] = []
         for settlement in _roundings(contract, prices, values):
-            if not (broken := [breach for breach in contract.breaches(settlement) if breach.rule != "score"]):
+            broken = [breach for breach in contract.breaches(settlement) if breach.rule != "score"]
+            if not broken:
                 return settlement
         if choices.run.clock.expired:
             break
         strikes.update({(breach.rule, place[id]) for breach in broken for id in breach.orders})
-        if (found := _solve_again(choices, _inside(choices, solved, strikes), goal)) is not None:
+        found = _solve_again(choices, _inside(choices, solved, strikes), goal)
+        if found is not None:
             x = found  # otherwise the same orders break the same rules again, until they are left out
     return Settlement({}, {})
 
@@ -100,14 +109,16 @@ def _roundings(contract: Contract, prices: dict[str, float], values: dict[str, f
 
 def _solve_again(choices: Choices, program: Program, goal: Goal) -> Array | None:
     with suppress(SolverError):
-        if (found := choices.engine.apart().solve(program, goal, nodes=500, warm=False)).found:
+        found = choices.engine.apart().solve(program, goal, nodes=500, warm=False)
+        if found.found:
             return found.x
     return None
 
 
 def _inside(choices: Choices, x: Array, strikes: Counter[tuple[str, int]]) -> Program:
     """The model near its solution, with the orders that traded there, each a margin inside what it has broken."""
-    prices, allowed = x[choices.prices], x[choices.values] > 0
+    prices = x[choices.prices]
+    allowed = x[choices.values] > 0
     dropped = [o for (rule, o), count in strikes.items() if count >= len(_MARGINS) or rule == "size"]
     allowed[dropped] = False
     margins = {
@@ -117,7 +128,8 @@ def _inside(choices: Choices, x: Array, strikes: Counter[tuple[str, int]]) -> Pr
     box = _BOX if dropped else min(10 * max(margins.values(), default=_BOX), _BOX)
     if dropped and choices.run.model.orders.book.terms.protocol == "cow":
         box = 1.0  # the fill-or-kill orders that remain may need quite other prices
-    low, high = np.maximum(prices * (1 - box), choices.low), np.minimum(prices * (1 + box), choices.high)
+    low = np.maximum(prices * (1 - box), choices.low)
+    high = np.minimum(prices * (1 + box), choices.high)
     program = choices.only(np.flatnonzero(allowed)).bounding(choices.prices, low, high)
     if not dropped:
         program.upper[choices.values] = np.minimum(program.upper[choices.values], x[choices.values] * (1 + 10 * _BOX))
@@ -129,10 +141,8 @@ def _inside(choices: Choices, x: Array, strikes: Counter[tuple[str, int]]) -> Pr
 
 def _unit_share(choices: Choices, x: Array, o: int) -> float:
     """One unit of the order's dearer token, as a share of what it trades."""
-    layout, prices = (
-        choices.run.model.orders.laid_out,
-        dict(zip(choices.run.model.orders.book.listings, x[choices.prices])),
-    )
+    layout = choices.run.model.orders.laid_out
+    prices = dict(zip(choices.run.model.orders.book.listings, x[choices.prices]))
     dearest = max(prices[name] * layout.units[name] for name in choices.arcs[o].order.instruments)
     return dearest / (x[choices.values[o]] * layout.value_unit)
 
@@ -141,9 +151,13 @@ def _limit(
     choices: Choices, program: Program, x: Array, o: int, margin: float
 ) -> Iterator[tuple[list[int], list[float], float]]:
     """If the order trades, it is inside its limit. Unless it must fill in full, it is inside its cap too."""
-    arc, value, assets = choices.arcs[o], choices.values[o], np.flatnonzero(choices.size[o])
-    row, prices = choices.excess[o, assets] + margin / 2 * choices.size[o, assets], choices.prices[assets]
-    if (reach := np.maximum(row * program.lower[prices], row * program.upper[prices]).sum()) > 0:
+    arc = choices.arcs[o]
+    value = choices.values[o]
+    assets = np.flatnonzero(choices.size[o])
+    row = choices.excess[o, assets] + margin / 2 * choices.size[o, assets]
+    prices = choices.prices[assets]
+    reach = np.maximum(row * program.lower[prices], row * program.upper[prices]).sum()
+    if reach > 0:
         on = program.add_columns(0, 1, True)[0]
         yield [*prices, on], [*row, reach], reach
         yield [value, on], [1, -min(program.upper[value], 1e3 * x[value])], 0
@@ -154,8 +168,11 @@ def _limit(
 
 def _funds(choices: Choices, program: Program, x: Array, o: int, margin: float) -> Iterator[tuple[Array, Array, float]]:
     """The row of the order's funds again, with what it sells counting a little more."""
-    run, order = choices.run, choices.arcs[o].order
-    if (key := (order.account or "", tokens_of(order)[0])) in run.model.funds.rows:
+    run = choices.run
+    order = choices.arcs[o].order
+    key = (order.account or "", tokens_of(order)[0])
+    if key in run.model.funds.rows:
         at = run.program.row == run.compiled.rows([run.model.funds.rows[key]])[0]
-        columns, entries = run.program.col[at], -run.program.entry[at]
+        columns = run.program.col[at]
+        entries = -run.program.entry[at]
         yield columns, np.where(columns == choices.values[o], entries * (1 + margin), entries), 0

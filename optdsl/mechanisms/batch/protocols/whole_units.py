@@ -48,7 +48,8 @@ class WholeUnits(Rule):
         return book
 
     def conclude(self, run: Run, found: Found, result: Clearing) -> Clearing:
-        book, before = result.book, sum(values(result).values())
+        book = result.book
+        before = sum(values(result).values())
         settlement, x, instead = settle(run, contract_of(book), found.x)
         run.compiled.load(x)
         prices = {name: tidy(pyo.value(own.price)) for name, own in run.model.instruments.items()}
@@ -62,7 +63,8 @@ class WholeUnits(Rule):
             proved = lost <= NEGLIGIBLE and len(result.stages) <= 2 and result.measure == "value"
             result = result if proved else result.but(status="feasible")
         elif lost > NEGLIGIBLE:
-            result, note = result.but(status="feasible"), f"{note}. It cost {lost:.3%} of the value."
+            result = result.but(status="feasible")
+            note = f"{note}. It cost {lost:.3%} of the value."
         else:
             note += f", within {NEGLIGIBLE:.3%} of the value."
         if lost > NEGLIGIBLE:
@@ -77,7 +79,8 @@ class WholeUnits(Rule):
         except InputError as error:
             yield str(error)
             return
-        if found := list(solution_faults(result.book, settlement)):
+        found = list(solution_faults(result.book, settlement))
+        if found:
             yield from found
         elif not settlement.prices.keys() <= result.prices.keys():
             yield "the settlement prices a token that is not in the book"

@@ -63,7 +63,9 @@ class LimitPrice(Rule):
         return (Need.PRICES, Need.INTERVALS)
 
     def honoured_in(self, book: Book) -> tuple[str, ...]:
-        return ("min_fill",) if any(order.against for order in book.orders.values()) else self.honours
+        if any(order.against for order in book.orders.values()):
+            return ("min_fill",)
+        return self.honours
 
     def prepared(self, book: Book) -> Book:
         if self.merge is not None and finite(self.merge, "merge") < 0:
@@ -100,14 +102,20 @@ class LimitPrice(Rule):
             refer(shared, "limits", block)
 
     def conclude(self, run: Run, found: Found, result: Clearing) -> Clearing:
-        if isinstance(orders := run.model.orders, ValueOrders):
-            if not (merged := orders.laid_out.merged):
+        orders = run.model.orders
+        if isinstance(orders, ValueOrders):
+            merged = orders.laid_out.merged
+            if not merged:
                 return result
             note = f"{merged} limits were merged into stricter ones nearby, so a better clearing may exist."
             return result.but(status="feasible", bound=None).adding(notes=[note])
-        shared, given = run.model.intervals, result.book.terms.epsilon
-        least, most = given or shared.least_epsilon, max(shared.epsilons.values(), default=0)
-        epsilon, notes, warnings = tidy(least * shared.shrunk), [], []
+        shared = run.model.intervals
+        given = result.book.terms.epsilon
+        least = given or shared.least_epsilon
+        most = max(shared.epsilons.values(), default=0)
+        epsilon = tidy(least * shared.shrunk)
+        notes = []
+        warnings = []
         if least and not given:
             span = f" to {show(most)}, by the size of each group's prices" if most > least else ""
             notes.append(f"The book gives no epsilon, so it is {show(least)}{span}.")
@@ -116,4 +124,6 @@ class LimitPrice(Rule):
         return result.adding(relaxed=list(found.relaxed), epsilon=epsilon, notes=notes, warnings=warnings)
 
     def faults(self, result: Clearing) -> Iterable[str]:
-        return () if is_settled(result) else (swap_faults if result.by_value else limit_faults)(result)
+        if is_settled(result):
+            return ()
+        return (swap_faults if result.by_value else limit_faults)(result)

@@ -27,7 +27,8 @@ def _transformed(block: RuleBlock, model: Model, orders: ValueOrders, min_fill: 
 
     orders.transformed = True
     for own in orders.values():
-        trading, resting = own.trading, own.resting
+        trading = own.trading
+        resting = own.resting
         trading.within_size = pyo.Constraint(expr=own.traded <= own.offered, doc="it trades at most what it offers")
         if min_fill:
             trading.least_fill = pyo.Constraint(expr=own.traded >= min_fill * own.offered, doc="and at least min_fill")
@@ -40,7 +41,8 @@ def _transformed(block: RuleBlock, model: Model, orders: ValueOrders, min_fill: 
         for side in (trading, resting):
             side.transformed_rows = set(side.component_map(pyo.Constraint))
     before = set(model.component_map())
-    if targets := [own.choice for own in orders.values()]:
+    targets = [own.choice for own in orders.values()]
+    if targets:
         TransformationFactory(f"gdp.{formulation}").apply_to(model, targets=targets)
     for made in [model.component(name) for name in model.component_map() if name not in before]:
         block.adopt(made.component_data_objects(pyo.Constraint, active=True))
@@ -63,9 +65,13 @@ def _paper(block: RuleBlock, model: Model, orders: ValueOrders, min_fill: float)
     for name, meaning in meanings.items():
         block.family(name, meaning)
     for id, own in orders.items():
-        z, arc = own.met, own.arc
+        z = own.met
+        arc = own.arc
         for name in own.order.instruments:
-            p0, p1, low, high = block.price_0[id, name], block.price_1[id, name], layout.low[name], layout.high[name]
+            p0 = block.price_0[id, name]
+            p1 = block.price_1[id, name]
+            low = layout.low[name]
+            high = layout.high[name]
             block.eq_3cd[id, name, "low"] = linear([(1.0, p0), (low, z)]) >= low
             block.eq_3cd[id, name, "high"] = linear([(1.0, p0), (high, z)]) <= high
             block.eq_3ef[id, name, "low"] = linear([(1.0, p1), (-low, z)]) >= 0
@@ -90,7 +96,9 @@ def _default(block: RuleBlock, model: Model, orders: ValueOrders, min_fill: floa
     least_fill = block.family("least_fill", "a trading order fills at least min_fill")
     decided = block.family("decided", "the bounds on prices decide whether this order's limit is met")
     for id, own in orders.items():
-        z, arc, value = model.choices.trading[id], layout.arcs[id], own.traded
+        z = model.choices.trading[id]
+        arc = layout.arcs[id]
+        value = own.traded
         if arc.least_excess > 0:
             decided[id] = z <= 0
             if arc.most:  # a rule that only wraps this one has not set the cap to 0

@@ -19,7 +19,8 @@ from optdsl.util.tolerances import NOISE, ROUNDING
 
 
 def write(block: RuleBlock, model: Model, paper: bool) -> None:
-    intervals, least = intervals_of(model), model.orders.book.terms.min_fill
+    intervals = intervals_of(model)
+    least = model.orders.book.terms.min_fill
     refer(intervals, "limits", block)
     b = intervals.in_money
     block.record.integers += b.values()
@@ -51,15 +52,20 @@ def write(block: RuleBlock, model: Model, paper: bool) -> None:
 
 def _just_past(limit: float, epsilon: float) -> float:
     """The nearest price that misses a limit. Beside a vast limit, an everyday epsilon would be rounded away."""
-    return limit + max(epsilon, NOISE * abs(limit)) if epsilon else limit
+    if epsilon:
+        return limit + max(epsilon, NOISE * abs(limit))
+    return limit
 
 
 def _big_m(block: RuleBlock, shared: Intervals, group: Group, open_: list[Interval], low: float, high: float) -> None:
-    price, b = shared.cost(group), shared.in_money
+    price = shared.cost(group)
+    b = shared.in_money
     for interval in open_:
-        key, limit = interval.key, interval.limit
+        key = interval.key
+        limit = interval.limit
         missed = _just_past(limit, shared.epsilon(group))
-        big_a, big_b = max(missed - low, 0), max(high - limit, 0)
+        big_a = max(missed - low, 0)
+        big_b = max(high - limit, 0)
         block.limit_met[key] = linear([*price, (big_b, b[key])]) <= limit + big_b
         block.limit_missed[key] = linear([*price, (big_a, b[key])]) >= missed
 
@@ -67,16 +73,20 @@ def _big_m(block: RuleBlock, shared: Intervals, group: Group, open_: list[Interv
 def _staircase(
     block: RuleBlock, shared: Intervals, group: Group, open_: list[Interval], low: float, high: float
 ) -> None:
-    price, b, epsilon = shared.cost(group), shared.in_money, shared.epsilon(group)
+    price = shared.cost(group)
+    b = shared.in_money
+    epsilon = shared.epsilon(group)
     noise = ROUNDING * max(abs(low), abs(high))
-    ceiling, down = high, []
+    ceiling = high
+    down = []
     for interval in open_:
         if interval.limit < low - noise:
             block.rows[(*interval.key, "out")] = b[interval.key] <= 0
         elif interval.limit < ceiling - noise:
             down.append((ceiling - interval.limit, b[interval.key]))
             ceiling = interval.limit
-    floor, up = low, []
+    floor = low
+    up = []
     for interval in reversed(open_):
         missed = _just_past(interval.limit, epsilon)
         if missed > high + noise:

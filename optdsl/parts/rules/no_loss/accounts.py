@@ -47,14 +47,16 @@ class CoveredAccounts(Covering):
     def prepared(self, book: Book) -> Book:
         for own, orders in _accounts(book):
             what = f"account {own.account} has collateral, so its order"
-            if order := next((order for order in orders if order.limit is None or order.against), None):
+            order = next((order for order in orders if order.limit is None or order.against), None)
+            if order:
                 raise InputError(f"{what} {order.id!r} needs a limit, and a payoff at expiry")
             if len({day for order in orders for day in expiries(order.legs)} - {None}) > 1:
                 raise InputError(f"{what}s must expire together: a later payoff cannot cover an earlier one")
         return book
 
     def build(self, block: RuleBlock, model: Model) -> None:
-        block.baskets, block.states = [], {}
+        block.baskets = []
+        block.states = {}
         block.left = pyo.Var(pyo.Any, dense=False, doc="an account's collateral, less the premiums that it pays")
         premiums = block.family("premiums", "premiums count at the orders' own limits")
         for k, (own, orders) in enumerate(_accounts(model.orders.book), 1):

@@ -29,10 +29,13 @@ _OF_A_TRADE = 1e-4
 
 class Baskets:
     def __init__(self, stocks: tuple[str, ...], exposures: Sequence[Exposure], cap: VarData, paper: bool) -> None:
-        self.stocks, self.cap, self.paper = stocks, cap, paper
+        self.stocks = stocks
+        self.cap = cap
+        self.paper = paper
         self.variables = list({id(exposure.variable): exposure.variable for exposure in exposures}.values())
         row = {id(variable): i for i, variable in enumerate(self.variables)}
-        column, n = {stock: k for k, stock in enumerate(stocks)}, len(stocks)
+        column = {stock: k for k, stock in enumerate(stocks)}
+        n = len(stocks)
         self.lines = np.zeros((len(row), n + 1))
         kinks: dict[Piece, dict[int, float]] = {}
         for variable, weight, element in exposures:
@@ -45,7 +48,8 @@ class Baskets:
                     self.lines[i, column[piece.weights[0][0]] if piece.weights else n] += weight * float(part)
                 else:
                     raise InputError(f"the binary {element} cannot be matched with basket options on the same stocks")
-        self.hinges, self.weights = np.zeros((len(kinks), n + 1)), np.zeros((len(row), len(kinks)))
+        self.hinges = np.zeros((len(kinks), n + 1))
+        self.weights = np.zeros((len(row), len(kinks)))
         for e, piece in enumerate(sorted(kinks)):
             self.hinges[e, [column[stock] for stock, _ in piece.weights]] = [float(w) for _, w in piece.weights]
             self.hinges[e, n] = -float(piece.strike)
@@ -54,7 +58,8 @@ class Baskets:
         self.lines *= self.scale
         self.hinges *= self.scale
         size = np.abs(self.hinges).max(axis=1, initial=0)
-        self.hinges, self.weights = self.hinges / size[:, None], self.weights * size
+        self.hinges = self.hinges / size[:, None]
+        self.weights = self.weights * size
         self.exposures = exposures
         self.states = np.zeros((0, n + 1))
         self._bases: list[Array | None] = []
@@ -66,11 +71,13 @@ class Baskets:
 
     def loss(self) -> Loss:
         """The exchange's loss as a function of the state, for the solution that is loaded."""
-        fills, cap = self.fills(), np.eye(len(self.scale))[-1] * (self.cap.value or 0.0)
+        fills = self.fills()
+        cap = np.eye(len(self.scale))[-1] * (self.cap.value or 0.0)
         gross = np.abs(fills) @ np.abs(self.weights)
         least_share = _least_share(fills)
         cancelled = np.clip(TIE * least_share, 4 * FLOAT, EXACT)
-        weights, line = _clean(fills @ self.weights, gross, cancelled), fills @ self.lines
+        weights = _clean(fills @ self.weights, gross, cancelled)
+        line = fills @ self.lines
         whole = gross @ np.abs(self.hinges) + np.abs(fills) @ np.abs(self.lines)
         size = np.abs(weights) @ np.abs(self.hinges) + np.abs(line) + np.abs(cap) + 1e-3 * whole
         return Loss(self.hinges, weights, _clean(line - cap, whole + np.abs(cap), cancelled), size, least_share)
@@ -127,7 +134,9 @@ class Baskets:
             if len(picked) < _CUTS and (key := _key(states[k])) not in self._seen:
                 picked.setdefault(key, k)
         chosen = list(picked.values())
-        return self._rows(states[chosen], None if bases is None else bases[chosen]) if chosen else []
+        if chosen:
+            return self._rows(states[chosen], None if bases is None else bases[chosen])
+        return []
 
     def propose(self, run: Run) -> Rows:
         loss = self.loss()
@@ -135,8 +144,11 @@ class Baskets:
             return []
         if self.paper:
             state = searches.printed_search(run, self.stocks, self.exposures, self.cap.value or 0.0, self.scale)
-            return [] if state is None else self._worst(loss, state[None])
-        if (listed := vertices.all_vertices(loss)) is not None:
+            if state is None:
+                return []
+            return self._worst(loss, state[None])
+        listed = vertices.all_vertices(loss)
+        if listed is not None:
             return self._worst(loss, *listed)
         tightest = np.argsort(-loss.at(self.states), kind="stable")
         if self._by_lp(run):
@@ -147,7 +159,8 @@ class Baskets:
         efforts = 1 + int((loss.weights > 0).sum()) // 5  # with few sold, the exact search is quick
         for effort in (1, 3, 6, 12)[:efforts]:
             starts = vertices.starts(loss, np.array(self._bases)[tightest], self._random, effort)
-            if (rows := self._worst(loss, *vertices.climb(loss, starts))) or run.clock.expired:
+            rows = self._worst(loss, *vertices.climb(loss, starts))
+            if rows or run.clock.expired:
                 return rows
         return []
 
@@ -156,28 +169,36 @@ class Baskets:
         return len(self.stocks) > 10 and run.engine.is_warm and not self.paper
 
     def _climb(self, run: Run, loss: Loss, starts: Array) -> Rows:
-        found, patience = [], min(4 * 1.5 ** (loss.weights > 0).sum(), 800)
+        found = []
+        patience = min(4 * 1.5 ** (loss.weights > 0).sum(), 800)
         for tries, state in enumerate(climbs.peaks(run.engine, loss, starts)):
             if self._losing(loss, state[None])[0]:
                 found.append(state)
             if len(found) > 1.5 * _CUTS or tries > (100 if found else patience):
                 break
-        return self._worst(loss, np.array(found)) if found else []
+        if found:
+            return self._worst(loss, np.array(found))
+        return []
 
     def search(self, run: Run) -> Rows:
         loss = self.loss()
         if not loss.size.any():
             return []
         # The solver's search cannot see a small trade beside a large one.
-        if (listed := vertices.all_vertices(loss)) is not None and (rows := self._worst(loss, *listed)):
+        listed = vertices.all_vertices(loss)
+        if listed is not None and (rows := self._worst(loss, *listed)):
             return rows
         state, proved = searches.exact_search(run, loss, self.states[loss.at(self.states).argmax()], self.stocks)
         # The solver's point is good to its tolerance. The vertex beside it, and the best one uphill, are exact.
         nearby, bases = vertices.climb(loss, vertices.basis_near(self.hinges, state)[None])
-        if rows := self._worst(loss, nearby, bases):
-            return [*rows, *self._climb(run, loss, state[None])] if self._by_lp(run) else rows
+        rows = self._worst(loss, nearby, bases)
+        if rows:
+            if self._by_lp(run):
+                return [*rows, *self._climb(run, loss, state[None])]
+            return rows
         if loss.at(state[None])[0] > FEASIBLE * (state @ loss.size):
-            if rows := self._worst(loss, state[None]):
+            rows = self._worst(loss, state[None])
+            if rows:
                 return rows
             raise SolverError("the solver's match loses in a state that the model already forbids")
         if not proved:
@@ -207,7 +228,9 @@ def _typical_prices(hinges: Array) -> Array:
 def _least_share(fills: Array) -> float:
     """The smallest trade, as a share of the largest."""
     traded = fills[fills > 0]
-    return float(traded.min() / traded.max()) if len(traded) else 1.0
+    if len(traded):
+        return float(traded.min() / traded.max())
+    return 1.0
 
 
 def _clean(values: Array, sizes: Array, share: float = EXACT) -> Array:

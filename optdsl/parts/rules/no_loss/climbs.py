@@ -17,23 +17,30 @@ from optdsl.parts.rules.no_loss.vertices import Loss
 
 def peaks(engine: Engine, loss: Loss, starts: Array) -> Iterator[Array]:
     """The peak for the pattern of each start, and of each peak found. Then for patterns one flip from the highest."""
-    held, sold, size = loss.weights < 0, loss.weights > 0, len(loss.line)
+    held = loss.weights < 0
+    sold = loss.weights > 0
+    size = len(loss.line)
     lp = Program()
-    x, payoffs = lp.add_columns(np.zeros(size), 1.0), lp.add_columns(np.zeros(held.sum()), np.inf)
+    x = lp.add_columns(np.zeros(size), 1.0)
+    payoffs = lp.add_columns(np.zeros(held.sum()), np.inf)
     lp.add_row(x, np.ones(size), 1, 1)
     e, k = np.nonzero(loss.hinges[held])
-    each, entries = np.arange(len(payoffs)), np.append(-loss.hinges[held][e, k], np.ones(len(payoffs)))
+    each = np.arange(len(payoffs))
+    entries = np.append(-loss.hinges[held][e, k], np.ones(len(payoffs)))
     lp.add_rows(np.append(e, each), np.append(k, payoffs), entries, np.zeros(len(payoffs)), np.inf)
     engine = engine.apart().rough()
     hinges = loss.hinges[sold]
     gains = loss.weights[sold, None] * hinges
     queue = [(-np.inf, n, pattern) for n, pattern in enumerate(starts @ hinges.T > 0)]
-    seen, count = set(), len(queue)
+    seen = set()
+    count = len(queue)
     while queue:
-        if (key := (pattern := heapq.heappop(queue)[2]).tobytes()) in seen:
+        key = (pattern := heapq.heappop(queue)[2]).tobytes()
+        if key in seen:
             continue
         seen.add(key)
-        if not (peak := engine.solve(lp, Goal(np.append(loss.line + pattern @ gains, loss.weights[held]), True))).found:
+        peak = engine.solve(lp, Goal(np.append(loss.line + pattern @ gains, loss.weights[held]), True))
+        if not peak.found:
             return
         yield (state := peak.x[:size])
         levels = gains @ state

@@ -21,7 +21,9 @@ from optdsl.model.blocks.rules import RuleBlock
 from optdsl.parts.rules.no_loss.exposures import Exposure
 from optdsl.util.numbers import exact, show
 
-BELOW, AT, ABOVE = -1, 0, 1
+BELOW = -1
+AT = 0
+ABOVE = 1
 _SUFFIX = {BELOW: "_below", AT: "", ABOVE: "_above"}
 
 
@@ -38,20 +40,30 @@ class Shape(NamedTuple):
 
 def shape_of(element: Instrument) -> Shape:
     if not isinstance(element, Contract):
-        return Shape(slope=1.0) if isinstance(element, Asset) else Shape(value=1.0)
-    weight, strike = element.underlying[0][1], element.strike
+        if isinstance(element, Asset):
+            return Shape(slope=1.0)
+        return Shape(value=1.0)
+    weight = element.underlying[0][1]
+    strike = element.strike
     if isinstance(element, Forward):
         return Shape(-strike, weight)
     kink = strike if weight == 1 else float(Fraction(exact(strike)) / exact(weight))
     if isinstance(element, Call | Put):
         if isinstance(element, Put):
-            weight, strike = -weight, -strike
+            weight = -weight
+            strike = -strike
         line = (-strike, weight) if (kink > 0) == (weight < 0) else (0.0, 0.0)
-        return Shape(*line, kink, abs(weight)) if kink > 0 else Shape(*line)
+        if kink > 0:
+            return Shape(*line, kink, abs(weight))
+        return Shape(*line)
     pays, start = (1.0, 0.0) if isinstance(element, BinaryCall) else (-1.0, 1.0)
     if weight > 0:
-        return Shape(start + pays) if kink < 0 else Shape(start, kink=kink, jump_above=pays)
-    return Shape(start + pays, kink=kink, jump_at=-pays) if kink > 0 else Shape(start)
+        if kink < 0:
+            return Shape(start + pays)
+        return Shape(start, kink=kink, jump_above=pays)
+    if kink > 0:
+        return Shape(start + pays, kink=kink, jump_at=-pays)
+    return Shape(start)
 
 
 def _add(block: RuleBlock, stock: str, price: float, side: int, terms: Terms) -> None:
@@ -66,7 +78,8 @@ def sparse_rows(block: RuleBlock, stock: str, exposures: Sequence[Exposure], cap
     bends, jumps_at, jumps_above = (defaultdict[float, Terms](list) for _ in range(3))
     shapes: dict[int, Shape] = {}
     for variable, weight, element in exposures:
-        if (shape := shapes.get(id(element))) is None:
+        shape = shapes.get(id(element))
+        if shape is None:
             shape = shapes[id(element)] = shape_of(element)
         value, slope, kink, bend, jump_at, jump_above = shape
         if value:
@@ -82,12 +95,15 @@ def sparse_rows(block: RuleBlock, stock: str, exposures: Sequence[Exposure], cap
         block.slope = pyo.Var(pyo.Any, dense=False, doc="the slope of that payoff just above this price")
         block.carry_owed = pyo.Constraint(pyo.Any, doc="what is owed follows from the strike before, and its slope")
         block.carry_slope = pyo.Constraint(pyo.Any, doc="the slope changes by the options struck here")
-    carried, last = values[0.0], 0.0
+    carried = values[0.0]
+    last = 0.0
     before: Terms = []
     for price in sorted({0.0, *bends, *jumps_at, *jumps_above}):
         name = f"{stock}_{show(price)}"
-        owed, slope = block.owed[name], block.slope[name]
-        at, above = jumps_at.get(price, []), jumps_above.get(price, [])
+        owed = block.owed[name]
+        slope = block.slope[name]
+        at = jumps_at.get(price, [])
+        above = jumps_above.get(price, [])
         rise = [(price - last, previous) for _, previous in before]
         block.carry_owed[name] = linear([*carried, *rise, *at, (-1.0, owed)]) == 0
         block.carry_slope[name] = linear([*before, *bends.get(price, ()), (-1.0, slope)]) == 0
@@ -97,7 +113,9 @@ def sparse_rows(block: RuleBlock, stock: str, exposures: Sequence[Exposure], cap
         _add(block, stock, price, AT, excess)
         if above:
             _add(block, stock, price, ABOVE, excess + above)
-        carried, last, before = [(1.0, owed), *above], price, [(1.0, slope)]
+        carried = [(1.0, owed), *above]
+        last = price
+        before = [(1.0, slope)]
     _add(block, stock, math.inf, AT, before)
 
 

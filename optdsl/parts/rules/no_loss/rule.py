@@ -89,7 +89,8 @@ class NoLoss(Covering):
             block.owing = pyo.Var(range(len(self.owing)), bounds=(0, 0), doc="units owed of a payoff being quoted")
             positions += [(block.owing[k], 1, legs) for k, legs in enumerate(self.owing)]
         exposures = list(exposures_of(positions))
-        block.baskets, block.states = [], {}
+        block.baskets = []
+        block.states = {}
         if self.apart or model.orders.book.terms.exercise == "american":
             for cover in sorted({cover_of(exposure.element) for exposure in exposures}):
                 self.cover(
@@ -100,7 +101,8 @@ class NoLoss(Covering):
 
     def conclude(self, run: Run, found: Found, result: Clearing) -> Clearing:
         cash = audit.takings(result)
-        gross, block = sum(map(abs, cash)), run.model.component(self.name)
+        gross = sum(map(abs, cash))
+        block = run.model.component(self.name)
         result = result.adding(offset=tidy(run.model.offset.value, gross or 1.0), cash=tidy(math.fsum(cash), gross))
         if block is not None and block.baskets:
             binding = (pair for baskets in block.baskets for pair in baskets.binding())
@@ -113,7 +115,8 @@ class NoLoss(Covering):
 
     def if_american(self, run: Run) -> float | None:
         """The first stage's optimum with calls and puts apart, at L = 0."""
-        if (block := run.model.component(self.name)) is None or not block.active:
+        block = run.model.component(self.name)
+        if block is None or not block.active:
             return None
         try:
             require_exercisable(run.model.orders.book)
@@ -157,10 +160,14 @@ def _state_prices(run: Run, block: RuleBlock, duals: Array) -> Iterator[Json]:
 
 
 def _with_surplus(result: Clearing, gross: float) -> Clearing:
-    factor, cash, offset = discount(result.book), result.cash, result.offset
-    if (curve := Curve.of(net_position(result))) is None:
+    factor = discount(result.book)
+    cash = result.cash
+    offset = result.offset
+    curve = Curve.of(net_position(result))
+    if curve is None:
         return result.adding(state_surplus=None, certain_surplus=tidy(cash - factor * offset, gross + abs(offset)))
-    most, size = max(curve.values), max(map(abs, curve.values)) + gross
+    most = max(curve.values)
+    size = max(map(abs, curve.values)) + gross
     rows = [(price, tidy(most - owed, size)) for price, owed in zip(curve.prices, curve.values)]
     if any(result.fills.values()) and any(surplus for _, surplus in rows):
         table = Table("Surplus at expiry, beyond the certain part", ("price", "surplus"), rows)

@@ -28,7 +28,8 @@ def exact_search(run: Run, loss: Loss, known: Array, stocks: tuple[str, ...]) ->
 
     Only a kink that the exchange is short of needs a binary, which says on which side of it the state lies.
     """
-    model, names = pyo.ConcreteModel(), [f"S_{stock}" for stock in stocks] + ["t"]
+    model = pyo.ConcreteModel()
+    names = [f"S_{stock}" for stock in stocks] + ["t"]
     model.x = pyo.Var(names, bounds=(0, 1), doc="scaled prices, times t")
     x = list(model.x.values())
     model.simplex = pyo.Constraint(expr=sum(x) == 1, doc="t = 0 stands for prices that grow without end")
@@ -53,7 +54,8 @@ def exact_search(run: Run, loss: Loss, known: Array, stocks: tuple[str, ...]) ->
         raise SolverError(f"the solver {solution.solver} calls the search for a loss {solution.status}, but it is not")
     proved = solution.status == "optimal" or (solution.bound is not None and solution.bound <= TIGHT * loss.size.max())
     if model.mix and not model.pays and not alone:  # the loss is at the points, not at their mix
-        inside, state = list(next(iter(clusters))), np.array([variable.value for variable in x])
+        inside = list(next(iter(clusters)))
+        state = np.array([variable.value for variable in x])
         states = np.tile(state, (len(model.points), 1))
         states[:, inside] = model.points * state[inside].sum()
         return states[loss.at(states).argmax()], proved
@@ -62,7 +64,8 @@ def exact_search(run: Run, loss: Loss, known: Array, stocks: tuple[str, ...]) ->
 
 def _clusters(loss: Loss) -> tuple[dict[tuple[int, ...], list[int]], list[int]]:
     """Kinks by the coordinates that they lie in, where the points at which they meet are few; and the other kinks."""
-    t, used = len(loss.line) - 1, np.flatnonzero(loss.weights).tolist()
+    t = len(loss.line) - 1
+    used = np.flatnonzero(loss.weights).tolist()
     own = {e: frozenset([*np.flatnonzero(loss.hinges[e]).tolist(), t]) for e in used}
     everything = frozenset().union(*own.values())
     if used and math.comb(int((loss.weights < 0).sum()) + len(everything), len(everything) - 1) <= _MOST_POINTS:
@@ -71,7 +74,8 @@ def _clusters(loss: Loss) -> tuple[dict[tuple[int, ...], list[int]], list[int]]:
     alone = []
     for e in sorted(used, key=lambda e: (-len(own[e]), -loss.weights[e])):
         roomy = (a for a, kinks in clusters.items() if math.comb(len(kinks) + 1 + len(a), len(a) - 1) <= _MOST_POINTS)
-        if (axes := next((axes for axes in roomy if own[e] <= axes), None)) is not None:
+        axes = next((axes for axes in roomy if own[e] <= axes), None)
+        if axes is not None:
             clusters[axes].append(e)
         elif loss.weights[e] > 0 and own[e] not in clusters:
             clusters[own[e]] = [e]
@@ -82,9 +86,11 @@ def _clusters(loss: Loss) -> tuple[dict[tuple[int, ...], list[int]], list[int]]:
 
 def _mixed(model: BlockData, number: int, loss: Loss, axes: list[int], kinks: list[int], branch: bool) -> Terms:
     """The convex hull of a cluster's payoff. What is held and what is sold cancel in it, so it is tight."""
-    hinges, weights = loss.hinges[np.ix_(kinks, axes)], loss.weights[kinks]
+    hinges = loss.hinges[np.ix_(kinks, axes)]
+    weights = loss.weights[kinks]
     model.points = points = meeting_points(hinges if branch else hinges[weights < 0])
-    mix, x = [model.mix[number, k] for k in range(len(points))], list(model.x.values())
+    mix = [model.mix[number, k] for k in range(len(points))]
+    x = list(model.x.values())
     for axis, coordinates in zip(axes, points.T.tolist()):
         model.mixed[number, x[axis].index()] = linear([*zip(coordinates, mix), (-1.0, x[axis])]) == 0
     levels = points @ hinges.T
@@ -98,7 +104,8 @@ def _mixed(model: BlockData, number: int, loss: Loss, axes: list[int], kinks: li
 
 def _alone(model: BlockData, loss: Loss, e: int) -> tuple[float, VarData]:
     """Each big-M is the largest entry of its own hinge."""
-    hinge, payoff = loss.hinges[e], model.payoff[e]
+    hinge = loss.hinges[e]
+    payoff = model.payoff[e]
     inner = linear(zip(hinge.tolist(), model.x.values()))
     if loss.weights[e] < 0:
         model.held[e] = payoff >= inner
@@ -121,7 +128,8 @@ def printed_search(
     model.bought = pyo.Constraint(pyo.Any, doc="g is at least the option's hinge")
     loss = -cap
     for k, (variable, weight, element) in enumerate(exposures):
-        if not (owed := weight * (variable.value or 0.0)):
+        owed = weight * (variable.value or 0.0)
+        if not owed:
             continue
         if not isinstance(element, Contract):
             loss += owed * (model.S[element.symbol] if isinstance(element, Asset) else 1)

@@ -53,7 +53,8 @@ def _frames(loss: Loss, bases: Array) -> tuple[Array, Array, Array]:
     inverse = np.linalg.inv(systems[regular])
     states = inverse[:, :, -1]
     inside = (states.min(axis=1) > -NOISE) & (np.abs(inverse).max(axis=(1, 2)) < 1 / NOISE)
-    bases, states = bases[regular][inside], np.maximum(states[inside], 0)
+    bases = bases[regular][inside]
+    states = np.maximum(states[inside], 0)
     which, place = np.nonzero(bases >= len(loss.hinges))
     states[which, bases[which, place] - len(loss.hinges)] = 0
     return bases, states, inverse[inside, :, :-1].transpose(0, 2, 1)
@@ -66,7 +67,8 @@ def _choices(planes: int, n: int) -> Array:
 
 def all_vertices(loss: Loss) -> tuple[Array, Array] | None:
     """Every state that could be the worst, with its basis; `None` if they are too many."""
-    corners, n = loss.corners, len(loss.line) - 1
+    corners = loss.corners
+    n = len(loss.line) - 1
     if math.comb(len(corners), n) * n * n > 4 * _LISTABLE:
         return None
     bases, states, _ = _frames(loss, corners[_choices(len(corners), n)])
@@ -85,10 +87,12 @@ def meeting_points(hinges: Array) -> Array:
 def basis_near(hinges: Array, state: Array) -> Array:
     """The n independent planes that pass closest to a state."""
     planes = _planes(hinges)
-    chosen, span = list[int](), np.ones((1, len(state))) / math.sqrt(len(state))
+    chosen = list[int]()
+    span = np.ones((1, len(state))) / math.sqrt(len(state))
     for k in np.argsort(np.abs(planes @ state), kind="stable"):
         rest = planes[k] - span.T @ (span @ planes[k])
-        if (length := np.linalg.norm(rest)) > DUST:
+        length = np.linalg.norm(rest)
+        if length > DUST:
             chosen.append(k)
             span = np.vstack([span, rest / length])
             if len(span) == len(state):
@@ -99,13 +103,19 @@ def basis_near(hinges: Array, state: Array) -> Array:
 def _edges(loss: Loss, states: Array, directions: Array) -> tuple[Array, Array]:
     """Along each edge's whole line: the loss wherever it meets a plane, and that plane. Others have a loss of −inf."""
     used = np.flatnonzero(loss.weights)
-    hinges, weights, faces = loss.hinges[used], loss.weights[used], len(loss.hinges)
+    hinges = loss.hinges[used]
+    weights = loss.weights[used]
+    faces = len(loss.hinges)
     flat = NOISE * np.abs(directions).max(axis=2, keepdims=True)
-    level, rate = (states @ hinges.T)[:, None, :], directions @ hinges.T
+    level = (states @ hinges.T)[:, None, :]
+    rate = directions @ hinges.T
     with np.errstate(divide="ignore", invalid="ignore"):
-        exits, kinks = -states[:, None, :] / directions, np.where(np.abs(rate) > flat, -level / rate, np.inf)
-    back, ahead = np.where(directions > flat, exits, -np.inf), np.where(directions < -flat, exits, np.inf)
-    start, end = back.max(axis=2, keepdims=True), ahead.min(axis=2, keepdims=True)
+        exits = -states[:, None, :] / directions
+        kinks = np.where(np.abs(rate) > flat, -level / rate, np.inf)
+    back = np.where(directions > flat, exits, -np.inf)
+    ahead = np.where(directions < -flat, exits, np.inf)
+    start = back.max(axis=2, keepdims=True)
+    end = ahead.min(axis=2, keepdims=True)
     order = np.argsort(kinks, axis=2)
     kinks = np.take_along_axis(kinks, order, axis=2)
     turn = directions @ loss.line
@@ -125,7 +135,8 @@ def _step(loss: Loss, bases: Array, random: np.random.Generator | None = None) -
     losses, planes = (a.reshape(len(bases), a.shape[1] * a.shape[2]) for a in _edges(loss, states, directions))
     if random is not None:
         losses = np.where(losses > -np.inf, random.random(losses.shape), -np.inf)
-    each, best = np.arange(len(bases)), losses.argmax(axis=1)
+    each = np.arange(len(bases))
+    best = losses.argmax(axis=1)
     moves = np.ones(len(bases), bool) if random else losses[each, best] > loss.at(states) + NOISE * (states @ loss.size)
     neighbours = bases.copy()
     neighbours[each, best // (losses.shape[1] // bases.shape[1])] = planes[each, best]

@@ -8,7 +8,7 @@ from books import INSTALLED, near
 from oracles import options_profit
 
 import optdsl as od
-from optdsl.backends import outer
+from optdsl.backends import outer_approximation as outer
 from optdsl.optimiser import branch_and_bound as branching
 
 every_solver = pytest.mark.parametrize("solver", INSTALLED)

@@ -37,8 +37,8 @@ class Comparison(Scorecard):
         labels = [label for label, _ in self.cases] or [""] * len(self.runs)
         solvers, forms = ({run[k] for run in self.runs} for k in (0, 1))
         found = defaultdict(list)
-        for label, (solver, form, result, _) in zip(labels, self.runs):
-            words = (label, solver * (len(solvers) > 1 or not label), form * (len(forms) > 1))
+        for label, (solver, formulation_name, result, _) in zip(labels, self.runs):
+            words = (label, solver * (len(solvers) > 1 or not label), formulation_name * (len(forms) > 1))
             found[", ".join(filter(None, words))].append(result)
         return dict(found)
 
@@ -139,23 +139,31 @@ def compare(
     if of_solvers:
         names = names or [s.name for s in installed_solvers(settings) if s.installed and "MILP" in s.solves]
         forms = forms or list(field[0].mechanism.formulations)
-        for form in forms:  # bad input is one error, not a row of them; and this loads what a first run would wait for
-            build(field[0].books[0], field[0].mechanism, formulation=form, rules=added)
+        for (
+            formulation_name
+        ) in forms:  # bad input is one error, not a row of them; and this loads what a first run would wait for
+            build(field[0].books[0], field[0].mechanism, formulation=formulation_name, rules=added)
 
     runs = []
     cases = []
     engines: Sequence[str | None] = names
     for (label, chosen, own), solver in product(field, engines or [None]):
-        for form, (place, market) in product(forms or [chosen.formulation], enumerate(own)):
+        for formulation_name, (place, market) in product(forms or [chosen.formulation], enumerate(own)):
             started = time.perf_counter()
             result: Result | Failure
             try:
                 result = clear(
-                    market, chosen, formulation=form, rules=added, solver=solver, config=settings, time_limit=time_limit
+                    market,
+                    chosen,
+                    formulation=formulation_name,
+                    rules=added,
+                    solver=solver,
+                    config=settings,
+                    time_limit=time_limit,
                 )
             except OptdslError as error:
                 result = Failure(market, str(error), isinstance(error, InputError))
-            runs.append((solver or "default", form, result, time.perf_counter() - started))
+            runs.append((solver or "default", formulation_name, result, time.perf_counter() - started))
             cases.append((label, place))
     failures = [result for _, _, result, _ in runs if isinstance(result, Failure)]
     if not of_solvers and len(failures) == len(runs):

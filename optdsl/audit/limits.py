@@ -14,13 +14,13 @@ from optdsl.market.swaps import swap_of
 from optdsl.util.tolerances import AUDIT, AUDIT_FINE, ROUNDING
 
 
-def gave_way(result: Clearing, name: str) -> bool:
+def was_relaxed(result: Clearing, name: str) -> bool:
     return name in relaxations_in(result)
 
 
 def _epsilon(result: Clearing) -> float:
     own = result.book.terms.epsilon
-    epsilon = own if own and not gave_way(result, "epsilon") else result.details.get("epsilon")
+    epsilon = own if own and not was_relaxed(result, "epsilon") else result.details.get("epsilon")
     if is_number(epsilon):
         return float(epsilon)
     return 0.0
@@ -98,7 +98,7 @@ def _share(interval: Interval, result: Clearing) -> float:
 
 
 def priority_faults(result: Clearing, in_full: bool) -> Iterator[str]:
-    in_full = in_full and bool(result.prices) and not result.by_value and not gave_way(result, "filled_in_full")
+    in_full = in_full and bool(result.prices) and not result.by_value and not was_relaxed(result, "filled_in_full")
     margin = margins(result)
     sure = -1 if _epsilon(result) else 1
     for group in result.basis.groups:

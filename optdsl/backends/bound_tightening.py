@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from optdsl.backends.program import Array, Program, smallest_by
+from optdsl.backends.matrix_form import Array, MatrixForm, smallest_by
 from optdsl.util.tolerances import FEASIBLE, NOISE
 
 _ROUNDS = 500
@@ -20,32 +20,32 @@ _LEAST_RANGE = 10.0
 """In grains."""
 
 
-def tightened(program: Program, grains: Array) -> Program | None:
+def tightened(form: MatrixForm, grains: Array) -> MatrixForm | None:
     """The same feasible points within tighter bounds; `None` if that shows that there are none.
 
     Only integers and large columns get new bounds. A thin range, or one that almost binds, is hard on a solver.
     """
-    bounds = _implied(program)
+    bounds = _implied(form)
     if bounds is None:
         return None
     lower, upper = bounds
     with np.errstate(invalid="ignore"):
         ranges = upper - lower
-        room = np.where(program.integer | (ranges == 0), 0, np.maximum(ranges / 2, _LEAST_RANGE * grains))
-        worthwhile = program.integer | (_SHRINK * (ranges + room) < program.upper - program.lower)
-    lower = np.where(worthwhile, np.maximum(program.lower, lower - room), program.lower)
-    upper = np.where(worthwhile, np.minimum(program.upper, upper + room), program.upper)
-    return _with_smaller_big_ms(program.but(lower=lower, upper=upper))
+        room = np.where(form.integer | (ranges == 0), 0, np.maximum(ranges / 2, _LEAST_RANGE * grains))
+        worthwhile = form.integer | (_SHRINK * (ranges + room) < form.upper - form.lower)
+    lower = np.where(worthwhile, np.maximum(form.lower, lower - room), form.lower)
+    upper = np.where(worthwhile, np.minimum(form.upper, upper + room), form.upper)
+    return _with_smaller_big_ms(form.but(lower=lower, upper=upper))
 
 
-def _implied(program: Program) -> tuple[Array, Array] | None:
-    rows = _OneSided(program)
-    lower = program.lower.copy()
-    upper = program.upper.copy()
+def _implied(form: MatrixForm) -> tuple[Array, Array] | None:
+    rows = _OneSided(form)
+    lower = form.lower.copy()
+    upper = form.upper.copy()
     for _ in range(_ROUNDS):
         implied_lower, implied_upper = rows.implied_bounds(lower, upper)
-        implied_lower = np.where(program.integer, np.ceil(implied_lower - FEASIBLE), implied_lower)
-        implied_upper = np.where(program.integer, np.floor(implied_upper + FEASIBLE), implied_upper)
+        implied_lower = np.where(form.integer, np.ceil(implied_lower - FEASIBLE), implied_lower)
+        implied_upper = np.where(form.integer, np.floor(implied_upper + FEASIBLE), implied_upper)
         new_lower = np.maximum(lower, implied_lower)
         new_upper = np.minimum(upper, implied_upper)
         if (new_lower > new_upper).any():
@@ -53,7 +53,7 @@ def _implied(program: Program) -> tuple[Array, Array] | None:
 
         with np.errstate(invalid="ignore"):
             shorter = new_upper - new_lower < (1 - _WORTHWHILE) * (upper - lower)
-        moved = np.where(program.integer, (new_lower > lower) | (new_upper < upper), shorter)
+        moved = np.where(form.integer, (new_lower > lower) | (new_upper < upper), shorter)
         if not moved.any():
             break
         lower[moved] = new_lower[moved]
@@ -64,13 +64,13 @@ def _implied(program: Program) -> tuple[Array, Array] | None:
 class _OneSided:
     """Each finite side of each row, as `Σ entry·x ≤ side`."""
 
-    def __init__(self, program: Program) -> None:
-        self.side = np.append(program.row_upper, -program.row_lower)
-        row = np.append(program.row, program.row + program.height)
+    def __init__(self, form: MatrixForm) -> None:
+        self.side = np.append(form.row_upper, -form.row_lower)
+        row = np.append(form.row, form.row + form.row_count)
         kept = np.isfinite(self.side)[row]
         self.row = row[kept]
-        self.col = np.tile(program.col, 2)[kept]
-        self.entry = np.append(program.entry, -program.entry)[kept]
+        self.col = np.tile(form.col, 2)[kept]
+        self.entry = np.append(form.entry, -form.entry)[kept]
 
     def implied_bounds(self, lower: Array, upper: Array) -> tuple[Array, Array]:
         """How far each column can go, with the others of each row at their most helpful bounds."""
@@ -90,20 +90,20 @@ class _OneSided:
         return implied_lower, implied_upper
 
 
-def _with_smaller_big_ms(program: Program) -> Program:
+def _with_smaller_big_ms(form: MatrixForm) -> MatrixForm:
     """In `terms ≤ side + M·b`, M need be no more than the most by which the terms can pass the side."""
-    sign = np.where(np.isfinite(program.row_upper), 1.0, -1.0)
-    side = np.where(sign > 0, program.row_upper, -program.row_lower)
-    one_sided = np.isfinite(program.row_upper) != np.isfinite(program.row_lower)
-    if program.anchor:
-        one_sided[program.anchor.rows] = False
+    sign = np.where(np.isfinite(form.row_upper), 1.0, -1.0)
+    side = np.where(sign > 0, form.row_upper, -form.row_lower)
+    one_sided = np.isfinite(form.row_upper) != np.isfinite(form.row_lower)
+    if form.anchor:
+        one_sided[form.anchor.rows] = False
 
-    entry = program.entry * sign[program.row]
-    most = entry * np.where(entry > 0, program.upper[program.col], program.lower[program.col])
-    excess = program.by_row(most) - np.where(one_sided, side, 0)
-    needed = (1.01 * excess + NOISE * program.by_row(np.abs(most)))[program.row]
-    binary = program.integer & (program.lower == 0) & (program.upper == 1)
-    large = one_sided[program.row] & binary[program.col] & (needed > 0) & (-entry > 2 * needed)
+    entry = form.entry * sign[form.row]
+    most = entry * np.where(entry > 0, form.upper[form.col], form.lower[form.col])
+    excess = form.by_row(most) - np.where(one_sided, side, 0)
+    needed = (1.01 * excess + NOISE * form.by_row(np.abs(most)))[form.row]
+    binary = form.integer & (form.lower == 0) & (form.upper == 1)
+    large = one_sided[form.row] & binary[form.col] & (needed > 0) & (-entry > 2 * needed)
     if not large.any():
-        return program
-    return program.but(entry=np.where(large, -needed * sign[program.row], program.entry))
+        return form
+    return form.but(entry=np.where(large, -needed * sign[form.row], form.entry))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from optdsl.backends.program import Array
+from optdsl.backends.matrix_form import Array
 
 
 def label_components(row: Array, col: Array, row_count: int, column_count: int) -> tuple[Array, Array]:

@@ -5,24 +5,24 @@ from __future__ import annotations
 import numpy as np
 
 from optdsl.backends.engine import Engine
-from optdsl.backends.program import Array, Goal, Program
+from optdsl.backends.matrix_form import Array, MatrixForm, ObjectiveFunction
 from optdsl.util.errors import SolverError
 
 _SECONDS = 10.0
 
 
-def find_conflict(engine: Engine, program: Program) -> tuple[Array, Array]:
+def find_conflict(engine: Engine, form: MatrixForm) -> tuple[Array, Array]:
     """Rows, and columns whose bounds matter. It needs only a solver's verdicts, so it serves any solver and MILPs.
 
     Given time, no member can be left out. When time runs out, the set is still infeasible, but larger.
     """
-    crossed = np.flatnonzero(program.lower > program.upper)
+    crossed = np.flatnonzero(form.lower > form.upper)
     if crossed.size:
         return np.zeros(0, int), crossed[:1]
     engine = engine.apart()
-    nothing = Goal(np.zeros(program.width))
+    nothing = ObjectiveFunction(np.zeros(form.column_count))
 
-    def infeasible(candidate: Program) -> bool:
+    def infeasible(candidate: MatrixForm) -> bool:
         try:
             return engine.solve(candidate, nothing).status == "infeasible"
         except SolverError:
@@ -30,14 +30,14 @@ def find_conflict(engine: Engine, program: Program) -> tuple[Array, Array]:
 
     def shrink(members: Array, rows: bool) -> Array:
         """Drop ever smaller runs of members while the rest stay infeasible."""
-        nonlocal program
+        nonlocal form
         size = max(len(members), 1)
         while size and not engine.clock.expired:
             kept = []
             for run in np.array_split(members, range(size, len(members), size)):
-                trial = program.without(run) if rows else program.bounding(run, -np.inf, np.inf)
+                trial = form.without(run) if rows else form.bounding(run, -np.inf, np.inf)
                 if infeasible(trial):
-                    program = trial
+                    form = trial
                 else:
                     kept.append(run)
             members = np.concatenate(kept) if kept else members[:0]
@@ -45,9 +45,9 @@ def find_conflict(engine: Engine, program: Program) -> tuple[Array, Array]:
         return members
 
     with engine.clock.grace(_SECONDS), engine.clock.within(_SECONDS):
-        if infeasible(program.relaxed()):
-            program = program.relaxed()
-        rows = shrink(np.arange(program.height), True)
-        columns = np.unique(program.col[np.isin(program.row, rows)])
-        bounded = np.isfinite(program.lower[columns]) | np.isfinite(program.upper[columns])
-        return rows, shrink(columns[bounded & ~program.integer[columns]], False)
+        if infeasible(form.relaxed()):
+            form = form.relaxed()
+        rows = shrink(np.arange(form.row_count), True)
+        columns = np.unique(form.col[np.isin(form.row, rows)])
+        bounded = np.isfinite(form.lower[columns]) | np.isfinite(form.upper[columns])
+        return rows, shrink(columns[bounded & ~form.integer[columns]], False)

@@ -13,11 +13,11 @@ from optdsl.backends import highs, quadratic
 from optdsl.backends.config import Config, Entry, Kind
 from optdsl.backends.large_costs import solve_clipped, usual_cost
 from optdsl.backends.magnitudes import deciding_share, has_lopsided_row, too_coarse, wide_grains
+from optdsl.backends.matrix_form import Array, MatrixForm, ObjectiveFunction, Solution, best_of
 from optdsl.backends.nonlinear import solve_nlp
-from optdsl.backends.outer import solve_miqp
+from optdsl.backends.outer_approximation import solve_miqp
 from optdsl.backends.points import checked_point, sharpen
 from optdsl.backends.presolve import Reduced, reduce, without_fixed_giants
-from optdsl.backends.program import Array, Goal, Program, Solution, best_of
 from optdsl.backends.refinement import refine
 from optdsl.backends.request import INFINITE, Request
 from optdsl.backends.scaling import Scaling
@@ -82,7 +82,7 @@ class Engine:
         """The default for `solve`; a stage's method sets it for the solves that it makes."""
         self.refines = True
         """Whether it looks out for a wide program, and solves that a few powers of ten at a time."""
-        self._scale: Callable[[Program], Scaling] = Scaling.of
+        self._scale: Callable[[MatrixForm], Scaling] = Scaling.of
         self._detours = [0]
         self._entries: dict[str, Entry] = {}
         self._warm: dict[str, WarmLP] = {}
@@ -151,8 +151,8 @@ class Engine:
 
     def solve(
         self,
-        program: Program,
-        goal: Goal,
+        form: MatrixForm,
+        objective: ObjectiveFunction,
         *,
         start: Array | None = None,
         duals: bool = False,
@@ -161,54 +161,54 @@ class Engine:
         warm: bool = True,
     ) -> Solution:
         """`start` is a known solution of a MILP. Without `warm`, an LP is presolved. For the rest, see `Request`."""
-        curves = program.curves_in(goal)
-        if len(curves) < len(program.curves):
-            needed = program.but(curves=curves)
-            found = self.solve(needed, goal, start=start, duals=duals, nodes=nodes, polished=polished, warm=warm)
+        nonlinear_terms = form.nonlinear_terms_in(objective)
+        if len(nonlinear_terms) < len(form.nonlinear_terms):
+            needed = form.but(nonlinear_terms=nonlinear_terms)
+            found = self.solve(needed, objective, start=start, duals=duals, nodes=nodes, polished=polished, warm=warm)
             if found.found:
-                return replace(found, x=program.completed(found.x))
+                return replace(found, x=form.completed(found.x))
             return found
-        kind: Kind = "NLP" if curves else "QP" if goal.square else "MILP" if program.is_discrete else "LP"
-        if kind == "QP" and not quadratic.is_convex(goal):
+        kind: Kind = "NLP" if nonlinear_terms else "QP" if objective.square else "MILP" if form.is_discrete else "LP"
+        if kind == "QP" and not quadratic.is_convex(objective):
             raise InputError("a quadratic objective must be convex to minimise, or concave to maximise")
-        if kind == "QP" and program.is_discrete:
-            return solve_miqp(self, program, goal, start)
+        if kind == "QP" and form.is_discrete:
+            return solve_miqp(self, form, objective, start)
         name = self._pick(kind)
         if not name:
-            raise self._no_solver_for(curves[0].what)
+            raise self._no_solver_for(nonlinear_terms[0].what)
         entry = self._entry(name)
         config = self.config
         if self.clock.expired:
             return Solution("stopped", solver=name)
         duals = duals and entry.duals and kind in ("LP", "QP")
         polished = self.polished if polished is None else polished
-        gap = config.gap if config.gap > TIE or kind != "MILP" else config.gap * deciding_share(program, goal)
-        request = Request(program, goal, name, entry, self.clock, gap, config.threads, start, duals, nodes, polished)
-        if not self.refines or curves:
+        gap = config.gap if config.gap > TIE or kind != "MILP" else config.gap * deciding_share(form, objective)
+        request = Request(form, objective, name, entry, self.clock, gap, config.threads, start, duals, nodes, polished)
+        if not self.refines or nonlinear_terms:
             return self._plain_solve(request, kind, warm)
-        usual = usual_cost(program, goal)
+        usual = usual_cost(form, objective)
         if usual:
             return solve_clipped(
-                lambda own: self._wide_solve(replace(request, goal=own), kind, warm), program, goal, usual
+                lambda own: self._wide_solve(replace(request, objective=own), kind, warm), form, objective, usual
             )
         return self._wide_solve(request, kind, warm)
 
-    def lp_bound(self, program: Program, goal: Goal) -> float | None:
+    def lp_bound(self, form: MatrixForm, objective: ObjectiveFunction) -> float | None:
         """The bound of the LP relaxation. That of a wide program is only as exact as its largest terms."""
         if not self.refines:
-            return self.solve(program.relaxed(), goal).bound
+            return self.solve(form.relaxed(), objective).bound
         try:
-            found = self.solve_once(program.relaxed(), goal, coarse=True)
+            found = self.solve_once(form.relaxed(), objective, coarse=True)
         except SolverError:
             return None
         if found.bound is None:
             return None
-        return found.bound + goal.sign * DUST * goal.magnitude(program.sizes())
+        return found.bound + objective.sign * DUST * objective.magnitude(form.sizes())
 
     def solve_once(
         self,
-        program: Program,
-        goal: Goal,
+        form: MatrixForm,
+        objective: ObjectiveFunction,
         *,
         start: Array | None = None,
         duals: bool = False,
@@ -218,115 +218,123 @@ class Engine:
         """One step in the solve of a wide program. A `coarse` answer need be right only beside the largest terms."""
         twin = self.rough()
         twin._scale = Scaling.by_largest if coarse else Scaling.of
-        return twin.solve(program, goal, start=start, duals=duals, nodes=nodes, warm=False)
+        return twin.solve(form, objective, start=start, duals=duals, nodes=nodes, warm=False)
 
     def _wide_solve(self, request: Request, kind: Kind, warm: bool) -> Solution:
-        program = request.program
-        goal = request.goal
-        grains = wide_grains(program, goal)
+        form = request.form
+        objective = request.objective
+        grains = wide_grains(form, objective)
         if grains is None:
             return self._plain_solve(request, kind, warm)
         twin = copy.copy(self)
         twin.polished = request.polished
         if kind != "MILP":
-            found = refine(twin, program.relaxed(), goal, grains.column, request.duals)
+            found = refine(twin, form.relaxed(), objective, grains.column, request.duals)
         elif request.nodes is None:
-            found = Tiers(twin, goal, grains, request.start).solve(program)
+            found = Tiers(twin, objective, grains, request.start).solve(form)
         else:
-            found = Tiers(twin, goal, grains, request.start).guess(program, request.nodes)
+            found = Tiers(twin, objective, grains, request.start).guess(form, request.nodes)
         return _valued(found, request)
 
     def _plain_solve(self, request: Request, kind: Kind, warm: bool) -> Solution:
         name = request.name
         entry = request.entry
-        program, goal = without_fixed_giants(request.program, request.goal)
-        request = replace(request, program=program, goal=goal)
-        if warm and kind == "LP" and program.width and _interface(entry) is highs.solve:
+        form, objective = without_fixed_giants(request.form, request.objective)
+        request = replace(request, form=form, objective=objective)
+        if warm and kind == "LP" and form.column_count and _interface(entry) is highs.solve:
             try:
                 return self._warm_solve(request)
             except SolverError:
                 self._warm.pop(name, None)
         by_lps = kind == "QP" and not request.duals and _interface(entry) is quadratic.solve
-        if by_lps and _is_mostly_linear(program, goal) and (mixed := solve_by_lps(self.apart().solve, program, goal)):
+        if (
+            by_lps
+            and _is_mostly_linear(form, objective)
+            and (mixed := solve_by_lps(self.apart().solve, form, objective))
+        ):
             return mixed
         failure = None
         for scale, careful in ((self._scale, False), (Scaling.of, True), (Scaling.none, True)):
             try:
                 solution = self._cold_solve(replace(request, careful=careful), scale)
-                if by_lps and solution.status == "infeasible" and self._is_feasible(program):
+                if by_lps and solution.status == "infeasible" and self._is_feasible(form):
                     raise SolverError("it calls a QP infeasible, though an LP finds a point")
                 return solution
             except SolverError as error:
                 failure = failure or error
-                if by_lps and not careful and (mixed := solve_by_lps(self.apart().solve, program, goal)):
+                if by_lps and not careful and (mixed := solve_by_lps(self.apart().solve, form, objective)):
                     return mixed
         said = f"the solver {name} gave no usable answer: "
         raise SolverError(said + str(failure).removeprefix(said)) from failure
 
-    def _is_feasible(self, program: Program) -> bool:
+    def _is_feasible(self, form: MatrixForm) -> bool:
         """A first-order method may give up on a row with one far side, where the simplex method does not."""
-        return self.apart().solve(program, Goal(np.zeros(program.width)), warm=False).found
+        return self.apart().solve(form, ObjectiveFunction(np.zeros(form.column_count)), warm=False).found
 
     def _warm_solve(self, request: Request) -> Solution:
-        if (request.program.lower > request.program.upper).any():
+        if (request.form.lower > request.form.upper).any():
             return Solution("infeasible", solver=request.name)
         warm = self._warm.get(request.name)
-        if warm is None or not warm.fits(request.program):
+        if warm is None or not warm.fits(request.form):
             warm = self._warm[request.name] = WarmLP(request)
         solution = warm.solve(request)
         if solution.status == "unbounded":
             raise SolverError("an unbounded LP is confirmed from a cold start")
         if solution.found:
-            solution.x = checked_point(request.program, solution.x, warm.scaling)
+            solution.x = checked_point(request.form, solution.x, warm.scaling)
         return _valued(solution, request)
 
-    def _cold_solve(self, request: Request, scale: Callable[[Program], Scaling]) -> Solution:
-        whole = request.program
-        if whole.curves:
+    def _cold_solve(self, request: Request, scale: Callable[[MatrixForm], Scaling]) -> Solution:
+        whole = request.form
+        if whole.nonlinear_terms:
             return _valued(solve_nlp(request, scale(whole), _interface(request.entry), self._solve_rest), request)
-        reduced = reduce(whole, request.goal)
+        reduced = reduce(whole, request.objective)
         if reduced is None:
             return Solution("infeasible", solver=request.name)
-        if request.duals and whole.width:  # presolve would lose the duals of the rows that it drops
-            reduced = Reduced(whole.relaxed(), request.goal, np.ones(whole.width, bool), np.zeros(whole.width))
-        program = reduced.program
-        if not program.width:
+        if request.duals and whole.column_count:  # presolve would lose the duals of the rows that it drops
+            reduced = Reduced(
+                whole.relaxed(), request.objective, np.ones(whole.column_count, bool), np.zeros(whole.column_count)
+            )
+        form = reduced.form
+        if not form.column_count:
             return _valued(Solution("optimal", reduced.decided), request)
-        scaling = scale(program)
-        scaled = scaling.program(program)
-        goal, factor = scaling.goal(reduced.goal, 1 / program.sizes()[program.integer].max(initial=1))
+        scaling = scale(form)
+        scaled = scaling.form(form)
+        objective, factor = scaling.objective(reduced.objective, 1 / form.sizes()[form.integer].max(initial=1))
         start = request.start
         if start is not None:
             start = np.clip(start[reduced.open] / scaling.column, scaled.lower, scaled.upper)
-        solution = _interface(request.entry)(replace(request, program=scaled, goal=goal, start=start))
-        if solution.status == "unbounded" and np.isfinite((program.upper - program.lower)[goal.cost != 0]).all():
+        solution = _interface(request.entry)(replace(request, form=scaled, objective=objective, start=start))
+        if solution.status == "unbounded" and np.isfinite((form.upper - form.lower)[objective.cost != 0]).all():
             raise SolverError("it calls the model unbounded, though every variable in the objective has bounds")
         if solution.bound is not None:
-            known = program.integer.any() and abs(solution.bound) < INFINITE
-            solution.bound = solution.bound / factor + reduced.goal.constant if known else None
+            known = form.integer.any() and abs(solution.bound) < INFINITE
+            solution.bound = solution.bound / factor + reduced.objective.constant if known else None
         if solution.duals is not None:
             solution.duals = solution.duals * scaling.row / factor if request.duals else None
         if not solution.found:
             return _valued(solution, request)
-        if goal.square and (exact := quadratic.polish(scaled, goal, solution.x)) is not None:
+        if objective.square and (exact := quadratic.polish(scaled, objective, solution.x)) is not None:
             solution.x = exact
-        elif not goal.square and not program.integer.any():
+        elif not objective.square and not form.integer.any():
             solution.x = sharpen(scaled, solution.x)
         x = solution.x * scaling.column
-        if program.integer.any():
+        if form.integer.any():
             solution = self._settle(request, solution, reduced.expand(x), factor)
             if solution.status != "optimal" or request.careful:
                 return solution
-            if too_coarse(scaled, goal, abs(factor) * request.goal.magnitude(solution.x)) or has_lopsided_row(scaled):
+            if too_coarse(scaled, objective, abs(factor) * request.objective.magnitude(solution.x)) or has_lopsided_row(
+                scaled
+            ):
                 return self._second_opinion(request, solution)
             return solution
         dust = DUST if self.precision(request.name) <= NOISE else TIGHT
-        solution.x = reduced.expand(checked_point(program, x, scaling, dust))
+        solution.x = reduced.expand(checked_point(form, x, scaling, dust))
         return _valued(solution, request)
 
-    def _solve_rest(self, program: Program, goal: Goal) -> Solution:
+    def _solve_rest(self, form: MatrixForm, objective: ObjectiveFunction) -> Solution:
         with self.clock.grace(GRACE):
-            return self.solve(program, goal, warm=False)
+            return self.solve(form, objective, warm=False)
 
     def _second_opinion(self, request: Request, first: Solution) -> Solution:
         """Solve again in the model's own units, without the solver's presolve, and keep the better point."""
@@ -334,7 +342,7 @@ class Engine:
             second = self._cold_solve(replace(request, careful=True), Scaling.none)
         except SolverError:
             second = Solution("stopped")
-        if second.found and request.goal.sign * (second.value - first.value) > 0:
+        if second.found and request.objective.sign * (second.value - first.value) > 0:
             return second
         if second.status == "optimal":
             return first
@@ -342,77 +350,77 @@ class Engine:
 
     def _settle(self, request: Request, solution: Solution, x: Array, factor: float) -> Solution:
         """A binary of 1e-8 times a large number is not nothing. So round, fix, and solve what is left."""
-        program = request.program
-        goal = request.goal
-        whole = np.flatnonzero(program.integer)
-        near = np.clip(np.round(x[whole]), program.lower[whole], program.upper[whole])
+        form = request.form
+        objective = request.objective
+        whole = np.flatnonzero(form.integer)
+        near = np.clip(np.round(x[whole]), form.lower[whole], form.upper[whole])
         if not np.isfinite(x).all() or np.abs(near - x[whole]).max() > 1000 * FEASIBLE:
             if solution.status == "feasible":
                 return _valued(Solution("stopped", bound=solution.bound), request)
             raise SolverError("an integer variable came back fractional, or out of bounds")
-        exact = self._solve_rest(program.fixing(whole, near), goal)
+        exact = self._solve_rest(form.fixing(whole, near), objective)
         if exact.status == "infeasible" and self.precision(request.name) > NOISE and np.array_equal(near, x[whole]):
             # SCIP takes a very thin range for one value, and may then refuse the point that it has just given.
-            excess, size = program.excess(x)
+            excess, size = form.excess(x)
             if (excess <= 10 * NOISE * size).all():
-                exact = Solution("optimal", x, goal.value(x))
+                exact = Solution("optimal", x, objective.value(x))
         if not exact.found:
             if self.clock.expired or request.nodes is not None:
                 return _valued(Solution("stopped", bound=solution.bound), request)
             if request.careful and (around := self._around(request, x, exact)):
                 return around
             raise SolverError("its point breaks the model once the integers are rounded")
-        lost = goal.sign * (goal.value(x) - exact.value)
-        share = max(TIE * deciding_share(program, goal), self.precision(request.name)) + request.gap
-        unseen = min(100 * TIE / abs(factor), NEGLIGIBLE * goal.typical_term(program))
-        if solution.status == "optimal" and lost > share * goal.magnitude(x) + unseen:
+        lost = objective.sign * (objective.value(x) - exact.value)
+        share = max(TIE * deciding_share(form, objective), self.precision(request.name)) + request.gap
+        unseen = min(100 * TIE / abs(factor), NEGLIGIBLE * objective.typical_term(form))
+        if solution.status == "optimal" and lost > share * objective.magnitude(x) + unseen:
             if not request.careful and not self.clock.expired and request.nodes is None:
                 raise SolverError("its optimum does not survive rounding the integers")
             if request.nodes is None and (around := self._around(request, x, exact)):
                 return around
             solution.status = "feasible"
-            solution.bound = goal.value(x) if solution.bound is None else solution.bound
+            solution.bound = objective.value(x) if solution.bound is None else solution.bound
         solution.x = exact.x
         return _valued(solution, request)
 
     def _around(self, request: Request, x: Array, rounded: Solution) -> Solution | None:
         """The solver leant on its tolerance at x. Branch where it did, or else rule out that pattern of integers."""
-        program = request.program
-        goal = request.goal
+        form = request.form
+        objective = request.objective
         if self._detours[0] >= _DETOURS:
             return None
         self._detours[0] += 1
-        open_ = program.integer & (program.lower < program.upper)
-        leaning = np.where(open_ & (x > program.lower) & (x < program.upper), np.abs(x - np.round(x)), 0)
+        open_ = form.integer & (form.lower < form.upper)
+        leaning = np.where(open_ & (x > form.lower) & (x < form.upper), np.abs(x - np.round(x)), 0)
         if leaning[j := int(leaning.argmax())]:
             parts = [
-                program.bounding(j, program.lower[j], np.floor(x[j])),
-                program.bounding(j, np.ceil(x[j]), program.upper[j]),
+                form.bounding(j, form.lower[j], np.floor(x[j])),
+                form.bounding(j, np.ceil(x[j]), form.upper[j]),
             ]
-            found = [self.solve(part, goal) for part in parts]
-        elif np.isfinite((program.upper - program.lower)[open_]).all():
-            others = program.excluding(np.flatnonzero(open_), np.round(x[open_]))
-            found = [rounded, self.solve(others, goal).cut_to(program.width)]
+            found = [self.solve(part, objective) for part in parts]
+        elif np.isfinite((form.upper - form.lower)[open_]).all():
+            others = form.excluding(np.flatnonzero(open_), np.round(x[open_]))
+            found = [rounded, self.solve(others, objective).cut_to(form.column_count)]
         else:
             return None
-        return _valued(best_of(goal, found), request)
+        return _valued(best_of(objective, found), request)
 
 
-def _is_mostly_linear(program: Program, goal: Goal) -> bool:
-    assert goal.square
-    squared = len(np.union1d(goal.square[0], goal.square[1]))
+def _is_mostly_linear(form: MatrixForm, objective: ObjectiveFunction) -> bool:
+    assert objective.square
+    squared = len(np.union1d(objective.square[0], objective.square[1]))
     # A few prices are quickly found by LPs even with all else fixed, and then OSQP need not be imported.
-    columns = program.width if squared <= 40 else (program.lower < program.upper).sum()
+    columns = form.column_count if squared <= 40 else (form.lower < form.upper).sum()
     return bool(columns > 3 * squared + 30)
 
 
 def _valued(solution: Solution, request: Request) -> Solution:
     solution.solver = request.name
-    goal = request.goal
+    objective = request.objective
     if solution.found:
-        solution.value = goal.value(solution.x)
+        solution.value = objective.value(solution.x)
         if solution.bound is not None:
-            solution.bound = goal.sign * max(goal.sign * solution.bound, goal.sign * solution.value)
+            solution.bound = objective.sign * max(objective.sign * solution.bound, objective.sign * solution.value)
         elif solution.status == "optimal":
             solution.bound = solution.value
     return solution

@@ -11,7 +11,7 @@ import numpy as np
 
 from optdsl.backends import endings
 from optdsl.backends.config import Option
-from optdsl.backends.program import Goal, Program, Solution
+from optdsl.backends.matrix_form import MatrixForm, ObjectiveFunction, Solution
 from optdsl.backends.request import Request
 from optdsl.util.errors import InputError, SolverError
 from optdsl.util.tolerances import DUST, FEASIBLE, ROUNDING
@@ -64,26 +64,26 @@ def _set(highs: highspy.Highs, option: str, value: Option) -> highspy.HighsStatu
     return highs.setOptionValue(option, value if isinstance(value, bool) else str(value))
 
 
-def load(program: Program, goal: Goal, options: Mapping[str, Option]) -> highspy.Highs:
+def load(form: MatrixForm, objective: ObjectiveFunction, options: Mapping[str, Option]) -> highspy.Highs:
     highs = highspy.Highs()
     for option, value in {**GUARDS, **options}.items():
         _set(highs, option, value)
     status = highs.passModel(
-        program.width, program.height, len(program.entry), 2, 1, 0.0,
-        goal.cost, program.lower, program.upper, program.row_lower, program.row_upper,
-        program.starts()[:-1].astype(np.int32), program.col.astype(np.int32), program.entry,
-        program.integer.astype(np.int32),
+        form.column_count, form.row_count, len(form.entry), 2, 1, 0.0,
+        objective.cost, form.lower, form.upper, form.row_lower, form.row_upper,
+        form.starts()[:-1].astype(np.int32), form.col.astype(np.int32), form.entry,
+        form.integer.astype(np.int32),
     )  # fmt: skip
     if status == highspy.HighsStatus.kError:
         raise SolverError("HiGHS refused the model: its numbers are too far apart")
-    if goal.square:
-        i, j, weight = goal.square
-        half = Program()
-        half.add_columns(np.zeros(program.width), 0)
-        half.add_rows(np.minimum(i, j), np.maximum(i, j), weight * (1 + (i == j)), np.zeros(program.width), 0)
+    if objective.square:
+        i, j, weight = objective.square
+        half = MatrixForm()
+        half.add_columns(np.zeros(form.column_count), 0)
+        half.add_rows(np.minimum(i, j), np.maximum(i, j), weight * (1 + (i == j)), np.zeros(form.column_count), 0)
         starts = half.starts()[:-1].astype(np.int32)
         index = half.col.astype(np.int32)
-        highs.passHessian(program.width, len(index), 1, starts, index, half.entry)
+        highs.passHessian(form.column_count, len(index), 1, starts, index, half.entry)
     return highs
 
 
@@ -137,8 +137,8 @@ def run(highs: highspy.Highs, request: Request, discrete: bool) -> Solution:
 
 
 def solve(request: Request) -> Solution:
-    highs = load(request.program, request.goal, options_for(request))
-    discrete = request.program.integer.any()
+    highs = load(request.form, request.objective, options_for(request))
+    discrete = request.form.integer.any()
     if discrete:
         if request.start is not None:
             highs.setSolution(len(request.start), np.arange(len(request.start), dtype=np.int32), request.start)

@@ -66,7 +66,7 @@ def _scip(solver: SolverBase, clock: Clock) -> None:
     solver._create_solver_model = created
 
 
-def _program(solver: OptSolver, clock: Clock) -> None:
+def _form(solver: OptSolver, clock: Clock) -> None:
     def execute(command: Bunch) -> tuple[int, str]:
         # GLPK dies when it is interrupted, so it saves each better point as it goes.
         saving = ["--save", solver._soln_file] if solver.name == "glpk" else []
@@ -80,13 +80,13 @@ _HOOKS = {
     "GurobiDirect": _gurobi,
     "XpressDirect": _xpress,
     "ScipDirect": _scip,
-    "GLPKSHELL": _program,
-    "CBCSHELL": _program,
+    "GLPKSHELL": _form,
+    "CBCSHELL": _form,
 }
 
 
 def watch(solver: SolverBase | OptSolver, clock: Clock) -> None:
     # The legacy interfaces to Gurobi and Xpress have classes of the same names.
     hook = _HOOKS.get(type(solver).__name__)
-    if hook and (hook is _program or isinstance(solver, SolverBase)):
+    if hook and (hook is _form or isinstance(solver, SolverBase)):
         hook(solver, clock)

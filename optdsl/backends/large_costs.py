@@ -11,18 +11,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from optdsl.backends.program import Goal, Program, Solution
+from optdsl.backends.matrix_form import MatrixForm, ObjectiveFunction, Solution
 from optdsl.util.tolerances import WIDE
 
 _FIRST_CAP = 1e3
 _GROWTH = 1e3
 
 
-def usual_cost(program: Program, goal: Goal) -> float | None:
+def usual_cost(form: MatrixForm, objective: ObjectiveFunction) -> float | None:
     """The size of an everyday cost, if some continuous column's is more than `WIDE` times that; else `None`."""
-    costs = np.abs(goal.costs(program.width))[~program.integer & (program.lower < program.upper)]
+    costs = np.abs(objective.costs(form.column_count))[~form.integer & (form.lower < form.upper)]
     costs = costs[costs > 0]
-    if goal.square or not len(costs) or costs.max() <= WIDE * costs.min():
+    if objective.square or not len(costs) or costs.max() <= WIDE * costs.min():
         return None
     usual = float(np.quantile(costs, 0.25, method="lower"))
     if costs.max() > WIDE * usual:
@@ -30,19 +30,21 @@ def usual_cost(program: Program, goal: Goal) -> float | None:
     return None
 
 
-def solve_clipped(solve: Callable[[Goal], Solution], program: Program, goal: Goal, usual: float) -> Solution:
+def solve_clipped(
+    solve: Callable[[ObjectiveFunction], Solution], form: MatrixForm, objective: ObjectiveFunction, usual: float
+) -> Solution:
     """Solve with each large cost capped, and raise the cap of each column that leaves its bound."""
-    cost = goal.costs(program.width)
-    favoured = np.where(goal.sign * cost > 0, program.upper, program.lower)
-    caps = np.where(program.integer | np.isinf(favoured), np.inf, _FIRST_CAP * usual)
+    cost = objective.costs(form.column_count)
+    favoured = np.where(objective.sign * cost > 0, form.upper, form.lower)
+    caps = np.where(form.integer | np.isinf(favoured), np.inf, _FIRST_CAP * usual)
     while True:
         clipped = np.clip(cost, -caps, caps)
         large = clipped != cost
-        constant = goal.constant + float((cost - clipped)[large] @ favoured[large])
-        found = solve(Goal(clipped, goal.maximise, constant))
+        constant = objective.constant + float((cost - clipped)[large] @ favoured[large])
+        found = solve(ObjectiveFunction(clipped, objective.maximise, constant))
         if not found.found:
             return found
         loose = large & (found.x != favoured)
         if not loose.any() or found.status != "optimal":
-            return replace(found, value=goal.value(found.x))
+            return replace(found, value=objective.value(found.x))
         caps[loose] *= _GROWTH

@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 from pyomo.core.base.objective import ObjectiveData
 
-from optdsl.backends.matrix_form import Compiled
+from optdsl.backends.compiled import Compiled
+from optdsl.backends.matrix_form import MatrixForm
 from optdsl.backends.names import Labeler
-from optdsl.backends.program import Program
 from optdsl.util.errors import InputError
 from optdsl.util.output import PathLike, write_whole
 from optdsl.util.tolerances import EXACT
@@ -27,7 +27,7 @@ def labels(compiled: Compiled) -> tuple[list[str], list[str], Labeler]:
     return list(map(label, compiled.variables)), list(map(label, compiled.constraints)), label
 
 
-def write_program(compiled: Compiled, objective: ObjectiveData, path: PathLike, header: Sequence[str]) -> None:
+def write_matrix_form(compiled: Compiled, objective: ObjectiveData, path: PathLike, header: Sequence[str]) -> None:
     """Write MPS if the name ends in .mps, and LP otherwise."""
     file = _File(compiled, objective)
     notes = [line[:200].encode("ascii", "backslashreplace").decode() for line in header]
@@ -59,21 +59,21 @@ def _term(weight: float, name: str) -> str:
 
 class _File:
     def __init__(self, compiled: Compiled, objective: ObjectiveData) -> None:
-        self.goal = compiled.goal(objective)
-        curves = compiled.program.curves_in(self.goal)
-        if curves:
-            raise InputError(f"{curves[0].what} is not linear, so an LP or MPS file cannot hold it")
+        self.objective = compiled.objective(objective)
+        nonlinear_terms = compiled.form.nonlinear_terms_in(self.objective)
+        if nonlinear_terms:
+            raise InputError(f"{nonlinear_terms[0].what} is not linear, so an LP or MPS file cannot hold it")
         self.columns, row_names, label = labels(compiled)
         self.name = label.plain(str(objective.index() or objective.local_name))
-        self.program: Program = compiled.program.but()
-        self.cost = self.goal.costs(self.program.width).tolist()
+        self.form: MatrixForm = compiled.form.but()
+        self.cost = self.objective.costs(self.form.column_count).tolist()
         # Readers disagree on a constant in the objective, and some need at least one column and one row.
-        if self.goal.constant or not self.columns:
-            self.program.add_columns(1, 1)
+        if self.objective.constant or not self.columns:
+            self.form.add_columns(1, 1)
             self.columns.append(label.plain("one"))
-            self.cost.append(self.goal.constant)
+            self.cost.append(self.objective.constant)
         self.rows: list[tuple[str, int, str, float]] = []
-        sides = zip(row_names, self.program.row_lower.tolist(), self.program.row_upper.tolist())
+        sides = zip(row_names, self.form.row_lower.tolist(), self.form.row_upper.tolist())
         for i, (name, low, high) in enumerate(sides):
             if low == high:
                 self.rows.append((name, i, "E", low))
@@ -82,30 +82,30 @@ class _File:
             elif low > -math.inf or high < math.inf:
                 self.rows.append((name, i, "G", low) if low > -math.inf else (name, i, "L", high))
         if not self.rows:
-            self.rows.append((label.plain("no_rows"), self.program.add_row([], [], lower=0), "G", 0.0))
+            self.rows.append((label.plain("no_rows"), self.form.add_row([], [], lower=0), "G", 0.0))
 
     def _bounds(self) -> Iterator[tuple[str, float, float]]:
-        return zip(self.columns, self.program.lower.tolist(), self.program.upper.tolist())
+        return zip(self.columns, self.form.lower.tolist(), self.form.upper.tolist())
 
     def lp(self, notes: list[str]) -> Iterator[str]:
-        program = self.program
+        form = self.form
         names = self.columns
         nothing = [f"0 {names[0]}"]
         yield from (f"\\ {note}".rstrip() for note in notes)
-        yield "Maximize" if self.goal.maximise else "Minimize"
-        unused = np.bincount(program.col, minlength=program.width) == 0
+        yield "Maximize" if self.objective.maximise else "Minimize"
+        unused = np.bincount(form.col, minlength=form.column_count) == 0
         terms = [_term(c, name) for c, name, idle in zip(self.cost, names, unused) if c or idle] or nothing
-        if self.goal.square:
+        if self.objective.square:
             squares = [
                 _term(2 * float(weight), f"{names[i]} ^ 2" if i == j else f"{names[i]} * {names[j]}")
-                for i, j, weight in zip(*self.goal.square)
+                for i, j, weight in zip(*self.objective.square)
             ]
             terms += ["+ [", *squares, "] / 2"]
         yield from _wrapped(f" {self.name}:", terms)
         yield "Subject To"
-        starts = program.starts().tolist()
-        col = program.col.tolist()
-        entry = program.entry.tolist()
+        starts = form.starts().tolist()
+        col = form.col.tolist()
+        entry = form.entry.tolist()
         for name, i, sense, side in self.rows:
             terms = [_term(entry[k], names[col[k]]) for k in range(starts[i], starts[i + 1])] or nothing
             relation = {"E": "=", "G": ">=", "L": "<="}[sense]
@@ -118,28 +118,28 @@ class _File:
                 yield f" {_number(low) if low > -math.inf else '-inf'} <= {name} <= {_number(high)}"
             else:
                 yield f" {name} >= {_number(low)}" if low > -math.inf else f" {name} free"
-        if program.integer.any():
+        if form.integer.any():
             yield "General"
-            yield from _wrapped("", (names[j] for j in np.flatnonzero(program.integer)))
+            yield from _wrapped("", (names[j] for j in np.flatnonzero(form.integer)))
         yield "End"
 
     def mps(self, notes: list[str]) -> Iterator[str]:
-        program = self.program
-        sign = -self.goal.sign
+        form = self.form
+        sign = -self.objective.sign
         yield from (f"* {note}".rstrip() for note in notes)
-        if self.goal.maximise:
+        if self.objective.maximise:
             # CBC ignores an OBJSENSE section, and GLPK refuses it.
             yield f"* MPS minimises, so this objective is the negative of {self.name}."
         yield from ("NAME optdsl FREE", "ROWS", f" N {self.name}")
-        written: list[list[str]] = [[] for _ in range(program.height)]
+        written: list[list[str]] = [[] for _ in range(form.row_count)]
         for name, i, sense, _ in self.rows:
             written[i].append(name)
             yield f" {sense} {name}"
         yield "COLUMNS"
         entries: list[list[tuple[str, float]]] = [[(self.name, sign * cost)] for cost in self.cost]
-        for i, j, entry in zip(program.row.tolist(), program.col.tolist(), program.entry.tolist()):
+        for i, j, entry in zip(form.row.tolist(), form.col.tolist(), form.entry.tolist()):
             entries[j] += [(name, entry) for name in written[i]]
-        for column, whole, cells in zip(self.columns, program.integer, entries):
+        for column, whole, cells in zip(self.columns, form.integer, entries):
             lines = [f" {column} {row} {_number(entry)}" for row, entry in cells if entry or len(cells) == 1]
             yield from [" MARKER 'MARKER' 'INTORG'", *lines, " MARKER 'MARKER' 'INTEND'"] if whole else lines
         yield "RHS"
@@ -151,9 +151,9 @@ class _File:
             else:
                 yield f" LO BND {name} {_number(low)}" if low > -math.inf else f" MI BND {name}"
                 yield f" UP BND {name} {_number(high)}" if high < math.inf else f" PL BND {name}"
-        if self.goal.square:
+        if self.objective.square:
             yield "QUADOBJ"
-            for i, j, weight in zip(*self.goal.square):
+            for i, j, weight in zip(*self.objective.square):
                 pair = f"{self.columns[min(i, j)]} {self.columns[max(i, j)]}"
                 yield f" {pair} {_number(sign * float(weight) * (2 if i == j else 1))}"
         yield "ENDATA"

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from optdsl.backends.components import label_components
-from optdsl.backends.program import Array, Goal, Program, largest_by, smallest_by
+from optdsl.backends.matrix_form import Array, MatrixForm, ObjectiveFunction, largest_by, smallest_by
 from optdsl.util.tolerances import AUDIT, EDGE, FLOAT, NEGLIGIBLE, WIDE
 
 _BESIDE_INTEGERS = 100.0
@@ -34,17 +34,17 @@ class Grains:
     """The most that any number is, as a multiple of the least amount of its kind."""
 
     @classmethod
-    def of(cls, program: Program, goal: Goal) -> Grains:
+    def of(cls, form: MatrixForm, objective: ObjectiveFunction) -> Grains:
         """Measure a program. The objective counts as a row that links nothing."""
-        open_ = program.lower < program.upper
-        continuous = open_ & ~program.integer
-        row, col, entry = _entries(program, goal)
-        row_count = program.height + 1
+        open_ = form.lower < form.upper
+        continuous = open_ & ~form.integer
+        row, col, entry = _entries(form, objective)
+        row_count = form.row_count + 1
 
-        linking = continuous[col] & (row < program.height)
-        row_kind, column_kind = label_components(row[linking], col[linking], row_count, program.width)
-        kind_count = row_count + program.width
-        costs = np.abs(goal.costs(program.width)) * continuous
+        linking = continuous[col] & (row < form.row_count)
+        row_kind, column_kind = label_components(row[linking], col[linking], row_count, form.column_count)
+        kind_count = row_count + form.column_count
+        costs = np.abs(objective.costs(form.column_count)) * continuous
         if costs.any():
             row_kind[-1] = column_kind[costs.argmax()]
 
@@ -53,19 +53,19 @@ class Grains:
         unit[unit == 0] = 1
         reach = np.abs(entry) / unit[row]
 
-        size = program.sizes()
+        size = form.sizes()
         amounts = largest_by(column_kind[continuous], size[continuous], kind_count)
-        others = ~continuous[col] & (open_[col] | (row < program.height))
+        others = ~continuous[col] & (open_[col] | (row < form.row_count))
         terms = largest_by(row_kind[row[others]], (reach * np.maximum(size, open_)[col])[others], kind_count)
         largest = np.maximum(amounts, terms)
 
         sized = continuous & (size > 0)
         grain = smallest_by(column_kind[sized], size[sized], kind_count)
-        side_rows, sides = _net_sides(program)
+        side_rows, sides = _net_sides(form)
         grain = np.minimum(grain, smallest_by(row_kind[side_rows], sides / unit[side_rows], kind_count))
-        stepping = (open_ & program.integer)[col]
-        following = _is_following(goal, column_kind, costs, kind_count)
-        on_grid = (program.upper - program.lower > 1)[col] & following[row_kind[row]]
+        stepping = (open_ & form.integer)[col]
+        following = _is_following(objective, column_kind, costs, kind_count)
+        on_grid = (form.upper - form.lower > 1)[col] & following[row_kind[row]]
         reach = np.where(on_grid, _FINE_GRID * reach, reach)
         steps = _least_steps(col[stepping], row_kind[row[stepping]], reach[stepping], kind_count)
         width = float((largest / np.minimum(grain, steps)).max())
@@ -74,114 +74,114 @@ class Grains:
         grain = np.where(np.isfinite(grain), np.maximum(grain, FLOAT * largest), np.maximum(largest, 1))
         return cls(grain[column_kind], grain[row_kind] * unit, width)
 
-    def steps(self, program: Program, goal: Goal) -> Array:
+    def steps(self, form: MatrixForm, objective: ObjectiveFunction) -> Array:
         """For each open integer, the most grains by which a step of it moves a row or the objective; else 0."""
-        row, col, entry = _entries(program, goal)
-        grain = np.full(program.height + 1, np.inf)  # rows that were added since do not count
+        row, col, entry = _entries(form, objective)
+        grain = np.full(form.row_count + 1, np.inf)  # rows that were added since do not count
         grain[: len(self.row) - 1] = self.row[:-1]
         grain[-1] = self.row[-1]
-        steps = largest_by(col, np.abs(entry) / grain[row], program.width)
-        return np.where(program.integer & (program.lower < program.upper), np.maximum(steps, 1), 0)
+        steps = largest_by(col, np.abs(entry) / grain[row], form.column_count)
+        return np.where(form.integer & (form.lower < form.upper), np.maximum(steps, 1), 0)
 
-    def units(self, program: Program, goal: Goal) -> Array:
+    def units(self, form: MatrixForm, objective: ObjectiveFunction) -> Array:
         """For each column, how much of it is one grain."""
-        steps = self.steps(program, goal)
+        steps = self.steps(form, objective)
         return np.where(steps > 0, 1 / np.maximum(steps, 1), self.column)
 
 
-def wide_grains(program: Program, goal: Goal) -> Grains | None:
+def wide_grains(form: MatrixForm, objective: ObjectiveFunction) -> Grains | None:
     """The grains of a program that is wide, and otherwise `None`."""
-    numbers = [program.sizes(), program.row_lower, program.row_upper]
-    if program.is_discrete:
-        numbers.append(program.entry[program.integer[program.col]])
-        numbers.append(goal.costs(program.width)[program.integer])
+    numbers = [form.sizes(), form.row_lower, form.row_upper]
+    if form.is_discrete:
+        numbers.append(form.entry[form.integer[form.col]])
+        numbers.append(objective.costs(form.column_count)[form.integer])
     sizes = np.abs(np.concatenate(numbers))
     sizes = sizes[(sizes > 0) & (sizes < np.inf)]
     if not len(sizes) or sizes.max() <= WIDE * sizes.min():
         return None  # this quick look settles most programs
-    grains = Grains.of(program, goal)
+    grains = Grains.of(form, objective)
     if grains.width > WIDE:
         return grains
     return None
 
 
-def deciding_share(program: Program, goal: Goal) -> float:
+def deciding_share(form: MatrixForm, objective: ObjectiveFunction) -> float:
     """A typical term of the objective, as a share of the largest.
 
     A gap is relative to the whole value. Where one price-taking order makes most of that, it would hide real choices.
     """
-    terms = np.abs(goal.costs(program.width)) * program.sizes()
-    terms = terms[(terms > 0) & (program.lower < program.upper)]
+    terms = np.abs(objective.costs(form.column_count)) * form.sizes()
+    terms = terms[(terms > 0) & (form.lower < form.upper)]
     if len(terms):
         return float(np.quantile(terms, 0.25, method="lower") / terms.max())
     return 1.0
 
 
-def too_coarse(scaled: Program, goal: Goal, magnitude: float) -> bool:
+def too_coarse(scaled: MatrixForm, objective: ObjectiveFunction, magnitude: float) -> bool:
     """Whether an amount that a solver takes for zero could outweigh an integer's cost, and matter to the optimum."""
-    cost = np.abs(goal.cost)
+    cost = np.abs(objective.cost)
     unseen = AUDIT * cost[~scaled.integer].max(initial=0)
     return bool(unseen > max(cost[scaled.integer & (cost > 0)].min(initial=np.inf), NEGLIGIBLE * magnitude))
 
 
-def has_lopsided_row(scaled: Program) -> bool:
+def has_lopsided_row(scaled: MatrixForm) -> bool:
     """Whether a row caps one continuous column by a vast multiple of another, as a big-M in a hull does."""
     pairs = (scaled.by_row(np.ones(len(scaled.row))) == 2) & (scaled.by_row(scaled.integer[scaled.col]) == 0)
     entries = np.abs(scaled.entry[pairs[scaled.row]]).reshape(-1, 2)
     return bool((entries.max(axis=1) > WIDE * entries.min(axis=1)).any())
 
 
-def coarsened(program: Program) -> Program:
+def coarsened(form: MatrixForm) -> MatrixForm:
     """A relaxation that is not wide: each row lacks its small terms, and is wider by all that they could add."""
-    ranges = program.upper - program.lower
-    sizes = np.abs(program.entry) * ranges[program.col]
+    ranges = form.upper - form.lower
+    sizes = np.abs(form.entry) * ranges[form.col]
     bounded = np.isfinite(sizes)
-    largest = largest_by(program.row[bounded], sizes[bounded], program.height)
-    small = sizes < largest[program.row] / WIDE
+    largest = largest_by(form.row[bounded], sizes[bounded], form.row_count)
+    small = sizes < largest[form.row] / WIDE
 
-    dropped = program.but(row=program.row[small], col=program.col[small], entry=program.entry[small])
+    dropped = form.but(row=form.row[small], col=form.col[small], entry=form.entry[small])
     least, most = dropped.activity_range()
-    return program.but(
-        row=program.row[~small],
-        col=program.col[~small],
-        entry=program.entry[~small],
-        row_lower=program.row_lower - most,
-        row_upper=program.row_upper - least,
-        integer=program.integer & (ranges <= WIDE),
+    return form.but(
+        row=form.row[~small],
+        col=form.col[~small],
+        entry=form.entry[~small],
+        row_lower=form.row_lower - most,
+        row_upper=form.row_upper - least,
+        integer=form.integer & (ranges <= WIDE),
     )
 
 
-def _is_following(goal: Goal, column_kind: Array, costs: Array, kind_count: int) -> Array:
+def _is_following(objective: ObjectiveFunction, column_kind: Array, costs: Array, kind_count: int) -> Array:
     """A mask of the kinds whose single steps the objective does not weigh: it has no cost for them, or a square."""
-    if goal.square:
-        return np.isin(np.arange(kind_count), column_kind[goal.square[0]])
+    if objective.square:
+        return np.isin(np.arange(kind_count), column_kind[objective.square[0]])
     return (np.bincount(column_kind, costs, kind_count) == 0) & costs.any()
 
 
-def _entries(program: Program, goal: Goal) -> tuple[Array, Array, Array]:
+def _entries(form: MatrixForm, objective: ObjectiveFunction) -> tuple[Array, Array, Array]:
     """The entries of the rows that have a side, and then the costs as one more row."""
-    binding = program.has_side()[program.row]
-    costed = np.flatnonzero(goal.cost)
-    row = np.append(program.row[binding], np.full(len(costed), program.height))
-    col = np.append(program.col[binding], costed)
-    entry = np.append(program.entry[binding], goal.cost[costed])
+    binding = form.has_side()[form.row]
+    costed = np.flatnonzero(objective.cost)
+    row = np.append(form.row[binding], np.full(len(costed), form.row_count))
+    col = np.append(form.col[binding], costed)
+    entry = np.append(form.entry[binding], objective.cost[costed])
     return row, col, entry
 
 
-def _net_sides(program: Program) -> tuple[Array, Array]:
+def _net_sides(form: MatrixForm) -> tuple[Array, Array]:
     """The rows whose open columns are all continuous, and the size of each side once the fixed columns are moved."""
-    open_ = program.lower < program.upper
-    fixed_terms = program.entry * np.where(open_, 0, program.lower)[program.col]
-    fixed = program.by_row(fixed_terms)
-    noise = EDGE * program.by_row(np.abs(fixed_terms))
-    plain = program.by_row(open_[program.col]) > 0
-    plain &= program.by_row((open_ & program.integer)[program.col]) == 0
-    if program.anchor:
-        plain[program.anchor.rows] = False
+    open_ = form.lower < form.upper
+    fixed_terms = form.entry * np.where(open_, 0, form.lower)[form.col]
+    fixed = form.by_row(fixed_terms)
+    noise = EDGE * form.by_row(np.abs(fixed_terms))
+    plain = form.by_row(open_[form.col]) > 0
+    plain &= form.by_row((open_ & form.integer)[form.col]) == 0
+    if form.anchor:
+        plain[form.anchor.rows] = False
 
     rows = []
     sizes = []
-    for side in (program.row_lower, program.row_upper):
+    for side in (form.row_lower, form.row_upper):
         size = np.abs(side - fixed)
         counted = np.flatnonzero(plain & (size > noise) & (size < np.inf))
         rows.append(counted)

@@ -1,286 +1,359 @@
-"""Reading a Pyomo model, with whatever its user added, into arrays."""
+"""An optimisation problem as arrays: the form in which every solver gets it, and every answer is checked."""
 
 from __future__ import annotations
 
-import copy
 import math
-from collections.abc import Container, Iterable
+import operator
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
-import pyomo.core as pyo
-from pyomo.core.base.block import BlockData
-from pyomo.core.base.boolean_var import BooleanVarData
-from pyomo.core.base.component import ActiveComponent, Component
-from pyomo.core.base.constraint import ConstraintData
-from pyomo.core.base.objective import ObjectiveData
-from pyomo.core.base.piecewise import PiecewiseData
-from pyomo.core.base.var import VarData
-from pyomo.core.expr.numeric_expr import LinearExpression, MonomialTermExpression
-from pyomo.core.expr.numvalue import NumericValue
-from pyomo.core.expr.visitor import identify_variables
-from pyomo.repn.standard_repn import generate_standard_repn
+from numpy.typing import ArrayLike
 
-from optdsl.backends.model_walk import WALK
-from optdsl.backends.names import Named, name_of
-from optdsl.backends.nonlinear_terms import curve_of
-from optdsl.backends.program import Array, Goal, Program
-from optdsl.backends.quadratic import is_convex
-from optdsl.util.errors import InputError
+from optdsl.backends.light_imports import without_pyomo_hook
+from optdsl.backends.nonlinear_terms import NonlinearTerm
+from optdsl.util.tolerances import FLOAT, NOISE
 
-_PLAIN = (float, int)
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+Array = np.ndarray
+Places = Array | Sequence[int] | int
+"""Rows or columns, by number or by a mask."""
+Status = Literal["optimal", "feasible", "stopped", "infeasible", "unbounded"]
+"""`feasible` is a point found before a limit was reached, and `stopped` is a limit reached with no point."""
 
 
-class Unread(InputError):
-    """An active component, such as a disjunction, that no row stands for."""
+@dataclass(frozen=True)
+class ObjectiveFunction:
+    """`constant + cost·x + Σ weight·x[i]·x[j]`, where `square` holds the arrays i, j and weight."""
 
-    def __init__(self, component: Component) -> None:
-        super().__init__(f"{component.name} is an active {component.ctype.__name__}, which a solver would ignore")
-        self.component = component
+    cost: Array
+    maximise: bool = False
+    constant: float = 0.0
+    square: tuple[Array, Array, Array] | None = None
 
-    def __reduce__(self) -> tuple[type[InputError], tuple[object, ...]]:
-        # The component would take its whole model to another process, and a model may not pickle.
-        return InputError, self.args
+    @classmethod
+    def of(cls, width: int, columns: Places, costs: ArrayLike = 1.0, *, maximise: bool = False) -> ObjectiveFunction:
+        cost = np.zeros(width)
+        cost[columns] = costs
+        return cls(cost, maximise)
+
+    @property
+    def sign(self) -> float:
+        """Multiply a value by this, and more is better."""
+        if self.maximise:
+            return 1.0
+        return -1.0
+
+    def costs(self, width: int) -> Array:
+        """The costs of a program that may have gained columns since."""
+        if len(self.cost) == width:
+            return self.cost
+        return np.pad(self.cost, (0, width - len(self.cost)))
+
+    def value(self, x: Array) -> float:
+        total = self.constant + float(self.cost @ x[: len(self.cost)])
+        if self.square:
+            i, j, weight = self.square
+            total += float(weight @ (x[i] * x[j]))
+        return total
+
+    def magnitude(self, x: Array) -> float:
+        """The size of the terms that add up to the value, against which rounding is measured."""
+        return float(np.abs(self.cost) @ np.abs(x[: len(self.cost)]))
+
+    def typical_term(self, form: MatrixForm) -> float:
+        """The median of the most that each costed column adds to the value, or 0."""
+        sizes = form.sizes()
+        terms = np.abs(self.costs(form.column_count)) * np.where(sizes > 0, sizes, 1)
+        if terms.any():
+            return float(np.quantile(terms[terms > 0], 0.5, method="lower"))
+        return 0.0
+
+    def slope(self, x: Array) -> Array:
+        """The gradient at x."""
+        slope = self.costs(len(x))
+        if self.square:
+            i, j, weight = self.square
+            slope = slope + np.bincount(i, weight * x[j], len(x)) + np.bincount(j, weight * x[i], len(x))
+        return slope
+
+    def from_point(self, origin: Array) -> ObjectiveFunction:
+        """How much the value changes, as a function of `x − origin`."""
+        return ObjectiveFunction(self.slope(origin), self.maximise, 0.0, self.square)
+
+    def change(self, new: Solution, old: Solution) -> tuple[float, float]:
+        """The new value less the old, and the size of the terms that differ. Terms that stay the same cost no digit."""
+        step = (new.parts[0] - old.parts[0]) + (new.parts[1] - old.parts[1])
+        terms = self.slope((new.x + old.x) / 2) * step
+        return math.fsum(terms), float(np.abs(terms).sum())
+
+    def gain(self, new: Solution, old: Solution, precision: float = NOISE) -> float:
+        """How much better the new solution is than the old; 0 if that may be rounding, or the solver's `precision`."""
+        change, size = self.change(new, old)
+        moved = (new.parts[0] != old.parts[0]) | (new.parts[1] != old.parts[1])
+        solved = (np.abs(new.parts[1]) + np.abs(old.parts[1])) * moved
+        noise = 8 * FLOAT * size + precision * float(np.abs(self.slope((new.x + old.x) / 2)) @ solved)
+        if abs(change) <= noise:
+            return 0.0
+        return self.sign * change
 
 
-def require_sound(rows: Component) -> None:
-    """Pyomo has deprecated its two big-M forms of `Piecewise`, because their rows can miss the function."""
-    if rows.local_name == "BIGM_constraint1" and isinstance(owner := rows.parent_block(), PiecewiseData):
-        raise InputError(f"{owner.name} has a BIGM `pw_repn`, whose rows Pyomo gets wrong: use any other")
+@dataclass
+class Solution:
+    status: Status
+    x: Array = field(default_factory=lambda: np.zeros(0))
+    value: float = float("nan")
+    bound: float | None = None
+    duals: Array | None = None
+    """For each row, the change in the value for a unit more on its right-hand side."""
+    solver: str = ""
+    split: tuple[Array, Array] | None = None
+    """For a wide program: x as an origin, and the change from it that the solver found. Their sum has lost digits."""
+
+    @property
+    def parts(self) -> tuple[Array, Array]:
+        return self.split or (np.zeros(len(self.x)), self.x)
+
+    def cut_to(self, width: int) -> Solution:
+        """Without the columns that were added to the program for this solve."""
+        origin, change = self.parts
+        return replace(self, x=self.x[:width], split=(origin[:width], change[:width]))
+
+    @property
+    def found(self) -> bool:
+        return self.status in ("optimal", "feasible")
 
 
-def _has_active(component: ActiveComponent, covered: Container[int]) -> bool:
-    return component.active and any(member.active and id(member) not in covered for member in component.values())
+def best_of(objective: ObjectiveFunction, parts: Sequence[Solution]) -> Solution:
+    """The solution of a program, from those of parts that together cover it."""
+    proved = all(part.status in ("optimal", "infeasible") for part in parts)
+    found = [part for part in parts if part.found]
+    if not found:
+        return Solution("infeasible" if proved else "stopped")
+    best = found[0]
+    for part in found[1:]:
+        if objective.sign * objective.change(part, best)[0] > 0:
+            best = part
+    if not proved:
+        return replace(best, status="feasible", bound=None, duals=None)
+    bounds = [objective.sign * (part.value if part.bound is None else part.bound) for part in found]
+    return replace(best, bound=objective.sign * max(bounds), duals=None)
 
 
-class Compiled:
-    """A model as a `Program`, with the Pyomo variable behind each column and the constraint behind each row."""
+@dataclass(frozen=True)
+class Anchor:
+    """Rows whose sides are their own values at a solution. A float holds such a side only roughly."""
 
-    def __init__(self, model: BlockData, covered: Container[int] = ()) -> None:
-        """`covered` has the ids of components, such as disjunctions, that other rows stand for."""
-        self.program = Program()
-        self.variables: list[VarData] = []
-        self.constraints: list[ConstraintData | Named] = []
-        self.objectives: list[ObjectiveData] = []
-        self.booleans: list[tuple[BooleanVarData, VarData]] = []
-        """Each Boolean that takes its value from a binary."""
-        self.lifted = pyo.Block(concrete=True)
-        """The variables that stand for curves. They are no part of the model."""
-        self._curves: dict[tuple[int, str], tuple[int, float]] = {}
-        self._columns: dict[int, int] = {}
-        self._rows: dict[int, int] = {}
-        self._named: dict[tuple[Named, bytes], int] = {}
-        self._stated: tuple[Array, Array] = np.zeros(0, int), np.zeros(0)
-        constraints: list[ConstraintData] = []
-        for component in WALK.active_components(model):
-            kind = component.ctype
-            if kind is pyo.Var:
-                for variable in WALK.members(component):
-                    self._column(variable)
-            elif kind is pyo.Constraint:
-                require_sound(component)
-                constraints += [row for row in component.values() if row.active]
-            elif kind is pyo.Objective:
-                self.objectives += [objective for objective in component.values() if objective.active]
-            elif kind is not pyo.Suffix and isinstance(component, ActiveComponent) and _has_active(component, covered):
-                raise Unread(component)
-        self.walked = len(self.variables)
-        """Columns past this many were found only through a row or an objective."""
-        self.add(constraints)
+    rows: Array
+    solution: Solution
 
-    def _column(self, variable: VarData) -> int:
-        column = self._columns.get(id(variable))
-        if column is None:
-            column = self._columns[id(variable)] = len(self.variables)
-            self.variables.append(variable)
-        return column
 
-    def columns(self, variables: Iterable[VarData]) -> Array:
-        found = np.array([self._column(variable) for variable in variables], np.intp)
-        self._take_new_columns()
-        return found
+def largest_by(group: Array, values: Array, count: int) -> Array:
+    """The largest value in each of `count` groups, or 0."""
+    largest = np.zeros(count)
+    np.maximum.at(largest, group, values)
+    return largest
 
-    def rows(self, constraints: Iterable[ConstraintData]) -> Array:
-        """The rows of those of these constraints that are active."""
-        return np.array([self._rows[id(row)] for row in constraints if id(row) in self._rows], np.intp)
 
-    def _take_new_columns(self) -> None:
-        new = self.variables[self.program.width :]
-        if not new:
-            return
-        lower = []
-        upper = []
-        integer = []
-        whole = {}
-        for variable in new:
-            low, high = variable.bounds
-            low = -math.inf if low is None else low
-            high = math.inf if high is None else high
-            if variable.fixed:
-                if variable.value is None:
-                    raise InputError(f"{variable.name} is fixed, but has no value")
-                low = max(low, variable.value)
-                high = min(high, variable.value)
-            domain = id(variable.domain)
-            if domain not in whole:
-                if not (variable.is_integer() or variable.is_continuous()):
-                    raise InputError(f"{variable.name} is neither continuous nor an integer")
-                whole[domain] = variable.is_integer()
-            lower.append(low)
-            upper.append(high)
-            integer.append(whole[domain])
-        self.program.add_columns(np.array(lower, float), np.array(upper, float), integer)
-        broken = np.isnan(self.program.lower) | np.isnan(self.program.upper)
-        if broken.any():
-            raise InputError(f"a bound of {self.variables[broken.argmax()].name} is not a number")
+def smallest_by(group: Array, values: Array, count: int) -> Array:
+    """The smallest value in each of `count` groups, or infinity."""
+    smallest = np.full(count, np.inf)
+    np.minimum.at(smallest, group, values)
+    return smallest
 
-    def _terms(self, expression: NumericValue, col: list[int], entry: list[float]) -> float | None:
-        """Append a linear expression's terms, and return its constant; `None` if it is not linear."""
-        mark = len(col)
-        constant = 0.0
-        known = self._columns
-        try:
-            for term in expression.args if type(expression) is LinearExpression else (expression,):
-                if type(term) is MonomialTermExpression:
-                    weight, variable = term.args
-                    col.append(known[id(variable)])
-                    entry.append(weight if type(weight) in _PLAIN else pyo.value(weight))
-                elif type(term) in _PLAIN:
-                    constant += term
-                else:
-                    col.append(known[id(term)])
-                    entry.append(1.0)
-            return constant
-        except KeyError:
-            del col[mark:], entry[mark:]
-        form = generate_standard_repn(expression, quadratic=False)
-        if not form.is_linear() and not form.is_constant():
-            return None
-        col += map(self._column, form.linear_vars)
-        entry += form.linear_coefs
-        return float(form.constant)
 
-    def _curved_terms(self, owner: ConstraintData | ObjectiveData, col: list[int], entry: list[float]) -> float:
-        """As `_terms`, with a column for the part that is not linear."""
-        is_row = owner.ctype is pyo.Constraint
-        form = generate_standard_repn(owner.to_bounded_expression()[1] if is_row else owner.expr, quadratic=False)
-        # An objective is read again when its parameters may have changed.
-        key = (id(owner), str(form.nonlinear_expr))
-        if key not in self._curves:
-            what = f"the {'constraint' if is_row else 'objective'} {owner.name}"
-            self._curves[key] = self._lift(form.nonlinear_expr, what)
-        column, unit = self._curves[key]
-        col += [*map(self._column, form.linear_vars), column]
-        entry += [*form.linear_coefs, unit]
-        return float(form.constant)
+class MatrixForm:
+    """`row_lower ≤ A·x ≤ row_upper` and `lower ≤ x ≤ upper`. A is `row`, `col` and `entry`, in the order of rows."""
 
-    def _lift(self, expression: NumericValue, what: str) -> tuple[int, float]:
-        if not self._curves:
-            self.lifted.nonlinear = pyo.VarList(doc="the part of a row or an objective that is not linear")
-        column = self._column(self.lifted.nonlinear.add())
-        variables = list(identify_variables(expression))
-        curve, unit = curve_of(expression, variables, self.program, self.columns(variables), column, what)
-        self.program.curves += (curve,)
-        return column, unit
+    def __init__(self) -> None:
+        self.lower = np.zeros(0)
+        self.upper = np.zeros(0)
+        self.integer = np.zeros(0, bool)
+        self.row_lower = np.zeros(0)
+        self.row_upper = np.zeros(0)
+        self.row = np.zeros(0, np.intp)
+        self.col = np.zeros(0, np.intp)
+        self.entry = np.zeros(0)
+        self.nonlinear_terms: tuple[NonlinearTerm, ...] = ()
+        """Columns that are nonlinear functions of others. Without them, the program is a relaxation."""
+        self.anchor: Anchor | None = None
+        self._matrix: tuple[csr_array, tuple[Array, ...]] | None = None
 
-    def add(self, constraints: Iterable[ConstraintData]) -> Array:
-        """Take in rows that were added to the model."""
-        col: list[int] = []
-        entry: list[float] = []
-        ends = [0]
-        lower = []
-        upper = []
-        for constraint in constraints:
-            if id(constraint) in self._rows:
-                continue
-            low, body, high = constraint.to_bounded_expression()
-            constant = self._terms(body, col, entry)
-            if constant is None:
-                constant = self._curved_terms(constraint, col, entry)
-            lower.append((-math.inf if low is None else low if type(low) in _PLAIN else pyo.value(low)) - constant)
-            upper.append((math.inf if high is None else high if type(high) in _PLAIN else pyo.value(high)) - constant)
-            ends.append(len(col))
-            self._rows[id(constraint)] = len(self.constraints)
-            self.constraints.append(constraint)
-        self._take_new_columns()
-        row = np.repeat(np.arange(len(lower)), np.diff(ends))
-        entries = np.array(entry, float)
-        low = np.array(lower, float)
-        high = np.array(upper, float)
-        broken = np.append(row[~np.isfinite(entries)], np.flatnonzero(~(low < math.inf) | ~(high > -math.inf)))
-        if len(broken):
-            name = name_of(self.constraints[self.program.height + broken[0]])
-            raise InputError(f"the constraint {name} holds a number that is not finite")
-        return self.program.add_rows(row, col, entries, low, high)
+    @property
+    def column_count(self) -> int:
+        return len(self.lower)
 
-    def named(self, name: Named, entries: Array) -> int:
-        """A free row that is no part of the model, added on first use. `name` is its family and indices."""
-        key = (name, entries[entries != 0].tobytes())
-        if key not in self._named:
-            self.constraints.append(name)
-            self._named[key] = self.program.add_row(np.flatnonzero(entries), entries[entries != 0])
-        return self._named[key]
+    @property
+    def row_count(self) -> int:
+        return len(self.row_lower)
 
-    def goal(self, objective: ObjectiveData) -> Goal:
-        col: list[int] = []
-        entry: list[float] = []
-        square = None
-        maximise = objective.sense == pyo.maximize
-        constant = self._terms(objective.expr, col, entry)
-        if constant is None:
-            form = generate_standard_repn(objective.expr, quadratic=True)
-            col = list(map(self._column, form.linear_vars))
-            entry = form.linear_coefs
-            constant = float(form.constant)
-            first, second = (self.columns(pair[side] for pair in form.quadratic_vars) for side in (0, 1))
-            square = (first, second, np.array(form.quadratic_coefs, float))
-            finite = np.isfinite(square[2]).all()
-            if finite and (form.nonlinear_expr is not None or not is_convex(Goal(np.zeros(0), maximise, 0, square))):
-                col = []
-                entry = []
-                square = None
-                constant = self._curved_terms(objective, col, entry)
-        self._take_new_columns()
-        cost = np.bincount(np.array(col, np.intp), np.array(entry, float), self.program.width).astype(float)
-        if not np.isfinite([cost.sum(), constant, square[2].sum() if square else 0]).all():
-            raise InputError(f"the objective {objective.name} holds a number that is not finite")
-        return Goal(cost, maximise, constant, square)
+    @property
+    def matrix(self) -> csr_array:
+        """A, built on first use. Copies of the program share it, so do not write into it.
 
-    def loosen(self, rows: Array, share: float) -> None:
-        """Make these one-sided rows easier to meet, by a share of each term. `as_stated` takes it back."""
-        program = self.program
-        places = np.flatnonzero(np.isin(program.row, rows) & (program.lower >= 0)[program.col])
-        easier = np.isfinite(program.row_lower) * 1.0 - np.isfinite(program.row_upper)
-        self._stated = places, program.entry[places]
-        entry = program.entry.copy()
-        entry[places] += share * np.abs(entry[places]) * easier[program.row[places]]
-        self.program = program.but(entry=entry)
+        The first use in a process imports scipy.sparse, at 0.15 s and 13 MB, which is why no LP or MILP needs it.
+        """
+        parts = (self.row, self.col, self.entry)
+        shape = (self.row_count, self.column_count)
+        if self._matrix:
+            matrix, built_from = self._matrix
+            if matrix.shape == shape and all(map(operator.is_, parts, built_from)):
+                return matrix
+        with without_pyomo_hook():
+            from scipy.sparse import csr_array
+        self._matrix = csr_array((self.entry, self.col, self.starts()), shape, copy=True), parts
+        return self._matrix[0]
 
-    def as_stated(self, program: Program) -> Program:
-        """A program of this model with each entry as the model has it."""
-        places, stated = self._stated
-        entry = program.entry.copy()
-        entry[places] = stated
-        return program.but(entry=entry)
+    def dense(self) -> Array:
+        matrix = np.zeros((self.row_count, self.column_count))
+        matrix[self.row, self.col] = self.entry
+        return matrix
 
-    def part(self, program: Program, rows: Array, columns: Array) -> Compiled:
-        """These rows and columns alone, as the given program has them."""
-        part = copy.copy(self)
-        part.program = program
-        part.variables = [self.variables[column] for column in columns.tolist()]
-        part.constraints = [self.constraints[row] for row in rows.tolist()]
-        part._columns = {id(variable): column for column, variable in enumerate(part.variables)}
-        part._rows = {id(constraint): row for row, constraint in enumerate(part.constraints)}
-        part._named = {}
-        return part
+    def but(self, **arrays: Array | tuple[NonlinearTerm, ...] | Anchor | None) -> MatrixForm:
+        """A copy with some arrays replaced. The rest are shared, so replace them rather than write into them."""
+        twin = object.__new__(MatrixForm)  # searches make thousands, and this is quicker than `copy`
+        twin.__dict__.update(self.__dict__, **arrays)
+        return twin
 
-    def has(self, variable: VarData) -> bool:
-        return id(variable) in self._columns
+    def add_columns(self, lower: ArrayLike, upper: ArrayLike, integer: ArrayLike = False) -> Array:
+        lower, upper, integer = np.broadcast_arrays(np.atleast_1d(lower), upper, integer)
+        self.lower, self.upper = np.append(self.lower, lower), np.append(self.upper, upper)
+        self.integer = np.append(self.integer, integer.astype(bool))
+        return np.arange(self.column_count - len(lower), self.column_count)
 
-    def load(self, x: Array) -> None:
-        """Give every variable its value, those that are in no row too."""
-        for variable, value in zip(self.variables, x.tolist()):
-            if not variable.fixed:
-                variable.set_value(value, skip_validation=True)
-        for boolean, binary in self.booleans:
-            if not boolean.fixed and binary.value is not None:
-                boolean.set_value(binary.value > 0.5)
+    def add_rows(self, row: ArrayLike, col: ArrayLike, entry: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> Array:
+        """Add a row for each of `lower` and `upper`. `row` counts from 0, and repeated entries add up."""
+        lower, upper = np.broadcast_arrays(np.atleast_1d(lower), upper)
+        width = max(self.column_count, 1)
+        place = np.asarray(row, np.intp) * width + np.asarray(col, np.intp)
+        entry = np.asarray(entry, float)
+        if len(place):
+            order = np.argsort(place, kind="stable")
+            place = place[order]
+            first = np.flatnonzero(np.append(True, place[1:] != place[:-1]))
+            place = place[first]
+            entry = np.add.reduceat(entry[order], first)
+            place = place[entry != 0]
+            entry = entry[entry != 0]
+        self.row, self.col = np.append(self.row, place // width + self.row_count), np.append(self.col, place % width)
+        self.entry = np.append(self.entry, entry)
+        self.row_lower, self.row_upper = np.append(self.row_lower, lower), np.append(self.row_upper, upper)
+        return np.arange(self.row_count - len(lower), self.row_count)
+
+    def add_row(
+        self, col: Array | Sequence[int], entry: ArrayLike, lower: float = -np.inf, upper: float = np.inf
+    ) -> int:
+        return int(self.add_rows(np.zeros(len(col)), col, entry, lower, upper)[0])
+
+    def by_row(self, terms: Array) -> Array:
+        return np.bincount(self.row, terms, self.row_count)
+
+    def by_column(self, terms: Array) -> Array:
+        return np.bincount(self.col, terms, self.column_count)
+
+    def starts(self) -> Array:
+        """Where each row begins among the entries, and where the last one ends."""
+        return np.searchsorted(self.row, np.arange(self.row_count + 1))
+
+    def excess(self, x: Array) -> tuple[Array, Array]:
+        """By how much each row is broken at x, and the size of its terms there."""
+        terms = self.entry * x[self.col]
+        activity = self.by_row(terms)
+        return np.maximum(self.row_lower - activity, activity - self.row_upper), self.by_row(np.abs(terms))
+
+    def has_side(self) -> Array:
+        """A mask of the rows that are not free."""
+        return np.isfinite(self.row_lower) | np.isfinite(self.row_upper)
+
+    def sizes(self) -> Array:
+        """The size of each column's larger finite bound, or 0."""
+        lower = np.abs(self.lower)
+        upper = np.abs(self.upper)
+        lower[lower == np.inf] = 0
+        upper[upper == np.inf] = 0
+        return np.maximum(lower, upper, out=lower)
+
+    def activity_range(self) -> tuple[Array, Array]:
+        """The least and the most that each row can be, by the bounds alone."""
+        at_lower = self.entry * self.lower[self.col]
+        at_upper = self.entry * self.upper[self.col]
+        return self.by_row(np.minimum(at_lower, at_upper)), self.by_row(np.maximum(at_lower, at_upper))
+
+    def nonlinear_terms_in(self, objective: ObjectiveFunction) -> tuple[NonlinearTerm, ...]:
+        """The curves that matter: those in the goal, in a row that has a side, or with bounds of their own."""
+        if not self.nonlinear_terms:
+            return ()
+        binding = self.has_side()
+        used = (objective.costs(self.column_count) != 0) | np.isfinite(self.lower) | np.isfinite(self.upper)
+        used[self.col[binding[self.row]]] = True
+        return tuple(nonlinear_term for nonlinear_term in self.nonlinear_terms if used[nonlinear_term.column])
+
+    def completed(self, x: Array) -> Array:
+        """The point with each curve's column at its value, or at 0 where it has none."""
+        x = x.copy()
+        for nonlinear_term in self.nonlinear_terms:
+            x[nonlinear_term.column] = np.nan_to_num(nonlinear_term.at(x))
+        return x
+
+    def part(self, rows: Array, columns: Array) -> MatrixForm:
+        """The rows and columns that two masks pick. The curves go if any column does."""
+        kept = rows[self.row] & columns[self.col]
+        return self.but(
+            lower=self.lower[columns],
+            upper=self.upper[columns],
+            integer=self.integer[columns],
+            row_lower=self.row_lower[rows],
+            row_upper=self.row_upper[rows],
+            row=(np.cumsum(rows) - 1)[self.row[kept]],
+            col=(np.cumsum(columns) - 1)[self.col[kept]],
+            entry=self.entry[kept],
+            nonlinear_terms=self.nonlinear_terms if columns.all() else (),
+            anchor=None,
+        )
+
+    def fixing(self, columns: Array, values: ArrayLike) -> MatrixForm:
+        return self.bounding(columns, values, values)
+
+    def bounding(self, columns: Places, lower: ArrayLike, upper: ArrayLike) -> MatrixForm:
+        twin = self.but(lower=self.lower.copy(), upper=self.upper.copy())
+        twin.lower[columns] = lower
+        twin.upper[columns] = upper
+        return twin
+
+    def without(self, rows: Places) -> MatrixForm:
+        """The same matrix, with these rows free to take any value."""
+        twin = self.but(row_lower=self.row_lower.copy(), row_upper=self.row_upper.copy())
+        twin.row_lower[rows] = -np.inf
+        twin.row_upper[rows] = np.inf
+        return twin
+
+    def excluding(self, columns: Array, values: Array) -> MatrixForm:
+        """The program without the points at which these bounded integers all have these values.
+
+        Each that can move both ways gets two more binaries, as the last columns: one for below, and one for above.
+        """
+        rest = self.but()
+        at_lower = values <= self.lower[columns]
+        at_upper = values >= self.upper[columns]
+        ends = at_lower | at_upper
+        signs = at_lower[ends] * 1.0 - at_upper[ends]
+        moves = []
+        for column, value in zip(columns[~ends], values[~ends]):
+            lower = self.lower[column]
+            upper = self.upper[column]
+            below, above = rest.add_columns(np.zeros(2), 1, True)
+            rest.add_row([column, below], [1, upper - value + 1], upper=upper)
+            rest.add_row([column, above], [1, lower - value - 1], lower=lower)
+            moves += [below, above]
+        rest.add_row([*columns[ends], *moves], [*signs, *np.ones(len(moves))], lower=1 + signs @ values[ends])
+        return rest
+
+    def relaxed(self) -> MatrixForm:
+        return self.but(integer=np.zeros(self.column_count, bool))
+
+    @property
+    def is_discrete(self) -> bool:
+        return bool((self.integer & (self.lower < self.upper)).any())

@@ -7,9 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from optdsl.backends.matrix_form import Array, MatrixForm, ObjectiveFunction, Solution
 from optdsl.backends.points import checked_point, snapped
 from optdsl.backends.presolve import reduce
-from optdsl.backends.program import Array, Goal, Program, Solution
 from optdsl.backends.request import INFINITE, Request
 from optdsl.backends.scaling import Scaling
 from optdsl.util.errors import SolverError
@@ -20,52 +20,58 @@ def solve_nlp(
     request: Request,
     scaling: Scaling,
     interface: Callable[[Request], Solution],
-    solve_rest: Callable[[Program, Goal], Solution],
+    solve_rest: Callable[[MatrixForm, ObjectiveFunction], Solution],
 ) -> Solution:
     """`solve_rest` takes the easier problems that are left over, such as the LP once the curves are fixed."""
-    program = request.program
-    goal = request.goal
-    if reduce(program, goal) is None:
+    form = request.form
+    objective = request.objective
+    if reduce(form, objective) is None:
         return Solution("infeasible")
-    (scaled, factor) = scaling.goal(goal)
-    costs = goal.costs(program.width)
-    answer = interface(replace(request, program=scaling.program(program), goal=scaled, start=None))
+    (scaled, factor) = scaling.objective(objective)
+    costs = objective.costs(form.column_count)
+    answer = interface(replace(request, form=scaling.form(form), objective=scaled, start=None))
     # SCIP says "infeasible" of an objective that runs off to infinity, too.
-    doubted = [curve for curve in program.curves if costs[curve.column] and answer.status == "infeasible"]
-    if doubted and solve_rest(program, Goal(np.zeros(program.width))).status != "infeasible":
+    doubted = [
+        nonlinear_term
+        for nonlinear_term in form.nonlinear_terms
+        if costs[nonlinear_term.column] and answer.status == "infeasible"
+    ]
+    if doubted and solve_rest(form, ObjectiveFunction(np.zeros(form.column_count))).status != "infeasible":
         raise SolverError(f"it finds no optimum of {doubted[0].what}, which may be unbounded or not defined")
     bound = None
     if answer.bound is not None and abs(answer.bound) < INFINITE:
-        bound = answer.bound / factor + goal.constant
+        bound = answer.bound / factor + objective.constant
     if not answer.found:
         return Solution(answer.status, bound=bound)
-    x = snapped(program, answer.x * scaling.column, scaling)
-    x[program.integer] = x[program.integer].round()
+    x = snapped(form, answer.x * scaling.column, scaling)
+    x[form.integer] = x[form.integer].round()
     # A solver spends its tolerance on dust, which would be reported as a trade.
-    clean = np.where(np.abs(x - program.lower) < TIE * scaling.column, program.lower, x)
-    rest = _rest(program, goal, clean, solve_rest)
-    if not rest.found or goal.sign * (goal.value(x) - rest.value) > FEASIBLE * goal.magnitude(x):
-        rest = _rest(program, goal, x, solve_rest)
+    clean = np.where(np.abs(x - form.lower) < TIE * scaling.column, form.lower, x)
+    rest = _rest(form, objective, clean, solve_rest)
+    if not rest.found or objective.sign * (objective.value(x) - rest.value) > FEASIBLE * objective.magnitude(x):
+        rest = _rest(form, objective, x, solve_rest)
     if rest.status == "unbounded":
         return rest
-    x = checked_point(program, rest.x if rest.found else x, scaling)
+    x = checked_point(form, rest.x if rest.found else x, scaling)
     # A local solver also says "optimal", so only a bound that meets the value is taken for a proof.
-    room = (TIE + request.gap) * max(goal.magnitude(x), abs(goal.value(x))) + FEASIBLE / abs(factor)
-    if bound is not None and goal.sign * (goal.value(x) - bound) > room:
+    room = (TIE + request.gap) * max(objective.magnitude(x), abs(objective.value(x))) + FEASIBLE / abs(factor)
+    if bound is not None and objective.sign * (objective.value(x) - bound) > room:
         raise SolverError("its own point is better than its bound")
-    proved = answer.status == "optimal" and bound is not None and abs(bound - goal.value(x)) <= room
+    proved = answer.status == "optimal" and bound is not None and abs(bound - objective.value(x)) <= room
     return Solution("optimal" if proved else "feasible", x, bound=bound)
 
 
-def _rest(program: Program, goal: Goal, x: Array, solve: Callable[[Program, Goal], Solution]) -> Solution:
+def _rest(
+    form: MatrixForm, objective: ObjectiveFunction, x: Array, solve: Callable[[MatrixForm, ObjectiveFunction], Solution]
+) -> Solution:
     """The exact best with the integers and the curves' inputs as at x, and each curve at its true value."""
     x = x.copy()
-    held = program.integer.copy()
-    for curve in program.curves:
-        x[curve.column] = curve.at(x)
-        held[curve.inputs] = True
-        held[curve.column] = True
-    inside = (x >= program.lower) & (x <= program.upper)  # and so defined
+    held = form.integer.copy()
+    for nonlinear_term in form.nonlinear_terms:
+        x[nonlinear_term.column] = nonlinear_term.at(x)
+        held[nonlinear_term.inputs] = True
+        held[nonlinear_term.column] = True
+    inside = (x >= form.lower) & (x <= form.upper)  # and so defined
     if inside.all():
-        return solve(program.but(curves=()).fixing(held, x[held]), goal)
+        return solve(form.but(nonlinear_terms=()).fixing(held, x[held]), objective)
     return Solution("infeasible")

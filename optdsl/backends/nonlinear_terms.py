@@ -1,66 +1,39 @@
-"""From a nonlinear Pyomo expression to a curve."""
+"""The nonlinear part of a row or an objective. A column stands for it, so that every row and goal stays linear."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
-import pyomo.core as pyo
-from pyomo.common.errors import PyomoException
-from pyomo.core.base.var import VarData
-from pyomo.core.expr.numvalue import NumericValue
-from pyomo.core.expr.visitor import replace_expressions
 
-from optdsl.backends.curves import Curve
-from optdsl.backends.program import Array, Program
-from optdsl.util.errors import InputError
+if TYPE_CHECKING:
+    from pyomo.core.expr.numvalue import NumericValue
 
 
-def curve_of(
-    expression: NumericValue, variables: Sequence[VarData], program: Program, inputs: Array, column: int, what: str
-) -> tuple[Curve, float]:
-    """The curve, and the unit in which it counts the expression. `inputs` are the columns of its `variables`."""
-    if not _is_finite(expression):
-        raise InputError(f"{what} holds a number that is not finite")
-    # Without bounds a solver stops far out on a logarithm, and calls that the optimum.
-    loose = np.isinf(program.upper[inputs] - program.lower[inputs])
-    if loose.any():
-        name = variables[loose.argmax()].name
-        raise InputError(f"{what} is not linear, nor a convex quadratic objective, so it needs bounds on {name}")
+@dataclass(frozen=True)
+class NonlinearTerm:
+    """`x[column] = function(x[inputs])`. The function takes numbers, or the variables of a solver's model."""
 
-    def function(values: Sequence[NumericValue | float]) -> NumericValue | float:
-        made = replace_expressions(expression, dict(zip(map(id, variables), values)))
-        if pyo.is_potentially_variable(made):
-            return made
-        return pyo.value(made)
+    column: int
+    inputs: np.ndarray
+    function: Callable[[Sequence[NumericValue | float]], NumericValue | float]
+    what: str
 
-    curve = Curve(column, inputs, function, what)
-    unit = _unit(expression, curve, program)
-    return replace(curve, function=lambda values: function(values) / unit), unit
+    def at(self, x: np.ndarray) -> float:
+        """NaN where it is not defined."""
+        try:
+            value = float(self.function(x[self.inputs].tolist()))
+        except (ArithmeticError, ValueError, TypeError):  # the last is for a complex root
+            return math.nan
+        if math.isfinite(value):
+            return value
+        return math.nan
 
-
-def _unit(expression: NumericValue, curve: Curve, program: Program) -> float:
-    """A power of two below 1 for a curve whose values are all so small that a solver would take them for 0."""
-    from pyomo.contrib.fbbt.fbbt import compute_bounds_on_expr  # slow, and few models need it
-
-    try:
-        ends = list(compute_bounds_on_expr(expression))
-    except (PyomoException, ArithmeticError, ValueError):
-        return 1.0
-    if None in ends:  # as for a logarithm at 0
-        low = program.lower[curve.inputs]
-        high = program.upper[curve.inputs]
-        x = np.zeros(program.width)
-        for share in (0.01, 0.5, 1.0):
-            x[curve.inputs] = low + share * (high - low)
-            ends.append(curve.at(x))
-    size = max((abs(end) for end in ends if end and math.isfinite(end)), default=1.0)
-    return 2.0 ** round(math.log2(min(size, 1.0)))
-
-
-def _is_finite(node: NumericValue | float) -> bool:
-    if isinstance(node, float | int):
-        return math.isfinite(node)
-    return not node.is_expression_type() or all(map(_is_finite, node.args))
+    def scaled(self, units: np.ndarray) -> NonlinearTerm:
+        """The same curve, between columns that are counted in these units."""
+        inner = units[self.inputs].tolist()
+        outer = float(units[self.column])
+        return replace(self, function=lambda own: self.function([unit * x for unit, x in zip(inner, own)]) / outer)

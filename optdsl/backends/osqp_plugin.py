@@ -16,10 +16,10 @@ from pyomo.core.base.block import BlockData
 from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.var import VarData
 
+from optdsl.backends.compiled import Compiled
 from optdsl.backends.config import load_config
 from optdsl.backends.engine import Engine
-from optdsl.backends.matrix_form import Compiled
-from optdsl.backends.program import Solution
+from optdsl.backends.matrix_form import Solution
 from optdsl.util.clock import Clock
 from optdsl.util.errors import InputError
 
@@ -81,12 +81,12 @@ class OSQP(SolverBase):
         compiled = Compiled(model)
         if len(compiled.objectives) != 1:
             raise InputError(f"OSQP needs one active objective, not {len(compiled.objectives)}")
-        goal = compiled.goal(compiled.objectives[0])
-        if compiled.program.is_discrete:
+        objective = compiled.objective(compiled.objectives[0])
+        if compiled.form.is_discrete:
             raise InputError("OSQP takes no integer variables")
         entry = {"solves": ["LP", "QP"], "options": config.solver_options.value()}
         engine = Engine(load_config({"solvers": {"osqp": entry}}), Clock(config.time_limit), "osqp")
-        solution = engine.solve(compiled.program, goal, duals=True)
+        solution = engine.solve(compiled.form, objective, duals=True)
 
         results = Results()
         results.solver_name = "osqp"

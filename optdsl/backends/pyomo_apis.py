@@ -28,7 +28,7 @@ from optdsl.backends import endings, highs
 from optdsl.backends import interrupts as watching
 from optdsl.backends.config import Entry, Option
 from optdsl.backends.endings import Ending
-from optdsl.backends.program import Solution
+from optdsl.backends.matrix_form import Solution
 from optdsl.backends.request import Request
 from optdsl.util.errors import InputError, OptdslError, SolverError
 from optdsl.util.tolerances import DUST, FEASIBLE, TIGHT
@@ -131,39 +131,39 @@ def check_options(name: str, entry: Entry) -> None:
 
 
 @functools.cache
-def _cbc_knows(program: str, option: str, value: str) -> bool:
+def _cbc_knows(form: str, option: str, value: str) -> bool:
     """CBC carries on past a misspelt option, so each is tried first."""
-    trial = subprocess.run([program, f"-{option}", value, "-quit"], capture_output=True, text=True, input="")
+    trial = subprocess.run([form, f"-{option}", value, "-quit"], capture_output=True, text=True, input="")
     return not re.search(
         r"No match for|Short match|Multiple matches|is illegal|valid range|Possible options", trial.stdout
     )
 
 
 def _model(request: Request) -> pyo.ConcreteModel:
-    program = request.program
-    goal = request.goal
+    form = request.form
+    objective = request.objective
     model = pyo.ConcreteModel()
-    model.x = pyo.Var(range(program.width))
+    model.x = pyo.Var(range(form.column_count))
     x = list(model.x.values())
-    for variable, low, high, whole in zip(x, program.lower.tolist(), program.upper.tolist(), program.integer):
+    for variable, low, high, whole in zip(x, form.lower.tolist(), form.upper.tolist(), form.integer):
         variable.domain = pyo.Integers if whole else pyo.Reals
         variable.bounds = (low if low > -math.inf else None, high if high < math.inf else None)
-    terms = [MonomialTermExpression((a, x[j])) for a, j in zip(program.entry.tolist(), program.col.tolist())]
+    terms = [MonomialTermExpression((a, x[j])) for a, j in zip(form.entry.tolist(), form.col.tolist())]
     # A solver sees convexity in the rows as they were written, and would not in an equation for each curve.
-    curves = {id(x[own.column]): own.function([x[j] for j in own.inputs]) for own in program.curves}
+    nonlinear_terms = {id(x[own.column]): own.function([x[j] for j in own.inputs]) for own in form.nonlinear_terms}
 
     def total(terms: list[MonomialTermExpression]) -> NumericValue:
-        if curves:
-            return replace_expressions(LinearExpression(terms), curves)
+        if nonlinear_terms:
+            return replace_expressions(LinearExpression(terms), nonlinear_terms)
         return LinearExpression(terms)
 
-    model.curves = pyo.ConstraintList()
-    for column in (x[own.column] for own in program.curves):
+    model.nonlinear_terms = pyo.ConstraintList()
+    for column in (x[own.column] for own in form.nonlinear_terms):
         if column.has_lb() or column.has_ub():
-            model.curves.add((column.lb, curves[id(column)], column.ub))
-    starts = program.starts().tolist()
+            model.nonlinear_terms.add((column.lb, nonlinear_terms[id(column)], column.ub))
+    starts = form.starts().tolist()
     model.rows = pyo.Constraint(pyo.Any)
-    for i, (low, high) in enumerate(zip(program.row_lower.tolist(), program.row_upper.tolist())):
+    for i, (low, high) in enumerate(zip(form.row_lower.tolist(), form.row_upper.tolist())):
         if starts[i] < starts[i + 1] and (low > -math.inf or high < math.inf):
             body = total(terms[starts[i] : starts[i + 1]])
             sides = (low if low > -math.inf else None, body, high if high < math.inf else None)
@@ -171,10 +171,10 @@ def _model(request: Request) -> pyo.ConcreteModel:
     # Some solvers fail on a model with no row, or with no term in its objective.
     model.spare = pyo.Var(bounds=(0, 1))
     model.spare_row = pyo.Constraint(expr=model.spare <= 1)
-    cost = total([model.spare, *(MonomialTermExpression(p) for p in zip(goal.cost.tolist(), x) if p[0])])
-    if goal.square:
-        cost = cost + sum(float(weight) * x[i] * x[j] for i, j, weight in zip(*goal.square))
-    model.goal = pyo.Objective(expr=cost)
+    cost = total([model.spare, *(MonomialTermExpression(p) for p in zip(objective.cost.tolist(), x) if p[0])])
+    if objective.square:
+        cost = cost + sum(float(weight) * x[i] * x[j] for i, j, weight in zip(*objective.square))
+    model.objective = pyo.Objective(expr=cost)
     return model
 
 
@@ -211,7 +211,7 @@ def solve(request: Request) -> Solution:
         except Exception as error:
             if clock.expired:
                 return Solution("stopped")
-            if request.program.curves and isinstance(error, NotImplementedError | TypeError):
+            if request.form.nonlinear_terms and isinstance(error, NotImplementedError | TypeError):
                 raise InputError(f"the solver {request.name} cannot read the model: {error!s:.200}") from None
             raise SolverError(f"{type(error).__name__}: {str(error).strip()[:300]}") from error
     ending = outcome.ending
@@ -225,8 +225,10 @@ def solve(request: Request) -> Solution:
         ending = "no optimum"
     if ending == "no optimum":
         # With no objective nothing is unbounded, so a second solve tells the two apart.
-        if request.goal.cost.any() or request.goal.square:
-            plain = solve(replace(request, goal=replace(request.goal, cost=request.goal.cost * 0, square=None)))
+        if request.objective.cost.any() or request.objective.square:
+            plain = solve(
+                replace(request, objective=replace(request.objective, cost=request.objective.cost * 0, square=None))
+            )
             return Solution("unbounded" if plain.found else plain.status)
         ending = "infeasible"
     if ending == "infeasible":
@@ -238,11 +240,11 @@ def solve(request: Request) -> Solution:
         raise SolverError(
             f"it ended with the status {outcome.word!r}" + ("" if outcome.loaded else ", and no solution")
         )
-    fallback = np.clip(0, request.program.lower, request.program.upper)
+    fallback = np.clip(0, request.form.lower, request.form.upper)
     x = np.array([spare if v.value is None else v.value for v, spare in zip(model.x.values(), fallback)], float)
     solution = Solution("optimal" if ending == "optimal" else "feasible", x, bound=bound)
     if duals is not None:
-        solution.duals = np.zeros(request.program.height)
+        solution.duals = np.zeros(request.form.row_count)
         solution.duals[list(model.rows)] = [duals.get(row, 0.0) for row in model.rows.values()]
     return solution
 

@@ -13,7 +13,7 @@ import numpy as np
 from optdsl.backends.config import Option
 from optdsl.backends.highs import LOCK
 from optdsl.backends.light_imports import without_pyomo_hook
-from optdsl.backends.program import Array, Goal, Program, Solution
+from optdsl.backends.matrix_form import Array, MatrixForm, ObjectiveFunction, Solution
 from optdsl.backends.request import Request
 from optdsl.util.errors import InputError, SolverError
 from optdsl.util.tolerances import DUST, FEASIBLE, NOISE, ROUNDING, TINY
@@ -29,22 +29,22 @@ def import_osqp() -> ModuleType:
     return osqp
 
 
-def hessian(goal: Goal, columns: Array) -> Array:
+def hessian(objective: ObjectiveFunction, columns: Array) -> Array:
     """The dense second derivative over these sorted columns, which include all that are squared."""
     dense = np.zeros((len(columns), len(columns)))
-    if goal.square:
-        i, j, weight = goal.square
+    if objective.square:
+        i, j, weight = objective.square
         np.add.at(dense, (np.searchsorted(columns, i), np.searchsorted(columns, j)), weight)
     return dense + dense.T
 
 
-def is_convex(goal: Goal) -> bool:
+def is_convex(objective: ObjectiveFunction) -> bool:
     """Whether it is convex to minimise, or concave to maximise."""
-    if not goal.square:
+    if not objective.square:
         return True
-    i, j, weight = goal.square
-    curvature = 2 * weight if (i == j).all() else np.linalg.eigvalsh(hessian(goal, np.union1d(i, j)))
-    return not (goal.sign * curvature > 10 * NOISE * np.abs(curvature).max(initial=0)).any()
+    i, j, weight = objective.square
+    curvature = 2 * weight if (i == j).all() else np.linalg.eigvalsh(hessian(objective, np.union1d(i, j)))
+    return not (objective.sign * curvature > 10 * NOISE * np.abs(curvature).max(initial=0)).any()
 
 
 def check_options(name: str, options: Mapping[str, Option]) -> None:
@@ -59,20 +59,20 @@ def solve(request: Request) -> Solution:
     osqp = import_osqp()
     from scipy import sparse
 
-    program = request.program
-    goal = request.goal
-    n = request.program.width
-    i, j, weight = goal.square or (np.zeros(0, int), np.zeros(0, int), np.zeros(0))
+    form = request.form
+    objective = request.objective
+    n = request.form.column_count
+    i, j, weight = objective.square or (np.zeros(0, int), np.zeros(0, int), np.zeros(0))
     curvature = sparse.csc_matrix((weight, (i, j)), shape=(n, n))
     curvature = curvature + curvature.T
     diagonal = curvature.diagonal()
-    centre = np.clip(-goal.cost / np.where(diagonal > 0, diagonal, np.inf), program.lower, program.upper)
-    length = np.sqrt(program.by_row(program.entry**2))
+    centre = np.clip(-objective.cost / np.where(diagonal > 0, diagonal, np.inf), form.lower, form.upper)
+    length = np.sqrt(form.by_row(form.entry**2))
     length[length == 0] = 1
-    unit_rows = program.but(entry=program.entry / length[program.row]).matrix
+    unit_rows = form.but(entry=form.entry / length[form.row]).matrix
     matrix = sparse.csc_matrix(sparse.vstack([unit_rows, sparse.identity(n)]))
-    low = np.append(program.row_lower / length, program.lower)
-    high = np.append(program.row_upper / length, program.upper)
+    low = np.append(form.row_lower / length, form.lower)
+    high = np.append(form.row_upper / length, form.upper)
     options = {**_GUARDS, **request.entry.options}
     if request.clock.left < math.inf:
         options.setdefault("time_limit", max(request.clock.left, 0.01))
@@ -82,7 +82,7 @@ def solve(request: Request) -> Solution:
         shift = matrix @ centre
         try:
             upper = sparse.triu(curvature, format="csc")
-            solver.setup(upper, goal.cost + curvature @ centre, matrix, low - shift, high - shift, **options)
+            solver.setup(upper, objective.cost + curvature @ centre, matrix, low - shift, high - shift, **options)
             answer = solver.solve(raise_error=False)
         except Exception as error:
             raise SolverError(f"OSQP failed: {error!r}") from error
@@ -90,8 +90,8 @@ def solve(request: Request) -> Solution:
     if status in ("primal infeasible", "dual infeasible"):  # and not their "inaccurate" forms
         return Solution("infeasible" if "primal" in status else "unbounded")
     if status == "solved":
-        return Solution("optimal", answer.x + centre, duals=-answer.y[: program.height] / length)
-    exact = polish(program, goal, answer.x + centre)
+        return Solution("optimal", answer.x + centre, duals=-answer.y[: form.row_count] / length)
+    exact = polish(form, objective, answer.x + centre)
     if exact is not None:
         return Solution("optimal", exact)
     if request.clock.expired:
@@ -99,20 +99,20 @@ def solve(request: Request) -> Solution:
     raise SolverError(f"OSQP ended with the status {status!r}")
 
 
-def polish(program: Program, goal: Goal, x: Array) -> Array | None:
+def polish(form: MatrixForm, objective: ObjectiveFunction, x: Array) -> Array | None:
     """The exact minimum near x, from the rows that bind there; `None` unless it is shown to be feasible and optimal."""
-    n = program.width
-    if n > _DENSE or program.height > 20 * _DENSE or not np.isfinite(x).all():
+    n = form.column_count
+    if n > _DENSE or form.row_count > 20 * _DENSE or not np.isfinite(x).all():
         return None
-    rows = np.vstack([program.dense(), np.eye(n)])
-    low = np.append(program.row_lower, program.lower)
-    high = np.append(program.row_upper, program.upper)
+    rows = np.vstack([form.dense(), np.eye(n)])
+    low = np.append(form.row_lower, form.lower)
+    high = np.append(form.row_upper, form.upper)
     normal = np.vstack([rows, -rows])
     side = np.append(high, -low)
     length = np.maximum(np.linalg.norm(normal, axis=1), TINY)
     normal = normal / length[:, None]
     side = side / length
-    curvature = hessian(goal, np.arange(n))
+    curvature = hessian(objective, np.arange(n))
     size = 1 + np.abs(x).max()
     for reach in (DUST, FEASIBLE, 100 * FEASIBLE):
         active = side - normal @ x <= reach * size
@@ -120,10 +120,10 @@ def polish(program: Program, goal: Goal, x: Array) -> Array | None:
         if k > 2 * _DENSE:
             break
         system = np.block([[curvature, normal[active].T], [normal[active], np.zeros((k, k))]])
-        residual = np.append(-goal.cost - curvature @ x, side[active] - normal[active] @ x)
+        residual = np.append(-objective.cost - curvature @ x, side[active] - normal[active] @ x)
         point = x + np.linalg.lstsq(system, residual, rcond=ROUNDING)[0][:n]
         slack = side - normal @ point
-        downhill = -(curvature @ point + goal.cost)
+        downhill = -(curvature @ point + objective.cost)
         if slack.min() >= -ROUNDING * size and _in_cone(normal[slack <= NOISE * size], downhill, DUST * size):
             return point
     return None

@@ -15,8 +15,8 @@ import numpy as np
 
 from optdsl.backends.config import Config
 from optdsl.backends.magnitudes import coarsened
+from optdsl.backends.matrix_form import Array, MatrixForm, ObjectiveFunction, Solution
 from optdsl.backends.origin_shift import Shifted
-from optdsl.backends.program import Array, Goal, Program, Solution
 from optdsl.util.clock import Clock
 from optdsl.util.errors import SolverError
 from optdsl.util.tolerances import TIE, WIDE
@@ -39,8 +39,8 @@ class Solver(Protocol):
 
     def solve_once(
         self,
-        program: Program,
-        goal: Goal,
+        form: MatrixForm,
+        objective: ObjectiveFunction,
         *,
         start: Array | None = None,
         duals: bool = False,
@@ -50,7 +50,12 @@ class Solver(Protocol):
 
 
 def refine(
-    solver: Solver, program: Program, goal: Goal, units: Array, duals: bool = False, or_coarse: bool = False
+    solver: Solver,
+    form: MatrixForm,
+    objective: ObjectiveFunction,
+    units: Array,
+    duals: bool = False,
+    or_coarse: bool = False,
 ) -> Solution:
     """The optimum, right to a small part of a grain. `units` is how much of each column one grain is.
 
@@ -58,17 +63,17 @@ def refine(
     """
     if solver.clock.expired:
         return Solution("stopped")
-    ranges = (program.upper - program.lower) / units
+    ranges = (form.upper - form.lower) / units
     radius = float(ranges[np.isfinite(ranges)].max(initial=0))
     last: Solution | None = None
     valid: Solution | None = None
     refusals = 0
     for _ in range(_ROUNDS):
-        box = program if last is None else box_around(program, last.x, radius * units)
+        box = form if last is None else box_around(form, last.x, radius * units)
         fine = radius <= WIDE
         try:
             with solver.clock.grace(0 if last is None else _GRACE):
-                found = _solve_in(solver, Shifted(program, box, goal, None if last is None else last.x), fine, duals)
+                found = _solve_in(solver, Shifted(form, box, objective, None if last is None else last.x), fine, duals)
         except SolverError:
             if last is None or not (or_coarse or valid):
                 raise
@@ -88,9 +93,9 @@ def refine(
         elif not fine:
             last = found
             radius = max(radius / WIDE, _LEAST_RADIUS)
-        elif not _on_edge(program, box, found.x):
+        elif not _on_edge(form, box, found.x):
             return found
-        elif last is not None and last is valid and not _is_better(solver, goal, units, found, last):
+        elif last is not None and last is valid and not _is_better(solver, objective, units, found, last):
             return replace(last, duals=found.duals)
         else:
             # The box may have held it back, or it drifted there along a tie. A box around it will tell.
@@ -103,39 +108,39 @@ def refine(
     return replace(best, status="feasible", bound=None, duals=None)
 
 
-def _is_better(solver: Solver, goal: Goal, units: Array, found: Solution, last: Solution) -> bool:
+def _is_better(solver: Solver, objective: ObjectiveFunction, units: Array, found: Solution, last: Solution) -> bool:
     """Whether it gains more than a slight part of what one grain of a column is worth."""
-    worth = np.abs(goal.slope(found.x)) * units
-    return goal.gain(found, last, solver.precision(found.solver)) > TIE * worth[worth > 0].min(initial=np.inf)
+    worth = np.abs(objective.slope(found.x)) * units
+    return objective.gain(found, last, solver.precision(found.solver)) > TIE * worth[worth > 0].min(initial=np.inf)
 
 
 def _solve_in(solver: Solver, shifted: Shifted, fine: bool, duals: bool) -> Solution:
     with suppress(SolverError):
-        found = solver.solve_once(shifted.program, shifted.goal, duals=duals and fine, coarse=not fine)
+        found = solver.solve_once(shifted.form, shifted.objective, duals=duals and fine, coarse=not fine)
         if found.status != "infeasible":
             return shifted.restored(found)
     # A solver's presolve is not to be believed about amounts that are too small for it to see.
     looser = shifted.loosened() if fine else coarsened(shifted.loosened())
-    return shifted.restored(solver.solve_once(looser, shifted.goal, duals=duals and fine, coarse=not fine))
+    return shifted.restored(solver.solve_once(looser, shifted.objective, duals=duals and fine, coarse=not fine))
 
 
-def box_around(program: Program, centre: Array, radius: Array) -> Program:
+def box_around(form: MatrixForm, centre: Array, radius: Array) -> MatrixForm:
     """The program with each bounded column within this distance of the centre."""
     lower = centre - radius
     upper = centre + radius
-    lower = np.where(program.integer, np.floor(lower), lower)
-    upper = np.where(program.integer, np.ceil(upper), upper)
-    bounded = np.isfinite(program.lower) & np.isfinite(program.upper)
-    return program.but(
-        lower=np.where(bounded, np.maximum(program.lower, lower), program.lower),
-        upper=np.where(bounded, np.minimum(program.upper, upper), program.upper),
+    lower = np.where(form.integer, np.floor(lower), lower)
+    upper = np.where(form.integer, np.ceil(upper), upper)
+    bounded = np.isfinite(form.lower) & np.isfinite(form.upper)
+    return form.but(
+        lower=np.where(bounded, np.maximum(form.lower, lower), form.lower),
+        upper=np.where(bounded, np.minimum(form.upper, upper), form.upper),
     )
 
 
-def _on_edge(program: Program, box: Program, x: Array) -> bool:
+def _on_edge(form: MatrixForm, box: MatrixForm, x: Array) -> bool:
     """Whether x lies at a side of the box that the program does not have."""
     with np.errstate(invalid="ignore"):
         near = (box.upper - box.lower) / _LEAST_RADIUS
-        below = (box.lower > program.lower) & (x <= box.lower + near)
-        above = (box.upper < program.upper) & (x >= box.upper - near)
+        below = (box.lower > form.lower) & (x <= box.lower + near)
+        above = (box.upper < form.upper) & (x >= box.upper - near)
     return bool((below | above).any())

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from optdsl.backends.config import Entry
-from optdsl.backends.program import Array, Goal, Program
+from optdsl.backends.matrix_form import Array, MatrixForm, ObjectiveFunction
 from optdsl.util.clock import Clock
 
 INFINITE = 1e19
@@ -14,8 +14,8 @@ INFINITE = 1e19
 
 @dataclass(frozen=True)
 class Request:
-    program: Program
-    goal: Goal
+    form: MatrixForm
+    objective: ObjectiveFunction
     name: str
     entry: Entry
     clock: Clock

@@ -9,40 +9,42 @@ from collections.abc import Callable
 
 import numpy as np
 
-from optdsl.backends.program import Array, Goal, Program, Solution
+from optdsl.backends.matrix_form import Array, MatrixForm, ObjectiveFunction, Solution
 from optdsl.backends.quadratic import hessian
 from optdsl.util.tolerances import DUST, ROUNDING
 
 
-def solve_by_lps(solve: Callable[[Program, Goal], Solution], program: Program, goal: Goal) -> Solution | None:
+def solve_by_lps(
+    solve: Callable[[MatrixForm, ObjectiveFunction], Solution], form: MatrixForm, objective: ObjectiveFunction
+) -> Solution | None:
     """`None` if an LP is unbounded, or the method does not end."""
-    assert goal.square
-    squared = np.union1d(goal.square[0], goal.square[1])
-    curvature = -goal.sign * hessian(goal, squared)
-    cost = -goal.sign * goal.costs(program.width)
+    assert objective.square
+    squared = np.union1d(objective.square[0], objective.square[1])
+    curvature = -objective.sign * hessian(objective, squared)
+    cost = -objective.sign * objective.costs(form.column_count)
 
     def slope(x: Array) -> Array:
         own = cost.copy()
         own[squared] += curvature @ x[squared]
         return own
 
-    first = solve(program, Goal(np.zeros(program.width)))
+    first = solve(form, ObjectiveFunction(np.zeros(form.column_count)))
     if not first.found:
         return first
     points = first.x[None]
     weights = np.ones(1)
     for _ in range(100 + 30 * len(squared)):
         x = weights @ points
-        size = np.abs(cost) + np.bincount(squared, np.abs(curvature) @ np.abs(x[squared]), program.width)
+        size = np.abs(cost) + np.bincount(squared, np.abs(curvature) @ np.abs(x[squared]), form.column_count)
         downhill = np.where(np.abs(own := slope(x)) > ROUNDING * size, own, 0)
-        vertex = solve(program, Goal(downhill))
+        vertex = solve(form, ObjectiveFunction(downhill))
         if vertex.status != "optimal":
             if vertex.status == "unbounded":
                 return None
-            return Solution("feasible", x, goal.value(x), solver=first.solver)
+            return Solution("feasible", x, objective.value(x), solver=first.solver)
         step = vertex.x - x
         if -downhill @ step <= DUST / 10 * np.abs(downhill) @ np.abs(step) + ROUNDING * np.abs(downhill) @ np.abs(x):
-            return Solution("optimal", x, goal.value(x), goal.value(x), solver=first.solver)
+            return Solution("optimal", x, objective.value(x), objective.value(x), solver=first.solver)
         points = np.vstack([points, vertex.x])
         weights = np.append(weights, 0.0)
         while len(weights) > 1:

@@ -21,9 +21,9 @@ import numpy as np
 
 from optdsl.backends.bound_tightening import tightened
 from optdsl.backends.magnitudes import Grains, coarsened
+from optdsl.backends.matrix_form import Array, MatrixForm, ObjectiveFunction, Solution, best_of, largest_by
 from optdsl.backends.origin_shift import Shifted
-from optdsl.backends.points import reduced_goal
-from optdsl.backends.program import Array, Goal, Program, Solution, best_of, largest_by
+from optdsl.backends.points import reduced_objective
 from optdsl.backends.refinement import Solver, box_around, refine
 from optdsl.util.errors import SolverError
 from optdsl.util.tolerances import EXACT, NOISE, TIE, WIDE
@@ -39,47 +39,49 @@ _MOST_PATTERNS = 200
 class Tiers:
     """One solve of a wide MILP."""
 
-    def __init__(self, solver: Solver, goal: Goal, grains: Grains, start: Array | None) -> None:
+    def __init__(self, solver: Solver, objective: ObjectiveFunction, grains: Grains, start: Array | None) -> None:
         self.solver = solver
-        self.goal = goal
+        self.objective = objective
         self.grains = grains
         self.start = start
         self.patterns = 0
 
-    def guess(self, program: Program, nodes: int) -> Solution:
+    def guess(self, form: MatrixForm, nodes: int) -> Solution:
         """A valid point within so many nodes, and no proof."""
-        tight = tightened(program, self.grains.column)
+        tight = tightened(form, self.grains.column)
         if tight is None:
             return Solution("infeasible")
-        shifted = Shifted(program, tight, self.goal)
+        shifted = Shifted(form, tight, self.objective)
         try:
-            found = self.solver.solve_once(shifted.for_integers(), shifted.goal, start=self._hint(shifted), nodes=nodes)
+            found = self.solver.solve_once(
+                shifted.for_integers(), shifted.objective, start=self._hint(shifted), nodes=nodes
+            )
             if not found.found:
                 return Solution("stopped")
-            exact = self._with_integers(program, shifted.restored(found).x)
+            exact = self._with_integers(form, shifted.restored(found).x)
         except SolverError:
             return Solution("stopped")
         if exact.found:
             return replace(exact, status="feasible", bound=None)
         return Solution("stopped")
 
-    def solve(self, program: Program) -> Solution:
-        tight = tightened(program, self.grains.column)
+    def solve(self, form: MatrixForm) -> Solution:
+        tight = tightened(form, self.grains.column)
         if tight is None:
             return Solution("infeasible")
         if not tight.is_discrete:
-            return self._with_integers(program, tight.lower)
+            return self._with_integers(form, tight.lower)
         try:
-            return self._near_relaxation(program, tight)
+            return self._near_relaxation(form, tight)
         except SolverError:
             if self.patterns >= _MOST_PATTERNS:
                 raise
-            return self._by_halves(program, tight)
+            return self._by_halves(form, tight)
 
-    def _by_halves(self, program: Program, tight: Program) -> Solution:
+    def _by_halves(self, form: MatrixForm, tight: MatrixForm) -> Solution:
         """The solver has lost its way. So branch on the integer that can move most, which leaves less to confuse it."""
         self.patterns += 1
-        steps = self.grains.steps(tight, self.goal)
+        steps = self.grains.steps(tight, self.objective)
         ranges = np.where(steps > 0, tight.upper - tight.lower, 0)
         column = int(np.where(ranges == 1, steps, 0).argmax() if (ranges == 1).any() else ranges.argmax())
         lower = tight.lower[column]
@@ -87,27 +89,27 @@ class Tiers:
         if math.isinf(upper - lower):
             raise SolverError("its numbers lie too far apart, and an integer variable has no bounds to branch within")
         middle = (lower + upper) // 2
-        halves = [program.bounding(column, lower, middle), program.bounding(column, middle + 1, upper)]
-        return best_of(self.goal, [self.solve(half) for half in halves])
+        halves = [form.bounding(column, lower, middle), form.bounding(column, middle + 1, upper)]
+        return best_of(self.objective, [self.solve(half) for half in halves])
 
-    def _near_relaxation(self, program: Program, tight: Program) -> Solution:
-        units = self.grains.units(tight, self.goal)
-        steps = self.grains.steps(tight, self.goal)
+    def _near_relaxation(self, form: MatrixForm, tight: MatrixForm) -> Solution:
+        units = self.grains.units(tight, self.objective)
+        steps = self.grains.steps(tight, self.objective)
         largest = steps > max(steps.max() / _TIER, WIDE) if steps.max() > WIDE else None
-        relaxed = self._relaxation(program, tight, units)
+        relaxed = self._relaxation(form, tight, units)
         if not relaxed.found:
             return relaxed
-        goal = self.goal
+        objective = self.objective
         if relaxed.duals is not None:
-            goal = reduced_goal(tight, goal, relaxed.duals, self.solver.precision(relaxed.solver))
+            objective = reduced_objective(tight, objective, relaxed.duals, self.solver.precision(relaxed.solver))
 
         for proximity in _PROXIMITY:
             box = box_around(tight, relaxed.x, proximity * np.maximum(steps.sum() * units, _direct_reach(tight)))
-            shifted = Shifted(program, box, goal, relaxed.x)
+            shifted = Shifted(form, box, objective, relaxed.x)
             if largest is None:
-                found = self._outright(program, shifted)
+                found = self._outright(form, shifted)
             else:
-                found = self._by_patterns(program, shifted, largest)
+                found = self._by_patterns(form, shifted, largest)
             whole = np.array_equal(box.lower, tight.lower) and np.array_equal(box.upper, tight.upper)
             if whole or found.status != "infeasible":
                 break
@@ -115,89 +117,93 @@ class Tiers:
             # Through a price, a small order's binary can move a large order far from the LP's answer.
             binaries = (steps > 0) & (tight.upper - tight.lower == 1)
             if binaries.any():
-                found = self._by_patterns(program, Shifted(program, tight, goal, relaxed.x), binaries)
+                found = self._by_patterns(form, Shifted(form, tight, objective, relaxed.x), binaries)
         if found.status in ("stopped", "feasible") and (found.bound is None or not whole):
             return replace(found, bound=relaxed.value if relaxed.status == "optimal" else None)
         return found
 
-    def _relaxation(self, program: Program, tight: Program, units: Array) -> Solution:
+    def _relaxation(self, form: MatrixForm, tight: MatrixForm, units: Array) -> Solution:
         """The LP with the tightened integers and big-Ms. Tightened bounds on the rest would take the rows' duals."""
-        lp = tight.bounding(~program.integer, program.lower[~program.integer], program.upper[~program.integer])
-        return refine(self.solver, lp.relaxed(), self.goal, units, duals=True, or_coarse=True)
+        lp = tight.bounding(~form.integer, form.lower[~form.integer], form.upper[~form.integer])
+        return refine(self.solver, lp.relaxed(), self.objective, units, duals=True, or_coarse=True)
 
     def _hint(self, shifted: Shifted) -> Array | None:
         if self.start is None:
             return None
         return self.start - shifted.origin
 
-    def _with_integers(self, program: Program, x: Array) -> Solution:
+    def _with_integers(self, form: MatrixForm, x: Array) -> Solution:
         """The best point with the integers as at x."""
-        lp = program.fixing(program.integer, x[program.integer]).relaxed()
+        lp = form.fixing(form.integer, x[form.integer]).relaxed()
         with self.solver.clock.grace(1.0):
-            return refine(self.solver, lp, self.goal, Grains.of(lp, self.goal).column)
+            return refine(self.solver, lp, self.objective, Grains.of(lp, self.objective).column)
 
-    def _outright(self, program: Program, shifted: Shifted) -> Solution:
+    def _outright(self, form: MatrixForm, shifted: Shifted) -> Solution:
         """The solver picks the integers, and an LP without the box makes the rest exact."""
         local = shifted.for_integers()
         hint = self._hint(shifted)
         for _ in range(_MOST_PATTERNS):
-            picked = self.solver.solve_once(local, shifted.goal, start=hint)
+            picked = self.solver.solve_once(local, shifted.objective, start=hint)
             found = shifted.restored(picked)
             if not found.found:
                 return found
-            exact = self._with_integers(program, found.x)
+            exact = self._with_integers(form, found.x)
             if exact.found:
                 status = found.status if exact.status == "optimal" else "feasible"
-                return replace(exact, status=status, bound=_looser(self.goal, found.bound, exact.value))
+                return replace(exact, status=status, bound=_looser(self.objective, found.bound, exact.value))
             if exact.status != "infeasible":
                 return Solution(exact.status, bound=found.bound)
             # It leant on an amount too small for it to see.
-            open_ = np.flatnonzero(shifted.program.integer & (shifted.program.lower < shifted.program.upper))
+            open_ = np.flatnonzero(shifted.form.integer & (shifted.form.lower < shifted.form.upper))
             local = local.excluding(open_, picked.x[open_])
             hint = None
         raise SolverError("its points break the model once the integers are rounded")
 
-    def _by_patterns(self, program: Program, shifted: Shifted, largest: Array) -> Solution:
-        goal = self.goal
+    def _by_patterns(self, form: MatrixForm, shifted: Shifted, largest: Array) -> Solution:
+        objective = self.objective
         columns = np.flatnonzero(largest)
         master = shifted.for_integers()
         best = Solution("infeasible")
-        bound: float | None = -goal.sign * math.inf
+        bound: float | None = -objective.sign * math.inf
         proved = True
-        costed = np.flatnonzero(shifted.goal.cost)
-        largest_term = float((np.abs(shifted.goal.cost[costed]) * (master.upper - master.lower)[costed]).max(initial=0))
+        costed = np.flatnonzero(shifted.objective.cost)
+        largest_term = float(
+            (np.abs(shifted.objective.cost[costed]) * (master.upper - master.lower)[costed]).max(initial=0)
+        )
         while True:
             coarse = coarsened(_as_good_as(master, shifted, best))
-            picked = self.solver.solve_once(coarse, Goal(shifted.goal.costs(coarse.width), goal.maximise))
+            picked = self.solver.solve_once(
+                coarse, ObjectiveFunction(shifted.objective.costs(coarse.column_count), objective.maximise)
+            )
             if picked.status == "infeasible":
                 break
             left = shifted.restored(picked).bound
             if not picked.found or self._is_enough(best, left, largest_term):
                 proved = proved and picked.found and self._meets(best, left, TIE)
-                bound = _looser(goal, bound, left)
+                bound = _looser(objective, bound, left)
                 break
 
             self.patterns += 1
             pattern = picked.x[columns]
-            found = self.solve(program.fixing(columns, pattern + shifted.origin[columns]))
+            found = self.solve(form.fixing(columns, pattern + shifted.origin[columns]))
             if found.status != "infeasible":
                 proved = proved and found.status == "optimal"
-                bound = _looser(goal, bound, left if found.bound is None else found.bound)
-            if found.found and (not best.found or goal.gain(found, best, self.solver.precision(found.solver)) > 0):
+                bound = _looser(objective, bound, left if found.bound is None else found.bound)
+            if found.found and (not best.found or objective.gain(found, best, self.solver.precision(found.solver)) > 0):
                 best = found
-            if best.found and not goal.cost.any():
+            if best.found and not objective.cost.any():
                 return best
             master = master.excluding(columns, pattern)
 
         if not best.found:
             return Solution("infeasible" if proved else "stopped")
-        return replace(best, status="optimal" if proved else "feasible", bound=_looser(goal, bound, best.value))
+        return replace(best, status="optimal" if proved else "feasible", bound=_looser(objective, bound, best.value))
 
     def _is_enough(self, best: Solution, bound: float | None, largest_term: float) -> bool:
         """Whether to stop before every pattern that could tie has been tried."""
         # If the objective has no small terms, the coarse bound on it is exact, and no tie can hide a gain.
         is_plain = largest_term <= _TIER * self.grains.row[-1]
-        hope = math.inf if bound is None or not best.found else self.goal.sign * (bound - best.value)
+        hope = math.inf if bound is None or not best.found else self.objective.sign * (bound - best.value)
         if is_plain and hope <= NOISE * largest_term:
             return True
         if self.patterns >= _MOST_PATTERNS:
@@ -207,49 +213,49 @@ class Tiers:
     def _meets(self, best: Solution, bound: float | None, slack: float) -> bool:
         if not best.found or bound is None:
             return False
-        return self.goal.sign * (bound - best.value) <= max(self.solver.config.gap, slack) * abs(best.value)
+        return self.objective.sign * (bound - best.value) <= max(self.solver.config.gap, slack) * abs(best.value)
 
 
-def _direct_reach(program: Program) -> Array:
+def _direct_reach(form: MatrixForm) -> Array:
     """For each continuous column, how far one step of an integer could move it, or a column that it follows.
 
     A price may be large in its own units, and still be what one binary moves across its whole range.
     """
-    row = program.row
-    col = program.col
-    entry = np.abs(program.entry)
-    open_ = program.has_side()[row] & (program.lower < program.upper)[col]
-    stepping = open_ & program.integer[col]
-    continuous = open_ & ~program.integer[col]
-    step = largest_by(row[stepping], entry[stepping], program.height)[row]
-    able = continuous & (entry * program.sizes()[col] >= step / _TIER)
-    reach = largest_by(col[able], (step / entry)[able], program.width)
+    row = form.row
+    col = form.col
+    entry = np.abs(form.entry)
+    open_ = form.has_side()[row] & (form.lower < form.upper)[col]
+    stepping = open_ & form.integer[col]
+    continuous = open_ & ~form.integer[col]
+    step = largest_by(row[stepping], entry[stepping], form.row_count)[row]
+    able = continuous & (entry * form.sizes()[col] >= step / _TIER)
+    reach = largest_by(col[able], (step / entry)[able], form.column_count)
 
-    leading = continuous & (entry >= largest_by(row[continuous], entry[continuous], program.height)[row] / 2)
+    leading = continuous & (entry >= largest_by(row[continuous], entry[continuous], form.row_count)[row] / 2)
     for _ in range(2):
-        moves = np.minimum(reach, program.upper - program.lower)[col]
-        moved = largest_by(row[leading], moves[leading], program.height)
-        reach = np.maximum(reach, largest_by(col[leading], moved[row[leading]], program.width))
+        moves = np.minimum(reach, form.upper - form.lower)[col]
+        moved = largest_by(row[leading], moves[leading], form.row_count)
+        reach = np.maximum(reach, largest_by(col[leading], moved[row[leading]], form.column_count))
     return reach
 
 
-def _looser(goal: Goal, first: float | None, second: float | None) -> float | None:
+def _looser(objective: ObjectiveFunction, first: float | None, second: float | None) -> float | None:
     """The weaker of two bounds, where `None` is no bound."""
     if first is None or second is None:
         return None
-    if goal.maximise:
+    if objective.maximise:
         return max(first, second)
     return min(first, second)
 
 
-def _as_good_as(program: Program, shifted: Shifted, best: Solution) -> Program:
+def _as_good_as(form: MatrixForm, shifted: Shifted, best: Solution) -> MatrixForm:
     """A shifted program with a row that its points be no worse than the best."""
     if not best.found:
-        return program
-    goal = shifted.goal
+        return form
+    objective = shifted.objective
     change = best.x - shifted.origin
-    level = goal.sign * goal.value(change) - EXACT * goal.magnitude(np.abs(best.x) * (change != 0))
-    columns = np.flatnonzero(goal.cost)
-    cut = program.but()
-    cut.add_row(columns, goal.sign * goal.cost[columns], lower=level)
+    level = objective.sign * objective.value(change) - EXACT * objective.magnitude(np.abs(best.x) * (change != 0))
+    columns = np.flatnonzero(objective.cost)
+    cut = form.but()
+    cut.add_row(columns, objective.sign * objective.cost[columns], lower=level)
     return cut

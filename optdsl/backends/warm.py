@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from optdsl.backends import highs
-from optdsl.backends.program import Array, Program, Solution
+from optdsl.backends.matrix_form import Array, MatrixForm, Solution
 from optdsl.backends.request import Request
 from optdsl.backends.scaling import Scaling
 from optdsl.util.tolerances import DUST, FEASIBLE
@@ -18,30 +18,28 @@ _IDLE = 6
 
 class WarmLP:
     def __init__(self, request: Request) -> None:
-        self.program = request.program.but()
-        self.goal = request.goal
-        self.scaling = Scaling.of(self.program)
-        goal, self.factor = self.scaling.goal(self.goal)
+        self.form = request.form.but()
+        self.objective = request.objective
+        self.scaling = Scaling.of(self.form)
+        objective, self.factor = self.scaling.objective(self.objective)
         options = {"presolve": "off", "simplex_dual_edge_weight_strategy": 1, **highs.options_for(request)}
-        self.highs = highs.load(self.scaling.program(self.program.relaxed()), goal, options)
-        self.loaded = np.arange(self.program.height)
+        self.highs = highs.load(self.scaling.form(self.form.relaxed()), objective, options)
+        self.loaded = np.arange(self.form.row_count)
         """The row of the program that each of the solver's rows is."""
-        self.first = self.program.height
+        self.first = self.form.row_count
         self.idle = np.zeros(self.first, int)
         self.primal = False
 
-    def fits(self, program: Program) -> bool:
+    def fits(self, form: MatrixForm) -> bool:
         """Whether the program has the same matrix, perhaps with rows added."""
-        old = self.program
-        size = len(self.program.entry)
-        if program.width != old.width or program.height < old.height:
+        old = self.form
+        size = len(self.form.entry)
+        if form.column_count != old.column_count or form.row_count < old.row_count:
             return False
-        if program.entry is old.entry:
+        if form.entry is old.entry:
             return True
-        same = all(
-            np.array_equal(getattr(program, part)[:size], getattr(old, part)) for part in ("entry", "col", "row")
-        )
-        return same and not (program.row[size:] < old.height).any()
+        same = all(np.array_equal(getattr(form, part)[:size], getattr(old, part)) for part in ("entry", "col", "row"))
+        return same and not (form.row[size:] < old.row_count).any()
 
     def bookmark(self) -> Callable[[], None]:
         """A function that brings the basis back to where it is now."""
@@ -56,24 +54,24 @@ class WarmLP:
 
     def solve(self, request: Request) -> Solution:
         """Takes and gives unscaled values."""
-        program = request.program
+        form = request.form
         self._update(request)
         while True:
             solution = highs.run(self.highs, request, False)
             if not solution.found:
                 return solution
             solution.x *= self.scaling.column
-            if len(self.loaded) == program.height and program.height < self.first + 2 * program.width:
+            if len(self.loaded) == form.row_count and form.row_count < self.first + 2 * form.column_count:
                 break
-            excess = program.excess(solution.x)[0] * self.scaling.row
+            excess = form.excess(solution.x)[0] * self.scaling.row
             self.idle = np.where(excess[self.loaded] < -10 * FEASIBLE, self.idle + 1, 0)
             excess[self.loaded] = 0
             broken = np.flatnonzero(excess > DUST)
             if not broken.size:
                 break
-            self._load(np.sort(broken[np.argsort(-excess[broken])[: program.width]]))
+            self._load(np.sort(broken[np.argsort(-excess[broken])[: form.column_count]]))
         if solution.duals is not None:
-            duals = np.zeros(program.height)
+            duals = np.zeros(form.row_count)
             duals[self.loaded] = solution.duals
             solution.duals = duals * self.scaling.row / self.factor
         stale = (self.idle >= _IDLE) & (self.loaded >= self.first)
@@ -84,47 +82,47 @@ class WarmLP:
         return solution
 
     def _update(self, request: Request) -> None:
-        program = request.program
-        old = self.program
+        form = request.form
+        old = self.form
         solver = self.highs
         column = self.scaling.column
-        moved = program.lower is not old.lower or program.upper is not old.upper
+        moved = form.lower is not old.lower or form.upper is not old.upper
         if moved:
-            j = np.flatnonzero((program.lower != old.lower) | (program.upper != old.upper)).astype(np.int32)
-            solver.changeColsBounds(len(j), j, program.lower[j] / column[j], program.upper[j] / column[j])
-        if program.row_lower is not old.row_lower or program.row_upper is not old.row_upper:
-            low = program.row_lower[self.loaded]
-            high = program.row_upper[self.loaded]
+            j = np.flatnonzero((form.lower != old.lower) | (form.upper != old.upper)).astype(np.int32)
+            solver.changeColsBounds(len(j), j, form.lower[j] / column[j], form.upper[j] / column[j])
+        if form.row_lower is not old.row_lower or form.row_upper is not old.row_upper:
+            low = form.row_lower[self.loaded]
+            high = form.row_upper[self.loaded]
             factor = self.scaling.row[self.loaded]
             for i in np.flatnonzero(
                 (low != old.row_lower[self.loaded]) | (high != old.row_upper[self.loaded])
             ).tolist():
                 solver.changeRowBounds(i, low[i] * factor[i], high[i] * factor[i])
-        self.program = program.but()
-        if program.height > old.height:
-            self.scaling = self.scaling.extended(program)
-            self._load(np.arange(old.height, program.height))
+        self.form = form.but()
+        if form.row_count > old.row_count:
+            self.scaling = self.scaling.extended(form)
+            self._load(np.arange(old.row_count, form.row_count))
         # A new goal leaves the basis feasible, which suits the primal simplex. New bounds suit the dual.
-        primal = request.goal is not self.goal and not moved and program.height <= old.height + 1
+        primal = request.objective is not self.objective and not moved and form.row_count <= old.row_count + 1
         if primal != self.primal and "simplex_strategy" not in request.entry.options:
             solver.setOptionValue("simplex_strategy", 4 if primal else 1)
             self.primal = primal
-        if request.goal is not self.goal:
-            goal, self.factor = self.scaling.goal(request.goal)
-            solver.changeColsCost(program.width, np.arange(program.width, dtype=np.int32), goal.cost)
-            self.goal = request.goal
+        if request.objective is not self.objective:
+            objective, self.factor = self.scaling.objective(request.objective)
+            solver.changeColsCost(form.column_count, np.arange(form.column_count, dtype=np.int32), objective.cost)
+            self.objective = request.objective
 
     def _load(self, rows: Array) -> None:
-        program = self.program
+        form = self.form
         scaling = self.scaling
-        starts = np.searchsorted(program.row, rows)
-        ends = np.searchsorted(program.row, rows + 1)
+        starts = np.searchsorted(form.row, rows)
+        ends = np.searchsorted(form.row, rows + 1)
         offsets = np.cumsum(ends - starts) - (ends - starts)
         at = np.repeat(starts - offsets, ends - starts) + np.arange((ends - starts).sum())
-        entries = program.entry[at] * scaling.row[program.row[at]] * scaling.column[program.col[at]]
-        low = program.row_lower[rows] * scaling.row[rows]
-        high = program.row_upper[rows] * scaling.row[rows]
+        entries = form.entry[at] * scaling.row[form.row[at]] * scaling.column[form.col[at]]
+        low = form.row_lower[rows] * scaling.row[rows]
+        high = form.row_upper[rows] * scaling.row[rows]
         self.highs.addRows(
-            len(rows), low, high, len(at), offsets.astype(np.int32), program.col[at].astype(np.int32), entries
+            len(rows), low, high, len(at), offsets.astype(np.int32), form.col[at].astype(np.int32), entries
         )
         self.loaded, self.idle = np.append(self.loaded, rows), np.append(self.idle, np.zeros(len(rows), int))

@@ -11,7 +11,7 @@ import numpy as np
 from optdsl.backends.bound_tightening import tightened
 from optdsl.backends.large_costs import usual_cost
 from optdsl.backends.magnitudes import wide_grains
-from optdsl.backends.program import Array, Goal, Program, Solution
+from optdsl.backends.matrix_form import Array, MatrixForm, ObjectiveFunction, Solution
 from optdsl.model.builder.export import Export
 from optdsl.model.words.objective import Objective
 from optdsl.model.words.part import writes_like
@@ -35,37 +35,37 @@ def searches_for(run: Solving, step: Step) -> list[Search]:
         return all(writes_like(step.source, kind) for kind in search.premises if issubclass(kind, Objective))
 
     # A search reasons from the linear rows alone.
-    if run.program.curves:
+    if run.form.nonlinear_terms:
         return []
     return list(filter(is_for, run.searches))
 
 
-def attempt_of(run: Run, step: Step, program: Program) -> Attempt:
-    return Attempt(run, step, program, run.engine.for_stage(step.name, step.source.solver if step.source else None))
+def attempt_of(run: Run, step: Step, form: MatrixForm) -> Attempt:
+    return Attempt(run, step, form, run.engine.for_stage(step.name, step.source.solver if step.source else None))
 
 
-def needs_watching(program: Program, goal: Goal) -> bool:
+def needs_watching(form: MatrixForm, objective: ObjectiveFunction) -> bool:
     """Whether a program is nonlinear or wide, and so cannot be handed to a solver as it is."""
-    return bool(program.curves or usual_cost(program, goal) or wide_grains(program, goal))
+    return bool(form.nonlinear_terms or usual_cost(form, objective) or wide_grains(form, objective))
 
 
 def rough_if_narrow(attempt: Attempt) -> Attempt:
     """A MILP that is not wide needs no watching, in any of the many solves that a search makes of it."""
-    if not attempt.program.is_discrete or needs_watching(attempt.program, attempt.goal):
+    if not attempt.form.is_discrete or needs_watching(attempt.form, attempt.objective):
         return attempt
     return replace(attempt, engine=attempt.engine.rough())
 
 
 def with_tighter_bounds(attempt: Attempt) -> Attempt:
     """A wide MILP with each large column cut down to what the others allow, which may leave it narrow."""
-    program = attempt.program
-    if not attempt.engine.refines or not program.is_discrete or program.curves:
+    form = attempt.form
+    if not attempt.engine.refines or not form.is_discrete or form.nonlinear_terms:
         return attempt
-    grains = wide_grains(program, attempt.goal)
-    tight = None if grains is None else tightened(program, grains.column)
+    grains = wide_grains(form, attempt.objective)
+    tight = None if grains is None else tightened(form, grains.column)
     if tight is None:
         return attempt
-    return rough_if_narrow(replace(attempt, program=tight))
+    return rough_if_narrow(replace(attempt, form=tight))
 
 
 def solve_stage(run: Solving, attempt: Attempt) -> Solution:
@@ -74,7 +74,9 @@ def solve_stage(run: Solving, attempt: Attempt) -> Solution:
     if isinstance(step.source, Objective):
         solution = step.source.solve(attempt)
         if solution is not None and not step.source.separable:
-            attempt.set_goal(run.compiled.goal(step.objective))  # it may have set parameters of its expression
+            attempt.set_objective(
+                run.compiled.objective(step.component)
+            )  # it may have set parameters of its expression
     if solution is None:
         solution = _searched(run, with_tighter_bounds(attempt))
     if solution.status == "unbounded":
@@ -90,20 +92,20 @@ def _searched(run: Solving, attempt: Attempt) -> Solution:
         if solution is not None:
             return _vetted(search, solution, attempt)
     wanted = attempt.start is None or not attempt.last
-    return attempt.engine.solve(attempt.program, attempt.goal, start=start, duals=wanted)
+    return attempt.engine.solve(attempt.form, attempt.objective, start=start, duals=wanted)
 
 
 def _guessed(attempt: Attempt, searches: Sequence[Search]) -> Array | None:
     run = attempt.run
-    program = attempt.program
+    form = attempt.form
     for search in searches:
         guess = [pair for pair in search.guess(run.model) if run.is_whole or run.compiled.has(pair[0])]
         if not guess:
             continue
         columns = run.columns(variable for variable, _ in guess)
         values = np.array([value for _, value in guess])
-        inside = np.clip(values, program.lower[columns], program.upper[columns])
-        found = attempt.engine.apart().solve(program.fixing(columns, inside), attempt.goal, nodes=200)
+        inside = np.clip(values, form.lower[columns], form.upper[columns])
+        found = attempt.engine.apart().solve(form.fixing(columns, inside), attempt.objective, nodes=200)
         if found.found:
             return found.x
     return None
@@ -113,10 +115,10 @@ def _vetted(search: Search, solution: Solution, attempt: Attempt) -> Solution:
     """A search proposes. The model decides whether its point holds, and whether it is the best."""
     if search._proves:
         return solution
-    program = attempt.program
+    form = attempt.form
     start = attempt.start
     if solution.found:
-        rounded = np.clip(solution.x.round(), program.lower, program.upper)
-        held = program.fixing(program.integer, rounded[program.integer])
-        start = found.x if (found := attempt.engine.solve(held, attempt.goal)).found else start
-    return attempt.engine.solve(program, attempt.goal, start=start, duals=attempt.start is None)
+        rounded = np.clip(solution.x.round(), form.lower, form.upper)
+        held = form.fixing(form.integer, rounded[form.integer])
+        start = found.x if (found := attempt.engine.solve(held, attempt.objective)).found else start
+    return attempt.engine.solve(form, attempt.objective, start=start, duals=attempt.start is None)

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from optdsl.backends.engine import Engine
-from optdsl.backends.program import Array, Goal, Program, Solution
+from optdsl.backends.matrix_form import Array, MatrixForm, ObjectiveFunction, Solution
 from optdsl.util.errors import SolverError
 from optdsl.util.tolerances import DUST, TIE
 
@@ -31,8 +31,8 @@ _DIVE = 25
 class Hull:
     """`direction` has the direction of each cell, in order. The last columns are corners, of the cells `cell`."""
 
-    program: Program
-    goal: Goal
+    form: MatrixForm
+    objective: ObjectiveFunction
     direction: Array
     cell: Array
     grain: float
@@ -42,20 +42,20 @@ class Hull:
     def starts(self) -> Array:
         return np.flatnonzero(np.diff(self.direction, prepend=-1))
 
-    def only(self, live: Array) -> Program:
-        upper = self.program.upper.copy()
+    def only(self, live: Array) -> MatrixForm:
+        upper = self.form.upper.copy()
         upper[len(upper) - len(self.cell) :][~live[self.cell]] = 0
-        return self.program.but(upper=upper)
+        return self.form.but(upper=upper)
 
     def weights(self, x: Array) -> Array:
         return np.bincount(self.cell, x[len(x) - len(self.cell) :], len(self.direction))
 
     def costs(self, duals: Array) -> Array:
         """For each cell, the least that a unit of weight on it takes off the bound."""
-        program = self.program
-        reduced = program.by_column(program.entry * duals[program.row]) - self.goal.cost
+        form = self.form
+        reduced = form.by_column(form.entry * duals[form.row]) - self.objective.cost
         return np.minimum.reduceat(
-            reduced[program.width - len(self.cell) :], np.flatnonzero(np.diff(self.cell, prepend=-1))
+            reduced[form.column_count - len(self.cell) :], np.flatnonzero(np.diff(self.cell, prepend=-1))
         )
 
     def narrowed(self, live: Array) -> tuple[Array, Array | float] | None:
@@ -64,7 +64,7 @@ class Hull:
             return (live, 1.0)
         return None
 
-    def strain(self, x: Array) -> tuple[Array, Array]:
+    def fractionality(self, x: Array) -> tuple[Array, Array]:
         """For each direction: how far x is from a true clearing there, and after which cell to split."""
         raise NotImplementedError
 
@@ -156,7 +156,7 @@ class Branching:
         self.nodes = self.nodes + 1
         node.resume()
         try:
-            found = self.engine.solve(hull.only(live), hull.goal, duals=True)
+            found = self.engine.solve(hull.only(live), hull.objective, duals=True)
         except SolverError:
             found = Solution("stopped")
         if found.status not in ("optimal", "infeasible"):
@@ -164,10 +164,10 @@ class Branching:
                 return [node]
             return self._halved(node, live)
         if node.branch and node.key > -math.inf:
-            direction, side, strain = node.branch
+            direction, side, fractionality = node.branch
             self._gains[direction, side] += (
                 -node.key - max(found.value if found.found else -math.inf, self.best),
-                strain,
+                fractionality,
             )
         if not found.found:
             return []
@@ -177,21 +177,22 @@ class Branching:
             return []
         if found.duals is not None:
             live = live & (hull.costs(found.duals) * least <= room + self._margin + TIE * abs(found.value))
-        (strains, cuts) = hull.strain(found.x)
+        (fractionalities, cuts) = hull.fractionality(found.x)
         here = self.engine.bookmark()
-        if not strains.any() or self.nodes % _DIVE == 1:
+        if not fractionalities.any() or self.nodes % _DIVE == 1:
             self.best = self.attempt(found.x)
-        if not strains.any():
+        if not fractionalities.any():
             self._aside.append((found.value, live))
             return []
         rates = np.maximum(self._gains[:, :, 0] / self._gains[:, :, 1], TIE).prod(axis=1)
-        direction = int((strains * np.sqrt(rates)).argmax())
+        direction = int((fractionalities * np.sqrt(rates)).argmax())
         lower = np.arange(len(live)) <= cuts[direction]
         other = hull.direction != direction
         halves = enumerate((live & (lower | other), live & (~lower | other)))
-        strain = float(strains[direction])
+        fractionality = float(fractionalities[direction])
         return [
-            _Node(-found.value, 2 * self.nodes + side, own, (direction, side, strain), here) for side, own in halves
+            _Node(-found.value, 2 * self.nodes + side, own, (direction, side, fractionality), here)
+            for side, own in halves
         ]
 
     def _halved(self, node: _Node, live: Array) -> list[_Node]:

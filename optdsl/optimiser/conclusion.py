@@ -116,7 +116,7 @@ def _finite(end: float | None) -> float | None:
 
 
 def _records(run: Session, found: Found) -> list[StageRecord]:
-    sign = run.steps[0].goal.sign
+    sign = run.steps[0].objective.sign
     records = list(found.records)
     bound = _from_bounds_alone(run) if run.log.bound is None else run.log.bound
     if bound is not None:
@@ -124,7 +124,7 @@ def _records(run: Session, found: Found) -> list[StageRecord]:
     records[0] = replace(records[0], bound=bound)
     for k, (record, step) in enumerate(zip(records, run.steps)):
         unit = step.source.unit(run.model) if isinstance(step.source, Objective) else 1.0
-        size = unit * (abs(step.goal.constant) + step.goal.magnitude(found.x))
+        size = unit * (abs(step.objective.constant) + step.objective.magnitude(found.x))
         bound = None if record.bound is None else tidy(unit * record.bound, size)
         records[k] = replace(record, value=tidy(unit * record.value, size), bound=bound)
     return records
@@ -132,12 +132,12 @@ def _records(run: Session, found: Found) -> list[StageRecord]:
 
 def _from_bounds_alone(run: Session) -> float | None:
     """A weak bound on the first stage, for when there was no time for a better one."""
-    goal = run.steps[0].goal
-    program = run.program
-    used = np.flatnonzero(goal.cost)
-    best = np.where(goal.sign * goal.cost[used] > 0, program.upper[used], program.lower[used])
-    if np.isfinite(best).all() and not goal.square:
-        return float(goal.constant + goal.cost[used] @ best)
+    objective = run.steps[0].objective
+    form = run.form
+    used = np.flatnonzero(objective.cost)
+    best = np.where(objective.sign * objective.cost[used] > 0, form.upper[used], form.lower[used])
+    if np.isfinite(best).all() and not objective.square:
+        return float(objective.constant + objective.cost[used] @ best)
     return None
 
 

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from optdsl.backends.matrix_form import Compiled
-from optdsl.backends.program import Array
+from optdsl.backends.compiled import Compiled
+from optdsl.backends.matrix_form import Array
 from optdsl.model.blocks.model import Model
 from optdsl.model.blocks.rules import rule_blocks
 from optdsl.model.words.rule import Cut
@@ -15,10 +15,10 @@ def apply_cuts(model: Model, compiled: Compiled, plain: bool) -> Array:
     cuts = [block for block in rule_blocks(model) if isinstance(block.source, Cut)]
     rows = compiled.rows(row for block in cuts for row, _ in block.record.rows)
     if plain:
-        compiled.program = compiled.program.without(rows)
+        compiled.form = compiled.form.without(rows)
     elif len(rows):
         # A cut holds in exact arithmetic, and often with nothing to spare. Rounding must not cut off a clearing.
-        program = compiled.program
-        has_continuous = program.by_row(~program.integer[program.col]) > 0
+        form = compiled.form
+        has_continuous = form.by_row(~form.integer[form.col]) > 0
         compiled.loosen(rows[has_continuous[rows]], EDGE)
     return rows

@@ -20,12 +20,16 @@ def guarded(run: Run, found: Found, strict: bool) -> Found:
         bound = record.bound
         if position == 0 and run.log.bound is not None:
             bound = run.log.bound
-        if not record.proved or bound is None or not step.goal.cost.any():
+        if not record.proved or bound is None or not step.objective.cost.any():
             continue
-        short = step.goal.sign * (bound - record.value)
+        short = step.objective.sign * (bound - record.value)
         size = max(abs(bound), abs(record.value))
         # A value near 0 is a difference of terms, or else a solver's leftover from a typical term.
-        noise = FEASIBLE * step.goal.magnitude(found.x) + NEGLIGIBLE * step.goal.typical_term(run.program) + TIE * size
+        noise = (
+            FEASIBLE * step.objective.magnitude(found.x)
+            + NEGLIGIBLE * step.objective.typical_term(run.form)
+            + TIE * size
+        )
         passed = short < -noise
         if not passed and short <= noise + run.engine.config.gap * size:
             continue

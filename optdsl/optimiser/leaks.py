@@ -12,11 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from optdsl.backends.engine import Engine
+from optdsl.backends.matrix_form import Array, MatrixForm, Solution
 from optdsl.backends.presolve import single_rows_as_bounds
-from optdsl.backends.program import Array, Program, Solution
 from optdsl.model.words.run import Attempt
 from optdsl.optimiser.attempts import Solving
-from optdsl.optimiser.faces import Done, done_with, is_worse, keeping_optima, narrowed, slightest
+from optdsl.optimiser.faces import Done, done_with, is_worse, narrowed, slightest, solve_lexicographically
 from optdsl.util.errors import SolverError
 
 _MOST_LEAKS = 8
@@ -31,33 +31,33 @@ class _Lps(NamedTuple):
 
 
 def without_leaks(
-    run: Solving, attempt: Attempt, done: list[Done], within: Program | None, solution: Solution
+    run: Solving, attempt: Attempt, done: list[Done], within: MatrixForm | None, solution: Solution
 ) -> Solution:
     """The stage's solution, made exact. If its integers were chosen only for what they leaked, others are tried."""
-    program = attempt.program
-    goal = attempt.goal
+    form = attempt.form
+    objective = attempt.objective
     before = done[-1].solution
-    costed = np.any([own.step.goal.costs(program.width) != 0 for own in done], axis=0)
+    costed = np.any([own.step.objective.costs(form.column_count) != 0 for own in done], axis=0)
     if np.array_equal(solution.x[costed], before.x[costed]):
         return solution
 
-    open_ = np.flatnonzero(program.integer & (program.lower < program.upper))
+    open_ = np.flatnonzero(form.integer & (form.lower < form.upper))
     precision = attempt.engine.precision(solution.solver)
-    best = replace(before, value=goal.value(before.x), duals=None)
+    best = replace(before, value=objective.value(before.x), duals=None)
     for _ in range(_MOST_LEAKS):
         exact = as_lps(run, attempt, done, within, solution.x)
-        if exact is not None and not is_worse(attempt, done, exact) and goal.gain(exact, best, precision) >= 0:
+        if exact is not None and not is_worse(attempt, done, exact) and objective.gain(exact, best, precision) >= 0:
             best = exact
-        settled = goal.square and best is exact
-        if settled or goal.gain(solution, best, precision) <= slightest(goal, run.program):
+        settled = objective.square and best is exact
+        if settled or objective.gain(solution, best, precision) <= slightest(objective, run.form):
             bound = solution.bound
-            if bound is not None and goal.sign * (best.value - bound) > 0:
+            if bound is not None and objective.sign * (best.value - bound) > 0:
                 bound = best.value
             return replace(solution, x=best.x, split=best.split, value=best.value, bound=bound)
-        if solution.status != "optimal" or not np.isfinite(program.upper[open_] - program.lower[open_]).all():
+        if solution.status != "optimal" or not np.isfinite(form.upper[open_] - form.lower[open_]).all():
             break
-        program = program.excluding(open_, solution.x[open_])
-        solution = attempt.engine.solve(program, goal).cut_to(len(before.x))
+        form = form.excluding(open_, solution.x[open_])
+        solution = attempt.engine.solve(form, objective).cut_to(len(before.x))
         if solution.status == "infeasible":
             return replace(best, status="optimal", bound=best.value)
         if not solution.found:
@@ -65,21 +65,21 @@ def without_leaks(
     return replace(best, status="feasible", bound=solution.bound)
 
 
-def as_lps(run: Solving, attempt: Attempt, earlier: list[Done], within: Program | None, x: Array) -> Solution | None:
+def as_lps(run: Solving, attempt: Attempt, earlier: list[Done], within: MatrixForm | None, x: Array) -> Solution | None:
     """The best point with the integers as at x, each stage on the optimal face of the one before."""
-    program = narrowed(run.program, within)
+    form = narrowed(run.form, within)
     # With the integers fixed a cut says nothing new, and a row that nearly repeats others makes a basis inexact.
-    fixed = single_rows_as_bounds(program.fixing(program.integer, x[program.integer]).without(run.cut_rows))
+    fixed = single_rows_as_bounds(form.fixing(form.integer, x[form.integer]).without(run.cut_rows))
     if fixed is None:
         return None
     # The next stage often keeps the same integers, and then goes on from here.
     lps = attempt.memo.get("lps")
-    if not isinstance(lps, _Lps) or not np.array_equal(lps.integers, x[program.integer]):
+    if not isinstance(lps, _Lps) or not np.array_equal(lps.integers, x[form.integer]):
         engine = run.engine.apart()
-        lps = attempt.memo["lps"] = _Lps(x[program.integer], engine if attempt.engine.refines else engine.rough(), [])
+        lps = attempt.memo["lps"] = _Lps(x[form.integer], engine if attempt.engine.refines else engine.rough(), [])
 
     def solve(own: Attempt) -> Solution:
-        return own.engine.solve(own.program, own.goal, duals=not own.last)
+        return own.engine.solve(own.form, own.objective, duals=not own.last)
 
     steps = [*(own.step for own in earlier), attempt.step]
     for step in steps[len(lps.done) :]:
@@ -87,12 +87,12 @@ def as_lps(run: Solving, attempt: Attempt, earlier: list[Done], within: Program 
         own = Attempt(run, step, fixed, engine, last=attempt.last and step is attempt.step)
         try:
             with run.clock.grace(1.0):
-                program, solution = (
-                    keeping_optima(run, own, lps.done, fixed, solve) if lps.done else (fixed, solve(own))
+                form, solution = (
+                    solve_lexicographically(run, own, lps.done, fixed, solve) if lps.done else (fixed, solve(own))
                 )
         except SolverError:
             return None
         if solution.status != "optimal":
             return None
-        lps.done.append(done_with(own, step, program, solution))
+        lps.done.append(done_with(own, step, form, solution))
     return lps.done[-1].solution

@@ -14,11 +14,11 @@ from typing import Protocol
 import numpy as np
 
 from optdsl.backends.engine import GRACE
-from optdsl.backends.program import Array, Goal, Solution
+from optdsl.backends.matrix_form import Array, ObjectiveFunction, Solution
 from optdsl.model.words.objective import Objective
 from optdsl.model.words.run import Found, Infeasible
 from optdsl.optimiser.attempts import Solving
-from optdsl.optimiser.lexicographic_rows import keeping
+from optdsl.optimiser.lexicographic_rows import with_optima_kept
 from optdsl.optimiser.separation import Submarket
 from optdsl.optimiser.stages import note_first
 from optdsl.optimiser.time_limit import best_in_time
@@ -55,8 +55,8 @@ def each_market(run: Separating, markets: Sequence[Submarket], whole: bool, coun
     if whole:
         run.export.stage(run.compiled, run.steps[0], 0, len(run.log.rounds) + 1 if run.generating else None)
     # The small ones go first, so that the time which they leave goes to the large.
-    turns = sorted(range(len(markets)), key=lambda k: markets[k].program.width)
-    waiting = sum(market.program.width for market in markets)
+    turns = sorted(range(len(markets)), key=lambda k: markets[k].form.column_count)
+    waiting = sum(market.form.column_count for market in markets)
     answers: dict[int, Cleared] = {}
     failure: Exception | None = None
     are_quick = False
@@ -64,9 +64,9 @@ def each_market(run: Separating, markets: Sequence[Submarket], whole: bool, coun
         market = markets[k]
         own = run.of_market(market, f"market {turn} of {len(markets)}")
         own.hurried = run.clock.overdue > _LATE
-        share = min(_SHARE * market.program.width / waiting, 1)
+        share = min(_SHARE * market.form.column_count / waiting, 1)
         spare = run.clock.left - _TO_ANSWER * waiting
-        waiting -= market.program.width
+        waiting -= market.form.column_count
         started = run.clock.elapsed
         least = _TO_TRY if are_quick and not run.clock.interrupted else 0.0
         try:
@@ -85,7 +85,7 @@ def each_market(run: Separating, markets: Sequence[Submarket], whole: bool, coun
 
 def _cleared(run: Separating, own: Solving, whole: bool, count: int | None) -> Cleared:
     if not whole:
-        return Cleared(own, own.optimise(own.program, count))
+        return Cleared(own, own.optimise(own.form, count))
     if run.generating or count is not None:
         return Cleared(own, own.optimise(None, count))
     if own.order_ids and (earlier := run.cleared.get(tuple(own.order_ids))):
@@ -97,9 +97,9 @@ def _carried(earlier: Cleared, own: Solving) -> Cleared:
     """An answer under stricter rules, with values for the variables that the looser ones have added."""
     variables = earlier.run.compiled.variables
     shared = [column for column, variable in enumerate(variables) if own.compiled.has(variable)]
-    program = own.program.fixing(own.columns(variables[column] for column in shared), earlier.found.x[shared])
+    form = own.form.fixing(own.columns(variables[column] for column in shared), earlier.found.x[shared])
     with own.clock.grace(GRACE):
-        completed = own.engine.solve(program, Goal(np.zeros(program.width)))
+        completed = own.engine.solve(form, ObjectiveFunction(np.zeros(form.column_count)))
     if not completed.found:
         return Cleared(own, best_in_time(own))
     own.log.bound = earlier.run.log.bound
@@ -112,10 +112,12 @@ def _together(run: Separating, markets: Sequence[Submarket], answers: list[Clear
     for k, first in enumerate(answers[0].found.records):
         step = run.steps[k]
         if isinstance(step.source, Objective) and step.source._has_own_method:
-            step = run.steps[k] = replace(step, goal=run.compiled.goal(step.objective))  # it may have set parameters
+            step = run.steps[k] = replace(
+                step, objective=run.compiled.objective(step.component)
+            )  # it may have set parameters
         own = [answer.found.records[k] for answer in answers]
         bounds = [answer.run.log.bound for answer in answers] if k == 0 and whole else [stage.bound for stage in own]
-        value = step.goal.value(x)
+        value = step.objective.value(x)
         record = replace(
             first,
             value=value,
@@ -130,8 +132,8 @@ def _together(run: Separating, markets: Sequence[Submarket], answers: list[Clear
     if whole:
         note_first(run, first_stage or Solution("stopped", bound=records[0].bound))
         for position in range(1, len(records) if run.export.folder else 0):
-            kept = keeping(run, run.steps[:position], Solution("feasible", x), 0.0, lambda: run.program)
-            run.export.stage(run.compiled, run.steps[position], position, program=kept)
+            kept = with_optima_kept(run, run.steps[:position], Solution("feasible", x), 0.0, lambda: run.form)
+            run.export.stage(run.compiled, run.steps[position], position, form=kept)
     warnings = dict.fromkeys(warning for answer in answers for warning in answer.found.warnings)
     return Found(x, records, first_stage, warnings=tuple(warnings))
 
@@ -143,9 +145,9 @@ def _first_stage(run: Solving, markets: Sequence[Submarket], firsts: list[Soluti
     x = _scattered(run, markets, [solution.x for solution in solutions])
     origin = _scattered(run, markets, [solution.parts[0] for solution in solutions])
     change = _scattered(run, markets, [solution.parts[1] for solution in solutions])
-    value = run.steps[0].goal.value(x)
+    value = run.steps[0].objective.value(x)
     bound = _bound(value, [own.value for own in solutions], [own.bound for own in solutions])
-    duals: Array | None = np.zeros(run.program.height)
+    duals: Array | None = np.zeros(run.form.row_count)
     for market, solution in zip(markets, solutions):
         if duals is None or solution.duals is None:
             duals = None
@@ -164,7 +166,7 @@ def _bound(value: float, values: list[float], bounds: list[float | None]) -> flo
 
 
 def _scattered(run: Solving, markets: Sequence[Submarket], points: list[Array]) -> Array:
-    x = np.zeros(run.program.width)
+    x = np.zeros(run.form.column_count)
     for market, point in zip(markets, points):
         x[market.columns[market.own]] = point[: len(market.columns)][market.own]
     return x

@@ -7,7 +7,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from optdsl.backends.program import Array, Goal, Program, Solution
+from optdsl.backends.matrix_form import Array, MatrixForm, ObjectiveFunction, Solution
 from optdsl.model.words.run import Attempt
 from optdsl.optimiser.attempts import Solving, attempt_of, rough_if_narrow, searches_for
 from optdsl.optimiser.faces import Done, done_with
@@ -20,42 +20,45 @@ _LARGE = 1000
 
 def on_only_choice(run: Solving, first: Done) -> Done:
     """The first stage with its optimal face, if every other choice is worse. Otherwise it is left as it is."""
-    program = run.program
+    form = run.form
     step = first.step
     best = first.solution
-    binaries = np.flatnonzero(program.integer & (program.lower < program.upper))
+    binaries = np.flatnonzero(form.integer & (form.lower < form.upper))
     has_own_method = any(search._has_own_method for search in searches_for(run, step))
-    is_plain = not (has_own_method or program.curves or step.goal.square or step.preliminary)
-    if not is_plain or best.status != "optimal" or program.width < _LARGE or run.engine.config.gap > TIE:
+    is_plain = not (has_own_method or form.nonlinear_terms or step.objective.square or step.preliminary)
+    if not is_plain or best.status != "optimal" or form.column_count < _LARGE or run.engine.config.gap > TIE:
         return first
-    if not len(binaries) or (program.upper - program.lower)[binaries].max() > 1:
+    if not len(binaries) or (form.upper - form.lower)[binaries].max() > 1:
         return first
 
     started = time.perf_counter()
-    attempt = rough_if_narrow(attempt_of(run, step, program))
-    margin = 100 * NOISE * step.goal.magnitude(best.x)
+    attempt = rough_if_narrow(attempt_of(run, step, form))
+    margin = 100 * NOISE * step.objective.magnitude(best.x)
     with suppress(SolverError):
         others = _near_best(attempt, best, margin).excluding(binaries, best.x[binaries].round())
         rival = attempt.engine.solve(
-            others, Goal(step.goal.costs(others.width), step.goal.maximise, step.goal.constant)
+            others,
+            ObjectiveFunction(
+                step.objective.costs(others.column_count), step.objective.maximise, step.objective.constant
+            ),
         )
-        is_worse = rival.bound is not None and step.goal.sign * (best.value - rival.bound) > margin
+        is_worse = rival.bound is not None and step.objective.sign * (best.value - rival.bound) > margin
         if rival.status == "infeasible" or is_worse:
-            lp = program.fixing(binaries, best.x[binaries].round())
-            priced = attempt.engine.apart().solve(lp, step.goal, duals=True)
+            lp = form.fixing(binaries, best.x[binaries].round())
+            priced = attempt.engine.apart().solve(lp, step.objective, duals=True)
             face = done_with(Attempt(run, step, lp, attempt.engine, last=False), step, lp, priced).face
             return first._replace(face=face, seconds=first.seconds + time.perf_counter() - started)
     return first
 
 
-def _near_best(attempt: Attempt, best: Solution, margin: float) -> Program:
+def _near_best(attempt: Attempt, best: Solution, margin: float) -> MatrixForm:
     """The program within bounds that hold every point as good as the best, by the relaxation's reduced costs."""
-    program = attempt.program
-    goal = attempt.goal
-    relaxed = attempt.engine.with_duals().solve(program.relaxed(), goal, duals=True, warm=False)
+    form = attempt.form
+    objective = attempt.objective
+    relaxed = attempt.engine.with_duals().solve(form.relaxed(), objective, duals=True, warm=False)
     if relaxed.status != "optimal" or relaxed.duals is None:
-        return program
-    reduced: Array = np.abs(goal.costs(program.width) - program.by_column(program.entry * relaxed.duals[program.row]))
+        return form
+    reduced: Array = np.abs(objective.costs(form.column_count) - form.by_column(form.entry * relaxed.duals[form.row]))
     spare = 2 * (abs(relaxed.value - best.value) + margin)
-    costly = program.integer & (reduced > spare) & (relaxed.x == best.x)
-    return program.fixing(costly, best.x[costly])
+    costly = form.integer & (reduced > spare) & (relaxed.x == best.x)
+    return form.fixing(costly, best.x[costly])

@@ -26,10 +26,10 @@ def relaxations(model: Model) -> Generator[str, None, None]:
     with ExitStack() as undo:
         for rule, block in sorted(active_rules(model), key=lambda pair: pair[0].essential):
             count = 0
-            with closing(rule.give_way(block, model)) as steps:
+            with closing(rule.relax(block, model)) as steps:
                 for count, name in enumerate(steps, 1):  # noqa: B007
                     yield name
-            held = undo.enter_context(closing(rule.give_way(block, model)))
+            held = undo.enter_context(closing(rule.relax(block, model)))
             for _ in range(count):
                 next(held)
 
@@ -58,12 +58,12 @@ def first_that_clears(start: Callable[[], Session], looser: Iterator[str]) -> tu
 
 
 def _conflict(run: Session) -> Exception:
-    rows, columns = find_conflict(run.engine, run.program)
+    rows, columns = find_conflict(run.engine, run.form)
     if not len(rows) and not len(columns):
         return SolverError("the solver calls the model infeasible, but no conflict can be found in it")
     conflict = [owner_of(run.compiled.constraints[i]) for i in rows]
     for j in columns:
-        low, high = (show(float(side[j])) for side in (run.program.lower, run.program.upper))
+        low, high = (show(float(side[j])) for side in (run.form.lower, run.form.upper))
         conflict.append(f"{owner_of(run.compiled.variables[j])}, from {low} to {high}")
     lines = "".join(f"\n  {member}" for member in conflict[:_SHOWN])
     more = f"\n  ... and {len(conflict) - _SHOWN} more" if len(conflict) > _SHOWN else ""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from optdsl.backends.program import Array, Program
+from optdsl.backends.matrix_form import Array, MatrixForm
 from optdsl.model.words.run import Found, Run
 from optdsl.optimiser.faces import narrowed
 from optdsl.optimiser.markets import Separating, each_market
@@ -17,14 +17,14 @@ _REPEATS = 20
 
 
 def optimise(
-    run: Separating, within: Program | None, count: int | None, separate: Callable[[Program], list[Submarket]]
+    run: Separating, within: MatrixForm | None, count: int | None, separate: Callable[[MatrixForm], list[Submarket]]
 ) -> Found:
     """Solve the first `count` stages, until no rule finds a row that the solution breaks."""
     whole = within is None
     found: Found | None
     while True:
         # A generated row may link markets that were separate.
-        markets = separate(narrowed(run.program, within))
+        markets = separate(narrowed(run.form, within))
         if markets:
             found = each_market(run, markets, whole, count)
             found = None if _generate(run, "propose", found.x, whole) else found
@@ -59,8 +59,8 @@ def _generate(run: Run, how: str, x: Array, logged: bool) -> bool:
         log.rounds[-1].update({"rows": len(added), "exact": how == "search", "seconds": round(run.clock.elapsed, 3)})
         if added or how == "search":
             run.say(f"round {len(log.rounds)}: bound {log.bound or 0:.8g}, {len(added)} rows added")
-    if added and run.program.width == len(x):
-        excess, size = run.program.excess(x)
+    if added and run.form.column_count == len(x):
+        excess, size = run.form.excess(x)
         log.repeats = 0 if (excess[rows] > NOISE * size[rows]).any() else log.repeats + 1
         if log.repeats > _REPEATS:
             raise InputError(f"the search of {added[0].parent_block().name} keeps giving rows that already hold")

@@ -10,7 +10,7 @@ import numpy as np
 from pyomo.core.base.var import VarData
 
 from optdsl.backends.components import label_components
-from optdsl.backends.program import Array, Goal, Program, largest_by, smallest_by
+from optdsl.backends.matrix_form import Array, MatrixForm, ObjectiveFunction, largest_by, smallest_by
 from optdsl.model.blocks.rules import rule_blocks, shared_component
 from optdsl.model.words.run import Run, Step
 from optdsl.util.tolerances import ROUNDING, WIDE
@@ -20,7 +20,7 @@ from optdsl.util.tolerances import ROUNDING, WIDE
 class Submarket:
     """One market's share of a program."""
 
-    program: Program
+    form: MatrixForm
     rows: Array
     columns: Array
     own: Array
@@ -28,32 +28,32 @@ class Submarket:
     order_ids: list[str]
     priced_names: list[str]
 
-    def goal(self, whole: Goal, width: int) -> Goal:
+    def objective(self, whole: ObjectiveFunction, width: int) -> ObjectiveFunction:
         """Its share of an objective, without the constant."""
         cost = whole.costs(width)[self.columns] * self.own
         if not whole.square:
-            return Goal(cost, whole.maximise)
+            return ObjectiveFunction(cost, whole.maximise)
         i, j, weight = whole.square
         inside = np.isin(i, self.columns[self.own])
         square = (np.searchsorted(self.columns, i[inside]), np.searchsorted(self.columns, j[inside]), weight[inside])
-        return Goal(cost, whole.maximise, 0.0, square if inside.any() else None)
+        return ObjectiveFunction(cost, whole.maximise, 0.0, square if inside.any() else None)
 
 
-def submarkets(run: Run, program: Program, steps: Sequence[Step], cut_rows: Array) -> list[Submarket]:
+def submarkets(run: Run, form: MatrixForm, steps: Sequence[Step], cut_rows: Array) -> list[Submarket]:
     """The separate markets, or none if the program is best solved whole. A cut across several is left out."""
-    if program.curves or not _gains_by_it(program, steps):
+    if form.nonlinear_terms or not _gains_by_it(form, steps):
         return []
-    sided = program.has_side()
+    sided = form.has_side()
     linking = sided.copy()
     linking[cut_rows] = False
-    linking[_implied_rows(run, program)] = False
+    linking[_implied_rows(run, form)] = False
 
-    open_ = program.lower < program.upper
-    entries = linking[program.row] & open_[program.col]
-    links = [(program.row[entries], program.col[entries])]
+    open_ = form.lower < form.upper
+    entries = linking[form.row] & open_[form.col]
+    links = [(form.row[entries], form.col[entries])]
     for step in steps:
-        if step.goal.square:
-            links.append(_in_pairs(*step.goal.square[:2]))
+        if step.objective.square:
+            links.append(_in_pairs(*step.objective.square[:2]))
     label = _labels(links, open_)
     if label.max(initial=0) == 0:
         return []
@@ -61,21 +61,21 @@ def submarkets(run: Run, program: Program, steps: Sequence[Step], cut_rows: Arra
     label = _labels(links, open_)
     if label.max() == 0:
         return []
-    return list(_split(run, program, label, sided))
+    return list(_split(run, form, label, sided))
 
 
-def _gains_by_it(program: Program, steps: Sequence[Step]) -> bool:
+def _gains_by_it(form: MatrixForm, steps: Sequence[Step]) -> bool:
     """An LP is as quick whole, and as exact unless its markets' values lie very far apart."""
-    if program.is_discrete or any(step.goal.square for step in steps):
+    if form.is_discrete or any(step.objective.square for step in steps):
         return True
     for step in steps:
-        terms = np.abs(step.goal.costs(program.width)) * program.sizes()
+        terms = np.abs(step.objective.costs(form.column_count)) * form.sizes()
         if terms.any() and terms.max() > 100 * WIDE * terms[terms > 0].min():
             return True
     return False
 
 
-def _implied_rows(run: Run, program: Program) -> list[int]:
+def _implied_rows(run: Run, form: MatrixForm) -> list[int]:
     """In a batch the reference asset balances if all the others do. Its row would tie every pair to every other."""
     orders = run.model.component("orders")
     if not getattr(orders, "by_value", False):
@@ -86,9 +86,9 @@ def _implied_rows(run: Run, program: Program) -> list[int]:
         if block.component("rows") is None or reference not in block.rows:
             continue
         rows = run.compiled.rows(block.rows.values())
-        terms = program.entry * np.isin(program.row, rows)
-        cancel = np.abs(program.by_column(terms)) <= ROUNDING * program.by_column(np.abs(terms))
-        if cancel.all() and not program.row_lower[rows].any() and not program.row_upper[rows].any():
+        terms = form.entry * np.isin(form.row, rows)
+        cancel = np.abs(form.by_column(terms)) <= ROUNDING * form.by_column(np.abs(terms))
+        if cancel.all() and not form.row_lower[rows].any() and not form.row_upper[rows].any():
             implied += run.compiled.rows([block.rows[reference]]).tolist()
     return implied
 
@@ -139,12 +139,12 @@ def _labels(links: list[tuple[Array, Array]], open_: Array) -> Array:
     return np.where(np.isin(component, real), np.searchsorted(real, component), -1)
 
 
-def _split(run: Run, program: Program, label: Array, sided: Array) -> Iterator[Submarket]:
+def _split(run: Run, form: MatrixForm, label: Array, sided: Array) -> Iterator[Submarket]:
     """What belongs to no market goes with the first. A market also has the fixed columns that its rows use."""
     label = np.maximum(label, 0)
-    moving = (program.lower < program.upper)[program.col]
-    lowest = smallest_by(program.row[moving], label[program.col[moving]], program.height)
-    highest = largest_by(program.row[moving], label[program.col[moving]], program.height).astype(int)
+    moving = (form.lower < form.upper)[form.col]
+    lowest = smallest_by(form.row[moving], label[form.col[moving]], form.row_count)
+    highest = largest_by(form.row[moving], label[form.col[moving]], form.row_count).astype(int)
     row_label = np.where(sided & (lowest >= highest), highest, -1)
 
     count = int(label.max()) + 1
@@ -155,23 +155,23 @@ def _split(run: Run, program: Program, label: Array, sided: Array) -> Iterator[S
     shared = (names == model.orders.book.terms.reference) if len(ids) else np.zeros(len(names), bool)
     grouped = zip(
         _grouped(row_label, count),
-        _grouped(row_label[program.row], count),
+        _grouped(row_label[form.row], count),
         _grouped(label, count),
         _grouped(label[run.columns(model.orders[id].traded for id in ids)], count),
         _grouped(label[prices], count),
     )
     for k, (rows, entries, own, orders, priced) in enumerate(grouped):
         priced = np.union1d(priced, np.flatnonzero(shared))
-        columns = np.unique(np.concatenate([own, program.col[entries], prices[priced]]))
-        part = program.but(
-            lower=program.lower[columns],
-            upper=program.upper[columns],
-            integer=program.integer[columns],
-            row_lower=program.row_lower[rows],
-            row_upper=program.row_upper[rows],
-            row=np.searchsorted(rows, program.row[entries]),
-            col=np.searchsorted(columns, program.col[entries]),
-            entry=program.entry[entries],
+        columns = np.unique(np.concatenate([own, form.col[entries], prices[priced]]))
+        part = form.but(
+            lower=form.lower[columns],
+            upper=form.upper[columns],
+            integer=form.integer[columns],
+            row_lower=form.row_lower[rows],
+            row_upper=form.row_upper[rows],
+            row=np.searchsorted(rows, form.row[entries]),
+            col=np.searchsorted(columns, form.col[entries]),
+            entry=form.entry[entries],
             anchor=None,
         )
         yield Submarket(part, rows, columns, label[columns] == k, ids[orders].tolist(), names[priced].tolist())

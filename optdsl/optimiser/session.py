@@ -10,13 +10,13 @@ import numpy as np
 from pyomo.core.base.var import VarData
 
 from optdsl.backends.engine import GRACE, Engine
-from optdsl.backends.program import Array, Curve, Goal, Program, Solution
+from optdsl.backends.matrix_form import Array, MatrixForm, NonlinearTerm, ObjectiveFunction, Solution
 from optdsl.market.roles import Need
 from optdsl.model.blocks.model import Model
 from optdsl.model.blocks.orders import Market
 from optdsl.model.blocks.rules import RuleBlock, rule_blocks
+from optdsl.model.builder.compilation import compile_model
 from optdsl.model.builder.export import Export
-from optdsl.model.builder.matrix_form import compile_model
 from optdsl.model.builder.recipe import Recipe, recipe_of
 from optdsl.model.words.objective import Objective
 from optdsl.model.words.rule import Cut, Rule, active_rules, standing
@@ -24,7 +24,7 @@ from optdsl.model.words.run import Aim, Found, Log, leading
 from optdsl.model.words.search import Search
 from optdsl.optimiser.attempts import attempt_of
 from optdsl.optimiser.cuts import apply_cuts
-from optdsl.optimiser.lexicographic_rows import keeping
+from optdsl.optimiser.lexicographic_rows import with_optima_kept
 from optdsl.optimiser.markets import Cleared
 from optdsl.optimiser.row_generation import optimise
 from optdsl.optimiser.separation import Submarket, submarkets
@@ -77,14 +77,16 @@ class Session:
         self.priced_names: Sequence[str] = list(instruments) if getattr(instruments, "priced", False) else []
 
     def _require_linear(self, recipe: Recipe) -> None:
-        for part in recipe.parts if self.program.curves else ():
-            curves: Sequence[Curve] = ()
+        for part in recipe.parts if self.form.nonlinear_terms else ():
+            nonlinear_terms: Sequence[NonlinearTerm] = ()
             if Need.LINEAR in part.needs:
-                curves = self.program.curves
+                nonlinear_terms = self.form.nonlinear_terms
             elif Need.LINEAR_FIRST_STAGE in part.needs:
-                curves = self.program.curves_in(self.steps[leading(self.steps)].goal)
-            if curves:
-                raise InputError(f"{curves[0].what} is not linear, and {part.name} works from the linear rows alone")
+                nonlinear_terms = self.form.nonlinear_terms_in(self.steps[leading(self.steps)].objective)
+            if nonlinear_terms:
+                raise InputError(
+                    f"{nonlinear_terms[0].what} is not linear, and {part.name} works from the linear rows alone"
+                )
 
     @property
     def has_speedups(self) -> bool:
@@ -94,8 +96,8 @@ class Session:
         return not self.plain and (has_cuts or has_searches)
 
     @property
-    def program(self) -> Program:
-        return self.compiled.program
+    def form(self) -> MatrixForm:
+        return self.compiled.form
 
     def columns(self, variables: Iterable[VarData]) -> Array:
         return self.compiled.columns(variables)
@@ -105,21 +107,23 @@ class Session:
             self._standing[kind] = standing(self.model, kind)
         return self._standing[kind]
 
-    def optimise(self, within: Program | None = None, count: int | None = None) -> Found:
-        return optimise(self, within, count, lambda program: self._submarkets(program, count))
+    def optimise(self, within: MatrixForm | None = None, count: int | None = None) -> Found:
+        return optimise(self, within, count, lambda form: self._submarkets(form, count))
 
-    def _submarkets(self, program: Program, count: int | None) -> list[Submarket]:
+    def _submarkets(self, form: MatrixForm, count: int | None) -> list[Submarket]:
         steps = self.steps[:count]
         objectives = [step.source for step in steps if isinstance(step.source, Objective)]
         separable = all(own.separable for own in objectives) and all(own.separable for own in self.searches)
         if not self.is_whole or not separable:
             return []
-        return submarkets(self, program, steps, self.cut_rows)
+        return submarkets(self, form, steps, self.cut_rows)
 
     def of_market(self, market: Submarket, title: str) -> Session:
         own = copy.copy(self)
-        own.compiled = self.compiled.part(market.program, market.rows, market.columns)
-        own.steps = [replace(step, goal=market.goal(step.goal, self.program.width)) for step in self.steps]
+        own.compiled = self.compiled.part(market.form, market.rows, market.columns)
+        own.steps = [
+            replace(step, objective=market.objective(step.objective, self.form.column_count)) for step in self.steps
+        ]
         own.cut_rows = np.flatnonzero(np.isin(market.rows, self.cut_rows))
         own.engine = self.engine.apart()
         own.export = Export(None, self.model)
@@ -136,13 +140,13 @@ class Session:
         compiled, (step, *_) = compile_model(model)
         self.export.search(compiled, step, name, len(self.log.rounds))
         engine = self.engine.apart().for_stage("search")
-        program = compiled.program
+        form = compiled.form
         known = None
-        if start and program.is_discrete:
-            whole = np.flatnonzero(program.integer)
-            first = engine.solve(program.fixing(whole, [compiled.variables[j].value or 0 for j in whole]), step.goal)
+        if start and form.is_discrete:
+            whole = np.flatnonzero(form.integer)
+            first = engine.solve(form.fixing(whole, [compiled.variables[j].value or 0 for j in whole]), step.objective)
             known = first.x if first.found else None
-        solution = engine.solve(program, step.goal, start=known, polished=True)
+        solution = engine.solve(form, step.objective, start=known, polished=True)
         if solution.found:
             compiled.load(solution.x)
         elif solution.status == "stopped":
@@ -159,26 +163,26 @@ class Session:
         place = leading(self.steps)
         if place == 0 and found.first is not None and found.first.duals is not None:
             return found.first.duals
-        program = self.program
+        form = self.form
         step = self.steps[place]
-        held = program.integer.copy()
+        held = form.integer.copy()
         for earlier in self.steps[:place]:
-            held |= earlier.goal.costs(program.width) != 0
-        curves = program.curves_in(step.goal)
-        if curves:
-            raise InputError(f"{curves[0].what} is not linear, so the model has no duals")
+            held |= earlier.objective.costs(form.column_count) != 0
+        nonlinear_terms = form.nonlinear_terms_in(step.objective)
+        if nonlinear_terms:
+            raise InputError(f"{nonlinear_terms[0].what} is not linear, so the model has no duals")
         with self.clock.grace(GRACE):
-            lp = program.fixing(held, found.x[held])
-            solution = attempt_of(self, step, lp).engine.apart().solve(lp, step.goal, duals=True)
+            lp = form.fixing(held, found.x[held])
+            solution = attempt_of(self, step, lp).engine.apart().solve(lp, step.objective, duals=True)
         if solution.duals is None:
             raise InputError(f"the solver {solution.solver} gives no duals; highs does")
         return solution.duals
 
-    def keeping(self, found: Found) -> Program:
+    def optimal_face(self, found: Found) -> MatrixForm:
         slack = 0.0 if self.engine.precision(found.records[0].solver) <= NOISE else DUST
-        return keeping(self, self.steps, Solution("feasible", found.x), slack, lambda: self.program)
+        return with_optima_kept(self, self.steps, Solution("feasible", found.x), slack, lambda: self.form)
 
-    def stages_within(self, within: Program) -> Array:
+    def stages_within(self, within: MatrixForm) -> Array:
         found = each_stage(self, within, None, lambda x: False)
         assert found
         return found.x
@@ -191,23 +195,29 @@ class Session:
     def moved(self, found: Found, columns: Array, wanted: Array) -> Found:
         prices = [self.model.instruments[name].level for name in self.priced_names]
         held = np.append(columns, self.columns(prices)).astype(int)
-        program = self.keeping(found)
-        outside = (wanted < program.lower - DUST * abs(wanted)) | (wanted > program.upper + DUST * abs(wanted))
+        form = self.optimal_face(found)
+        outside = (wanted < form.lower - DUST * abs(wanted)) | (wanted > form.upper + DUST * abs(wanted))
         if outside[held].any() or not self._generated_rows_hold_when_moved:
             return found
-        if any(np.isnan(curve.at(wanted)) for curve in program.curves):
+        if any(np.isnan(nonlinear_term.at(wanted)) for nonlinear_term in form.nonlinear_terms):
             return found
-        wanted = program.completed(wanted)
-        excess, size = program.excess(wanted)
-        if (excess <= np.maximum(program.excess(found.x)[0], 0) + ROUNDING * size).all():
+        wanted = form.completed(wanted)
+        excess, size = form.excess(wanted)
+        if (excess <= np.maximum(form.excess(found.x)[0], 0) + ROUNDING * size).all():
             return replace(found, x=wanted)
         with self.clock.grace(GRACE):
-            other = self.engine.apart().solve(program.fixing(held, wanted[held]), Goal(np.zeros(program.width)))
+            other = self.engine.apart().solve(
+                form.fixing(held, wanted[held]), ObjectiveFunction(np.zeros(form.column_count))
+            )
         if not other.found:
             return found
         before = Solution("feasible", found.x)
         precision = max(self.engine.precision(other.solver), self.engine.precision(found.records[0].solver))
         # A row on a large sum has room in its tolerance for a real loss.
-        if any(step.goal.gain(other, before, max(precision, DUST)) < 0 for step in self.steps if not step.goal.square):
+        if any(
+            step.objective.gain(other, before, max(precision, DUST)) < 0
+            for step in self.steps
+            if not step.objective.square
+        ):
             return found
         return replace(found, x=other.x)

@@ -8,7 +8,7 @@ from contextlib import suppress
 from dataclasses import replace
 
 from optdsl.backends.engine import GRACE
-from optdsl.backends.program import Program
+from optdsl.backends.matrix_form import MatrixForm
 from optdsl.market.roles import Role
 from optdsl.model.words.rule import providing
 from optdsl.model.words.run import Found, Infeasible
@@ -43,22 +43,22 @@ def best_in_time(run: Solving) -> Found:
         return replace(safe or _fall_back(run), first=None)
 
 
-def _fallbacks(run: Solving) -> Iterator[Program]:
+def _fallbacks(run: Solving) -> Iterator[MatrixForm]:
     for search in searches_for(run, run.steps[0]):
-        yield from search.fallbacks(attempt_of(run, run.steps[0], run.program))
+        yield from search.fallbacks(attempt_of(run, run.steps[0], run.form))
     if not (run.generating and providing(run.model, Role.SUPPORT)):
-        yield run.program.fixing(run.columns(run.model.orders[id].traded for id in run.order_ids), 0.0)
+        yield run.form.fixing(run.columns(run.model.orders[id].traded for id in run.order_ids), 0.0)
 
 
 def _is_better(run: Solving, found: Found, other: Found) -> bool:
-    return run.steps[0].goal.sign * (found.records[0].value - other.records[0].value) > 0
+    return run.steps[0].objective.sign * (found.records[0].value - other.records[0].value) > 0
 
 
 def _fall_back(run: Solving) -> Found:
     best = None
-    for program in _fallbacks(run):
+    for form in _fallbacks(run):
         with suppress(Infeasible, OutOfTime, *([SolverError] if best else [])), run.clock.grace(0 if best else GRACE):
-            found = run.optimise(program)
+            found = run.optimise(form)
             if best is None or _is_better(run, found, best):
                 best = found
         if best and run.clock.expired:

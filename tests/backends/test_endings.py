@@ -13,7 +13,7 @@ from books import INSTALLED
 from optdsl.backends import endings, processes
 from optdsl.backends.config import load_config
 from optdsl.backends.engine import Engine
-from optdsl.backends.program import Goal, Program
+from optdsl.backends.matrix_form import MatrixForm, ObjectiveFunction
 from optdsl.util.clock import Clock
 
 LIMITS = {
@@ -33,11 +33,11 @@ def engine(solver, options=None, seconds=None, **settings):
 
 
 def dense(matrix, low, high, upper, integer):
-    matrix, program = np.array(matrix, float), Program()
-    program.add_columns(np.zeros(matrix.shape[1]), np.array(upper, float))
+    matrix, form = np.array(matrix, float), MatrixForm()
+    form.add_columns(np.zeros(matrix.shape[1]), np.array(upper, float))
     row, col = matrix.nonzero()
-    program.add_rows(row, col, matrix[row, col], np.array(low, float), np.array(high, float))
-    return program.but(integer=np.array(integer, bool))
+    form.add_rows(row, col, matrix[row, col], np.array(low, float), np.array(high, float))
+    return form.but(integer=np.array(integer, bool))
 
 
 def market_split(slack=np.inf):
@@ -46,8 +46,8 @@ def market_split(slack=np.inf):
     weights = random.integers(1, 100, (7, 60))
     sums = weights @ random.integers(0, 2, 60)
     whole = np.arange(74) < 60
-    program = dense(np.hstack([weights, np.eye(7), -np.eye(7)]), sums, sums, np.where(whole, 1, slack), whole)
-    return program, Goal(1.0 * ~whole)
+    form = dense(np.hstack([weights, np.eye(7), -np.eye(7)]), sums, sums, np.where(whole, 1, slack), whole)
+    return form, ObjectiveFunction(1.0 * ~whole)
 
 
 def knapsack(seed):
@@ -57,7 +57,7 @@ def knapsack(seed):
     values, room = weights.mean(0) + random.uniform(0, 10, 14), weights.sum(1) / 2
     points = np.array(list(itertools.product((0, 1), repeat=14)))
     best = (points @ values)[(points @ weights.T <= room).all(1)].max()
-    return dense(weights, [-np.inf] * 3, room, [1] * 14, [True] * 14), Goal(values, maximise=True), best
+    return dense(weights, [-np.inf] * 3, room, [1] * 14, [True] * 14), ObjectiveFunction(values, maximise=True), best
 
 
 @pytest.mark.parametrize(("solver", "limit"), [(s, limit) for s in INSTALLED for limit in LIMITS[s]], ids=str)
@@ -85,8 +85,8 @@ def test_the_clock_ends_a_solve_whatever_the_native_limit(solver):
 @pytest.mark.parametrize("gap", [0.2, 0.03, 0])
 def test_a_gap_ends_optimal_with_a_true_bound(solver, gap):
     for seed in range(2):
-        program, goal, best = knapsack(seed)
-        solution = engine(solver, gap=gap).solve(program, goal)
+        form, objective, best = knapsack(seed)
+        solution = engine(solver, gap=gap).solve(form, objective)
         assert solution.status == "optimal"
         assert solution.value - 1e-6 <= best <= solution.bound + 1e-6 <= solution.value / (1 - gap) + 1e-3
 
@@ -95,8 +95,8 @@ def test_a_gap_ends_optimal_with_a_true_bound(solver, gap):
 @pytest.mark.parametrize("whole", [False, True])
 def test_an_unbounded_relaxation_does_not_hide_infeasibility(solver, whole):
     rows = [[2, 2, 0, 0], [1, -1, 0, 0], [0, 0, 1, -1]]
-    program = dense(rows, [2, 0, -np.inf], [2, 0, 1], [1, 1, np.inf, np.inf], [whole, whole, False, False])
-    solution = engine(solver).solve(program, Goal(np.array([0.0, 0, -1, -1])))
+    form = dense(rows, [2, 0, -np.inf], [2, 0, 1], [1, 1, np.inf, np.inf], [whole, whole, False, False])
+    solution = engine(solver).solve(form, ObjectiveFunction(np.array([0.0, 0, -1, -1])))
     assert solution.status == ("infeasible" if whole else "unbounded")
 
 
@@ -105,8 +105,8 @@ def test_an_unbounded_relaxation_does_not_hide_infeasibility(solver, whole):
 @pytest.mark.parametrize(("fee", "best"), [(5, 0), (3, -1)])
 def test_a_small_amount_under_a_big_m_is_weighed_rightly(solver, big, fee, best):
     rows = [[-big, 1, 0], [0, 1, 1], [0, -1, 1]]
-    program = dense(rows, [-np.inf, -np.inf, big - 8], [0, big, np.inf], [1, big, big], [True, False, False])
-    solution = engine(solver).solve(program, Goal(np.array([fee, -1.0, 0])))
+    form = dense(rows, [-np.inf, -np.inf, big - 8], [0, big, np.inf], [1, big, big], [True, False, False])
+    solution = engine(solver).solve(form, ObjectiveFunction(np.array([fee, -1.0, 0])))
     assert (solution.status, solution.value) == ("optimal", pytest.approx(best, abs=1e-4))
 
 

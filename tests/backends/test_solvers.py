@@ -19,7 +19,7 @@ import optdsl as od
 from optdsl.backends import pyomo_apis
 from optdsl.backends.config import Entry, config_schema, load_config
 from optdsl.backends.engine import Engine
-from optdsl.backends.program import Goal, Program
+from optdsl.backends.matrix_form import MatrixForm, ObjectiveFunction
 from optdsl.backends.request import Request
 from optdsl.backends.simplicial import solve_by_lps
 from optdsl.util.clock import Clock
@@ -258,12 +258,12 @@ def test_heavy_libraries_load_only_when_needed():
 
 @pytest.mark.parametrize("seed", range(8))
 def test_a_quadratic_by_lps_agrees_with_osqp(seed):
-    rng, program = np.random.default_rng(seed), Program()
-    columns = program.add_columns(np.zeros(12), 5.0)
+    rng, form = np.random.default_rng(seed), MatrixForm()
+    columns = form.add_columns(np.zeros(12), 5.0)
     for _ in range(6):
-        program.add_row(columns, rng.normal(size=12), upper=3)
+        form.add_row(columns, rng.normal(size=12), upper=3)
     cost = np.append(rng.normal(size=4) * 8, rng.normal(size=8) * (seed % 2))
-    goal = Goal(cost, square=(columns[:4], columns[:4], np.ones(4)))
+    objective = ObjectiveFunction(cost, square=(columns[:4], columns[:4], np.ones(4)))
     engine = Engine(load_config(None), Clock())
-    ours, theirs = solve_by_lps(engine.apart().solve, program, goal), engine.solve(program, goal)
+    ours, theirs = solve_by_lps(engine.apart().solve, form, objective), engine.solve(form, objective)
     assert ours.status == "optimal" and ours.x[:4] == pytest.approx(theirs.x[:4], abs=1e-5)

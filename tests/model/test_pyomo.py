@@ -11,7 +11,7 @@ from pyomo.gdp import Disjunct, Disjunction
 import optdsl as od
 from optdsl.backends.config import load_config
 from optdsl.backends.engine import Engine
-from optdsl.backends.program import Goal, Program
+from optdsl.backends.matrix_form import MatrixForm, ObjectiveFunction
 from optdsl.util.clock import Clock
 
 scip = pytest.mark.skipif(
@@ -250,12 +250,12 @@ def test_the_duals_of_a_qp(solver):
 
 @pytest.mark.parametrize("seed", range(30, 35))
 def test_a_loose_gap_leaves_a_true_bound_on_a_miqp(seed):
-    random, program = np.random.default_rng(seed), Program()
+    random, form = np.random.default_rng(seed), MatrixForm()
     sizes, costs = random.uniform(1, 9, 10), random.uniform(20, 40, 10)
-    program.add_columns(np.zeros(10), 1, True)
-    program.add_columns(-99, 99)
-    program.add_row(range(11), [*sizes, -1], 30, 30)
-    goal = Goal(np.append(costs, 0), square=(np.array([10]), np.array([10]), np.array([9.0])))
+    form.add_columns(np.zeros(10), 1, True)
+    form.add_columns(-99, 99)
+    form.add_row(range(11), [*sizes, -1], 30, 30)
+    objective = ObjectiveFunction(np.append(costs, 0), square=(np.array([10]), np.array([10]), np.array([9.0])))
     best = min(costs @ x + 9 * (sizes @ x - 30) ** 2 for x in itertools.product([0, 1], repeat=10))
-    found = Engine(load_config({"gap": 0.5}), Clock(None)).solve(program, goal)
+    found = Engine(load_config({"gap": 0.5}), Clock(None)).solve(form, objective)
     assert found.bound <= best + 1e-6 <= found.value + 2e-6

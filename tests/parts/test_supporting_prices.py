@@ -12,7 +12,7 @@ from books import INSTALLED, near
 from scipy.optimize import linprog
 
 import optdsl as od
-from optdsl.backends.program import Program
+from optdsl.backends.matrix_form import MatrixForm
 from optdsl.optimiser import session, stages
 from optdsl.parts.pricings import fewer_blocks, supported
 from optdsl.parts.pricings.dual_face import dual_face
@@ -404,7 +404,7 @@ def test_under_uniform_no_order_loses_to_make_room_for_its_accounts_market_order
 
 def test_a_leftover_near_zero_does_not_free_a_column_or_a_row():
     """Most x, with x ≤ 5 + y, y ≤ z and z ≤ 0. Each row then has the dual 1."""
-    lp = Program()
+    lp = MatrixForm()
     lp.add_columns([0, -np.inf, -np.inf], [10, np.inf, 0])
     lp.add_row([0, 1], [1, -1], upper=5)
     lp.add_row([1, 2], [1, -1], upper=0)

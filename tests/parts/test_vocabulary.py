@@ -428,9 +428,9 @@ def test_a_lying_search_changes_nothing(kind, lie):
         def solve(self, attempt):
             asked.append(attempt.step.name)
             columns = attempt.run.columns(own.traded for own in attempt.run.model.orders.values())
-            poor = attempt.engine.solve(attempt.program.fixing(columns, 0.0), attempt.goal)
+            poor = attempt.engine.solve(attempt.form.fixing(columns, 0.0), attempt.objective)
             if lie == "too good":
-                return replace(poor, status="optimal", x=np.full(attempt.program.width, 99.0), value=1e6, bound=1e6)
+                return replace(poor, status="optimal", x=np.full(attempt.form.column_count, 99.0), value=1e6, bound=1e6)
             return poor if lie == "nothing trades" else replace(poor, status="infeasible", x=None)
 
     result = od.clear(market(kind), MECHANISMS[kind].without(od.Search).plus(Liar()))

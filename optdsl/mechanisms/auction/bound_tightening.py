@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from optdsl.backends.engine import Engine
-from optdsl.backends.program import Array, Goal
+from optdsl.backends.matrix_form import Array, ObjectiveFunction
 from optdsl.mechanisms.auction.hull import AuctionHull, Cells
 from optdsl.util.errors import SolverError
 from optdsl.util.tolerances import FEASIBLE, TIE
@@ -19,7 +19,7 @@ _NEARLY = 0.03
 """An end is left alone if some LP's point has come this near to it, as a share of the range."""
 
 
-def shrunk(cells: Cells, engine: Engine, floor: float, say: Callable[[float], None]) -> Cells:
+def tighten_bounds(cells: Cells, engine: Engine, floor: float, say: Callable[[float], None]) -> Cells:
     """The cells that hold every point worth `floor` or more; `say` gets each bound. Spreads wait for the atoms."""
     bound = math.inf
     spreads = False
@@ -43,7 +43,7 @@ def shrunk(cells: Cells, engine: Engine, floor: float, say: Callable[[float], No
 def _round(cells: Cells, engine: Engine, floor: float, spreads: bool) -> tuple[Cells, float]:
     hull = AuctionHull(cells)
     atoms = len(cells.low)
-    top = engine.solve(hull.program, hull.goal, duals=True)
+    top = engine.solve(hull.form, hull.objective, duals=True)
     if top.status != "optimal":
         return cells, math.inf
     live = np.ones(len(cells.table), bool)
@@ -52,7 +52,7 @@ def _round(cells: Cells, engine: Engine, floor: float, spreads: bool) -> tuple[C
     aims = np.vstack([np.eye(atoms), cells.weights])
     ends = np.hstack([[cells.low, cells.high], cells.ends]) - aims @ hull.middle
     widths = ends[1] - ends[0]
-    program = hull.reaching(floor).but(upper=hull.only(live).upper)
+    form = hull.reaching(floor).but(upper=hull.only(live).upper)
     margins = TIE * widths + FEASIBLE * np.abs(aims) @ np.abs(hull.middle) / 10
     wanted = np.r_[np.ones(atoms, bool), spreads & (np.count_nonzero(cells.weights, axis=1) > 1)]
     open_ = np.array([wanted, wanted])
@@ -65,12 +65,12 @@ def _round(cells: Cells, engine: Engine, floor: float, spreads: bool) -> tuple[C
             break
         up, k = (int(n) for n in np.unravel_index(np.where(open_, gaps, np.inf).argmin(), gaps.shape))
         open_[up, k] = False
-        found = engine.solve(program, Goal.of(program.width, hull.prices, aims[k], maximise=bool(up)))
+        found = engine.solve(form, ObjectiveFunction.of(form.column_count, hull.prices, aims[k], maximise=bool(up)))
         if found.status == "optimal":
             x = found.x
             ends[up, k] = min(found.value + margins[k], ends[1, k]) if up else max(found.value - margins[k], ends[0, k])
     ends += aims @ hull.middle
-    return _cut(cells.keeping(live), ends[:, :atoms], ends[:, atoms:]), top.value
+    return _cut(cells.restricted_to(live), ends[:, :atoms], ends[:, atoms:]), top.value
 
 
 def _cut(cells: Cells, own: Array, ends: Array) -> Cells:

@@ -13,8 +13,8 @@ from itertools import islice
 import numpy as np
 
 from optdsl.backends.engine import GRACE
-from optdsl.backends.outer import other_patterns
-from optdsl.backends.program import Array, Goal, Program, Solution
+from optdsl.backends.matrix_form import Array, MatrixForm, ObjectiveFunction, Solution
+from optdsl.backends.outer_approximation import other_patterns
 from optdsl.market.roles import Need
 from optdsl.mechanisms.auction.price_space import FIRST_BOX, PriceSpace
 from optdsl.model.words.part import Part
@@ -33,8 +33,8 @@ class Equilibrium(Search):
     needs = (Need.UNITS,)
     separable = True
 
-    def fallbacks(self, attempt: Attempt) -> Iterable[Program]:
-        return islice(PriceSpace(attempt.run).boxes(attempt.program), 2)
+    def fallbacks(self, attempt: Attempt) -> Iterable[MatrixForm]:
+        return islice(PriceSpace(attempt.run).boxes(attempt.form), 2)
 
 
 class Boxes(Search):
@@ -48,28 +48,28 @@ class Boxes(Search):
     def solve(self, attempt: Attempt) -> Solution:
         engine = attempt.engine
         clock = attempt.run.clock
-        goal = attempt.goal
+        objective = attempt.objective
         start = attempt.start
         memo = attempt.memo
         space = memo.get("space")
         if not isinstance(space, PriceSpace):
             space = memo["space"] = PriceSpace(attempt.run)
-        program = attempt.narrowed
-        program = memo["bounds"] = space.within(program, program.lower[space.prices], program.upper[space.prices])
-        if goal.square or space.open_in(program) <= FIRST_BOX * (1 if start is None else 3) or "unproved" in memo:
-            return engine.solve(program, goal, start=start, polished=start is not None)
+        form = attempt.narrowed
+        form = memo["bounds"] = space.within(form, form.lower[space.prices], form.upper[space.prices])
+        if objective.square or space.open_in(form) <= FIRST_BOX * (1 if start is None else 3) or "unproved" in memo:
+            return engine.solve(form, objective, start=start, polished=start is not None)
         # The later stages and the audit need a little of the time too.
         with clock.within(math.inf if attempt.last else max(0.7 * clock.left, 0.9 * clock.left - 0.6, clock.left - 3)):
             best = _first_point(attempt, space) if start is None else _as_start(attempt, start)
             if not best.found:
-                return engine.solve(program, goal)
-            search = BoxSearch(attempt, space, program, best)
+                return engine.solve(form, objective)
+            search = BoxSearch(attempt, space, form, best)
             proved = self.narrow(attempt, search) or search.prove()
-        memo["bounds"] = search.program if proved else search.box(2 * FIRST_BOX)
+        memo["bounds"] = search.form if proved else search.box(2 * FIRST_BOX)
         best = search.best
         if not proved:
             memo["unproved"] = True
-        loose = goal.sign * engine.config.gap * abs(best.value) * (engine.config.gap > TIE)
+        loose = objective.sign * engine.config.gap * abs(best.value) * (engine.config.gap > TIE)
         bound = best.value + loose if proved else search.bound
         return replace(
             best, status="optimal" if proved else "feasible", bound=bound, solver=search.solver or best.solver
@@ -81,43 +81,46 @@ class Boxes(Search):
 
 
 def _as_start(attempt: Attempt, x: Array) -> Solution:
-    anchor = attempt.program.anchor
-    return Solution("feasible", x, attempt.goal.value(x), split=anchor.solution.split if anchor else None)
+    anchor = attempt.form.anchor
+    return Solution("feasible", x, attempt.objective.value(x), split=anchor.solution.split if anchor else None)
 
 
 def _first_point(attempt: Attempt, space: PriceSpace) -> Solution:
-    for number, box in enumerate(space.boxes(attempt.program)):
+    for number, box in enumerate(space.boxes(attempt.form)):
         with attempt.run.clock.grace(GRACE if number < 2 else 0):
-            found = attempt.engine.solve(box, attempt.goal, nodes=200)
+            found = attempt.engine.solve(box, attempt.objective, nodes=200)
             if found.found:
                 return found
     return Solution("stopped")
 
 
 class BoxSearch:
-    """`program` always holds every point that is as good as `best`."""
+    """`form` always holds every point that is as good as `best`."""
 
-    def __init__(self, attempt: Attempt, space: PriceSpace, program: Program, best: Solution) -> None:
+    def __init__(self, attempt: Attempt, space: PriceSpace, form: MatrixForm, best: Solution) -> None:
         self.run = attempt.run
         self.space = space
         self.engine = attempt.engine
         self.name = attempt.step.name
-        self.goal = (goal := attempt.goal)
-        self.program = program.but()
+        self.objective = (objective := attempt.objective)
+        self.form = form.but()
         self.best = best
         self.solver = ""
-        self.row = self.program.add_row(np.flatnonzero(goal.cost), goal.cost[goal.cost != 0])
+        self.row = self.form.add_row(np.flatnonzero(objective.cost), objective.cost[objective.cost != 0])
         self.bound: float | None = None
 
     def bounded(self, solution: Solution) -> None:
         if solution.bound is not None:
-            sign = self.goal.sign
+            sign = self.objective.sign
             known = math.inf if self.bound is None else sign * self.bound
             self.bound = sign * max(min(known, sign * solution.bound), sign * self.best.value)
 
     def improves(self, found: Solution) -> bool:
         self.solver = found.solver
-        if not found.found or self.goal.gain(found, self.best, max(self.engine.precision(found.solver), DUST)) <= 0:
+        if (
+            not found.found
+            or self.objective.gain(found, self.best, max(self.engine.precision(found.solver), DUST)) <= 0
+        ):
             return False
         self.best = found
         self.report()
@@ -130,14 +133,14 @@ class BoxSearch:
         """Improve within ever larger boxes, up to one that leaves `most` intervals open."""
         count = FIRST_BOX
         while count <= most and not self.run.clock.expired:
-            inside = self.engine.solve(self.box(count), self.goal, start=self.best.x, nodes=300, polished=True)
+            inside = self.engine.solve(self.box(count), self.objective, start=self.best.x, nodes=300, polished=True)
             count *= 1 if self.improves(inside) else 2
 
-    def box(self, count: int) -> Program:
+    def box(self, count: int) -> MatrixForm:
         """All but about `count` intervals decided as at the best prices. The prices themselves keep their range."""
         binaries = self.space.binaries
-        near = self.space.around(self.program, self.best.x[self.space.prices], count)
-        return self.program.bounding(binaries, near.lower[binaries], near.upper[binaries])
+        near = self.space.around(self.form, self.best.x[self.space.prices], count)
+        return self.form.bounding(binaries, near.lower[binaries], near.upper[binaries])
 
     def prove(self) -> bool:
         """Whether the best point is proved."""
@@ -148,9 +151,11 @@ class BoxSearch:
             self._bound_by_lp()
         while not self.run.clock.expired:
             box = self.box(count)
-            open_ = space.open_in(self.program)
+            open_ = space.open_in(self.form)
             whole = space.open_in(box) == open_
-            inside = self.engine.solve(box, self.goal, start=self.best.x, nodes=None if whole else 3000, polished=True)
+            inside = self.engine.solve(
+                box, self.objective, start=self.best.x, nodes=None if whole else 3000, polished=True
+            )
             moved = self.improves(inside)
             if whole:
                 self.bounded(inside)
@@ -163,7 +168,7 @@ class BoxSearch:
                 if not tightened and not self.engine.refines:  # in a wide program, these LPs could cut off the best
                     self._tighten()
                     tightened = True
-                    open_ = space.open_in(self.program)
+                    open_ = space.open_in(self.form)
                 if open_ > max(4 * count, 200):
                     count *= 2
                 else:
@@ -171,54 +176,52 @@ class BoxSearch:
         return False
 
     def _bound_by_lp(self) -> None:
-        self.bounded(Solution("stopped", bound=self.engine.lp_bound(self.program, self.goal)))
+        self.bounded(Solution("stopped", bound=self.engine.lp_bound(self.form, self.objective)))
 
-    def _nothing_outside(self, box: Program) -> bool:
+    def _nothing_outside(self, box: MatrixForm) -> bool:
         """Show that no point outside the box is as good. The later stages then search only the box."""
-        program = self.program
+        form = self.form
         binaries = self.space.binaries
-        decided = np.zeros(program.width, bool)
-        decided[binaries] = ((box.lower == box.upper) & (program.lower < program.upper))[binaries]
+        decided = np.zeros(form.column_count, bool)
+        decided[binaries] = ((box.lower == box.upper) & (form.lower < form.upper))[binaries]
         rest = other_patterns(self._reaching(), decided, box.lower)
         assert rest is not None
-        outside = self.engine.solve(rest, self.goal, polished=True)
+        outside = self.engine.solve(rest, self.objective, polished=True)
         if outside.status == "infeasible":
-            self.program = program.but(
-                lower=np.maximum(box.lower, program.lower), upper=np.minimum(box.upper, program.upper)
-            )
+            self.form = form.but(lower=np.maximum(box.lower, form.lower), upper=np.minimum(box.upper, form.upper))
         self.improves(outside)
         self.bounded(outside)
         return outside.status in ("optimal", "infeasible")
 
-    def _reaching(self) -> Program:
-        goal = self.goal
-        cut = self.program.without([])
-        kept = self.best.value - goal.constant - goal.sign * TIE * goal.magnitude(self.best.x)
-        (cut.row_lower if goal.maximise else cut.row_upper)[self.row] = kept
+    def _reaching(self) -> MatrixForm:
+        objective = self.objective
+        cut = self.form.without([])
+        kept = self.best.value - objective.constant - objective.sign * TIE * objective.magnitude(self.best.x)
+        (cut.row_lower if objective.maximise else cut.row_upper)[self.row] = kept
         return cut
 
     def _tighten(self) -> None:
         """Shrink the range of each price to where the LP relaxation still reaches the best value."""
         space = self.space
         aims = [
-            (k, Goal.of(self.program.width, [j], maximise=up))
+            (k, ObjectiveFunction.of(self.form.column_count, [j], maximise=up))
             for up in (False, True)
             for k, j in enumerate(space.prices)
         ]
         while not self.run.clock.expired:
             relaxation = self._reaching().relaxed()
-            before = space.open_in(self.program)
-            ends = [self.program.lower[space.prices], self.program.upper[space.prices]]
+            before = space.open_in(self.form)
+            ends = [self.form.lower[space.prices], self.form.upper[space.prices]]
             width = ends[1] - ends[0]
             for k, aim in aims:
                 ends[aim.maximise][k] = self._edge(space.within(relaxation, *ends), ends, k, aim)
-            self.program = space.within(self.program, *ends)
-            left = space.open_in(self.program)
+            self.form = space.within(self.form, *ends)
+            left = space.open_in(self.form)
             if left <= FIRST_BOX or (left > 0.93 * before and (ends[1] - ends[0] > 0.6 * width).all()):
                 break
         self._bound_by_lp()
 
-    def _edge(self, relaxation: Program, ends: list[Array], k: int, aim: Goal) -> float:
+    def _edge(self, relaxation: MatrixForm, ends: list[Array], k: int, aim: ObjectiveFunction) -> float:
         """As far as one price can go. Past the LP's own answer, it shaves off slabs, which fix more binaries."""
         edge = ends[aim.maximise][k]
         inner = self.best.x[self.space.prices[k]]

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from optdsl.backends.program import Array, Goal, Program
+from optdsl.backends.matrix_form import Array, MatrixForm, ObjectiveFunction
 from optdsl.market.groups import Group
 from optdsl.model.words.run import Run, atoms_in, groups_in
 from optdsl.optimiser.branch_and_bound import Hull
@@ -41,25 +41,25 @@ class Cells:
     high: Array
 
     @classmethod
-    def of(cls, run: Run, program: Program, goal: Goal, low: Array, high: Array) -> Cells | None:
+    def of(cls, run: Run, form: MatrixForm, objective: ObjectiveFunction, low: Array, high: Array) -> Cells | None:
         """`None` if the objective speaks of more than fills and what is in the money."""
         model = run.model
         groups = groups_in(run)
         names = atoms_in(run)
-        costs = goal.sign * goal.costs(run.program.width)
+        costs = objective.sign * objective.costs(run.form.column_count)
         unused = costs != 0
         unused[run.columns(model.orders[id].fill for id in run.order_ids)] = False
         unused[run.columns(model.intervals.in_money[i.key] for group in groups for i in group.intervals)] = False
-        if unused.any() or goal.square:
+        if unused.any() or objective.square:
             return None
 
-        constant = goal.sign * goal.constant
+        constant = objective.sign * objective.constant
         evenly = bool(run.standing(ProRata)) and not model.orders.book.terms.lot
         directions: list[_Direction] = []
         by_weights: dict[tuple[_Weights, str], _Direction] = {}
         for group in groups:
             if not group.weights:
-                table = _states(run, program, costs, group, evenly)[0]
+                table = _states(run, form, costs, group, evenly)[0]
                 constant += table[(table[:, 0] <= 0) & (table[:, 1] >= 0), 5:].max(initial=0)
                 continue
             flipped = group.weights[0][1] < 0
@@ -77,7 +77,7 @@ class Cells:
         tables = []
         binaries = []
         for k, direction in enumerate(directions):
-            buy, sell = (_states(run, program, costs, group, evenly) for group in direction.sides)
+            buy, sell = (_states(run, form, costs, group, evenly) for group in direction.sides)
             tables.append(_overlaps(k, buy[0], sell[0]))
             binaries.append((buy[1], sell[1]))
         return cls(matrix, np.vstack(tables), binaries, constant, low, high).within(low, high)
@@ -116,7 +116,7 @@ class Cells:
         noise = NOISE * np.abs(self.weights) @ np.maximum(np.abs(low), np.abs(high))
         return replace(self, table=table[table[:, 1] <= table[:, 2] + noise[direction]], low=low, high=high)
 
-    def keeping(self, live: Array) -> Cells:
+    def restricted_to(self, live: Array) -> Cells:
         return replace(self, table=self.table[live])
 
     @property
@@ -129,17 +129,17 @@ class Cells:
         starts = np.flatnonzero(np.diff(self.table[:, 0], prepend=-1))
         return np.array([np.minimum.reduceat(self.table[:, 1], starts), np.maximum.reduceat(self.table[:, 2], starts)])
 
-    def deciding(self, program: Program) -> Program:
+    def deciding(self, form: MatrixForm) -> MatrixForm:
         """The composed model with each binary fixed that is the same in every cell."""
-        program = program.but(lower=program.lower.copy(), upper=program.upper.copy())
+        form = form.but(lower=form.lower.copy(), upper=form.upper.copy())
         for k, sides in enumerate(self.binaries):
             for columns, counts in zip(sides, self.table[self.table[:, 0] == k][:, [3, 8]].T.astype(int)):
-                program.lower[columns[: counts.min()]] = 1
-                program.upper[columns[counts.max() :]] = 0
-        return program
+                form.lower[columns[: counts.min()]] = 1
+                form.upper[columns[counts.max() :]] = 0
+        return form
 
 
-def _states(run: Run, program: Program, costs: Array, group: Group | None, evenly: bool) -> tuple[Array, Array]:
+def _states(run: Run, form: MatrixForm, costs: Array, group: Group | None, evenly: bool) -> tuple[Array, Array]:
     """For each count of intervals in the money: the range of w·p, the count, the fills, and the objective.
 
     A count that the program's bounds rule out is left out, and an interval fills no more than they allow.
@@ -159,15 +159,15 @@ def _states(run: Run, program: Program, costs: Array, group: Group | None, evenl
         fills = run.columns(model.orders[member.order.id].fill for member in interval.members)
         scales, caps = np.array([(member.scale, member.cap) for member in interval.members]).T
         value = float(costs[fills] @ caps if evenly else (costs[fills] / scales).max() * interval.size)
-        share = min(float(scales @ program.upper[fills]) / interval.size, 1.0) if interval.size else 1.0
+        share = min(float(scales @ form.upper[fills]) / interval.size, 1.0) if interval.size else 1.0
         value_ahead += costs[binaries[count - 1]]
         filled = (ahead, ahead + share * interval.size, value_ahead, value_ahead + share * value)
         rows.append((limits[count] + epsilon, limits[count - 1], count, *filled))
         ahead += interval.size
         value_ahead += value
 
-    fewest = int(np.flatnonzero(program.lower[binaries] > 0).max(initial=-1)) + 1
-    most = int(np.flatnonzero(program.upper[binaries] < 1).min(initial=len(binaries)))
+    fewest = int(np.flatnonzero(form.lower[binaries] > 0).max(initial=-1)) + 1
+    most = int(np.flatnonzero(form.upper[binaries] < 1).min(initial=len(binaries)))
     return np.array(rows, float)[fewest : most + 1], binaries
 
 
@@ -209,7 +209,7 @@ class AuctionHull(Hull):
         price = price - (weights @ middle)[own]
         # No bound here can bind, but with them a solver is surer of an LP that has no solution.
         most = np.full(count, 2 * np.abs(flow).max() + 1)
-        self.program = lp = Program()
+        self.form = lp = MatrixForm()
         self.prices = lp.add_columns(cells.low - middle, cells.high - middle)
         self.middle = middle
         flows = lp.add_columns(-most, most)
@@ -222,22 +222,26 @@ class AuctionHull(Hull):
         lp.add_rows(own, corners, np.ones(len(own)), zeros + 1, 1)
         lp.add_rows(np.r_[own, k], np.r_[corners, self.prices[atom]], np.r_[price, -entries], zeros, 0)
         lp.add_rows(np.r_[own, each], np.r_[corners, flows], np.r_[flow, zeros - 1], zeros, 0)
-        self.goal = replace(Goal.of(lp.width, corners, value, maximise=True), constant=cells.constant)
+        self.objective = replace(
+            ObjectiveFunction.of(lp.column_count, corners, value, maximise=True), constant=cells.constant
+        )
         self._floor = lp.add_row(corners, value)
         self.grain = cells.grain
 
-    def reaching(self, value: float) -> Program:
-        program = self.program.without([])
-        program.row_lower[self._floor] = value - self.goal.constant
-        return program
+    def reaching(self, value: float) -> MatrixForm:
+        form = self.form.without([])
+        form.row_lower[self._floor] = value - self.objective.constant
+        return form
 
-    def strain(self, x: Array) -> tuple[Array, Array]:
+    def fractionality(self, x: Array) -> tuple[Array, Array]:
         below = np.cumsum(self.weights(x)) - self.direction  # the weight on this cell and those under it
         split = np.minimum(below, 1 - below)
         split[split < FEASIBLE] = 0
-        strains = np.add.reduceat(split, self.starts)
+        fractionalities = np.add.reduceat(split, self.starts)
         passed = np.cumsum(split)
-        return strains, np.searchsorted(passed, np.cumsum(strains) - strains / 2 * (1 + FEASIBLE))
+        return fractionalities, np.searchsorted(
+            passed, np.cumsum(fractionalities) - fractionalities / 2 * (1 + FEASIBLE)
+        )
 
     def likeliest(self, x: Array, cells: Cells) -> Array:
         """In each direction, the cell nearest to the LP's price."""

@@ -6,8 +6,8 @@ import math
 
 import numpy as np
 
-from optdsl.backends.program import Array, Solution
-from optdsl.mechanisms.auction.bound_tightening import shrunk
+from optdsl.backends.matrix_form import Array, Solution
+from optdsl.mechanisms.auction.bound_tightening import tighten_bounds
 from optdsl.mechanisms.auction.boxes import Boxes, BoxSearch
 from optdsl.mechanisms.auction.hull import AuctionHull, Cells
 from optdsl.mechanisms.auction.price_space import FIRST_BOX
@@ -35,16 +35,16 @@ class PriceCells(Boxes):
     def narrow(self, attempt: Attempt, search: BoxSearch) -> bool:
         run = attempt.run
         space = search.space
-        program = search.program
-        sign = attempt.goal.sign
-        low = program.lower[space.prices]
-        high = program.upper[space.prices]
-        enough = space.open_in(program) >= FEWEST * (1 if attempt.engine.is_warm else 4)
+        form = search.form
+        sign = attempt.objective.sign
+        low = form.lower[space.prices]
+        high = form.upper[space.prices]
+        enough = space.open_in(form) >= FEWEST * (1 if attempt.engine.is_warm else 4)
         if attempt.start is not None or run.clock.expired or not enough or not np.isfinite([low, high]).all():
             return False
         if not any(getattr(block.source, "in_full", False) for block in run.standing(Priority)):
             return False
-        cells = Cells.of(run, program, attempt.goal, low, high)
+        cells = Cells.of(run, form, attempt.objective, low, high)
         if cells is None or not cells.whole or cells.is_wide:
             return False
 
@@ -52,19 +52,19 @@ class PriceCells(Boxes):
         hull_engine = attempt.engine.rough()
 
         def floor() -> float:
-            return sign * search.best.value - TIE * max(attempt.goal.magnitude(search.best.x), grain)
+            return sign * search.best.value - TIE * max(attempt.objective.magnitude(search.best.x), grain)
 
         def say(bound: float) -> None:
             search.bounded(Solution("stopped", bound=sign * bound if bound < math.inf else None))
             search.report()
 
         def narrow_to(own: Cells) -> None:
-            search.program = own.deciding(space.within(search.program, own.low, own.high))
+            search.form = own.deciding(space.within(search.form, own.low, own.high))
 
         with run.clock.within(min(run.clock.left / 8, 2 + len(low) / 2)):
-            search.climb(max(space.open_in(program) // 5, FIRST_BOX))
+            search.climb(max(space.open_in(form) // 5, FIRST_BOX))
         with run.clock.within(0.6 * run.clock.left):
-            cells = shrunk(cells, hull_engine, floor(), say)
+            cells = tighten_bounds(cells, hull_engine, floor(), say)
         narrow_to(cells)
         hull = AuctionHull(cells)
 
@@ -75,11 +75,11 @@ class PriceCells(Boxes):
             """The LP's own cells; and, for a share of the time, the whole box around its prices."""
             engine = attempt.engine.apart()
             before = run.clock.elapsed
-            candidate = cells.keeping(hull.likeliest(x, cells)).deciding(search.program)
-            moved = search.improves(engine.solve(candidate, attempt.goal, nodes=200, warm=False))
+            candidate = cells.restricted_to(hull.likeliest(x, cells)).deciding(search.form)
+            moved = search.improves(engine.solve(candidate, attempt.objective, nodes=200, warm=False))
             if spent[0] + 0.5 < _IN_BOXES * (before - started) and not tree.bound <= sign * search.best.value * 1.01:
-                box = space.around(search.program, x[hull.prices] + hull.middle, FIRST_BOX)
-                moved |= search.improves(engine.solve(box, attempt.goal, nodes=100, polished=True))
+                box = space.around(search.form, x[hull.prices] + hull.middle, FIRST_BOX)
+                moved |= search.improves(engine.solve(box, attempt.objective, nodes=100, polished=True))
             if moved:
                 with run.clock.within(min(run.clock.left / 5, 2)):
                     search.climb(2 * FIRST_BOX)
@@ -88,10 +88,10 @@ class PriceCells(Boxes):
 
         tree = Branching(hull, hull_engine.apart(), sign * search.best.value, tried, ties=True)
         tree.run(say)
-        left = cells.keeping(tree.kept)
+        left = cells.restricted_to(tree.kept)
         if left.whole:
             # The later stages search only where the first can be at its best.
-            narrow_to(shrunk(left, hull_engine, floor(), lambda _: None))
+            narrow_to(tighten_bounds(left, hull_engine, floor(), lambda _: None))
         # The binaries say it all, and a range that is only a margin wide is hard on a QP solver.
-        search.program = search.program.bounding(space.prices, low, high)
+        search.form = search.form.bounding(space.prices, low, high)
         return tree.proved and not attempt.engine.refines  # in a wide program it cannot see the smallest orders

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from optdsl.backends.engine import GRACE
-from optdsl.backends.program import Array, Goal, Program
+from optdsl.backends.matrix_form import Array, MatrixForm, ObjectiveFunction
 from optdsl.model.blocks.intervals import paid
 from optdsl.model.words.run import Run, atoms_in, groups_in
 from optdsl.util.tolerances import NOISE
@@ -37,36 +37,36 @@ class PriceSpace:
         self.epsilons = np.array([shared.epsilon(group) for group, _ in groups])
         self.least_radius = max(2 * shared.least_epsilon, float(model.orders.book.terms.tick or 0))
 
-    def within(self, program: Program, low: Array, high: Array) -> Program:
+    def within(self, form: MatrixForm, low: Array, high: Array) -> MatrixForm:
         """The program with prices in a box, and the binaries that the box decides fixed."""
-        low = np.maximum(low, program.lower[self.prices])
-        high = np.minimum(high, program.upper[self.prices])
+        low = np.maximum(low, form.lower[self.prices])
+        high = np.minimum(high, form.upper[self.prices])
         middle = self.weights @ (low + high) / 2
         reach = np.abs(self.weights) @ (high - low) / 2
         noise = NOISE * (np.abs(middle) + reach)
-        boxed = program.bounding(self.prices, low, high)
+        boxed = form.bounding(self.prices, low, high)
         boxed.lower[self.binaries[middle + reach + noise < self.limits + self.epsilons]] = 1
         boxed.upper[self.binaries[middle - reach - noise > self.limits]] = 0
         return boxed
 
-    def open_in(self, program: Program) -> int:
-        return int((program.lower[self.binaries] < program.upper[self.binaries]).sum())
+    def open_in(self, form: MatrixForm) -> int:
+        return int((form.lower[self.binaries] < form.upper[self.binaries]).sum())
 
-    def around(self, program: Program, centre: Array, count: int) -> Program:
+    def around(self, form: MatrixForm, centre: Array, count: int) -> MatrixForm:
         """A box that leaves about `count` intervals open."""
-        open_ = program.lower[self.binaries] < program.upper[self.binaries]
+        open_ = form.lower[self.binaries] < form.upper[self.binaries]
         distances = np.sort(np.abs(self.weights @ centre - self.limits)[open_])
         radius = distances[count] + self.least_radius if count < len(distances) else math.inf
-        return self.within(program, centre - radius, centre + radius)
+        return self.within(form, centre - radius, centre + radius)
 
     def equilibrium(self) -> Array:
         """Prices at which every order can get what it asks for, ties apart: the dual of the premium LP."""
         run = self.run
-        program = self.run.program
-        others = program.integer.copy()
+        form = self.run.form
+        others = form.integer.copy()
         others[run.columns(run.model.orders[id].fill for id in run.order_ids)] = True
-        rows = program.by_row(others[program.col]) == 0
-        lp = program.part(rows, ~others)
+        rows = form.by_row(others[form.col]) == 0
+        lp = form.part(rows, ~others)
         prices = (np.cumsum(~others) - 1)[self.prices]
         gains = lp.add_columns(np.zeros(len(self.sizes)), np.inf)
         j, k = np.nonzero(self.weights)
@@ -74,15 +74,15 @@ class PriceSpace:
         entries = np.append(self.weights[j, k], np.ones(len(gains)))
         lp.add_rows(np.append(j, each), np.append(prices[k], gains), entries, self.premiums, np.inf)
         with run.clock.grace(GRACE):
-            found = run.engine.apart().rough().solve(lp, Goal.of(lp.width, gains, self.sizes))
+            found = run.engine.apart().rough().solve(lp, ObjectiveFunction.of(lp.column_count, gains, self.sizes))
         if found.found:
             return found.x[prices]
-        return (program.lower[self.prices] + program.upper[self.prices]) / 2
+        return (form.lower[self.prices] + form.upper[self.prices]) / 2
 
-    def boxes(self, program: Program) -> Iterator[Program]:
+    def boxes(self, form: MatrixForm) -> Iterator[MatrixForm]:
         """Ever larger boxes around the equilibrium."""
         centre = self.equilibrium()
         count = FIRST_BOX
         while count < 2 * len(self.binaries):
-            yield self.around(program, centre, count)
+            yield self.around(form, centre, count)
             count *= 3

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from optdsl.backends.program import Array
+from optdsl.backends.matrix_form import Array
 from optdsl.mechanisms.batch.choices import Choices, Point
 from optdsl.util.tolerances import TIE, TIGHT
 

@@ -9,7 +9,7 @@ from itertools import zip_longest
 import numpy as np
 
 from optdsl.backends.engine import Engine
-from optdsl.backends.program import Array, Goal, Program, Solution
+from optdsl.backends.matrix_form import Array, MatrixForm, ObjectiveFunction, Solution
 from optdsl.model.blocks.rules import rule_blocks
 from optdsl.model.words.run import Run
 from optdsl.parts.rules.limit_price.rule import LimitPrice
@@ -30,11 +30,11 @@ class Point:
 class Choices:
     """The orders' limits as half-spaces of the prices."""
 
-    def __init__(self, run: Run, program: Program, goal: Goal, engine: Engine) -> None:
+    def __init__(self, run: Run, form: MatrixForm, objective: ObjectiveFunction, engine: Engine) -> None:
         model = run.model
         self.run = run
-        self.program = program
-        self.goal = goal
+        self.form = form
+        self.objective = objective
         self.layout = model.orders.laid_out.only(run.order_ids, run.priced_names)
         rank = {name: k for k, name in enumerate(run.priced_names)}
         orders = [model.orders[id] for id in run.order_ids]
@@ -46,8 +46,8 @@ class Choices:
             for name, weight in own.arc.excess:
                 self.excess[o, rank[name]] = weight
         self.size = np.abs(self.excess)
-        self.low = program.lower[self.prices]
-        self.high = program.upper[self.prices]
+        self.low = form.lower[self.prices]
+        self.high = form.upper[self.prices]
         self.strict = bool(model.orders.book.terms.min_fill)
         self.never = np.array([own.arc.least_excess > 0 for own in orders], bool)
         self.idle = np.array([not own.arc.possible for own in orders], bool)
@@ -63,17 +63,17 @@ class Choices:
             if limits.component("no_trade") is not None:
                 spare += [*limits.no_trade.values(), *(() if self.strict else limits.limit_unbeaten.values())]
                 self.resting = run.columns(model.choices.resting[id] for id in run.order_ids)
-                if (np.bincount(program.col, minlength=program.width)[self.resting] <= 1).all():
+                if (np.bincount(form.col, minlength=form.column_count)[self.resting] <= 1).all():
                     spare += (limits.rows[id] for id in run.order_ids)
                     self.plain = not self.strict and not model.orders.chosen
                     unbinding += limits.limit_unbeaten.values()
-        self._loose = program.without(run.compiled.rows(unbinding)) if self.plain else program
+        self._loose = form.without(run.compiled.rows(unbinding)) if self.plain else form
         switched = [o for o, own in enumerate(orders) if own.component("trades") is not None]
         self._switched = np.array(switched, int)
         self._switches = run.columns(orders[o].trades for o in switched)
-        rows = np.isfinite(program.row_lower) | np.isfinite(program.row_upper)
+        rows = np.isfinite(form.row_lower) | np.isfinite(form.row_upper)
         rows[run.compiled.rows(spare)] = False
-        self.lp = program.part(rows, np.ones(program.width, bool)).relaxed()
+        self.lp = form.part(rows, np.ones(form.column_count, bool)).relaxed()
         self.engine = engine.apart().rough()
         """For guesses. What they come to is decided by `settle`."""
         self._deciding = engine
@@ -85,13 +85,13 @@ class Choices:
     def admitted(self, prices: Array) -> Array:
         return (self.margins(prices) <= TIGHT) & ~self.never
 
-    def fixing(self, program: Program, admitted: Array, which: Array | slice = slice(None)) -> Program:
+    def fixing(self, form: MatrixForm, admitted: Array, which: Array | slice = slice(None)) -> MatrixForm:
         """The program with these choices. An order that cannot trade is left to follow the prices."""
         which = np.arange(len(admitted))[which]
         columns = self.binaries[which := which[~self.idle[which]]]
-        return program.fixing(columns, np.clip(admitted[which], program.lower[columns], program.upper[columns]))
+        return form.fixing(columns, np.clip(admitted[which], form.lower[columns], form.upper[columns]))
 
-    def only(self, orders: Array) -> Program:
+    def only(self, orders: Array) -> MatrixForm:
         """The model in which no other orders trade, so that their limits say nothing of the prices. See `completed`."""
         out = np.ones(len(self.values), bool)
         out[orders] = False
@@ -101,7 +101,7 @@ class Choices:
 
     def completed(self, x: Array) -> Array | None:
         """A solution of `only` as one of the whole model, if it is one once each order's choice follows the prices."""
-        x = x[: self.program.width].copy()
+        x = x[: self.form.column_count].copy()
         if self.plain:
             x[self.binaries[self.open & self.admitted(x[self.prices])]] = 1
             x[self.resting] = 1 - x[self.binaries]
@@ -125,19 +125,19 @@ class Choices:
         lp = self.fixing(self.lp, admitted)
         lp.upper[self.values[~admitted]] = 0
         try:
-            found = self.engine.solve(lp, self.goal)
+            found = self.engine.solve(lp, self.objective)
         except SolverError:  # a candidate that is too ill-conditioned to solve is no loss
             return None
         if found.status != "optimal":
             return None
-        return Point(self.goal.sign * found.value, admitted, found.x[self.prices], found.x[self.values])
+        return Point(self.objective.sign * found.value, admitted, found.x[self.prices], found.x[self.values])
 
     def equilibrium(self, prices: Array) -> Array:
         """Prices at which the orders in the money can all be filled, were they worth what they are at `prices`."""
         layout = self.layout
         rank = {name: k for k, name in enumerate(self.layout.names)}
         arcs = [arc for arc in self.arcs if arc.swap.pair and arc.possible]
-        lp = Program()
+        lp = MatrixForm()
         lp.add_columns(np.log(self.low), np.log(self.high))
         gains = lp.add_columns(np.zeros(len(arcs)), np.inf)
         each = np.arange(len(arcs))
@@ -147,19 +147,19 @@ class Choices:
             np.tile(each, 3), np.concatenate([bought, sold, gains]), np.repeat([1, -1, 1], len(arcs)), rates, np.inf
         )
         sizes = [min(arc.size * (prices[rank[arc.instrument]] if arc.instrument else 1), arc.most) for arc in arcs]
-        found = self.engine.apart().solve(lp, Goal.of(lp.width, gains, sizes))
+        found = self.engine.apart().solve(lp, ObjectiveFunction.of(lp.column_count, gains, sizes))
         if found.found:
             return np.exp(found.x[: len(prices)])
         return prices
 
     def settle(self, admitted: Array, nodes: int | None = 200) -> Solution:
         """The composed model with these choices, and with its other integers enforced."""
-        return self._deciding.apart().solve(self.fixing(self.program, admitted), self.goal, nodes=nodes)
+        return self._deciding.apart().solve(self.fixing(self.form, admitted), self.objective, nodes=nodes)
 
-    def near(self, prices: Array, count: int) -> Program:
+    def near(self, prices: Array, count: int) -> MatrixForm:
         """The model with all but the `count` orders nearest to their limits decided as at these prices."""
         far = np.argsort(np.where(self.open, np.abs(self.margins(prices)), np.inf), kind="stable")[count:]
-        return self.fixing(self.program, self.admitted(prices), far)
+        return self.fixing(self.form, self.admitted(prices), far)
 
     def starts(self) -> list[Array]:
         prices = [np.sqrt(self.low * self.high)]

@@ -84,7 +84,7 @@ def _bound(book: Book, ranges: AssetRanges, implied: set[Role], engine: Engine) 
     low, high = (np.array([ends[name] for name in book.listings]) for ends in (layout.low, layout.high))
     hull = BatchHull(layout, low, high, dict.fromkeys(book.orders, 1.0))
     with suppress(SolverError), engine.clock.within(engine.clock.left / 3):
-        found = engine.rough().solve(hull.program, hull.goal, warm=False)
+        found = engine.rough().solve(hull.form, hull.objective, warm=False)
         if found.status == "optimal":
             return found.value * layout.value_unit
         return None

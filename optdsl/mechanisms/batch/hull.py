@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from optdsl.backends.program import Array, Goal, Program
+from optdsl.backends.matrix_form import Array, MatrixForm, ObjectiveFunction
 from optdsl.market.arcs import Arc, Layout
 from optdsl.market.roles import Role
 from optdsl.optimiser.branch_and_bound import Hull
@@ -53,7 +53,7 @@ class BatchHull(Hull):
                 most[k, which] += arc.most
                 costs[k, which] = max(costs[k, which], gains[arc.order.id])
                 shares[:, k, which] = (arc.swap.bought[0][1], -arc.swap.sold[0][1])[:: 1 if which < 2 else -1]
-        self.program = lp = Program()
+        self.form = lp = MatrixForm()
         self.prices = lp.add_columns(low, high)
         used = most > 0
         self._flows = np.full(used.shape, -1)
@@ -76,7 +76,7 @@ class BatchHull(Hull):
         row = np.r_[rows[own[corner], flow], rows[pair, kind]]
         entries = np.r_[-room[corner, flow], np.ones(len(flows))]
         lp.add_rows(row, np.r_[corners[corner], flows], entries, -np.inf, np.zeros(len(flows)))
-        self.goal = Goal.of(lp.width, flows, costs[used], maximise=True)
+        self.objective = ObjectiveFunction.of(lp.column_count, flows, costs[used], maximise=True)
         worths = [abs(gains[arc.order.id]) * arc.most for arc in layout.arcs.values() if arc.possible]
         self.grain = min(filter(None, worths), default=0.0)
         self.largest = max(worths, default=0.0)
@@ -100,7 +100,7 @@ class BatchHull(Hull):
             live = left
         return None
 
-    def strain(self, x: Array) -> tuple[Array, Array]:
+    def fractionality(self, x: Array) -> tuple[Array, Array]:
         """How much more each pair trades than the cell of its own prices allows."""
         first, second = (x[self.prices[asset]][self.direction] for asset in (self.first, self.second))
         flows = np.where(self._flows >= 0, x[self._flows], 0)
@@ -108,14 +108,14 @@ class BatchHull(Hull):
         room = self._sizes[:, :, 0] * first[:, None] + self._sizes[:, :, 1] * second[:, None]
         inside = (self._ends[:, 0] <= ratio + DUST) & (ratio - DUST <= self._ends[:, 1])
         excess = np.where(inside, np.maximum(flows[self.direction] - room, 0).sum(axis=1), flows.sum() + 1)
-        strains = np.minimum.reduceat(excess, self.starts)
+        fractionalities = np.minimum.reduceat(excess, self.starts)
         index = np.arange(len(excess))
         used = self.weights(x) > DUST * second
         lowest = np.minimum.reduceat(np.where(used, index, len(index)), self.starts)
         highest = np.maximum.reduceat(np.where(used, index, -1), self.starts)
-        own = np.minimum.reduceat(np.where(excess == strains[self.direction], index, len(index)), self.starts)
-        strains[(highest <= lowest) | (strains <= FEASIBLE / 100 * flows.sum())] = 0
-        return strains, np.clip((own + (lowest + highest) // 2) // 2, lowest, highest - 1)
+        own = np.minimum.reduceat(np.where(excess == fractionalities[self.direction], index, len(index)), self.starts)
+        fractionalities[(highest <= lowest) | (fractionalities <= FEASIBLE / 100 * flows.sum())] = 0
+        return fractionalities, np.clip((own + (lowest + highest) // 2) // 2, lowest, highest - 1)
 
 
 def has_hull(layout: Layout) -> bool:

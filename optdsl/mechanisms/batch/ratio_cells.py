@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from optdsl.backends.program import Array
+from optdsl.backends.matrix_form import Array
 from optdsl.mechanisms.batch.hull import BatchHull, has_hull
 from optdsl.mechanisms.batch.searches import Annealing, Race
 from optdsl.optimiser.branch_and_bound import Branching
@@ -34,13 +34,13 @@ class RatioCells(Annealing):
         choices = race.choices
         clock = race.clock
         layout = race.choices.layout
-        costs = race.goal.sign * race.goal.costs(choices.program.width)
+        costs = race.objective.sign * race.objective.costs(choices.form.column_count)
         gains = dict(zip(layout.arcs, costs[choices.values].tolist()))
         costs[choices.values] = 0
         enough = race.size >= FEWEST * (1 if choices.engine.is_warm else 4)
         pairs = {frozenset(arc.order.instruments) for arc in choices.arcs if arc.possible}
         enough = enough and race.size >= DEEP * len(pairs)
-        if costs.any() or race.goal.constant or not enough or not has_hull(layout):
+        if costs.any() or race.objective.constant or not enough or not has_hull(layout):
             return super().search(race)
         hull = BatchHull(layout, choices.low, choices.high, gains)
         if hull.largest > WIDE * max(abs(race.value), hull.grain):  # its LP would be out by more than the gap
@@ -51,7 +51,7 @@ class RatioCells(Annealing):
             return race.value
 
         def say(bound: float) -> None:
-            race.bounded(race.goal.sign * bound)
+            race.bounded(race.objective.sign * bound)
             race.report()
 
         def split(seconds: float) -> None:

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from optdsl.backends.engine import GRACE
-from optdsl.backends.program import Program, Solution
+from optdsl.backends.matrix_form import MatrixForm, Solution
 from optdsl.market.roles import Need
 from optdsl.mechanisms.batch.annealing import Walk
 from optdsl.mechanisms.batch.choices import Choices, Point
@@ -32,11 +32,11 @@ class FirstClearing(Search):
     needs = (Need.VALUES,)
     separable = True
 
-    def fallbacks(self, attempt: Attempt) -> Iterator[Program]:
-        program = attempt.program
-        first = first_clearing(Choices(attempt.run, program, attempt.goal, attempt.engine))
+    def fallbacks(self, attempt: Attempt) -> Iterator[MatrixForm]:
+        form = attempt.form
+        first = first_clearing(Choices(attempt.run, form, attempt.objective, attempt.engine))
         if first.found:
-            yield program.fixing(program.integer, first.x[program.integer])
+            yield form.fixing(form.integer, first.x[form.integer])
 
 
 class Annealing(Search):
@@ -49,12 +49,12 @@ class Annealing(Search):
 
     def solve(self, attempt: Attempt) -> Solution | None:
         run = attempt.run
-        goal = attempt.goal
+        objective = attempt.objective
         clock = attempt.run.clock
         possible = sum(run.model.orders[id].arc.possible for id in run.order_ids)
-        if attempt.start is not None or goal.square or possible <= _FEW:
+        if attempt.start is not None or objective.square or possible <= _FEW:
             return None
-        choices = Choices(run, attempt.program, goal, attempt.engine)
+        choices = Choices(run, attempt.form, objective, attempt.engine)
         first = first_clearing(choices)
         if not first.found:
             return None
@@ -67,7 +67,7 @@ class Annealing(Search):
 
     def search(self, race: Race) -> None:
         with race.clock.within(race.clock.left / 3):
-            race.bounded(race.attempt.engine.lp_bound(race.attempt.program, race.goal))
+            race.bounded(race.attempt.engine.lp_bound(race.attempt.form, race.objective))
         race.anneal(1.0, 0.8 * race.clock.left)
 
 
@@ -78,7 +78,7 @@ class Race:
         self.attempt = attempt
         self.choices = choices
         self.best = best
-        self.goal = attempt.goal
+        self.objective = attempt.objective
         self.clock = attempt.run.clock
         self.size = int(choices.open.sum())
         self.ceiling = math.inf
@@ -89,7 +89,7 @@ class Race:
     @property
     def value(self) -> float:
         """The best so far, with the sign that makes more better."""
-        return self.goal.sign * self.best.value
+        return self.objective.sign * self.best.value
 
     @property
     def proved(self) -> bool:
@@ -97,16 +97,18 @@ class Race:
 
     def report(self, found: float = -math.inf) -> None:
         step = self.attempt.step
-        unit = self.goal.sign * (step.source.unit(self.attempt.run.model) if isinstance(step.source, Objective) else 1)
+        unit = self.objective.sign * (
+            step.source.unit(self.attempt.run.model) if isinstance(step.source, Objective) else 1
+        )
         self.attempt.run.say(progress(step.name, unit * max(found, self.value), unit * self.ceiling))
 
     def bounded(self, bound: float | None) -> None:
         """A bound below a clearing that exists is spoilt by rounding, and is not believed."""
-        if bound is not None and self.goal.sign * bound >= self.value - TIE * abs(bound):
-            self.ceiling = min(self.ceiling, self.goal.sign * bound)
+        if bound is not None and self.objective.sign * bound >= self.value - TIE * abs(bound):
+            self.ceiling = min(self.ceiling, self.objective.sign * bound)
 
     def offer(self, found: Solution) -> None:
-        if found.found and self.goal.sign * found.value > self.value:
+        if found.found and self.objective.sign * found.value > self.value:
             self.best = found
 
     def settle(self, point: Point | None) -> None:
@@ -128,22 +130,22 @@ class Race:
     def finish(self) -> Solution:
         """The solver has the rest of the time, from the best so far."""
         if not self.proved:
-            proof = self.attempt.engine.solve(self.attempt.program, self.goal, start=self.best.x, polished=True)
-            if proof.status == "optimal" and self.goal.sign * proof.value >= self.value - TIE * abs(self.value):
+            proof = self.attempt.engine.solve(self.attempt.form, self.objective, start=self.best.x, polished=True)
+            if proof.status == "optimal" and self.objective.sign * proof.value >= self.value - TIE * abs(self.value):
                 return proof
             self.offer(proof)
             self.bounded(proof.bound)
         elif self.attempt.engine.refines:
             self._settle_small_orders()
-        bound = self.goal.sign * max(self.ceiling, self.value) if self.ceiling < math.inf else None
+        bound = self.objective.sign * max(self.ceiling, self.value) if self.ceiling < math.inf else None
         return replace(self.best, status="optimal" if self.proved else "feasible", bound=bound)
 
     def _settle_small_orders(self) -> None:
         """In a wide batch, whole orders lie within the gap. The solver decides those, with the others as they are."""
         choices = self.choices
         large = np.array([arc.most for arc in choices.arcs]) > _SMALL * self.best.x[choices.values].sum()
-        program = choices.fixing(choices.program, self.best.x[choices.binaries] > 0.5, large)
-        self.offer(self.attempt.engine.solve(program, self.goal, start=self.best.x, nodes=1000))
+        form = choices.fixing(choices.form, self.best.x[choices.binaries] > 0.5, large)
+        self.offer(self.attempt.engine.solve(form, self.objective, start=self.best.x, nodes=1000))
 
 
 def first_clearing(choices: Choices) -> Solution:
@@ -154,11 +156,11 @@ def first_clearing(choices: Choices) -> Solution:
         starts = choices.starts()
         for prices in starts:
             found = choices.settle(choices.admitted(prices))
-            if found.found and not (best.found and choices.goal.sign * (best.value - found.value) >= 0):
+            if found.found and not (best.found and choices.objective.sign * (best.value - found.value) >= 0):
                 best = found
     count = _FEW + 2 * len(choices.prices)
     while not best.found and count < 2 * len(choices.binaries):
         with run.clock.grace(GRACE), run.clock.within(max(GRACE, run.clock.left / 4)):
-            best = choices.engine.apart().solve(choices.near(starts[0], count), choices.goal, nodes=200)
+            best = choices.engine.apart().solve(choices.near(starts[0], count), choices.objective, nodes=200)
         count = count * 3 if not run.clock.expired else len(choices.binaries) * 2
     return best

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from optdsl.backends.program import Array, Goal, Program
+from optdsl.backends.matrix_form import Array, MatrixForm, ObjectiveFunction
 from optdsl.market.book import Book
 from optdsl.market.instruments import Call, Put
 
@@ -67,17 +67,17 @@ class ChainLP:
     """The columns are the fills and then L. Each of `parts` is a mask of orders that must cover each other."""
 
     def __init__(self, chain: Chain, parts: list[Array], discount: float) -> None:
-        self.program = Program()
+        self.form = MatrixForm()
         self.parts = parts
-        self.program.add_columns(np.zeros(len(chain.size)), chain.size)
-        self.offset = self.program.add_columns(-np.inf, np.inf)
+        self.form.add_columns(np.zeros(len(chain.size)), chain.size)
+        self.offset = self.form.add_columns(-np.inf, np.inf)
         self._states = [self._cover(chain, np.flatnonzero(part)) for part in parts]
         costs = np.append(chain.sign * chain.limit, -discount)
-        self.goal = Goal.of(self.program.width, np.arange(len(costs)), costs, maximise=True)
+        self.objective = ObjectiveFunction.of(self.form.column_count, np.arange(len(costs)), costs, maximise=True)
 
     def _cover(self, chain: Chain, fills: Array) -> tuple[Array, Array]:
         """The options struck at a price bend the surplus there, which is never below 0. So a strike is one row."""
-        lp = self.program
+        lp = self.form
         puts = fills[chain.put[fills]]
         states, place = np.unique(np.append(chain.strike[fills], 0.0), return_inverse=True)
         count = len(states)
@@ -99,5 +99,5 @@ class ChainLP:
 
     def state_prices(self, duals: Array) -> list[States]:
         """What a unit of surplus in each state would cost."""
-        costs = np.maximum(self.program.by_column(self.program.entry * duals[self.program.row]), 0)
+        costs = np.maximum(self.form.by_column(self.form.entry * duals[self.form.row]), 0)
         return [States(states, costs[surplus[:-1]], float(costs[surplus[-1]])) for states, surplus in self._states]

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from optdsl.backends.program import Program
+from optdsl.backends.matrix_form import MatrixForm
 from optdsl.model.words.run import Attempt
 from optdsl.model.words.search import Search
 from optdsl.parts.rules.no_loss.rule import NoLoss
@@ -18,14 +18,14 @@ class FewSellers(Search):
     premises = (NoLoss,)
     separable = True
 
-    def fallbacks(self, attempt: Attempt) -> Iterator[Program]:
+    def fallbacks(self, attempt: Attempt) -> Iterator[MatrixForm]:
         run = attempt.run
         last = run.log.last
         if last is None or not run.generating:
             return
-        yield attempt.program.fixing(run.columns(own.traded for own in run.model.orders.values()), 0.0)
+        yield attempt.form.fixing(run.columns(own.traded for own in run.model.orders.values()), 0.0)
         parts = (part for block in run.generating for part in getattr(block, "baskets", ()))
         sold = run.columns(variable for part in parts for variable in part.sellers())
-        sold = sold[np.argsort(-np.abs(attempt.goal.cost[sold]) * last.x[sold], kind="stable")]
+        sold = sold[np.argsort(-np.abs(attempt.objective.cost[sold]) * last.x[sold], kind="stable")]
         for count in (2**k for k in range(len(sold).bit_length())):
-            yield attempt.program.fixing(sold[count:], 0.0)
+            yield attempt.form.fixing(sold[count:], 0.0)

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from optdsl.backends.program import Array
+from optdsl.backends.matrix_form import Array
 from optdsl.mechanisms.options.chain_lp import Chain, States
 from optdsl.util.tolerances import DUST, ROUNDING
 

@@ -91,11 +91,11 @@ class MostProfit(Figure):
         if run.generating or run.steps[0].source is not self:
             return None
         try:
-            first = run.optimise(run.program.fixing(run.columns([run.model.offset]), 0.0), 1).first
+            first = run.optimise(run.form.fixing(run.columns([run.model.offset]), 0.0), 1).first
         except (Infeasible, OutOfTime):
             return None
         if first and first.status == "optimal":
-            return tidy(first.value, run.steps[0].goal.magnitude(first.x))
+            return tidy(first.value, run.steps[0].objective.magnitude(first.x))
         return None
 
 

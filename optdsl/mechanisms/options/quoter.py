@@ -9,7 +9,7 @@ from typing import cast
 import numpy as np
 
 from optdsl.backends.engine import Engine
-from optdsl.backends.program import Program, Solution
+from optdsl.backends.matrix_form import MatrixForm, Solution
 from optdsl.market.instruments import Legs, Package
 from optdsl.market.markets import expiries
 from optdsl.market.orders import Order
@@ -35,25 +35,25 @@ class Quoter:
     def __init__(self, run: Session, block: RuleBlock) -> None:
         self.run = run
         self.columns = run.columns(block.owing.values())
-        self.goal = run.steps[0].goal
+        self.objective = run.steps[0].objective
         self.ceilings = {owed: np.full(len(self.columns), np.inf) for owed in (-1, 1)}
         """The most profit there can be with each payoff held or owed, by the duals of the solves so far."""
-        any_payoff = run.program.bounding(self.columns, -1, 1)
-        self.engine = run.engine if needs_watching(any_payoff, self.goal) else run.engine.rough()
-        self.base = self._best(run.program)
-        self.size = self.goal.magnitude(self.base.x)
+        any_payoff = run.form.bounding(self.columns, -1, 1)
+        self.engine = run.engine if needs_watching(any_payoff, self.objective) else run.engine.rough()
+        self.base = self._best(run.form)
+        self.size = self.objective.magnitude(self.base.x)
 
-    def _best(self, program: Program) -> Solution:
+    def _best(self, form: MatrixForm) -> Solution:
         run = self.run
         if run.generating:
-            solution = run.optimise(program, 1).first
+            solution = run.optimise(form, 1).first
         else:
-            solution = self.engine.solve(program, self.goal, duals=True)
+            solution = self.engine.solve(form, self.objective, duals=True)
         assert solution
         if solution.status != "optimal":
             raise Infeasible if solution.status == "infeasible" else OutOfTime
         if solution.duals is not None:
-            costs = np.bincount(program.col, program.entry * solution.duals[program.row], program.width)[self.columns]
+            costs = np.bincount(form.col, form.entry * solution.duals[form.row], form.column_count)[self.columns]
             without = solution.value + costs @ solution.x[self.columns]
             for owed, ceiling in self.ceilings.items():
                 np.minimum(ceiling, without - owed * costs, out=ceiling)
@@ -61,16 +61,16 @@ class Quoter:
 
     def _is_best(self, k: int, owed: int, order: Order) -> bool:
         """Whether one more unit of this order covers the payoff, and nothing can do better."""
-        program = self.run.program
+        form = self.run.form
         limit = float(order.limit or 0)
         if self.base.value - owed * limit < self.ceilings[owed][k] - NOISE * (self.size + abs(limit)):
             return False
         x = self.base.x.copy()
         (fill,) = self.run.columns([self.run.model.orders[order.id].fill])
         x[self.columns[k]], x[fill] = owed, x[fill] + 1
-        excess, size = program.excess(x)
-        unchanged = self.goal.cost[fill] == -owed * limit
-        return bool(unchanged and x[fill] <= program.upper[fill] and (excess <= DUST * size).all())
+        excess, size = form.excess(x)
+        unchanged = self.objective.cost[fill] == -owed * limit
+        return bool(unchanged and x[fill] <= form.upper[fill] and (excess <= DUST * size).all())
 
     def price(self, k: int, owed: int, listed: Order | None = None) -> float | None:
         """The ask of payoff k if `owed` is 1, and its bid if −1. `None` where nothing can cover it.
@@ -80,10 +80,10 @@ class Quoter:
         if listed is not None and self._is_best(k, owed, listed):
             return float(listed.limit or 0)
         try:
-            best = self._best(self.run.program.fixing(self.columns[k], owed))
+            best = self._best(self.run.form.fixing(self.columns[k], owed))
         except Infeasible:
             return None
-        return tidy(owed * (self.base.value - best.value), 100 * (self.goal.magnitude(best.x) + self.size))
+        return tidy(owed * (self.base.value - best.value), 100 * (self.objective.magnitude(best.x) + self.size))
 
 
 @contextlib.contextmanager

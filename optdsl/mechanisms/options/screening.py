@@ -12,7 +12,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from optdsl.backends.engine import Engine
-from optdsl.backends.program import Solution
+from optdsl.backends.matrix_form import Solution
 from optdsl.market.book import Book
 from optdsl.market.groups import Basis
 from optdsl.market.markets import discount
@@ -65,8 +65,8 @@ def _by_duals(book: Book, chain: Chain, engine: Engine) -> Shortlist | None:
     apart = [~chain.put, chain.put]
     lp = ChainLP(chain, apart if american else together, discount(book))
     free = book.terms.offset != "zero" and not american
-    at_zero = lp.program.fixing(lp.offset, 0.0)
-    best = engine.solve(lp.program if free else at_zero, lp.goal, duals=True)
+    at_zero = lp.form.fixing(lp.offset, 0.0)
+    best = engine.solve(lp.form if free else at_zero, lp.objective, duals=True)
     if best.status != "optimal" or best.duals is None:
         return None
     states = lp.state_prices(best.duals)
@@ -80,18 +80,18 @@ def _by_duals(book: Book, chain: Chain, engine: Engine) -> Shortlist | None:
 
     def figure(solution: Solution) -> float | None:
         if solution.status == "optimal":
-            return tidy(solution.value, lp.goal.magnitude(best.x))
+            return tidy(solution.value, lp.objective.magnitude(best.x))
         return None
 
     # The side figures may need other orders than the match does, so they come from the whole chain too.
-    without = figure(engine.solve(at_zero, lp.goal) if best.x[lp.offset] else best)
+    without = figure(engine.solve(at_zero, lp.objective) if best.x[lp.offset] else best)
     details: dict[str, Json] = {"state_prices": _listed(states), "profit_without_offset": without}
     if figure(best) and (american or without == 0):
         details["profit_if_american"] = without
     elif figure(best):
         split = ChainLP(chain, apart, 1.0)
         details["profit_if_american"] = figure(
-            engine.apart().solve(split.program.fixing(split.offset, 0.0), split.goal)
+            engine.apart().solve(split.form.fixing(split.offset, 0.0), split.objective)
         )
     return Shortlist(ids, details, bound=float(np.maximum(gains, 0) @ chain.size), listings={})
 

@@ -27,7 +27,7 @@ class Intervals(BlockData):
     groups: list[Group]
     in_money: pyo.Var
     epsilons: Mapping[str, float]
-    shrunk: float
+    epsilon_share: float
     """What is left of epsilon, once it has given way."""
     limits: BlockData | None
     """The block of the rule that ties `in_money` to the prices."""
@@ -36,7 +36,7 @@ class Intervals(BlockData):
         groups = self.parent_block().orders.basis.groups
         self.groups = groups
         self.epsilons = epsilons
-        self.shrunk = 1.0
+        self.epsilon_share = 1.0
         self.limits = None
         keys = [interval.key for group in groups for interval in group.intervals]
         meaning = "1 if the prices meet this interval's limit; it is named by its first order"
@@ -67,7 +67,7 @@ class Intervals(BlockData):
         return sum(map(min, ends)), sum(map(max, ends))
 
     def epsilon(self, group: Group) -> float:
-        return self.epsilons.get(group.name, 0.0) * self.shrunk
+        return self.epsilons.get(group.name, 0.0) * self.epsilon_share
 
     @property
     def least_epsilon(self) -> float:

@@ -18,8 +18,8 @@ from optdsl.model.blocks.edits import building
 from optdsl.model.blocks.model import Model
 from optdsl.model.blocks.rules import Premise, RuleBlock, block_of
 from optdsl.model.blocks.stages import Leading, add_stage
+from optdsl.model.builder.compilation import Watched
 from optdsl.model.builder.inspection import inspect
-from optdsl.model.builder.matrix_form import Watched
 from optdsl.model.builder.recipe import Recipe
 from optdsl.model.words.mechanism import has_own_blocks
 from optdsl.model.words.objective import Objective

@@ -9,13 +9,13 @@ import textwrap
 from collections.abc import Iterator
 from pathlib import Path
 
-from optdsl.backends.lp_files import write_program
-from optdsl.backends.matrix_form import Compiled
+from optdsl.backends.compiled import Compiled
+from optdsl.backends.lp_files import write_matrix_form
+from optdsl.backends.matrix_form import MatrixForm
 from optdsl.backends.names import meaning_of, path_of
-from optdsl.backends.program import Program
 from optdsl.model.blocks.model import Model, incompleteness
 from optdsl.model.blocks.rules import rule_blocks
-from optdsl.model.builder.matrix_form import compile_model
+from optdsl.model.builder.compilation import compile_model
 from optdsl.model.builder.recipe import recipe_of
 from optdsl.model.words.run import Step
 from optdsl.util.errors import InputError
@@ -43,7 +43,7 @@ def write_lp(model: Model, path: PathLike) -> None:
         InputError: The model has something that the format cannot hold.
     """
     compiled, (step, *_) = compile_model(model)
-    write_program(compiled, step.objective, path, [*_header(model, compiled, f"stage 1, {step.name}")])
+    write_matrix_form(compiled, step.component, path, [*_header(model, compiled, f"stage 1, {step.name}")])
 
 
 def _header(model: Model, compiled: Compiled, what: str, own: bool = True) -> Iterator[str]:
@@ -81,17 +81,17 @@ class Export:
             self.file = Path(target)
 
     def _write(self, path: Path, compiled: Compiled, step: Step, what: str, own: bool = True) -> None:
-        write_program(compiled, step.objective, path, [*_header(self.model, compiled, what, own)])
+        write_matrix_form(compiled, step.component, path, [*_header(self.model, compiled, what, own)])
 
     def stage(
-        self, compiled: Compiled, step: Step, position: int, round_: int | None = None, program: Program | None = None
+        self, compiled: Compiled, step: Step, position: int, round_: int | None = None, form: MatrixForm | None = None
     ) -> None:
-        """`program` has the rows that keep the earlier optima."""
+        """`form` has the rows that keep the earlier optima."""
         what = f"stage {position + 1}, {step.name}"
         if not (self.folder or self.file):
             return
         compiled = copy.copy(compiled)
-        compiled.program = compiled.as_stated(compiled.program if program is None else program)
+        compiled.form = compiled.as_stated(compiled.form if form is None else form)
         if self.folder and round_:
             self._write(self.folder / f"round-{round_:03}-master.lp", compiled, step, f"round {round_}, {step.name}")
         elif self.folder:

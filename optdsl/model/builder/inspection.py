@@ -15,7 +15,7 @@ from optdsl.backends.names import meaning_of, path_of
 from optdsl.model.blocks.model import Model, incompleteness
 from optdsl.model.blocks.rules import rule_blocks
 from optdsl.model.builder import latex as maths
-from optdsl.model.builder.matrix_form import compile_model
+from optdsl.model.builder.compilation import compile_model
 from optdsl.model.builder.recipe import recipe_of
 from optdsl.util.errors import InputError
 from optdsl.util.tables import Table, Tabular, cell
@@ -66,16 +66,16 @@ class Inspection(Tabular):
         return meaning_of((self._compiled.constraints if kind == "row" else self._compiled.variables)[k])
 
     def table(self) -> Table:
-        program = self._compiled.program
+        form = self._compiled.form
         rows = []
-        binary = program.integer & (program.lower >= 0) & (program.upper <= 1)
+        binary = form.integer & (form.lower >= 0) & (form.upper <= 1)
         blocks = list(dict.fromkeys(block for block, _, _ in self._families))
         for (block, family, kind), members in sorted(self._families.items(), key=lambda item: blocks.index(item[0][0])):
-            sizes = np.abs(program.entry[np.isin(program.row if kind == "row" else program.col, members)])
+            sizes = np.abs(form.entry[np.isin(form.row if kind == "row" else form.col, members)])
             binaries = int(binary[members].sum()) if kind == "column" else 0
             integers = 0
             if kind == "column":
-                integers = int(program.integer[members].sum()) - binaries
+                integers = int(form.integer[members].sum()) - binaries
             counts = (len(members), None) if kind == "row" else (None, len(members))
             spread = f"{sizes.min():.3g} to {sizes.max():.3g}" if len(sizes) else None
             rows.append(
@@ -85,10 +85,10 @@ class Inspection(Tabular):
         return Table("Blocks", columns, rows, len(rows))
 
     def sections(self) -> Sequence[str | Table]:
-        program = self._compiled.program
+        form = self._compiled.form
         mechanism = self._recipe.mechanism
-        size = f"{program.height} rows, {program.width} columns ({program.integer.sum()} integer)"
-        stages = ", then ".join(f"{'most' if step.goal.maximise else 'least'} {step.name}" for step in self._steps)
+        size = f"{form.row_count} rows, {form.column_count} columns ({form.integer.sum()} integer)"
+        stages = ", then ".join(f"{'most' if step.objective.maximise else 'least'} {step.name}" for step in self._steps)
         lines = [f"{mechanism.name}, {mechanism.formulation} formulation: {size}", f"Stages: {stages}"]
         for title, cuts in (("Rules", False), ("Cuts", True)):
             blocks = (block for block in self._blocks if (block.record.premises is not None) == cuts)
@@ -100,15 +100,15 @@ class Inspection(Tabular):
         return f"{super()._repr_html_()}<div>$${html.escape(self.latex())}$$</div>"
 
     def _row_terms(self, i: int) -> list[tuple[float, int]]:
-        program = self._compiled.program
-        return list(zip(program.entry[program.row == i].tolist(), program.col[program.row == i].tolist()))
+        form = self._compiled.form
+        return list(zip(form.entry[form.row == i].tolist(), form.col[form.row == i].tolist()))
 
     def _lines(self) -> list[maths.Line]:
         lines = list[maths.Line]()
         stated = set[str]()
         for step in self._steps:
             formula = getattr(step.source, "formula", "")
-            own = [maths.goal_line(step.goal, self._columns, step.name)]
+            own = [maths.objective_line(step.objective, self._columns, step.name)]
             lines += maths.formula_lines(formula, step.name) if formula else own
         for block in (block for block in self._blocks if block.active):
             formula = getattr(block.source, "formula", "")
@@ -123,7 +123,7 @@ class Inspection(Tabular):
                 lines += maths.formula_lines(_REPLICAS, "replication")
             elif kind == "row" and top not in stated | {"intervals", "orders"} and not top.startswith("_pyomo"):
                 name = f"{family}, one of {len(members)}" if members[1:] else family
-                lines.append(maths.row_line(self._compiled.program, members[len(members) // 2], self._columns, name))
+                lines.append(maths.row_line(self._compiled.form, members[len(members) // 2], self._columns, name))
         return lines
 
     def latex(self) -> str:

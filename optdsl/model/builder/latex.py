@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Mapping, Sequence
 
-from optdsl.backends.program import Goal, Program
+from optdsl.backends.matrix_form import MatrixForm, ObjectiveFunction
 from optdsl.model.words.symbols import symbols_in
 
 _TERMS = 5
@@ -19,19 +19,19 @@ def formula_lines(formula: str, name: str) -> Iterator[Line]:
         yield body.strip(), indices.strip(), "" if k else name
 
 
-def goal_line(goal: Goal, columns: Sequence[str], name: str) -> Line:
-    terms = [(weight, _symbol(columns[j])) for j, weight in enumerate(goal.cost.tolist()) if weight]
-    for i, j, weight in reversed(list(zip(*goal.square))) if goal.square else ():
+def objective_line(objective: ObjectiveFunction, columns: Sequence[str], name: str) -> Line:
+    terms = [(weight, _symbol(columns[j])) for j, weight in enumerate(objective.cost.tolist()) if weight]
+    for i, j, weight in reversed(list(zip(*objective.square))) if objective.square else ():
         first = _symbol(columns[i])
         second = _symbol(columns[j])
         terms.insert(0, (weight, f"{first}^2" if i == j else f"{first}\\,{second}"))
-    return f"\\{'max' if goal.maximise else 'min'} {_sum(terms)}", "", name
+    return f"\\{'max' if objective.maximise else 'min'} {_sum(terms)}", "", name
 
 
-def row_line(program: Program, row: int, columns: Sequence[str], name: str) -> Line:
-    own = program.row == row
-    body = _sum([(weight, _symbol(columns[j])) for weight, j in zip(program.entry[own].tolist(), program.col[own])])
-    return _between(program.row_lower[row], body, program.row_upper[row]), "", name
+def row_line(form: MatrixForm, row: int, columns: Sequence[str], name: str) -> Line:
+    own = form.row == row
+    body = _sum([(weight, _symbol(columns[j])) for weight, j in zip(form.entry[own].tolist(), form.col[own])])
+    return _between(form.row_lower[row], body, form.row_upper[row]), "", name
 
 
 def aligned(lines: Sequence[Line]) -> str:

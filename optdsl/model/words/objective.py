@@ -10,7 +10,7 @@ from typing import Literal
 import pyomo.core as pyo
 
 from optdsl.audit.common import differs, is_number
-from optdsl.backends.program import Solution
+from optdsl.backends.matrix_form import Solution
 from optdsl.market.clearing import Clearing, StageRecord
 from optdsl.market.instruments import text
 from optdsl.model.blocks.expressions import Expression

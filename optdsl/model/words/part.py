@@ -19,7 +19,7 @@ from optdsl.util.promises import declarer_of, overrides, withdraw
 
 MATHS = ("build", "search", "propose", "objective", "prices", "price", "payments", "uplift")
 """The methods that say what a part's formula does."""
-WHILE_SOLVING = ("search", "propose", "refresh", "give_way", "solve", "allocate", "conclude")
+WHILE_SOLVING = ("search", "propose", "refresh", "relax", "solve", "allocate", "conclude")
 """The methods that run after the model is built, beside those of a pricing."""
 BEHAVIOUR = (*MATHS, *WHILE_SOLVING, "applies_to", "prepared", "completed", "guess", "fallbacks", "shortlist")
 """Every method that can change an answer."""

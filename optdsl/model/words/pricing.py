@@ -21,7 +21,7 @@ from optdsl.audit.payments import (
 )
 from optdsl.audit.prices import price_terms
 from optdsl.backends.engine import GRACE
-from optdsl.backends.program import Array, Solution
+from optdsl.backends.matrix_form import Array, Solution
 from optdsl.market.clearing import Clearing, Trade
 from optdsl.market.orders import Order
 from optdsl.market.roles import Need, Role
@@ -91,16 +91,16 @@ class Solved:
         best = self.found.first
         if best is None or best.status != "optimal" or place > 0:
             best = Solution("feasible", self.found.x)
-        return self.run.steps[place].goal.change(best, self._variant(self.run, ids, ()))
+        return self.run.steps[place].objective.change(best, self._variant(self.run, ids, ()))
 
     def _variant(self, run: Run, without: Iterable[str], fixed: Iterable[tuple[VarData, float]]) -> Solution:
         pairs = [(self.model.orders[id].traded, 0.0) for id in without]
         pairs += fixed
-        program = run.program.fixing(run.columns(variable for variable, _ in pairs), [value for _, value in pairs])
+        form = run.form.fixing(run.columns(variable for variable, _ in pairs), [value for _, value in pairs])
         place = leading(run.steps)
         try:
-            with run.clock.grace(GRACE if run.clock.left == math.inf or not program.is_discrete else 0.5):
-                found = run.optimise(program, place + 1)
+            with run.clock.grace(GRACE if run.clock.left == math.inf or not form.is_discrete else 0.5):
+                found = run.optimise(form, place + 1)
         except Infeasible:
             raise InputError("the pricing asks for a variant of the model that has no solution") from None
         except OutOfTime:

@@ -82,7 +82,7 @@ class Rule(_Writer):
         """Like `search`, but quick, and free to miss some. `search` runs only when this finds nothing."""
         return ()
 
-    def give_way(self, block: RuleBlock, model: Model) -> Generator[str, None, None]:
+    def relax(self, block: RuleBlock, model: Model) -> Generator[str, None, None]:
         """When no clearing exists: loosen the rule, and yield a name for that. Once closed, it has undone it all."""
         yield from ()
 

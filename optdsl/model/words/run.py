@@ -12,9 +12,9 @@ from pyomo.core.base.block import BlockData
 from pyomo.core.base.objective import ObjectiveData
 from pyomo.core.base.var import VarData
 
+from optdsl.backends.compiled import Compiled
 from optdsl.backends.engine import Engine
-from optdsl.backends.matrix_form import Compiled
-from optdsl.backends.program import Array, Goal, Program, Solution
+from optdsl.backends.matrix_form import Array, MatrixForm, ObjectiveFunction, Solution
 from optdsl.market.clearing import StageRecord
 from optdsl.market.details import Round
 from optdsl.market.groups import Group
@@ -74,8 +74,8 @@ class Step:
     """A stage as the model has it now. `source` is its `Objective`, unless a user has edited or added it."""
 
     name: str
-    objective: ObjectiveData
-    goal: Goal
+    component: ObjectiveData
+    objective: ObjectiveFunction
     source: Aim | None = None
 
     @property
@@ -115,7 +115,7 @@ class Run(Protocol):
         """The instruments whose prices are in this run."""
 
     @property
-    def program(self) -> Program: ...
+    def form(self) -> MatrixForm: ...
 
     def columns(self, variables: Iterable[VarData]) -> Array: ...
 
@@ -125,7 +125,7 @@ class Run(Protocol):
     def solve(self, model: BlockData, name: str = "search", *, start: bool = False) -> Solution:
         """Solve a Pyomo model of your own on the configured solver, and load its solution."""
 
-    def optimise(self, within: Program | None = None, count: int | None = None) -> Found:
+    def optimise(self, within: MatrixForm | None = None, count: int | None = None) -> Found:
         """Solve the first `count` stages again, within a program's tighter bounds."""
 
     def reopened(self, model: Model | None = None, source: Aim | None = None) -> Run:
@@ -134,10 +134,10 @@ class Run(Protocol):
     def duals(self, found: Found) -> Array:
         """For each row, what a unit more on its right-hand side adds to the leading stage. Integers stay as found."""
 
-    def keeping(self, found: Found) -> Program:
+    def optimal_face(self, found: Found) -> MatrixForm:
         """The model, with rows by which each stage is as good as in this solution."""
 
-    def stages_within(self, within: Program) -> Array:
+    def stages_within(self, within: MatrixForm) -> Array:
         """The solution of all the stages within a program's tighter bounds, with no further rows generated."""
 
     def moved(self, found: Found, columns: Array, wanted: Array) -> Found:
@@ -150,7 +150,7 @@ class Attempt:
 
     run: Run
     step: Step
-    program: Program
+    form: MatrixForm
     """The model, with the rows that keep the earlier stages' optima."""
     engine: Engine
     start: Array | None = None
@@ -160,22 +160,22 @@ class Attempt:
     """What one stage leaves for the next. Under `bounds` it has a program whose bounds hold every later answer."""
 
     @property
-    def goal(self) -> Goal:
-        return self.step.goal
+    def objective(self) -> ObjectiveFunction:
+        return self.step.objective
 
-    def set_goal(self, goal: Goal) -> None:
+    def set_objective(self, objective: ObjectiveFunction) -> None:
         """Say what the stage came to optimise, for a method that has set parameters of its expression."""
         steps = self.run.steps
-        place = next(k for k, step in enumerate(steps) if step.objective is self.step.objective)
-        steps[place] = replace(self.step, goal=goal)
+        place = next(k for k, step in enumerate(steps) if step.component is self.step.component)
+        steps[place] = replace(self.step, objective=objective)
 
     @property
-    def narrowed(self) -> Program:
+    def narrowed(self) -> MatrixForm:
         """The program within the bounds that earlier stages have shown, or left, to hold the answer."""
         known = self.memo.get("bounds")
-        if not isinstance(known, Program):
-            return self.program
-        own = self.program
+        if not isinstance(known, MatrixForm):
+            return self.form
+        own = self.form
         return own.but(lower=np.maximum(own.lower, known.lower), upper=np.minimum(own.upper, known.upper))
 
 

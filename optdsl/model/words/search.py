@@ -9,7 +9,7 @@ from typing import NamedTuple
 from pyomo.core.base.var import VarData
 
 from optdsl.backends.engine import Engine
-from optdsl.backends.program import Program, Solution
+from optdsl.backends.matrix_form import MatrixForm, Solution
 from optdsl.market.groups import Basis
 from optdsl.market.listings import Listing
 from optdsl.market.orders import Order
@@ -77,7 +77,7 @@ class Search(Part):
         """A stage's solution, from `attempt.engine` on narrower programs. `None` leaves it to the solver."""
         return None
 
-    def fallbacks(self, attempt: Attempt) -> Iterable[Program]:
+    def fallbacks(self, attempt: Attempt) -> Iterable[MatrixForm]:
         """At a time limit with no valid answer: narrower programs that are quick to solve. The best is kept."""
         return ()
 

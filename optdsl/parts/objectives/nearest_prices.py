@@ -9,8 +9,8 @@ import numpy as np
 import pyomo.core as pyo
 
 from optdsl.backends.engine import GRACE
-from optdsl.backends.outer import held_at, linked, other_patterns
-from optdsl.backends.program import Array, Goal, Program, Solution
+from optdsl.backends.matrix_form import Array, MatrixForm, ObjectiveFunction, Solution
+from optdsl.backends.outer_approximation import held_at, linked, other_patterns
 from optdsl.market.clearing import Clearing
 from optdsl.market.roles import Need, Role
 from optdsl.model.blocks.expressions import Expression
@@ -56,43 +56,43 @@ class NearestPrices(Objective):
     def solve(self, attempt: Attempt) -> Solution:
         run = attempt.run
         engine = attempt.engine
-        program = attempt.narrowed
+        form = attempt.narrowed
         start = attempt.start
         model = run.model
         engine.polished = "bounds" in attempt.memo
         if start is None:
-            any_point = engine.solve(program, Goal(np.zeros(program.width)))
+            any_point = engine.solve(form, ObjectiveFunction(np.zeros(form.column_count)))
             if not any_point.found:
                 return any_point
             start = any_point.x
         atoms = atoms_in(run)
         listings = model.instruments.listings
         proved = True
-        if not program.is_discrete or run.clock.expired:
-            moving, pattern = linked(program, _price_columns(run))
-            program = held_at(program, moving, start)
+        if not form.is_discrete or run.clock.expired:
+            moving, pattern = linked(form, _price_columns(run))
+            form = held_at(form, moving, start)
             proved = not pattern.any()
         unknown = [atom for atom in atoms if listings[atom].previous is None]
         if unknown:
             model._target.unset -= set(unknown)
-            program = _on_only_pattern(attempt, program, start)
+            form = _on_only_pattern(attempt, form, start)
             known = {atom: pyo.value(model._target[atom]) for atom in atoms if atom not in unknown}
             others = (name for name in run.priced_names if name not in atoms)
             replicated = {name: previous for name in others if (previous := listings[name].previous) is not None}
             for aims in filter(None, (known, replicated)):
-                columns, goal = _distance(run, aims)
+                columns, objective = _distance(run, aims)
                 with run.clock.grace(0.2):
-                    found = engine.solve(program, goal, start=start)
+                    found = engine.solve(form, objective, start=start)
                 start = found.x if found.found else start
                 proved = proved and found.status == "optimal"
-                program = program.fixing(columns, start[columns])
+                form = form.fixing(columns, start[columns])
             for atom in unknown:
-                model._target[atom], exact = _aim(attempt, program, start, atom)
+                model._target[atom], exact = _aim(attempt, form, start, atom)
                 proved = proved and exact
-        goal = _distance(run, {atom: pyo.value(model._target[atom]) for atom in atoms})[1]
-        attempt.set_goal(goal)
+        objective = _distance(run, {atom: pyo.value(model._target[atom]) for atom in atoms})[1]
+        attempt.set_objective(objective)
         with run.clock.grace(0.2):
-            found = engine.solve(program, goal, start=start)
+            found = engine.solve(form, objective, start=start)
         if proved or not found.found:
             return found
         return replace(found, status="feasible", bound=None)
@@ -114,31 +114,36 @@ def assumptions(model: Model, prices: Mapping[str, float]) -> Iterator[str]:
             yield f"The price of {atom} rests on assumed bounds, {cell(listing.low)} to {cell(listing.high)}."
 
 
-def _distance(run: Run, aims: Mapping[str, float]) -> tuple[Array, Goal]:
+def _distance(run: Run, aims: Mapping[str, float]) -> tuple[Array, ObjectiveFunction]:
     blocks = [run.model.instruments[name] for name in aims]
     columns = run.columns(own.level for own in blocks)
     scales = np.array([own.scale for own in blocks])
-    cost = np.zeros(run.program.width)
+    cost = np.zeros(run.form.column_count)
     targets = np.array(list(aims.values()))
     cost[columns] = -2 * scales * targets
-    return columns, Goal(cost, False, float(targets @ targets), (columns, columns, scales**2) if aims else None)
+    return columns, ObjectiveFunction(
+        cost, False, float(targets @ targets), (columns, columns, scales**2) if aims else None
+    )
 
 
 def _price_columns(run: Run) -> Array:
     return run.columns(run.model.instruments[name].level for name in run.priced_names)
 
 
-def _on_only_pattern(attempt: Attempt, program: Program, start: Array) -> Program:
+def _on_only_pattern(attempt: Attempt, form: MatrixForm, start: Array) -> MatrixForm:
     """If no other choice of the binaries that touch prices ties, the rest is LPs in the prices alone."""
-    moving, pattern = linked(program, _price_columns(attempt.run))
+    moving, pattern = linked(form, _price_columns(attempt.run))
     if pattern.any():
-        others = other_patterns(program, pattern, start)
-        if others is None or attempt.engine.solve(others, Goal(np.zeros(program.width))).status != "infeasible":
-            return program
-    return held_at(program, moving, start)
+        others = other_patterns(form, pattern, start)
+        if (
+            others is None
+            or attempt.engine.solve(others, ObjectiveFunction(np.zeros(form.column_count))).status != "infeasible"
+        ):
+            return form
+    return held_at(form, moving, start)
 
 
-def _aim(attempt: Attempt, program: Program, start: Array, atom: str) -> tuple[float, bool]:
+def _aim(attempt: Attempt, form: MatrixForm, start: Array, atom: str) -> tuple[float, bool]:
     """Where a free price aims, and whether its range is that of all the tied patterns rather than of one."""
     run = attempt.run
     own = attempt.run.model.instruments[atom]
@@ -147,17 +152,17 @@ def _aim(attempt: Attempt, program: Program, start: Array, atom: str) -> tuple[f
     set_ = []
     exact = True
     for up in (False, True):
-        goal = Goal.of(program.width, [column], maximise=up)
-        found = attempt.engine.solve(program, goal, start=start, warm=False)
+        objective = ObjectiveFunction.of(form.column_count, [column], maximise=up)
+        found = attempt.engine.solve(form, objective, start=start, warm=False)
         if found.status == "unbounded":
             continue
         if found.status != "optimal":
             with run.clock.grace(GRACE):
-                found = attempt.engine.solve(program.fixing(program.integer, start[program.integer]), goal, warm=False)
+                found = attempt.engine.solve(form.fixing(form.integer, start[form.integer]), objective, warm=False)
                 exact = False
         x = found.x if found.found else start
         ends.append(float(x[column]))
-        if run.model.orders.by_value or _is_set(attempt, program, x, goal):
+        if run.model.orders.by_value or _is_set(attempt, form, x, objective):
             set_.append(ends[-1])
     if not ends:
         raise InputError(f"nothing sets the price of {atom}: give it bounds, or a previous price")
@@ -166,14 +171,14 @@ def _aim(attempt: Attempt, program: Program, start: Array, atom: str) -> tuple[f
     return own.scale * float(np.mean(set_ or ends)), exact
 
 
-def _is_set(attempt: Attempt, program: Program, x: Array, goal: Goal) -> bool:
+def _is_set(attempt: Attempt, form: MatrixForm, x: Array, objective: ObjectiveFunction) -> bool:
     """Whether the end at x would stay there without the bounds that the book does not declare."""
     run = attempt.run
     model = attempt.run.model
     blocks = [model.instruments[name] for name in run.priced_names]
     declared = model.orders.basis.listings
     prices = run.columns(own.level for own in blocks)
-    wide = attempt.program
+    wide = attempt.form
     low = wide.lower[prices].copy()
     high = wide.upper[prices].copy()
     for k, own in enumerate(blocks):
@@ -181,7 +186,7 @@ def _is_set(attempt: Attempt, program: Program, x: Array, goal: Goal) -> bool:
         stated = declared[own.index()]
         low[k] = -np.inf if low[k] == listing.low != stated.low else low[k]
         high[k] = np.inf if high[k] == listing.high != stated.high else high[k]
-    held = (program.lower == program.upper)[prices]
+    held = (form.lower == form.upper)[prices]
     low[held] = high[held] = x[prices][held]
     lp = wide.fixing(wide.integer, x[wide.integer])
     lp = (lp if model.component("_face") is not None else _without_shadows(run, lp, x)).bounding(prices, low, high)
@@ -193,11 +198,11 @@ def _is_set(attempt: Attempt, program: Program, x: Array, goal: Goal) -> bool:
             weights, variables = zip(*shared.cost(group))
             lp.add_row(run.columns(variables), weights, upper=last.limit)
     with run.clock.grace(GRACE):
-        found = attempt.engine.apart().solve(held_at(lp, linked(lp, prices)[0], x), goal, warm=False)
-    return found.found and abs(found.value - goal.value(x)) <= TIE * np.abs(x[prices]).max()
+        found = attempt.engine.apart().solve(held_at(lp, linked(lp, prices)[0], x), objective, warm=False)
+    return found.found and abs(found.value - objective.value(x)) <= TIE * np.abs(x[prices]).max()
 
 
-def _without_shadows(run: Run, lp: Program, x: Array) -> Program:
+def _without_shadows(run: Run, lp: MatrixForm, x: Array) -> MatrixForm:
     """Less the rows that only echo the bounds: big-M rows that are switched off, and cuts."""
     cuts = (block for block in rule_blocks(run.model) if block.record.premises is not None)
     lp = lp.without(run.compiled.rows(row for block in cuts for row, _ in block.record.rows))

@@ -11,7 +11,7 @@ import numpy as np
 from pyomo.core.base.constraint import ConstraintData
 
 from optdsl.backends.components import label_components
-from optdsl.backends.program import Array
+from optdsl.backends.matrix_form import Array
 from optdsl.market.links import families_in
 from optdsl.market.orders import Order
 from optdsl.market.price_caps import can_be_met, takes_any_price, worst_price
@@ -30,7 +30,7 @@ class Anatomy:
     def __init__(self, run: Run, rule: str = "balance") -> None:
         self.run = run
         self.rule = rule
-        self.program = run.program.but()  # the run may add rows to its own
+        self.form = run.form.but()  # the run may add rows to its own
         self.basis = run.model.orders.basis
         self.blocks = list(run.model.orders.values())
         self.orders = [block.order for block in self.blocks]
@@ -105,17 +105,17 @@ class Anatomy:
     @cached_property
     def factors(self) -> dict[str, float]:
         """What each balance's dual is multiplied by to be a price: a user may have written it the other way round."""
-        program = self.program
-        starts = program.starts()
+        form = self.form
+        starts = form.starts()
         block_of = dict(zip(self.fills.tolist(), self.blocks))
         of: Of = "atoms" if self.basis.atoms else "instruments"
         factors = dict.fromkeys(self.balance, 1.0)
         for name, row in self.balance.items():
             for place in range(starts[row], starts[row + 1]):
-                block = block_of.get(int(program.col[place]))
+                block = block_of.get(int(form.col[place]))
                 weight = None if block is None else dict(block.weights(of)).get(name)
                 if weight:
-                    factors[name] = program.entry[place] / weight
+                    factors[name] = form.entry[place] / weight
                     break
         return factors
 
@@ -124,7 +124,7 @@ class Anatomy:
         return self._mask(row for block in blocks for row, _ in block.record.rows)
 
     def _mask(self, constraints: Iterable[ConstraintData]) -> Array:
-        mask = np.zeros(self.program.height, bool)
+        mask = np.zeros(self.form.row_count, bool)
         mask[self.run.compiled.rows(constraints)] = True
         return mask
 
@@ -133,7 +133,7 @@ class Anatomy:
         """A mask of the rows other than balance that the answer rests on. Cuts, and rows for the pricing, are not."""
         spare = [block for block in rule_blocks(self.run.model) if isinstance(block.source, Cut)]
         spare += providing(self.run.model, Role.SUPPORT)
-        rows = self.program.has_side() & ~self.rows_of(spare)
+        rows = self.form.has_side() & ~self.rows_of(spare)
         rows[list(self.balance.values())] = False
         return rows
 
@@ -167,31 +167,31 @@ class Anatomy:
     @cached_property
     def lots(self) -> Array:
         """A mask of the columns that count lots."""
-        mask = np.zeros(self.program.width, bool)
-        for column in np.flatnonzero(self.program.integer):
+        mask = np.zeros(self.form.column_count, bool)
+        for column in np.flatnonzero(self.form.integer):
             mask[column] = self.run.compiled.variables[column].parent_component().local_name == "lots"
         return mask
 
     def linked_by(self, rows: Array) -> Array:
         """A label for each column. Two have the same if a path of these rows joins them."""
-        program = self.program
-        entries = rows[program.row] & (program.lower < program.upper)[program.col]
-        return label_components(program.row[entries], program.col[entries], program.height, program.width)[1]
+        form = self.form
+        entries = rows[form.row] & (form.lower < form.upper)[form.col]
+        return label_components(form.row[entries], form.col[entries], form.row_count, form.column_count)[1]
 
     @cached_property
     def beside_prices(self) -> Array:
         """A mask of the price columns, and of the other columns that only rows on prices use."""
-        program = self.program
-        mask = np.zeros(program.width, bool)
+        form = self.form
+        mask = np.zeros(form.column_count, bool)
         if not self.prices:
             return mask
         mask[list(self.prices.values())] = True
-        on_fills = program.by_row(np.isin(program.col, self.fills)) > 0
-        with_fills = program.by_column((on_fills & self.side_rows)[program.row]) > 0
+        on_fills = form.by_row(np.isin(form.col, self.fills)) > 0
+        with_fills = form.by_column((on_fills & self.side_rows)[form.row]) > 0
         with_fills[self.fills] = True
         while True:
-            rows = self.side_rows & (program.by_row(mask[program.col]) > 0)
-            more = (program.by_column(rows[program.row]) > 0) & ~with_fills & ~mask
+            rows = self.side_rows & (form.by_row(mask[form.col]) > 0)
+            more = (form.by_column(rows[form.row]) > 0) & ~with_fills & ~mask
             if not more.any():
                 return mask
             mask |= more
@@ -199,23 +199,23 @@ class Anatomy:
     @cached_property
     def price_rows(self) -> Array:
         """A mask of the side rows that speak of prices."""
-        return self.side_rows & (self.program.by_row(self.beside_prices[self.program.col]) > 0)
+        return self.side_rows & (self.form.by_row(self.beside_prices[self.form.col]) > 0)
 
     @cached_property
     def switches(self) -> Array:
         """The open binaries that decide which orders may trade."""
-        program = self.program
-        used = program.by_column(self.side_rows[program.row]) > 0
-        binary = program.integer & (program.lower == 0) & (program.upper == 1)
+        form = self.form
+        used = form.by_column(self.side_rows[form.row]) > 0
+        binary = form.integer & (form.lower == 0) & (form.upper == 1)
         return np.flatnonzero(binary & used & ~self.lots & ~self.beside_prices)
 
     @cached_property
     def users_labels(self) -> Array:
         """A label for each column, which is the same where a user's rows tie amounts together."""
-        program = self.program
-        on_amounts = program.by_row(~program.integer[program.col]) > 0
-        least, most = program.activity_range()
-        can_bind = (least < program.row_lower) | (most > program.row_upper)
+        form = self.form
+        on_amounts = form.by_row(~form.integer[form.col]) > 0
+        least, most = form.activity_range()
+        can_bind = (least < form.row_lower) | (most > form.row_upper)
         tying = self.users_rows & on_amounts & can_bind & ~self.price_rows
         return self.linked_by(tying | self.switch_rows)
 

@@ -6,7 +6,7 @@ from collections import defaultdict
 
 import numpy as np
 
-from optdsl.backends.program import Array
+from optdsl.backends.matrix_form import Array
 from optdsl.market.clearing import Clearing
 from optdsl.market.links import Commitment
 from optdsl.market.roles import Role
@@ -32,9 +32,9 @@ def users_costs(anatomy: Anatomy, x: Array) -> dict[str, float]:
     source = step.source
     if isinstance(source, Objective) and (guarantees(source, Role.WELFARE) or guarantees(source, Role.PROFIT)):
         return {}
-    program = anatomy.program
+    form = anatomy.form
     run = anatomy.run
-    extra = -step.goal.sign * step.goal.costs(program.width)
+    extra = -step.objective.sign * step.objective.costs(form.column_count)
     extra[anatomy.fills] += anatomy.gains
     extra[anatomy.fills[np.abs(extra[anatomy.fills]) <= ROUNDING * np.abs(anatomy.gains)]] = 0
     for block in anatomy.conditions:
@@ -48,9 +48,9 @@ def users_costs(anatomy: Anatomy, x: Array) -> dict[str, float]:
     costs: dict[str, float] = defaultdict(float)
     for column in np.flatnonzero(extra * x).tolist():
         costs[bearers.of([column])] += extra[column] * x[column]
-    for i, j, weight in zip(*step.goal.square) if step.goal.square else ():
+    for i, j, weight in zip(*step.objective.square) if step.objective.square else ():
         if x[i] * x[j]:
-            costs[bearers.of([i, j])] -= step.goal.sign * weight * x[i] * x[j]
+            costs[bearers.of([i, j])] -= step.objective.sign * weight * x[i] * x[j]
     return {id: tidy(cost) for id, cost in costs.items()}
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from optdsl.backends.program import Array, Program
+from optdsl.backends.matrix_form import Array, MatrixForm
 from optdsl.util.tolerances import DUST, FLOAT, TIGHT, WIDE
 
 Terms = tuple[tuple[int, float], ...]
@@ -31,7 +31,7 @@ class DualFace(NamedTuple):
     """Their terms are by row."""
 
 
-def dual_face(lp: Program, costs: Array, x: Array, wanted: Array) -> DualFace:
+def dual_face(lp: MatrixForm, costs: Array, x: Array, wanted: Array) -> DualFace:
     """The duals of the rows that bind at x, and of those `wanted`, for costs that are maximised.
 
     A column that can rise must not gain by it at the duals, and nor must one that can fall.

@@ -11,8 +11,8 @@ import numpy as np
 import pyomo.core as pyo
 
 from optdsl.backends.engine import GRACE
+from optdsl.backends.matrix_form import Array, MatrixForm, ObjectiveFunction
 from optdsl.backends.presolve import single_rows_as_bounds
-from optdsl.backends.program import Array, Goal, Program
 from optdsl.market.book import Book
 from optdsl.market.clearing import Clearing
 from optdsl.market.listings import Listing
@@ -61,7 +61,7 @@ def nearest_prices(support: Support, held: list[Wishes]) -> Priced | None:
     """`held` are the ways to treat the orders that are not divisible, the best first. `None` if none will do."""
     for wishes in _each_way(support, held):
         rows = support.rows(wishes)
-        if support.solve(rows.program).found:
+        if support.solve(rows.form).found:
             with suppress(Infeasible):  # they may have held only within the solver's tolerance
                 return _priced(support, wishes, rows)
     return None
@@ -80,10 +80,10 @@ def _each_way(support: Support, held: list[Wishes]) -> Iterator[Wishes]:
 def _priced(support: Support, wishes: Wishes, rows: PriceRows) -> Priced:
     basis = support.anatomy.basis
     if not wishes.shortage:
-        rows.program = _towards_bounds(support, rows.program)
+        rows.form = _towards_bounds(support, rows.form)
     ranges = _ranges(support)
-    listings = _widened(support, rows.program, ranges)
-    model, x, distance = _nearest(support, rows.program, listings, ranges)
+    listings = _widened(support, rows.form, ranges)
+    model, x, distance = _nearest(support, rows.form, listings, ranges)
     prices = {name: tidy(price) for name, price in zip(listings, x.tolist())}
     warnings = [*assumptions(model, prices), *_shortages(support, prices)]
     if not wishes.payoffs:
@@ -99,18 +99,18 @@ def _priced(support: Support, wishes: Wishes, rows: PriceRows) -> Priced:
     steps = x[[support.place[name] for name in basis.names]] / (tick or 1)
     if tick and np.abs(steps - steps.round()).max(initial=0) > DUST * (1 + np.abs(steps).max(initial=0)):
         on_tick = support.rows(replace(wishes, tick=True))
-        if support.solve(on_tick.program).found:
+        if support.solve(on_tick.form).found:
             if not wishes.shortage:
-                on_tick.program = _towards_bounds(support, on_tick.program)
+                on_tick.form = _towards_bounds(support, on_tick.form)
             aiming = {}
             for name, listing in listings.items():
                 aim = prices[name] if listing.previous is None and name in basis.names else listing.previous
                 aiming[name] = replace(
                     listing, previous=aim, low=_wider(listing.low, -tick), high=_wider(listing.high, tick)
                 )
-            _, x, distance = _nearest(support, on_tick.program, aiming, None)
+            _, x, distance = _nearest(support, on_tick.form, aiming, None)
         else:
-            x = _rounded(support, rows.program, x, tick)
+            x = _rounded(support, rows.form, x, tick)
             notes.append(f"No supporting prices lie on the tick of {show(tick)}, so they are rounded to it.")
         prices = {name: tidy(price) for name, price in zip(listings, x.tolist())}
 
@@ -118,7 +118,7 @@ def _priced(support: Support, wishes: Wishes, rows: PriceRows) -> Priced:
     return Priced(prices, distance, values, rows.constrained, support.anatomy.tied, bool(notes), notes, warnings)
 
 
-def _towards_bounds(support: Support, program: Program) -> Program:
+def _towards_bounds(support: Support, form: MatrixForm) -> MatrixForm:
     """Where not every short market order can take its price to the bound, each takes it as far as it can."""
     anatomy = support.anatomy
     directions = {}
@@ -129,9 +129,9 @@ def _towards_bounds(support: Support, program: Program) -> Program:
             directions[leg.label] = order.sign * weight > 0
     for name, up in sorted(directions.items()):
         place = support.place[name]
-        furthest = support.solve(program, Goal.of(program.width, [place], maximise=up))
-        program = program.fixing(np.array([place]), furthest.x[place])
-    return program
+        furthest = support.solve(form, ObjectiveFunction.of(form.column_count, [place], maximise=up))
+        form = form.fixing(np.array([place]), furthest.x[place])
+    return form
 
 
 def _wider(end: float | None, step: float) -> float | None:
@@ -147,19 +147,19 @@ def _ranges(support: Support) -> Ranges | None:
     return support.anatomy.run.model.instruments.ranges or Ranges(support.anatomy.basis)
 
 
-def _widened(support: Support, program: Program, ranges: Ranges | None) -> dict[str, Listing]:
+def _widened(support: Support, form: MatrixForm, ranges: Ranges | None) -> dict[str, Listing]:
     """The listings with a range for each price. A bound that optdsl chose is moved if it stands in the way."""
     if ranges is None:
         return dict(support.listings)
     count = len(support.listings)
     low = np.array([-np.inf if own.low is None else own.low for own in ranges.listings.values()])
     high = np.array([np.inf if own.high is None else own.high for own in ranges.listings.values()])
-    elastic = program.but()
+    elastic = form.but()
     under = elastic.add_columns(np.zeros(count), np.inf)
     over = elastic.add_columns(np.zeros(count), np.inf)
     each = np.arange(count)
     elastic.add_rows(np.tile(each, 3), [*each, *under, *over], np.repeat([1.0, 1.0, -1.0], count), low, high)
-    x = support.solve(elastic, Goal.of(elastic.width, [*under, *over])).x
+    x = support.solve(elastic, ObjectiveFunction.of(elastic.column_count, [*under, *over])).x
 
     listings = {}
     for k, (name, listing) in enumerate(ranges.listings.items()):
@@ -172,12 +172,12 @@ def _widened(support: Support, program: Program, ranges: Ranges | None) -> dict[
 
 
 def _nearest(
-    support: Support, program: Program, listings: dict[str, Listing], ranges: Ranges | None
+    support: Support, form: MatrixForm, listings: dict[str, Listing], ranges: Ranges | None
 ) -> tuple[Model, Array, float]:
     """A model of the prices alone, its solution, and the distance there."""
     run = support.anatomy.run
     with building():
-        model, variables = _price_model(support, program, listings, ranges)
+        model, variables = _price_model(support, form, listings, ranges)
     with run.clock.grace(GRACE):
         pricing = run.reopened(model, NearestPrices())
         found = pricing.optimise()
@@ -186,10 +186,10 @@ def _nearest(
 
 
 def _price_model(
-    support: Support, program: Program, listings: dict[str, Listing], ranges: Ranges | None
+    support: Support, form: MatrixForm, listings: dict[str, Listing], ranges: Ranges | None
 ) -> tuple[Model, list[pyo.Var]]:
     # A price that a part-filled order sets has nowhere else to aim.
-    bounded = single_rows_as_bounds(program) or program
+    bounded = single_rows_as_bounds(form) or form
     aiming = dict(listings)
     for k, (name, listing) in enumerate(listings.items()):
         if listing.previous is None and bounded.lower[k] == bounded.upper[k]:
@@ -201,17 +201,19 @@ def _price_model(
     model.orders = order_blocks(Book())
     model.orders.known_basis = support.anatomy.basis
     model._face = pyo.Block()
-    model._face.unknown = pyo.Var(range(len(listings), program.width), doc="a dual, or a variable beside the prices")
+    model._face.unknown = pyo.Var(
+        range(len(listings), form.column_count), doc="a dual, or a variable beside the prices"
+    )
     variables = [*(own.price for own in model.instruments.values()), *model._face.unknown.values()]
-    for variable, low, high, whole in zip(variables, program.lower.tolist(), program.upper.tolist(), program.integer):
+    for variable, low, high, whole in zip(variables, form.lower.tolist(), form.upper.tolist(), form.integer):
         variable.domain = pyo.Integers if whole else pyo.Reals
         variable.setlb(max(low, -np.inf if variable.lb is None else variable.lb))
         variable.setub(min(high, np.inf if variable.ub is None else variable.ub))
 
     model._face.rows = pyo.Constraint(pyo.Any, doc="at these prices, an order gets what it asks for")
-    starts = program.starts().tolist()
-    terms = [(entry, variables[column]) for entry, column in zip(program.entry.tolist(), program.col.tolist())]
-    for row, (low, high) in enumerate(zip(program.row_lower.tolist(), program.row_upper.tolist())):
+    starts = form.starts().tolist()
+    terms = [(entry, variables[column]) for entry, column in zip(form.entry.tolist(), form.col.tolist())]
+    for row, (low, high) in enumerate(zip(form.row_lower.tolist(), form.row_upper.tolist())):
         if starts[row] < starts[row + 1] and (low > -np.inf or high < np.inf):
             body = linear(terms[starts[row] : starts[row + 1]])
             model._face.rows[row] = (low if low > -np.inf else None, body, high if high < np.inf else None)
@@ -219,14 +221,14 @@ def _price_model(
     return model, variables
 
 
-def _rounded(support: Support, program: Program, x: Array, tick: float) -> Array:
+def _rounded(support: Support, form: MatrixForm, x: Array, tick: float) -> Array:
     """Each atom's price at the nearest tick within its bounds, and the others at the cost of their replicas."""
     basis = support.anatomy.basis
     x = x.copy()
     for name in basis.names:
         k = support.place[name]
-        lowest = np.ceil(program.lower[k] / tick - DUST)
-        highest = np.floor(program.upper[k] / tick + DUST)
+        lowest = np.ceil(form.lower[k] / tick - DUST)
+        highest = np.floor(form.upper[k] / tick + DUST)
         x[k] = tick * np.clip(np.floor(x[k] / tick + 0.5 + DUST), lowest, highest)
 
     def price_of(name: str) -> float:

@@ -16,8 +16,8 @@ from typing import Literal
 import numpy as np
 
 from optdsl.backends.engine import GRACE
+from optdsl.backends.matrix_form import Array, MatrixForm, ObjectiveFunction, Solution
 from optdsl.backends.presolve import single_rows_as_bounds
-from optdsl.backends.program import Array, Goal, Program, Solution
 from optdsl.market.canonical import payoff_range
 from optdsl.market.instruments import Asset, Forward
 from optdsl.market.links import commitment_costs, families_in
@@ -50,9 +50,9 @@ class Wishes:
 
 @dataclass
 class PriceRows:
-    """`program` has a column for each listed instrument's price, in order, and then its other unknowns."""
+    """`form` has a column for each listed instrument's price, in order, and then its other unknowns."""
 
-    program: Program
+    form: MatrixForm
     askers: Array
     """For each row, a column of the model that asks for it."""
     families: dict[int, list[int]] = field(default_factory=dict)
@@ -66,30 +66,32 @@ class PriceRows:
 class Support:
     """The prices that support the solution x. With `no_loss`, no family may trade at a loss at them."""
 
-    def __init__(self, anatomy: Anatomy, x: Array, no_loss: bool, program: Program | None = None) -> None:
-        """`program` is the model with any rows that keep its stages on prices."""
+    def __init__(self, anatomy: Anatomy, x: Array, no_loss: bool, form: MatrixForm | None = None) -> None:
+        """`form` is the model with any rows that keep its stages on prices."""
         self.anatomy = anatomy
-        self.x = np.pad(x, (0, anatomy.program.width - len(x)))
+        self.x = np.pad(x, (0, anatomy.form.column_count - len(x)))
         self.no_loss = no_loss
-        self.program = program or anatomy.program
+        self.form = form or anatomy.form
         self.listings = anatomy.basis.listings
         self.place = {name: k for k, name in enumerate(self.listings)}
 
-    def solve(self, program: Program, goal: Goal | None = None) -> Solution:
+    def solve(self, form: MatrixForm, objective: ObjectiveFunction | None = None) -> Solution:
         """A point that meets some rows on prices. It is quick, and there is no answer without it."""
-        if (program.row_lower > program.row_upper).any():
+        if (form.row_lower > form.row_upper).any():
             return Solution("infeasible")
         run = self.anatomy.run
         with run.clock.grace(GRACE):
-            found = run.engine.apart().solve(program, goal or Goal(np.zeros(program.width)), warm=False)
+            found = run.engine.apart().solve(
+                form, objective or ObjectiveFunction(np.zeros(form.column_count)), warm=False
+            )
         if not found.found and found.status != "infeasible":
             raise SolverError("time ran out in the search for prices")
         return found
 
     def rows(self, wishes: Wishes) -> PriceRows:
         anatomy = self.anatomy
-        program = Program()
-        program.add_columns(*self._bounds(wishes))
+        form = MatrixForm()
+        form.add_columns(*self._bounds(wishes))
         lp, costs, held = self._lp(wishes)
         balance = np.array(list(anatomy.balance.values()), int)
         face = dual_face(lp, costs, self.x, balance)
@@ -104,21 +106,21 @@ class Support:
         others = np.setdiff1d(np.flatnonzero(face.binding), balance)
         lows = np.where(face.may_be_negative[others], -np.inf, 0)
         highs = np.where(face.may_be_positive[others], np.inf, 0)
-        for row, place in zip(others.tolist(), program.add_columns(lows, highs).tolist()):
+        for row, place in zip(others.tolist(), form.add_columns(lows, highs).tolist()):
             unknowns[row] = (place, 1.0)
         ranges = []
         for own in face.ranges:
             terms = tuple((unknowns[row][0], entry * unknowns[row][1]) for row, entry in own.terms)
             ranges.append(own._replace(terms=terms))
 
-        found = PriceRows(program, np.zeros(0, int))
+        found = PriceRows(form, np.zeros(0, int))
         found.constrained = self._constrained(lp, others, held if wishes.held == "conditions" else None)
         if wishes.past_bounds:
             overreached = [anatomy.orders[k].id for k in self.overreached]
             found.constrained = list(dict.fromkeys([*found.constrained, *overreached]))
         ranges += self._replicas()
         ranges += self._users_ranges(found)
-        ranges += self._ticks(program) if wishes.tick else []
+        ranges += self._ticks(form) if wishes.tick else []
         losers = self._families(held, wishes)
         for members, own in losers:
             found.families[len(ranges)] = members
@@ -127,7 +129,7 @@ class Support:
         row_of = [k for k, own in enumerate(ranges) for _ in own.terms]
         places = [place for own in ranges for place, _ in own.terms]
         weights = [weight for own in ranges for _, weight in own.terms]
-        program.add_rows(row_of, places, weights, [own.low for own in ranges], [own.high for own in ranges])
+        form.add_rows(row_of, places, weights, [own.low for own in ranges], [own.high for own in ranges])
         found.askers = np.array([own.column for own in ranges], int)
         return found
 
@@ -145,26 +147,26 @@ class Support:
             if name in self.anatomy.prices:
                 built = self.anatomy.run.model.instruments[name].listing
                 column = self.anatomy.prices[name]
-                if self.program.lower[column] != (-np.inf if built.low is None else built.low):
-                    low = self.program.lower[column]
-                if self.program.upper[column] != (np.inf if built.high is None else built.high):
-                    high = self.program.upper[column]
+                if self.form.lower[column] != (-np.inf if built.low is None else built.low):
+                    low = self.form.lower[column]
+                if self.form.upper[column] != (np.inf if built.high is None else built.high):
+                    high = self.form.upper[column]
             lower[k] = -np.inf if low is None else low
             upper[k] = np.inf if high is None else high
         return lower, upper
 
-    def _lp(self, wishes: Wishes) -> tuple[Program, Array, Array]:
+    def _lp(self, wishes: Wishes) -> tuple[MatrixForm, Array, Array]:
         """The LP with the choices as they are, its costs, and a mask of the orders that `wishes` hold."""
         anatomy = self.anatomy
         x = self.x
         fills = anatomy.fills
-        goal = anatomy.step.goal
-        costs = goal.sign * goal.costs(anatomy.program.width)
+        objective = anatomy.step.objective
+        costs = objective.sign * objective.costs(anatomy.form.column_count)
         if not self._has_the_stages_costs:
             costs[:] = 0
             costs[fills] = anatomy.gains
 
-        lp = anatomy.program
+        lp = anatomy.form
         fixed = lp.integer | anatomy.beside_prices
         # An order that does not trade is off, whatever the solver left in its switch.
         fixed[fills[anatomy.has_switch & (x[fills] == 0)]] = True
@@ -190,8 +192,8 @@ class Support:
         lp = lp.fixing(fixed, x[fixed]).relaxed().without(~anatomy.side_rows)
         lp = single_rows_as_bounds(lp) or lp
         balance = list(anatomy.balance.values())
-        lp.row_lower[balance] = anatomy.program.row_lower[balance]
-        lp.row_upper[balance] = anatomy.program.row_upper[balance]
+        lp.row_lower[balance] = anatomy.form.row_lower[balance]
+        lp.row_upper[balance] = anatomy.form.row_upper[balance]
         return lp, costs, held
 
     @property
@@ -235,24 +237,24 @@ class Support:
         anatomy = self.anatomy
         return [k for k in anatomy.out_of_reach if self.x[anatomy.fills[k]] > 0]
 
-    def _constrained(self, lp: Program, binding: Array, held: Array | None) -> list[str]:
+    def _constrained(self, lp: MatrixForm, binding: Array, held: Array | None) -> list[str]:
         anatomy = self.anatomy
-        program = anatomy.program
+        form = anatomy.form
         fills = anatomy.fills
         sizes = np.array([order.size for order in anatomy.orders])
-        touched = (program.lower[fills] > 0) | (program.upper[fills] < sizes)
+        touched = (form.lower[fills] > 0) | (form.upper[fills] < sizes)
         if self._has_the_stages_costs:
-            goal = anatomy.step.goal
-            touched |= goal.sign * goal.costs(program.width)[fills] != anatomy.gains
+            objective = anatomy.step.objective
+            touched |= objective.sign * objective.costs(form.column_count)[fills] != anatomy.gains
         if held is not None:
             touched |= held
 
         # The audit knows the book's conditions. What a rule or a user's row does, it can only be told.
         rows = anatomy.side_rows & ~anatomy.rows_of(anatomy.conditions) & ~anatomy.price_rows
-        rows &= program.by_row(anatomy.lots[program.col]) == 0
-        in_a_rule = program.by_column((rows & ~anatomy.switch_rows)[program.row]) > 0
-        has_dual = program.by_column(np.isin(program.row, binding) & rows[program.row]) > 0
-        bounded = (lp.lower > program.lower) | (lp.upper < program.upper)
+        rows &= form.by_row(anatomy.lots[form.col]) == 0
+        in_a_rule = form.by_column((rows & ~anatomy.switch_rows)[form.row]) > 0
+        has_dual = form.by_column(np.isin(form.row, binding) & rows[form.row]) > 0
+        bounded = (lp.lower > form.lower) | (lp.upper < form.upper)
         has_limit = np.array([order.limit is not None for order in anatomy.orders], bool)
         touched |= (has_dual | (bounded & in_a_rule))[fills] & has_limit
         for k in np.flatnonzero(anatomy.has_switch & (self.x[fills] == 0)):
@@ -274,14 +276,14 @@ class Support:
     def _users_ranges(self, found: PriceRows) -> list[Range]:
         """The model's own rows on prices, with the fills and the choices as they are."""
         anatomy = self.anatomy
-        model = self.program
+        model = self.form
         found.copied = {int(column): self.place[name] for name, column in anatomy.prices.items()}
         own = np.setdiff1d(np.flatnonzero(anatomy.beside_prices), list(found.copied))
-        places = found.program.add_columns(model.lower[own], model.upper[own], model.integer[own])
+        places = found.form.add_columns(model.lower[own], model.upper[own], model.integer[own])
         found.copied.update(zip(own.tolist(), places.tolist()))
 
         rows = model.has_side() & (model.by_row(anatomy.beside_prices[model.col]) > 0)
-        rows[: anatomy.program.height] &= anatomy.price_rows | ~anatomy.program.has_side()
+        rows[: anatomy.form.row_count] &= anatomy.price_rows | ~anatomy.form.has_side()
         replications = shared_component(anatomy.run.model, "replications")
         if replications is not None:
             rows[anatomy.run.compiled.rows(block.replica for block in replications.values())] = False
@@ -298,14 +300,14 @@ class Support:
             ranges.append(Range(terms, low, high, int(columns[free][0])))
         return ranges
 
-    def _ticks(self, program: Program) -> list[Range]:
+    def _ticks(self, form: MatrixForm) -> list[Range]:
         tick = float(self.anatomy.basis.book.terms.tick or 0)
         ranges = []
         for name in self.anatomy.basis.names:
             place = self.place[name]
-            low = np.floor(program.lower[place] / tick)
-            high = np.ceil(program.upper[place] / tick)
-            (count,) = program.add_columns(low, high, True)
+            low = np.floor(form.lower[place] / tick)
+            high = np.ceil(form.upper[place] / tick)
+            (count,) = form.add_columns(low, high, True)
             ranges.append(Range(((place, 1.0), (int(count), -tick)), 0.0, 0.0, self._asker(name)))
         return ranges
 
@@ -367,16 +369,16 @@ class Support:
 
 def is_welfare_first(anatomy: Anatomy) -> bool:
     """Whether the first stage is a linear welfare, so that its fills are best for the LP."""
-    return not anatomy.step.goal.square and holds_welfare(anatomy)
+    return not anatomy.step.objective.square and holds_welfare(anatomy)
 
 
 def holds_welfare(anatomy: Anatomy) -> bool:
     """Whether the first stage is the welfare, less any costs, and not some other aim such as the volume."""
     step = anatomy.step
     if step.source is not None and step.source.money is not None:
-        return step.source.money and (step.goal.maximise or not step.provides(Role.WELFARE))
+        return step.source.money and (step.objective.maximise or not step.provides(Role.WELFARE))
     gains = anatomy.gains
-    costs = gains - step.goal.sign * step.goal.costs(anatomy.program.width)[anatomy.fills]
+    costs = gains - step.objective.sign * step.objective.costs(anatomy.form.column_count)[anatomy.fills]
     noise = NOISE * np.abs(gains)
     some_as_they_were = (np.abs(costs) < noise).any()
     none_gains_more = (costs >= -noise).all()  # under another aim, a seller's ask would not count against it
@@ -386,12 +388,12 @@ def holds_welfare(anatomy: Anatomy) -> bool:
 
 def require_linear(anatomy: Anatomy) -> None:
     step = anatomy.step
-    if step.goal.square or not step.goal.maximise:
+    if step.objective.square or not step.objective.maximise:
         raise InputError(f"marginal prices need a linear stage to maximise, which {step.name} is not")
 
 
 def require_linear_costs(anatomy: Anatomy) -> None:
-    square = anatomy.step.goal.square
+    square = anatomy.step.objective.square
     if square and holds_welfare(anatomy) and not anatomy.beside_prices[square[0]].all():
         raise InputError(
             f"the stage {anatomy.step.name} has costs that are not linear, which uniform prices cannot count: "
@@ -399,7 +401,7 @@ def require_linear_costs(anatomy: Anatomy) -> None:
         )
 
 
-def _without_lots(lp: Program, lots: Array, rows: Array) -> Program:
+def _without_lots(lp: MatrixForm, lots: Array, rows: Array) -> MatrixForm:
     """The LP in which each order in lots can fill by any amount, up to its last whole lot."""
     counting = lots[lp.col]
     most = lp.by_row(np.where(counting, -lp.entry * lp.upper[lp.col], 0))

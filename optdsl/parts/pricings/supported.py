@@ -20,7 +20,7 @@ import numpy as np
 
 from optdsl.audit.support import loss_faults, support_faults
 from optdsl.backends.components import label_components
-from optdsl.backends.program import Array, Goal, Program, Solution
+from optdsl.backends.matrix_form import Array, MatrixForm, ObjectiveFunction, Solution
 from optdsl.market.clearing import Clearing
 from optdsl.market.conditions import LeastFill, OneCancelsOther
 from optdsl.market.links import Commitment, Linked, least_fill
@@ -82,7 +82,7 @@ class Supported(Rule):
         block.del_component("choices")
         block.state = _State()
 
-    def give_way(self, block: RuleBlock, model: Model) -> Generator[str, None, None]:
+    def relax(self, block: RuleBlock, model: Model) -> Generator[str, None, None]:
         if block.on_tick:
             block.on_tick = False
             try:
@@ -95,7 +95,7 @@ class Supported(Rule):
 
     def search(self, block: RuleBlock, run: Run) -> Rows:
         state = block.state
-        if not run.program.is_discrete and state.is_plain:
+        if not run.form.is_discrete and state.is_plain:
             return []
         x = np.array([variable.value or 0.0 for variable in run.compiled.variables])
         if x.tobytes() == state.passed:
@@ -159,12 +159,12 @@ class Supported(Rule):
 
     def allocate(self, run: Run, found: Found) -> Found:
         """Of the choices that tie on every stage, the one whose prices are nearest."""
-        if run.program.curves:
-            raise InputError(f"{run.program.curves[0].what} is not linear, so there are no supporting prices")
+        if run.form.nonlinear_terms:
+            raise InputError(f"{run.form.nonlinear_terms[0].what} is not linear, so there are no supporting prices")
         state = run.model.component(self.name).state
-        if found.is_only_choice or not run.program.is_discrete or not all(record.proved for record in found.records):
+        if found.is_only_choice or not run.form.is_discrete or not all(record.proved for record in found.records):
             return found
-        kept = run.keeping(found)
+        kept = run.optimal_face(found)
         anatomy = Anatomy(run)
         best = None
         for tie in _ties(anatomy, kept, found.x):
@@ -179,7 +179,7 @@ class Supported(Rule):
     def with_prices(self, run: Run, found: Found) -> Found:
         """The solution with its prices, once the other rules have shared out its ties."""
         block = run.model.component(self.name)
-        kept = run.keeping(found) if block.state.explicit else None
+        kept = run.optimal_face(found) if block.state.explicit else None
         anatomy = Anatomy(run)
         held = ways_to_hold(anatomy, block.state.explicit)
         x = found.x
@@ -236,16 +236,16 @@ def ways_to_hold(anatomy: Anatomy, explicit: bool) -> list[Wishes]:
 
 def _prices_decide_fills(anatomy: Anatomy) -> bool:
     """Whether the best fills for a choice of blocks depend on the prices, or on more than the welfare."""
-    program = anatomy.program
+    form = anatomy.form
     if not is_welfare_first(anatomy) or anatomy.pulled:
         return True
     for step in anatomy.run.steps:
-        if step.goal.costs(program.width)[anatomy.beside_prices].any():
+        if step.objective.costs(form.column_count)[anatomy.beside_prices].any():
             return True
-        if step.goal.square and anatomy.beside_prices[step.goal.square[0]].any():
+        if step.objective.square and anatomy.beside_prices[step.objective.square[0]].any():
             return True
-    amounts = ~program.integer & ~anatomy.beside_prices & (program.lower < program.upper)
-    return bool(program.by_row(amounts[program.col])[anatomy.price_rows].any())
+    amounts = ~form.integer & ~anatomy.beside_prices & (form.lower < form.upper)
+    return bool(form.by_row(amounts[form.col])[anatomy.price_rows].any())
 
 
 def _may_ration(anatomy: Anatomy) -> bool:
@@ -257,19 +257,19 @@ def _is_supported_within_bounds(anatomy: Anatomy, x: Array) -> bool:
     """Whether the fills have prices, if blocks may lose."""
     support = Support(anatomy, x, no_loss=False)
     wishes = Wishes("lots", held_may_lose=True) if anatomy.lots.any() else Wishes()
-    return support.solve(support.rows(wishes).program).found
+    return support.solve(support.rows(wishes).form).found
 
 
 def _markets_without_prices(support: Support, wishes: Wishes) -> list[Array]:
     """The switches of each separate market that has no such prices."""
     rows = support.rows(wishes)
-    if support.solve(rows.program).found:
+    if support.solve(rows.form).found:
         return []
     anatomy = support.anatomy
     labels = _markets(anatomy)
     failing = []
     for label in np.unique(labels[rows.askers]):
-        alone = rows.program.without(labels[rows.askers] != label)
+        alone = rows.form.without(labels[rows.askers] != label)
         if not support.solve(alone).found:
             failing.append(anatomy.switches[labels[anatomy.switches] == label])
     return failing or [anatomy.switches]
@@ -277,21 +277,21 @@ def _markets_without_prices(support: Support, wishes: Wishes) -> list[Array]:
 
 def _markets(anatomy: Anatomy) -> Array:
     """A label for each column. Two have the same if rows join them, or join the prices that they trade at."""
-    program = anatomy.program
+    form = anatomy.form
     rows = anatomy.side_rows.copy()
     rows[list(anatomy.balance.values())] = True
-    entries = rows[program.row]
-    row = np.append(program.row[entries], list(anatomy.balance.values())).astype(int)
-    column = np.append(program.col[entries], [anatomy.prices[name] for name in anatomy.balance]).astype(int)
-    return label_components(row, column, program.height, program.width)[1]
+    entries = rows[form.row]
+    row = np.append(form.row[entries], list(anatomy.balance.values())).astype(int)
+    column = np.append(form.col[entries], [anatomy.prices[name] for name in anatomy.balance]).astype(int)
+    return label_components(row, column, form.row_count, form.column_count)[1]
 
 
 def _is_proved_best(anatomy: Anatomy, x: Array) -> bool:
     run = anatomy.run
-    goal = anatomy.step.goal
+    objective = anatomy.step.objective
     if anatomy.step is not run.steps[0] or run.log.bound is None:
         return False
-    return goal.sign * (run.log.bound - goal.value(x)) <= NOISE * goal.magnitude(x)
+    return objective.sign * (run.log.bound - objective.value(x)) <= NOISE * objective.magnitude(x)
 
 
 def _stand_alone(anatomy: Anatomy) -> bool:
@@ -305,11 +305,11 @@ def _stand_alone(anatomy: Anatomy) -> bool:
             blocks.append(block)
     others = anatomy.side_rows & ~anatomy.switch_rows & ~anatomy.rows_of(blocks) | anatomy.users_rows
     labels = anatomy.linked_by(anatomy.side_rows)
-    in_others = anatomy.program.col[others[anatomy.program.row]]
+    in_others = anatomy.form.col[others[anatomy.form.row]]
     return not np.isin(labels[in_others], labels[anatomy.switches]).any()
 
 
-def _ties(anatomy: Anatomy, kept: Program, best: Array) -> Iterator[Array]:
+def _ties(anatomy: Anatomy, kept: MatrixForm, best: Array) -> Iterator[Array]:
     """Solutions with other choices that are as good on every stage."""
     run = anatomy.run
     switches = anatomy.switches
@@ -317,14 +317,14 @@ def _ties(anatomy: Anatomy, kept: Program, best: Array) -> Iterator[Array]:
     for _ in range(_TIES if len(switches) else 0):
         kept = kept.excluding(switches, x[switches].round())
         try:
-            other = run.engine.apart().solve(kept, Goal(np.zeros(kept.width)))
+            other = run.engine.apart().solve(kept, ObjectiveFunction(np.zeros(kept.column_count)))
             if not other.found:
                 return
             x = other.x
-            exact = run.stages_within(run.program.fixing(switches, x[switches]))
+            exact = run.stages_within(run.form.fixing(switches, x[switches]))
         except (SolverError, OutOfTime, Infeasible):
             return
-        if all(step.goal.gain(Solution("feasible", exact), Solution("feasible", best)) >= 0 for step in run.steps):
+        if all(step.objective.gain(Solution("feasible", exact), Solution("feasible", best)) >= 0 for step in run.steps):
             yield exact
 
 

@@ -138,9 +138,9 @@ def _had_a_limit_rule(run: Run) -> bool:
 
 def _has_rows_on_prices(run: Run) -> bool:
     """Beside those of replication."""
-    program = run.program
+    form = run.form
     prices = run.columns(own.level for own in run.model.instruments.values())
-    rows = np.unique(program.row[np.isin(program.col, prices)])
+    rows = np.unique(form.row[np.isin(form.col, prices)])
     return len(rows) > len(shared_component(run.model, "replications") or ())
 
 

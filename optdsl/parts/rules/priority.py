@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import pyomo.core as pyo
 
-from optdsl.audit.limits import gave_way, priority_faults
+from optdsl.audit.limits import priority_faults, was_relaxed
 from optdsl.market.clearing import Clearing
 from optdsl.market.roles import Need, Role
 from optdsl.model.blocks.expressions import linear
@@ -72,14 +72,14 @@ class Priority(Rule):
         if limits is not None:
             refer(block, "only_in_money", limits.only_in_money)  # these rows can be reached from both rules
 
-    def give_way(self, block: RuleBlock, model: Model) -> Generator[str, None, None]:
+    def relax(self, block: RuleBlock, model: Model) -> Generator[str, None, None]:
         if block.component("reached") is None:
             with replacing(block, Priority(in_full=False)):
                 yield "filled_in_full"
 
     def conclude(self, run: Run, found: Found, result: Clearing) -> Clearing:
         caveat = "The rule 'filled in full' gave way: better limits fill first, but some in the money are not full."
-        return result.adding(warnings=[caveat] * gave_way(result, "filled_in_full"))
+        return result.adding(warnings=[caveat] * was_relaxed(result, "filled_in_full"))
 
     def faults(self, result: Clearing) -> Iterable[str]:
         return priority_faults(result, self.in_full)

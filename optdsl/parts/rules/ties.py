@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from optdsl.backends.matrix_form import Array, MatrixForm, ObjectiveFunction
 from optdsl.backends.presolve import single_rows_as_bounds
-from optdsl.backends.program import Array, Goal, Program
 from optdsl.market.links import least_fill
 from optdsl.market.orders import Order
 from optdsl.model.words.run import Found, Run
@@ -107,13 +107,13 @@ def _pro_rata(run: Run, found: Found, fills: Array, ties: list[_Tie], lot: float
 def _most_even(run: Run, found: Found, fills: Array, ties: list[_Tie], lot: float) -> Array | None:
     """The fills with the least Σ fill² / size, with each tie's total and each on/off choice as they are."""
     x = found.x
-    program = run.keeping(found)
-    if program.curves:
+    form = run.optimal_face(found)
+    if form.nonlinear_terms:
         return None
-    held = program.integer & (program.upper - program.lower <= 1)
+    held = form.integer & (form.upper - form.lower <= 1)
     held[run.columns(run.model.instruments[name].level for name in run.priced_names)] = True
-    program = program.fixing(held, x[held]).relaxed()
-    bounded = single_rows_as_bounds(program) or program
+    form = form.fixing(held, x[held]).relaxed()
+    bounded = single_rows_as_bounds(form) or form
     ties = [tie for tie in ties if _has_room(tie, x, bounded)]
     if not ties:
         return x
@@ -121,14 +121,14 @@ def _most_even(run: Run, found: Found, fills: Array, ties: list[_Tie], lot: floa
     columns = np.concatenate([tie.columns for tie in ties])
     sizes = np.concatenate([tie.sizes for tie in ties])
     others = np.setdiff1d(fills, columns)
-    program = program.fixing(others, x[others])
+    form = form.fixing(others, x[others])
     for tie in ties:
         total = x[tie.columns].sum()
-        program.add_row(tie.columns, np.ones(len(tie.columns)), total, total)
+        form.add_row(tie.columns, np.ones(len(tie.columns)), total, total)
     try:
         with run.clock.grace(_TO_SHARE):
             even = run.engine.apart().solve(
-                program, Goal(np.zeros(program.width), square=(columns, columns, 1 / sizes))
+                form, ObjectiveFunction(np.zeros(form.column_count), square=(columns, columns, 1 / sizes))
             )
     except SolverError:
         return None
@@ -142,7 +142,7 @@ def _most_even(run: Run, found: Found, fills: Array, ties: list[_Tie], lot: floa
     return wanted
 
 
-def _has_room(tie: _Tie, x: Array, bounded: Program) -> bool:
+def _has_room(tie: _Tie, x: Array, bounded: MatrixForm) -> bool:
     """Whether one of its orders could give, and another take."""
     fills = x[tie.columns]
     noise = DUST * fills

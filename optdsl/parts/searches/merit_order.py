@@ -17,7 +17,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from optdsl.backends.program import Array
+from optdsl.backends.matrix_form import Array
 from optdsl.market.groups import Basis
 from optdsl.market.orders import Order
 from optdsl.market.price_caps import can_be_met

@@ -9,7 +9,7 @@ import numpy as np
 import pyomo.core as pyo
 
 from optdsl.audit.flows import is_settled
-from optdsl.backends.program import Goal, Solution
+from optdsl.backends.matrix_form import ObjectiveFunction, Solution
 from optdsl.market.book import Book
 from optdsl.market.clearing import Clearing
 from optdsl.market.roles import Need
@@ -60,9 +60,9 @@ class MostScore(Figure):
 
     def solve(self, attempt: Attempt) -> Solution | None:
         run = attempt.run
-        program = attempt.program
+        form = attempt.form
         x = attempt.start
-        choices = Choices(run, program, attempt.goal, attempt.engine)
+        choices = Choices(run, form, attempt.objective, attempt.engine)
         contract = contract_of(run.model.orders.book)
         search = ScoreSearch(choices, contract)
         if x is not None:
@@ -84,14 +84,14 @@ class MostScore(Figure):
         """A clearing of much value. The score is then no worse than if it came second."""
         run = attempt.run
         engine = attempt.engine
-        program = attempt.program
-        value = Goal.of(program.width, choices.values, maximise=True)
+        form = attempt.form
+        value = ObjectiveFunction.of(form.column_count, choices.values, maximise=True)
         with run.clock.within(0.6 * run.clock.left):
-            found = Annealing().solve(replace(attempt, step=replace(attempt.step, goal=value)))
-            found = found or engine.solve(program, value)
+            found = Annealing().solve(replace(attempt, step=replace(attempt.step, objective=value)))
+            found = found or engine.solve(form, value)
         if found.found:
             return found
-        return first_clearing(Choices(run, program, value, engine))
+        return first_clearing(Choices(run, form, value, engine))
 
     def terms(self, result: Clearing) -> Iterable[float] | None:
         if not is_settled(result):

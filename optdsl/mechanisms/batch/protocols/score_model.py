@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from optdsl.backends.program import Array, Goal, Program
+from optdsl.backends.matrix_form import Array, MatrixForm, ObjectiveFunction
 from optdsl.mechanisms.batch.choices import Choices
 from optdsl.mechanisms.batch.protocols.contract import Contract
 from optdsl.mechanisms.batch.protocols.cow import Cow
@@ -87,62 +87,62 @@ class ScoreModel:
     def score(self, x: Array) -> float:
         return float(self._smooth(x[self.columns], x[self.columns]))
 
-    def slope(self, x: Array) -> Goal:
+    def slope(self, x: Array) -> ObjectiveFunction:
         y = x[self.columns]
         step = 1e-30  # an imaginary step gives the derivative, with nothing lost to cancelling
         slopes = self._smooth(y + 1j * step * np.eye(len(y)), y).imag / step
-        return Goal.of(len(x), self.columns, slopes, maximise=True)
+        return ObjectiveFunction.of(len(x), self.columns, slopes, maximise=True)
 
-    def at_prices(self, program: Program, prices: Array) -> tuple[Program, Goal]:
+    def at_prices(self, form: MatrixForm, prices: Array) -> tuple[MatrixForm, ObjectiveFunction]:
         """The program with its prices fixed, and the score there."""
-        program = program.fixing(self.choices.prices, prices)
+        form = form.fixing(self.choices.prices, prices)
         room = np.maximum(self._room(prices), 0)
         columns = self.columns[self.count :]
         costs = self.rates(prices)
         if len(self.rests):
-            rest = program.add_columns(np.zeros(len(room)), math.inf)
+            rest = form.add_columns(np.zeros(len(room)), math.inf)
             for k in np.flatnonzero(room > _ROOM**2).tolist():
-                self._one_of(program, k, self._spent(program, k), rest[k])
+                self._one_of(form, k, self._spent(form, k), rest[k])
             columns = np.append(columns, rest)
             costs = np.append(costs, -room)
-        return program, Goal.of(program.width, columns, costs, maximise=True)
+        return form, ObjectiveFunction.of(form.column_count, columns, costs, maximise=True)
 
-    def scoring(self, program: Program) -> Program:
+    def scoring(self, form: MatrixForm) -> MatrixForm:
         """A restriction in which whatever trades has a score.
 
         Some order trades inside its limit. For Gnosis, each one that trades is also full, out of funds or at its limit.
         """
-        program = program.but()
+        form = form.but()
         choices = self.choices
         gaining = []
         usual = float(np.median([arc.most for arc in self.arcs] or [0]))
         for k, o in enumerate(self.orders):
             excess, size = (np.pad(rows[o], (0, len(self.orders))) for rows in (choices.excess, choices.size))
             if len(self.rests):
-                self._one_of(program, k, [*self._spent(program, k), *([-excess] if excess.any() else [])])
-            gaining.append(on := program.add_columns(0, 1, True)[0])
-            self._when(program, on, excess + _ROOM * size)
+                self._one_of(form, k, [*self._spent(form, k), *([-excess] if excess.any() else [])])
+            gaining.append(on := form.add_columns(0, 1, True)[0])
+            self._when(form, on, excess + _ROOM * size)
             least = _ROOM * min(self.arcs[k].most, usual)
-            program.add_row([choices.values[o], on], [1, -least], lower=0)
+            form.add_row([choices.values[o], on], [1, -least], lower=0)
         if gaining:
-            program.add_row(gaining, np.ones(len(gaining)), lower=1)
-        return program
+            form.add_row(gaining, np.ones(len(gaining)), lower=1)
+        return form
 
-    def _spent(self, program: Program, k: int) -> list[Array]:
-        return [rest for rest in self.rests[:, k] if -self._most(program, -rest) < _VAST * self.arcs[k].most]
+    def _spent(self, form: MatrixForm, k: int) -> list[Array]:
+        return [rest for rest in self.rests[:, k] if -self._most(form, -rest) < _VAST * self.arcs[k].most]
 
-    def _most(self, program: Program, row: Array) -> float:
-        return float(np.maximum(row * program.lower[self.columns], row * program.upper[self.columns]).sum())
+    def _most(self, form: MatrixForm, row: Array) -> float:
+        return float(np.maximum(row * form.lower[self.columns], row * form.upper[self.columns]).sum())
 
-    def _when(self, program: Program, on: int, row: Array, slack: int | None = None) -> None:
+    def _when(self, form: MatrixForm, on: int, row: Array, slack: int | None = None) -> None:
         """If the binary is on, the row is at most 0, or at most the slack."""
-        reach = max(self._most(program, row), 0)
+        reach = max(self._most(form, row), 0)
         spare = [] if slack is None else [slack]
-        program.add_row([*self.columns, on, *spare], [*row, reach, *[-1] * len(spare)], upper=reach)
+        form.add_row([*self.columns, on, *spare], [*row, reach, *[-1] * len(spare)], upper=reach)
 
-    def _one_of(self, program: Program, k: int, rows: list[Array], slack: int | None = None) -> None:
+    def _one_of(self, form: MatrixForm, k: int, rows: list[Array], slack: int | None = None) -> None:
         """If the order trades, one of the rows holds."""
-        switches = program.add_columns(np.zeros(len(rows)), 1, True)
+        switches = form.add_columns(np.zeros(len(rows)), 1, True)
         for on, row in zip(switches, rows):
-            self._when(program, on, row, slack)
-        program.add_row([self.columns[self.count + k], *switches], [1, *[-self.arcs[k].most] * len(rows)], upper=0)
+            self._when(form, on, row, slack)
+        form.add_row([self.columns[self.count + k], *switches], [1, *[-self.arcs[k].most] * len(rows)], upper=0)

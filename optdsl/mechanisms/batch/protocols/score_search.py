@@ -7,7 +7,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from optdsl.backends.program import Array, Goal, Program
+from optdsl.backends.matrix_form import Array, MatrixForm, ObjectiveFunction
 from optdsl.mechanisms.batch.choices import Choices
 from optdsl.mechanisms.batch.protocols.contract import Contract
 from optdsl.mechanisms.batch.protocols.score_model import ScoreModel
@@ -25,7 +25,7 @@ class ScoreSearch:
         self.choices = choices
         self.contract = contract
         self.clock = choices.run.clock
-        self.value = Goal.of(choices.program.width, choices.values, maximise=True)
+        self.value = ObjectiveFunction.of(choices.form.column_count, choices.values, maximise=True)
 
     def score(self, x: Array) -> float:
         return self._touched(x).score(x)
@@ -33,16 +33,16 @@ class ScoreSearch:
     def _touched(self, x: Array) -> ScoreModel:
         return ScoreModel(self.choices, self.contract, np.flatnonzero(x[self.choices.values] > 0))
 
-    def _around(self, x: Array, movable: bool) -> tuple[ScoreModel, Program]:
+    def _around(self, x: Array, movable: bool) -> tuple[ScoreModel, MatrixForm]:
         """The orders that trade at x and the largest that could join them, at these prices or at `movable` ones."""
         choices = self.choices
         traded = x[self.choices.values] > 0
         orders = np.union1d(np.flatnonzero(traded), choices.largest(x[choices.prices], _ORDERS, movable))
         return ScoreModel(choices, self.contract, orders), choices.only(orders)
 
-    def _solve(self, program: Program, goal: Goal) -> Array | None:
+    def _solve(self, form: MatrixForm, objective: ObjectiveFunction) -> Array | None:
         with suppress(SolverError), self.clock.within(self.clock.left / 2):
-            found = self.choices.engine.apart().solve(program, goal, nodes=_NODES, warm=False)
+            found = self.choices.engine.apart().solve(form, objective, nodes=_NODES, warm=False)
             if found.found:
                 return self.choices.completed(found.x)
         return None
@@ -54,8 +54,8 @@ class ScoreSearch:
 
     def refilled(self, x: Array) -> Array | None:
         """The highest score at the same prices."""
-        model, program = self._around(x, movable=False)
-        return self._solve(*model.at_prices(program, x[self.choices.prices]))
+        model, form = self._around(x, movable=False)
+        return self._solve(*model.at_prices(form, x[self.choices.prices]))
 
     def climbed(self, x: Array) -> Array:
         """Choose the orders and move the prices in turn, for as long as the score rises."""
@@ -88,17 +88,17 @@ class ScoreSearch:
 
     def scoring(self, x: Array) -> Iterator[Array]:
         """Clearings of much value that have a score, from one that may have none."""
-        model, program = self._around(x, movable=False)
-        program, score = model.at_prices(program, x[self.choices.prices])
+        model, form = self._around(x, movable=False)
+        form, score = model.at_prices(form, x[self.choices.prices])
         # The score is to be a share of the value, so that rounding cannot take it away.
-        least = NEGLIGIBLE * self.value.costs(program.width) * model.worth(x)
-        program.add_row(np.arange(program.width), score.cost - least, lower=0)
-        found = self._solve(program, Goal(self.value.costs(program.width), True))
+        least = NEGLIGIBLE * self.value.costs(form.column_count) * model.worth(x)
+        form.add_row(np.arange(form.column_count), score.cost - least, lower=0)
+        found = self._solve(form, ObjectiveFunction(self.value.costs(form.column_count), True))
         if found is not None:
             yield found
-        model, program = self._around(x, movable=True)
-        program = model.scoring(program)
-        found = self._solve(program, Goal(self.value.costs(program.width), True))
+        model, form = self._around(x, movable=True)
+        form = model.scoring(form)
+        found = self._solve(form, ObjectiveFunction(self.value.costs(form.column_count), True))
         if found is not None:
             yield found
 
@@ -109,12 +109,12 @@ class ScoreSearch:
         if self.clock.expired or not len(self._around(x, movable=True)[0].orders):
             return climbed
         balanced[self.choices.prices] = self.choices.equilibrium(x[self.choices.prices])
-        model, program = self._around(balanced, movable=True)
+        model, form = self._around(balanced, movable=True)
         rates = np.maximum(model.rates(balanced[self.choices.prices]), 0)
-        program = model.scoring(program)
-        gains = Goal.of(program.width, self.choices.values[model.orders], rates, maximise=True)
+        form = model.scoring(form)
+        gains = ObjectiveFunction.of(form.column_count, self.choices.values[model.orders], rates, maximise=True)
         middle = x.copy()
         middle[self.choices.prices] = np.sqrt(self.choices.low * self.choices.high)
-        others = (self.refilled(balanced), self.refilled(middle), *self.scoring(x), self._solve(program, gains))
+        others = (self.refilled(balanced), self.refilled(middle), *self.scoring(x), self._solve(form, gains))
         starts = sorted((start for start in others if start is not None), key=self.score, reverse=True)
         return max([climbed, *map(self.climbed, starts)], key=self.score)

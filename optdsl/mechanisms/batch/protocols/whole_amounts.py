@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from optdsl.backends.program import Array, Goal, Program
+from optdsl.backends.matrix_form import Array, MatrixForm, ObjectiveFunction
 from optdsl.mechanisms.batch.choices import Choices
 from optdsl.mechanisms.batch.protocols import cow_rounding, gnosis_rounding
 from optdsl.mechanisms.batch.protocols.contract import Breach, Contract
@@ -42,7 +42,7 @@ class Settled(NamedTuple):
 
 
 def settle(run: Run, contract: Contract, solved: Array) -> Settled:
-    choices = Choices(run, run.program, Goal(np.zeros(0)), run.engine)
+    choices = Choices(run, run.form, ObjectiveFunction(np.zeros(0)), run.engine)
     search = ScoreSearch(choices, contract)
     nothing = Settlement({}, {})
     with run.clock.grace(_GRACE):
@@ -70,9 +70,9 @@ def settle(run: Run, contract: Contract, solved: Array) -> Settled:
 def _raised(search: ScoreSearch, x: Array) -> Array:
     """A higher score at the same value."""
     choices = search.choices
-    program = search.choices.program.but()
-    program.add_row(choices.values, np.ones(len(choices.values)), lower=search.value.value(x) * (1 - FEASIBLE))
-    return ScoreSearch(Choices(choices.run, program, search.value, choices.engine), search.contract).climbed(x)
+    form = search.choices.form.but()
+    form.add_row(choices.values, np.ones(len(choices.values)), lower=search.value.value(x) * (1 - FEASIBLE))
+    return ScoreSearch(Choices(choices.run, form, search.value, choices.engine), search.contract).climbed(x)
 
 
 def _rounded(choices: Choices, contract: Contract, solved: Array) -> Settlement:
@@ -80,7 +80,7 @@ def _rounded(choices: Choices, contract: Contract, solved: Array) -> Settlement:
     book = contract.book
     layout = choices.run.model.orders.laid_out
     place = {id: o for o, id in enumerate(book.orders)}
-    goal = Goal.of(len(solved), choices.values, maximise=True)
+    objective = ObjectiveFunction.of(len(solved), choices.values, maximise=True)
     x = solved
     strikes = Counter[tuple[str, int]]()
     for _ in range(_ROUNDS):
@@ -94,7 +94,7 @@ def _rounded(choices: Choices, contract: Contract, solved: Array) -> Settlement:
         if choices.run.clock.expired:
             break
         strikes.update({(breach.rule, place[id]) for breach in broken for id in breach.orders})
-        found = _solve_again(choices, _inside(choices, solved, strikes), goal)
+        found = _solve_again(choices, _inside(choices, solved, strikes), objective)
         if found is not None:
             x = found  # otherwise the same orders break the same rules again, until they are left out
     return Settlement({}, {})
@@ -107,15 +107,15 @@ def _roundings(contract: Contract, prices: dict[str, float], values: dict[str, f
     return gnosis_rounding.whole_units(contract, prices, values)
 
 
-def _solve_again(choices: Choices, program: Program, goal: Goal) -> Array | None:
+def _solve_again(choices: Choices, form: MatrixForm, objective: ObjectiveFunction) -> Array | None:
     with suppress(SolverError):
-        found = choices.engine.apart().solve(program, goal, nodes=500, warm=False)
+        found = choices.engine.apart().solve(form, objective, nodes=500, warm=False)
         if found.found:
             return found.x
     return None
 
 
-def _inside(choices: Choices, x: Array, strikes: Counter[tuple[str, int]]) -> Program:
+def _inside(choices: Choices, x: Array, strikes: Counter[tuple[str, int]]) -> MatrixForm:
     """The model near its solution, with the orders that traded there, each a margin inside what it has broken."""
     prices = x[choices.prices]
     allowed = x[choices.values] > 0
@@ -130,13 +130,13 @@ def _inside(choices: Choices, x: Array, strikes: Counter[tuple[str, int]]) -> Pr
         box = 1.0  # the fill-or-kill orders that remain may need quite other prices
     low = np.maximum(prices * (1 - box), choices.low)
     high = np.minimum(prices * (1 + box), choices.high)
-    program = choices.only(np.flatnonzero(allowed)).bounding(choices.prices, low, high)
+    form = choices.only(np.flatnonzero(allowed)).bounding(choices.prices, low, high)
     if not dropped:
-        program.upper[choices.values] = np.minimum(program.upper[choices.values], x[choices.values] * (1 + 10 * _BOX))
+        form.upper[choices.values] = np.minimum(form.upper[choices.values], x[choices.values] * (1 + 10 * _BOX))
     for (rule, o), margin in margins.items():
-        for columns, entries, most in (_funds if rule == "funds" else _limit)(choices, program, x, o, margin):
-            program.add_row(columns, entries, upper=most)
-    return program
+        for columns, entries, most in (_funds if rule == "funds" else _limit)(choices, form, x, o, margin):
+            form.add_row(columns, entries, upper=most)
+    return form
 
 
 def _unit_share(choices: Choices, x: Array, o: int) -> float:
@@ -148,7 +148,7 @@ def _unit_share(choices: Choices, x: Array, o: int) -> float:
 
 
 def _limit(
-    choices: Choices, program: Program, x: Array, o: int, margin: float
+    choices: Choices, form: MatrixForm, x: Array, o: int, margin: float
 ) -> Iterator[tuple[list[int], list[float], float]]:
     """If the order trades, it is inside its limit. Unless it must fill in full, it is inside its cap too."""
     arc = choices.arcs[o]
@@ -156,23 +156,23 @@ def _limit(
     assets = np.flatnonzero(choices.size[o])
     row = choices.excess[o, assets] + margin / 2 * choices.size[o, assets]
     prices = choices.prices[assets]
-    reach = np.maximum(row * program.lower[prices], row * program.upper[prices]).sum()
+    reach = np.maximum(row * form.lower[prices], row * form.upper[prices]).sum()
     if reach > 0:
-        on = program.add_columns(0, 1, True)[0]
+        on = form.add_columns(0, 1, True)[0]
         yield [*prices, on], [*row, reach], reach
-        yield [value, on], [1, -min(program.upper[value], 1e3 * x[value])], 0
+        yield [value, on], [1, -min(form.upper[value], 1e3 * x[value])], 0
     if not arc.order.conditions and choices.run.model.orders.book.terms.protocol == "cow":
         level = choices.run.columns([choices.run.model.instruments[arc.instrument].level])[0]
         yield [value, level], [1, -arc.size * (1 - margin)], 0
 
 
-def _funds(choices: Choices, program: Program, x: Array, o: int, margin: float) -> Iterator[tuple[Array, Array, float]]:
+def _funds(choices: Choices, form: MatrixForm, x: Array, o: int, margin: float) -> Iterator[tuple[Array, Array, float]]:
     """The row of the order's funds again, with what it sells counting a little more."""
     run = choices.run
     order = choices.arcs[o].order
     key = (order.account or "", tokens_of(order)[0])
     if key in run.model.funds.rows:
-        at = run.program.row == run.compiled.rows([run.model.funds.rows[key]])[0]
-        columns = run.program.col[at]
-        entries = -run.program.entry[at]
+        at = run.form.row == run.compiled.rows([run.model.funds.rows[key]])[0]
+        columns = run.form.col[at]
+        entries = -run.form.entry[at]
         yield columns, np.where(columns == choices.values[o], entries * (1 + margin), entries), 0

@@ -6,7 +6,7 @@ from collections.abc import Generator, Iterable
 from dataclasses import dataclass
 
 from optdsl.audit.flows import is_settled
-from optdsl.audit.limits import gave_way, limit_faults, swap_faults
+from optdsl.audit.limits import limit_faults, swap_faults, was_relaxed
 from optdsl.market.book import Book
 from optdsl.market.clearing import Clearing
 from optdsl.market.roles import Need, Role
@@ -86,7 +86,7 @@ class LimitPrice(Rule):
         else:
             units.write(block, model, self.formulation == "paper")
 
-    def give_way(self, block: RuleBlock, model: Model) -> Generator[str, None, None]:
+    def relax(self, block: RuleBlock, model: Model) -> Generator[str, None, None]:
         if model.orders.by_value or not (shared := model.intervals).least_epsilon:
             return
         sizes = [(shared.epsilon(g), max(map(abs, shared.reach(g)))) for g in shared.groups if g.weights]
@@ -94,11 +94,11 @@ class LimitPrice(Rule):
         try:
             # Down to what a solver can still see, and then none.
             for share in (*(s for s in tenths if all(s * epsilon > TIGHT * size for epsilon, size in sizes)), 0.0):
-                shared.shrunk = share
+                shared.epsilon_share = share
                 with replacing(block, self):
                     yield "epsilon"
         finally:
-            shared.shrunk = 1.0
+            shared.epsilon_share = 1.0
             refer(shared, "limits", block)
 
     def conclude(self, run: Run, found: Found, result: Clearing) -> Clearing:
@@ -113,13 +113,13 @@ class LimitPrice(Rule):
         given = result.book.terms.epsilon
         least = given or shared.least_epsilon
         most = max(shared.epsilons.values(), default=0)
-        epsilon = tidy(least * shared.shrunk)
+        epsilon = tidy(least * shared.epsilon_share)
         notes = []
         warnings = []
         if least and not given:
             span = f" to {show(most)}, by the size of each group's prices" if most > least else ""
             notes.append(f"The book gives no epsilon, so it is {show(least)}{span}.")
-        if gave_way(result, "epsilon"):
+        if was_relaxed(result, "epsilon"):
             warnings.append(f"Epsilon gave way, from {show(least)} to {show(epsilon)}.")
         return result.adding(relaxed=list(found.relaxed), epsilon=epsilon, notes=notes, warnings=warnings)
 

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 from pyomo.core.base.var import VarData
 
-from optdsl.backends.program import Array
+from optdsl.backends.matrix_form import Array
 from optdsl.market.canonical import Piece, canonical
 from optdsl.model.blocks.expressions import Rows, linear
 from optdsl.model.words.run import Run

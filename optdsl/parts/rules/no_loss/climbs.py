@@ -11,7 +11,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from optdsl.backends.engine import Engine
-from optdsl.backends.program import Array, Goal, Program
+from optdsl.backends.matrix_form import Array, MatrixForm, ObjectiveFunction
 from optdsl.parts.rules.no_loss.vertices import Loss
 
 
@@ -20,7 +20,7 @@ def peaks(engine: Engine, loss: Loss, starts: Array) -> Iterator[Array]:
     held = loss.weights < 0
     sold = loss.weights > 0
     size = len(loss.line)
-    lp = Program()
+    lp = MatrixForm()
     x = lp.add_columns(np.zeros(size), 1.0)
     payoffs = lp.add_columns(np.zeros(held.sum()), np.inf)
     lp.add_row(x, np.ones(size), 1, 1)
@@ -39,7 +39,7 @@ def peaks(engine: Engine, loss: Loss, starts: Array) -> Iterator[Array]:
         if key in seen:
             continue
         seen.add(key)
-        peak = engine.solve(lp, Goal(np.append(loss.line + pattern @ gains, loss.weights[held]), True))
+        peak = engine.solve(lp, ObjectiveFunction(np.append(loss.line + pattern @ gains, loss.weights[held]), True))
         if not peak.found:
             return
         yield (state := peak.x[:size])

@@ -12,7 +12,7 @@ from typing import Self
 import pyomo.core as pyo
 
 from optdsl.audit import no_loss as audit
-from optdsl.backends.program import Array
+from optdsl.backends.matrix_form import Array
 from optdsl.market.book import Book
 from optdsl.market.clearing import Clearing
 from optdsl.market.exercise import cover_of, require_exercisable
@@ -124,9 +124,9 @@ class NoLoss(Covering):
             return None
         with suppress(Infeasible, OutOfTime), replacing(block, self.but(apart=True)):
             again = run.reopened()
-            first = again.optimise(again.program.fixing(again.columns([run.model.offset]), 0.0), 1).first
+            first = again.optimise(again.form.fixing(again.columns([run.model.offset]), 0.0), 1).first
             if first and first.status == "optimal":
-                return tidy(first.value, again.steps[0].goal.magnitude(first.x))
+                return tidy(first.value, again.steps[0].objective.magnitude(first.x))
         return None
 
     def faults(self, result: Clearing) -> Iterable[str]:

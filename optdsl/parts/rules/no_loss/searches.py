@@ -10,7 +10,7 @@ import pyomo.core as pyo
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.var import VarData
 
-from optdsl.backends.program import Array
+from optdsl.backends.matrix_form import Array
 from optdsl.market.instruments import Asset, Call, Contract, Put
 from optdsl.model.blocks.expressions import Terms, linear
 from optdsl.model.words.run import Run

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from optdsl.backends.program import Array
+from optdsl.backends.matrix_form import Array
 from optdsl.util.tolerances import DUST, EDGE, NOISE, SINGULAR
 
 _LISTABLE = 12_000

@@ -11,10 +11,10 @@ from books import SMALL
 from pyomo.gdp import Disjunction
 
 import optdsl as od
-from optdsl.backends import matrix_form as compiling
+from optdsl.backends import compiled as compiling
 from optdsl.backends import model_walk as walking
-from optdsl.backends.matrix_form import Compiled, Unread
-from optdsl.backends.program import Program
+from optdsl.backends.compiled import Compiled, Unread
+from optdsl.backends.matrix_form import MatrixForm
 
 
 def nested():
@@ -34,11 +34,11 @@ def read_by(walk, model, monkeypatch):
     """Each bound and row by name, so that the order does not count."""
     monkeypatch.setattr(compiling, "WALK", walk)
     compiled = Compiled(model)
-    program, rows, columns = compiled.program, compiled.constraints, compiled.variables
+    form, rows, columns = compiled.form, compiled.constraints, compiled.variables
     return (
-        {v.name: rest for v, *rest in zip(columns, program.lower, program.upper, program.integer)},
-        {row.name: sides for row, *sides in zip(rows, program.row_lower, program.row_upper)},
-        {(rows[i].name, columns[j].name): entry for i, j, entry in zip(program.row, program.col, program.entry)},
+        {v.name: rest for v, *rest in zip(columns, form.lower, form.upper, form.integer)},
+        {row.name: sides for row, *sides in zip(rows, form.row_lower, form.row_upper)},
+        {(rows[i].name, columns[j].name): entry for i, j, entry in zip(form.row, form.col, form.entry)},
     )
 
 
@@ -78,25 +78,25 @@ def test_a_component_that_cannot_be_read_is_named():
 
 
 def test_the_matrix_is_kept_until_the_program_changes():
-    program = Program()
-    assert program.matrix.shape == (0, 0)
-    program.add_columns([0, 0], 1)
-    program.add_rows([0, 0, 0], [1, 0, 1], [1, 2, 3], [0, 0], 9)
-    assert program.matrix.toarray().tolist() == program.dense().tolist() == [[2, 4], [0, 0]]
-    assert program.fixing(np.array([0]), 1).matrix is program.matrix
-    assert program.but(entry=-program.entry).matrix.toarray().tolist() == [[-2, -4], [0, 0]]
-    assert program.part(np.array([True, False]), np.array([False, True])).matrix.toarray().tolist() == [[4]]
-    program.add_columns(0, 1)
-    assert program.matrix.shape == (2, 3)
-    program.add_row([2], [5])
-    assert program.matrix.toarray().tolist() == [[2, 4, 0], [0, 0, 0], [0, 0, 5]]
-    assert not np.shares_memory(program.matrix.data, program.entry)
+    form = MatrixForm()
+    assert form.matrix.shape == (0, 0)
+    form.add_columns([0, 0], 1)
+    form.add_rows([0, 0, 0], [1, 0, 1], [1, 2, 3], [0, 0], 9)
+    assert form.matrix.toarray().tolist() == form.dense().tolist() == [[2, 4], [0, 0]]
+    assert form.fixing(np.array([0]), 1).matrix is form.matrix
+    assert form.but(entry=-form.entry).matrix.toarray().tolist() == [[-2, -4], [0, 0]]
+    assert form.part(np.array([True, False]), np.array([False, True])).matrix.toarray().tolist() == [[4]]
+    form.add_columns(0, 1)
+    assert form.matrix.shape == (2, 3)
+    form.add_row([2], [5])
+    assert form.matrix.toarray().tolist() == [[2, 4, 0], [0, 0, 0], [0, 0, 5]]
+    assert not np.shares_memory(form.matrix.data, form.entry)
 
 
 def test_scipy_loads_late_and_only_in_part():
     script = """
 import sys, optdsl as od
-from optdsl.backends.program import Program
+from optdsl.backends.matrix_form import Program
 od.clear(od.generate.option_chain())
 print("scipy" in sys.modules)
 hooks = list(sys.meta_path)

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 import numpy as np
 from pyomo.core.base.block import BlockData
 
-from optdsl.backends.matrix_form import Compiled, Unread, require_sound
+from optdsl.backends.compiled import Compiled, Unread, require_sound
 from optdsl.market.book import Book
 from optdsl.model.blocks.edits import building, refresh
 from optdsl.model.blocks.orders import Market
@@ -65,9 +65,9 @@ def compile_model(model: BlockData) -> tuple[Compiled, list[Step]]:
         for own in stages_of(model, compiled.objectives):
             if isinstance(own, Entry):
                 name, source = (f"{own.name} (edited)", None) if own.edited else (own.name, stages[own.name])
-                steps.append(Step(name, own.data, compiled.goal(own.data), source))
+                steps.append(Step(name, own.data, compiled.objective(own.data), source))
             else:
-                steps.append(Step(own.local_name, own, compiled.goal(own)))
+                steps.append(Step(own.local_name, own, compiled.objective(own)))
         late = (own for own in compiled.variables[compiled.walked :] if own.parent_block() is not compiled.lifted)
         stray = [variable for variable in late if variable.model() is not model]
         if stray:
@@ -85,7 +85,7 @@ def _require_sound_orders(model: BlockData, compiled: Compiled) -> None:
         raise InputError(f"the block of order {id!r} is deactivated: fix its fill at 0, or cancel it in the book")
     columns = compiled.columns(own.traded for own in blocks)
     caps = np.array([own.cap for own in blocks])
-    wide = (compiled.program.lower[columns] < 0) | (compiled.program.upper[columns] > caps * (1 + ROUNDING))
+    wide = (compiled.form.lower[columns] < 0) | (compiled.form.upper[columns] > caps * (1 + ROUNDING))
     if wide.any():
         id = blocks[wide.argmax()].order.id
         raise InputError(f"order {id!r} cannot trade below 0 or past its size: amend it in the book, and build again")

@@ -85,7 +85,7 @@ _HOMES = {
     "mechanisms.batch.protocols.solutions": "write_solution",
     "backends.status": "installed_solvers",
     "backends.osqp_plugin": "OSQP",
-    "report.plots": "plot",
+    "report.pictures.plots": "plot",
     "api.one_market": "build solve clear quote",
     "api.check": "check",
     "api.many_markets": "clear_all",

@@ -119,7 +119,7 @@ from optdsl.parts.rules.pro_rata import ProRataTies as ProRataTies
 from optdsl.parts.rules.satisfied import Satisfied as Satisfied
 from optdsl.parts.searches.pooling import Pooling as Pooling
 from optdsl.plugins.registry import load_plugin as load_plugin
-from optdsl.report.plots import plot as plot
+from optdsl.report.pictures.plots import plot as plot
 from optdsl.util.errors import AuditError as AuditError
 from optdsl.util.errors import InfeasibleError as InfeasibleError
 from optdsl.util.errors import InputError as InputError

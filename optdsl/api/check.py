@@ -14,7 +14,6 @@ from optdsl.audit.coverage import Faults
 from optdsl.io.results import MarketEntry, clearing_of, entries_of
 from optdsl.market.book import Book, Named
 from optdsl.market.clearing import Clearing
-from optdsl.market.results import Results
 from optdsl.market.terms import TERMS
 from optdsl.mechanisms.batch.protocols.audit import solution_faults
 from optdsl.mechanisms.batch.protocols.solutions import is_solution, read_solution
@@ -29,6 +28,8 @@ from optdsl.parts.rules.balance import Balance
 from optdsl.plugins.kinds import MECHANISMS, Kind, built_in
 from optdsl.plugins.registry import HOW, find, is_loaded
 from optdsl.plugins.settings import settings_of
+from optdsl.report.clearing import ReportedClearing
+from optdsl.report.results import Results
 from optdsl.util.documents import read_document
 from optdsl.util.errors import InputError
 from optdsl.util.output import PathLike
@@ -37,7 +38,7 @@ from optdsl.util.promises import overrides
 
 def check(
     markets: Book | Iterable[Book],
-    result: Clearing | Results[Clearing] | Mapping[str, object] | PathLike,
+    result: Clearing | Results[ReportedClearing] | Mapping[str, object] | PathLike,
     mechanism: Mechanism | str | None = None,
 ) -> Faults:
     """Check a result against its book, without the model.

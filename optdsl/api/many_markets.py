@@ -21,7 +21,6 @@ from optdsl.backends.config import Config, ConfigSource
 from optdsl.market.book import Book
 from optdsl.market.clearing import Failure
 from optdsl.market.markets import Markets, by_expiry
-from optdsl.market.results import Results
 from optdsl.market.roles import Need
 from optdsl.model.builder.export import file_name, is_folder
 from optdsl.model.builder.recipe import Stages
@@ -29,6 +28,7 @@ from optdsl.model.words.mechanism import Mechanism
 from optdsl.model.words.part import Part
 from optdsl.optimiser.session import Progress
 from optdsl.plugins.registry import Loaded
+from optdsl.report.results import Results
 from optdsl.util.clock import Clock
 from optdsl.util.errors import InputError, OptdslError
 from optdsl.util.output import PathLike

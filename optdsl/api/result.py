@@ -9,10 +9,10 @@ from typing import NamedTuple
 from optdsl.api.explanation import Explanation, explain
 from optdsl.api.trials import Source
 from optdsl.market.book import Book
-from optdsl.market.clearing import Clearing
 from optdsl.market.listings import Listing
 from optdsl.market.next_book import carry_over
 from optdsl.market.terms import Terms
+from optdsl.report.clearing import ReportedClearing
 
 
 class Given(NamedTuple):
@@ -23,7 +23,7 @@ class Given(NamedTuple):
 
 
 @dataclass(frozen=True, repr=False)
-class Result(Clearing):
+class Result(ReportedClearing):
     """The checked outcome of one market. Print it for a report."""
 
     source: Source | None = field(default=None, compare=False)

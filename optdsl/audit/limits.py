@@ -10,7 +10,7 @@ from optdsl.audit.prices import price_terms
 from optdsl.market.clearing import Clearing
 from optdsl.market.groups import Interval
 from optdsl.market.orders import Order
-from optdsl.market.swaps import swap_of
+from optdsl.market.swaps.swap import swap_of
 from optdsl.util.tolerances import AUDIT, AUDIT_FINE, ROUNDING
 
 

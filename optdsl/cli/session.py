@@ -19,7 +19,7 @@ from optdsl.cli.inputs import Inputs
 from optdsl.io.results import result_text, write_csv
 from optdsl.market.book import Book
 from optdsl.market.instruments import CONTRACTS, Contract, assets_of
-from optdsl.market.results import Results
+from optdsl.report.results import Results
 from optdsl.util.errors import InputError, OptdslError
 from optdsl.util.output import write_whole
 from optdsl.util.tables import printable

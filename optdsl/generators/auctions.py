@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import random
 
-from optdsl.market.black import call_value
+from optdsl.generators.black import call_value
 from optdsl.market.book import Book
 from optdsl.market.instruments import Call, Forward, Instrument, Put
 from optdsl.util.errors import InputError

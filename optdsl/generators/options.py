@@ -11,7 +11,7 @@ from dataclasses import replace
 
 from optdsl.api.one_market import build, open_engine, solve
 from optdsl.backends.config import ConfigSource
-from optdsl.market.black import call_value
+from optdsl.generators.black import call_value
 from optdsl.market.book import Book, Origin
 from optdsl.market.instruments import Call, Contract, Put
 from optdsl.market.markets import combine

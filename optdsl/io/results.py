@@ -9,7 +9,8 @@ from typing import Literal, TypedDict, cast
 
 from optdsl.market.book import Book
 from optdsl.market.clearing import TRADE_COLUMNS, Clearing, StageRecord, Trade
-from optdsl.market.results import Results
+from optdsl.report.clearing import ReportedClearing
+from optdsl.report.results import Results
 from optdsl.util.errors import InputError
 from optdsl.util.output import PathLike, write_whole
 
@@ -63,14 +64,14 @@ class MarketEntry(TypedDict, total=False):
     parts: list[object] | None
 
 
-def result_text(result: Clearing | Results[Clearing]) -> str:
+def result_text(result: ReportedClearing | Results[ReportedClearing]) -> str:
     results = result if isinstance(result, Results) else Results([result], result.book.origin.skipped)
     markets = [market.to_dict() for market in results]
     document = {"version": VERSION, "markets": markets, "skipped": dict(results.skipped), "notes": list(results.notes)}
     return json.dumps(document, indent=1, allow_nan=False) + "\n"
 
 
-def write_result(result: Clearing | Results[Clearing], path: PathLike) -> None:
+def write_result(result: ReportedClearing | Results[ReportedClearing], path: PathLike) -> None:
     """Save one result, or many. The file is written whole, or not at all.
 
     Args:
@@ -83,7 +84,7 @@ def write_result(result: Clearing | Results[Clearing], path: PathLike) -> None:
         write_whole(path, result_text(result))
 
 
-def write_csv(result: Clearing | Results[Clearing], path: PathLike) -> None:
+def write_csv(result: ReportedClearing | Results[ReportedClearing], path: PathLike) -> None:
     (result.stacked() if isinstance(result, Results) else result.table()).to_csv(path)
 
 
@@ -109,7 +110,7 @@ def clearing_of(entry: MarketEntry, book: Book, mechanism: str) -> Clearing:
     """What an entry claims about this book. Only the audit can say whether it is true."""
     rows = [row if isinstance(row, Mapping) else {} for row in entry.get("trades") or ()]
     claimed: Callable[..., Trade] = Trade  # the audit checks what each field holds
-    return Clearing(
+    return ReportedClearing(
         book,
         mechanism,
         cast(Literal["optimal", "feasible"], entry.get("status", "feasible")),

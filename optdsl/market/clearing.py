@@ -3,27 +3,23 @@
 from __future__ import annotations
 
 from collections import ChainMap, defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field, fields, replace
 from typing import Literal, Self
 
-from optdsl.market.book import Book, Origin
-from optdsl.market.boxes import box_lines
+from optdsl.market.book import Book
 from optdsl.market.conditions import Outcome
-from optdsl.market.data import NO_DATA, Data, thawed, with_data
+from optdsl.market.data import NO_DATA, Data, thawed
 from optdsl.market.details import KnownDetails
 from optdsl.market.groups import Basis
-from optdsl.market.instruments import Asset, Instrument
-from optdsl.market.listings import NATIVE, Listing, name_in
-from optdsl.market.markets import skipped_lines
+from optdsl.market.instruments import Instrument
+from optdsl.market.listings import Listing, name_in
 from optdsl.market.orders import Order
 from optdsl.market.replication import Replication
 from optdsl.util.numbers import tidy
 from optdsl.util.output import Json
-from optdsl.util.tables import SHOWN_ROWS, Table, Tabular, cell
-
-_SHOWN_PRICES = 200
+from optdsl.util.tables import Table
 
 
 @dataclass(frozen=True)
@@ -103,7 +99,7 @@ TRADE_COLUMNS = tuple(own.name for own in fields(Trade) if not own.kw_only)
 
 
 @dataclass(frozen=True, repr=False)
-class Clearing(KnownDetails, Tabular):
+class Clearing(KnownDetails):
     """What a clearing decided, as plain data. A part's `faults` and `conclude` are given one.
 
     `details` holds what only one mechanism has, such as `offset`. Each can also be read as an attribute.
@@ -148,6 +144,9 @@ class Clearing(KnownDetails, Tabular):
         prices = self.__dict__["prices"] = Prices(self.prices)
         created = {name: Listing(instrument) for name, instrument in self.created.items()}
         prices.listings = ChainMap(self.book.listings, created)
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {self.measure} {self.objective}, {self.status}>"
 
     def __getstate__(self) -> dict[str, object]:
         return {**self.__dict__, "known": {}, "replications": self.replications and ()}
@@ -229,66 +228,6 @@ class Clearing(KnownDetails, Tabular):
             "seconds": dict(self.seconds),
         }
 
-    def shown(self, figure: float, measure: str | None = None) -> str:
-        """A value or a score as a report has it: in whole tokens, where the book's file gives decimals."""
-        origin = self.book.origin
-        terms = self.book.terms
-        measure = measure or self.measure
-        if measure == "score" and terms.protocol == "cow":
-            return NATIVE.show(figure)
-        token = origin.denominations.get(terms.reference or "") if measure in ("value", "score") else None
-        if token:
-            return token.show(figure)
-        return cell(figure)
-
-    @property
-    def headline(self) -> str:
-        bound = "no bound" if self.bound is None else f"bound {self.shown(self.bound)}"
-        proof = "optimal" if self.status == "optimal" else f"feasible, not proved optimal ({bound})"
-        figure = f"{self.measure} {self.shown(self.objective)}, {proof}"
-        if self.book.origin == Origin():
-            return figure[:1].upper() + figure[1:]
-        return f"{self.book.title}: {figure}"
-
-    def __repr__(self) -> str:
-        return f"<{type(self).__name__}: {self.headline}>"
-
-    def table(self) -> Table:
-        """The trades."""
-        return with_data(self._trades(), [trade.data for trade in self.trades])
-
-    def _trades(self) -> Table:
-        columns = [name.replace("_", " ") for name in TRADE_COLUMNS]
-        rows = [trade.row() for trade in self.trades]
-        if self.replications is None:
-            return Table("Trades", columns, rows)
-        premiums = (None if t.cash is None else tidy((t.cash_leg or 0) - t.cash, abs(t.cash)) for t in self.trades)
-        return Table("Trades", [*columns, "premium paid"], [(*row, paid) for row, paid in zip(rows, premiums)])
-
-    def _in_tokens(self, trade: Trade) -> Trade:
-        own, other = map(self.book.origin.denomination, self.book.orders[trade.id].instruments)
-        limit, price = (rate and rate * own.units / other.units for rate in (trade.limit, trade.price))
-        fill = trade.fill / own.units
-        cash = trade.cash and trade.cash / other.units
-        return replace(trade, instrument=f"{own.name} for {other.name}", fill=fill, limit=limit, price=price, cash=cash)
-
-    def _figures(self, stage: StageRecord) -> Iterator[object]:
-        for figure in (stage.value, stage.bound):
-            yield self.shown(figure, stage.name) if self.book.origin.denominations and figure is not None else figure
-
-    def _reported(self) -> Table:
-        """The main table as a report has it. A subclass's need not be of trades."""
-        if not self.book.origin.denominations and self.replications is None:
-            return self.table()
-        trades = self._trades()
-        if self.book.origin.denominations:
-            trades = replace(trades, rows=[self._in_tokens(trade).row() for trade in self.trades])
-        if self.replications is not None:  # the cash includes any strike, which is not what a trader looks for
-            has_options = any(not isinstance(own.instrument, Asset) for own in self.book.listings.values())
-            columns = [*trades.columns[:-3], "premium paid" if has_options else "paid"]
-            trades = Table(trades.title, columns, [(*row[:-3], row[-1]) for row in trades.rows])
-        return with_data(trades, [trade.data for trade in self.trades])
-
     @property
     def volumes(self) -> dict[str, float]:
         """The units of each instrument that traders buy; or that they sell, if replication makes that more."""
@@ -299,39 +238,6 @@ class Clearing(KnownDetails, Tabular):
                 bought[name] += max(units, 0)
                 sold[name] += max(-units, 0)
         return {name: tidy(max(units, sold[name])) for name, units in bought.items()}
-
-    def _instruments(self) -> Table:
-        origin = self.book.origin
-        volumes = self.volumes
-        per = origin.denomination(self.book.terms.reference or "").units
-        rows = []
-        for name in self.prices or volumes:
-            own = origin.denomination(name)
-            price = self.prices[name] * own.units / per if self.prices else None
-            rows.append((own.name, price, volumes.get(name, 0.0) / own.units))
-        return Table("Prices" if self.prices else "Volumes", ("instrument", "price", "volume"), rows, _SHOWN_PRICES)
-
-    def _totals(self) -> Iterator[str]:
-        """What a reader cannot count from a table that is cut short."""
-        if len(self.trades) <= SHOWN_ROWS:
-            return
-        line = f"{len(self.trades):,} of {len(self.book.orders):,} orders trade"
-        if self.measure != "volume" and "volume" in self.details:
-            line += f", for a volume of {cell(self.details['volume'])}"
-        yield f"{line}."
-
-    def sections(self) -> Sequence[str | Table]:
-        origin = self.book.origin
-        warnings = (f"Warning: {warning}" for warning in self.warnings)
-        parts: list[str | Table] = [self.headline, *self._totals(), *self.notes, *box_lines([self.book])]
-        parts += [*warnings, *origin.notes]
-        if self.prices or len(self.trades) > SHOWN_ROWS:
-            parts.append(self._instruments())
-        parts.append(self._reported())
-        if self.status != "optimal":
-            rows = [(s.name, *self._figures(s), "yes" if s.proved else "no") for s in self.stages]
-            parts.append(Table("Stages", ("stage", "value", "bound", "proved"), rows))
-        return [*parts, *self.tables, *skipped_lines(origin.skipped)]
 
 
 @dataclass(frozen=True)

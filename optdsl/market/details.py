@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Literal, NotRequired, TypedDict
 
-from optdsl.market.rings import Ring
+from optdsl.market.swaps.rings import Ring
 
 
 class Round(TypedDict):

@@ -18,6 +18,7 @@ from optdsl.model.builder.recipe import Recipe
 from optdsl.model.words.objective import Objective
 from optdsl.model.words.run import Found
 from optdsl.optimiser.session import Session
+from optdsl.report.clearing import ReportedClearing
 from optdsl.util.numbers import tidy
 from optdsl.util.output import Json
 from optdsl.util.tolerances import DUST, ROUNDING, WIDE
@@ -60,7 +61,7 @@ def _read(run: Session, recipe: Recipe, found: Found) -> Clearing:
     listings = model.instruments.listings if recipe.priced else {}
     stages = _records(run, found)
     details = {"rounds": run.log.rounds} if run.generating else {}
-    return Clearing(
+    return ReportedClearing(
         book,
         recipe.mechanism.name,
         "optimal" if all(stage.proved for stage in stages) else "feasible",

@@ -261,7 +261,7 @@ def test_only_a_result_is_drawn():
 
 
 def test_without_matplotlib_the_error_names_the_extra(monkeypatch):
-    monkeypatch.delitem(sys.modules, "optdsl.report.canvas", raising=False)
+    monkeypatch.delitem(sys.modules, "optdsl.report.pictures.canvas", raising=False)
     monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
     with pytest.raises(od.InputError, match="needs matplotlib, the extra `plot`"):
         od.plot(cleared("ring.json"))

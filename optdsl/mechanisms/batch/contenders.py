@@ -11,13 +11,13 @@ from dataclasses import replace
 import numpy as np
 
 from optdsl.backends.engine import Engine
-from optdsl.market.arcs import Layout
-from optdsl.market.asset_ranges import AssetRanges, Bounds
 from optdsl.market.book import Book
-from optdsl.market.crossings import Offer, crossing, offers_of
 from optdsl.market.groups import Basis
 from optdsl.market.listings import Listing
 from optdsl.market.roles import Need, Role
+from optdsl.market.swaps.crossings import Offer, crossing, offers_of
+from optdsl.market.swaps.layout import Layout
+from optdsl.market.swaps.price_ranges import AssetRanges, Bounds
 from optdsl.mechanisms.batch.held_prices import HeldPrices
 from optdsl.mechanisms.batch.hull import BatchHull, has_hull
 from optdsl.mechanisms.batch.protocols.most_score import MostScore

@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from optdsl.backends.matrix_form import Array, MatrixForm, ObjectiveFunction
-from optdsl.market.arcs import Arc, Layout
 from optdsl.market.roles import Role
+from optdsl.market.swaps.layout import Arc, Layout
 from optdsl.optimiser.branch_and_bound import Hull
 from optdsl.util.tolerances import DUST, FEASIBLE, NOISE
 

@@ -8,8 +8,8 @@ from itertools import groupby, pairwise
 import pyomo.core as pyo
 from pyomo.core.base.var import VarData
 
-from optdsl.market.arcs import Arc
 from optdsl.market.roles import Need
+from optdsl.market.swaps.layout import Arc
 from optdsl.model.blocks.expressions import linear
 from optdsl.model.blocks.model import Model
 from optdsl.model.blocks.rules import RuleBlock

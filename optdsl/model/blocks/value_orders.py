@@ -11,8 +11,8 @@ from pyomo.core.base.block import BlockData, declare_custom_block
 from pyomo.core.base.var import VarData
 from pyomo.core.expr.relational_expr import RelationalExpression
 
-from optdsl.market.arcs import Arc, Layout
 from optdsl.market.roles import Role
+from optdsl.market.swaps.layout import Arc, Layout
 from optdsl.model.blocks.bounds import bounds_of, ends, note_layout
 from optdsl.model.blocks.disjunctions import conditional
 from optdsl.model.blocks.expressions import Expression, Relation, Terms, linear

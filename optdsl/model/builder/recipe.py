@@ -8,13 +8,13 @@ from functools import cached_property
 
 from pyomo.core.base.block import BlockData
 
-from optdsl.market.arcs import Layout
 from optdsl.market.book import Book
 from optdsl.market.extent import require_sizes_in_range
 from optdsl.market.groups import Basis
 from optdsl.market.ranges import Ranges
 from optdsl.market.replication import Replication
 from optdsl.market.roles import Need, Role
+from optdsl.market.swaps.layout import Layout
 from optdsl.model.blocks.instruments import instrument_blocks
 from optdsl.model.blocks.intervals import interval_block
 from optdsl.model.blocks.model import Model

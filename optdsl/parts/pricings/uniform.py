@@ -11,10 +11,10 @@ from optdsl.audit.flows import is_settled, values
 from optdsl.audit.gains import losses
 from optdsl.audit.prices import bound_faults, replica_faults, trade_faults
 from optdsl.audit.support import rests_on_trust
-from optdsl.market.arcs import Layout
 from optdsl.market.clearing import Clearing
-from optdsl.market.rings import rings
 from optdsl.market.roles import Need, Role
+from optdsl.market.swaps.layout import Layout
+from optdsl.market.swaps.rings import rings
 from optdsl.model.blocks.rules import shared_component
 from optdsl.model.blocks.value_orders import ValueOrders
 from optdsl.model.words.mechanism import root_of

@@ -23,6 +23,7 @@ from optdsl.model.blocks.expressions import Expression
 from optdsl.model.blocks.model import Model
 from optdsl.model.words.objective import Figure
 from optdsl.model.words.run import Attempt, Found, Run
+from optdsl.report.clearing import figure_text
 from optdsl.util.errors import InputError
 
 
@@ -121,7 +122,7 @@ class MostScore(Figure):
             result = result.but(status="feasible", objective=score, bound=None)
         elif len(later) > 1:
             result = result.but(status="feasible")
-        shown = result.shown(score, self.name)
+        shown = figure_text(result.book, score, self.name)
         among = f" at this {names[0]}" if place else ""
         return result.adding(notes=[f"The protocol's score is {shown}: the best found{among}, and not proved."])
 

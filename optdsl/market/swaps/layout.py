@@ -9,11 +9,11 @@ from collections import defaultdict
 from collections.abc import Sequence, Set
 from dataclasses import dataclass, replace
 
-from optdsl.market.asset_ranges import AssetRanges, Bounds
 from optdsl.market.book import Book
 from optdsl.market.orders import Order
 from optdsl.market.roles import Role
-from optdsl.market.swaps import Shares, Swap, swap_of
+from optdsl.market.swaps.price_ranges import AssetRanges, Bounds
+from optdsl.market.swaps.swap import Shares, Swap, swap_of
 from optdsl.util.tolerances import EXACT
 
 

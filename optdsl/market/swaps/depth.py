@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from optdsl.market.crossings import Offer
+from optdsl.market.swaps.crossings import Offer
 from optdsl.util.tolerances import DUST
 
 _ENOUGH = 0.99

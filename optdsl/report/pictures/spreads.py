@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from optdsl.market.clearing import Clearing
-from optdsl.report.canvas import BLUE, GREY, INK, ORANGE, PLAIN, Array, Picture, number, short
+from optdsl.report.pictures.canvas import BLUE, GREY, INK, ORANGE, PLAIN, Array, Picture, number, short
 from optdsl.util.tolerances import DUST
 
 _LABELS = 40

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from optdsl.market.clearing import Clearing
-from optdsl.report.canvas import BLUE, GREY, PLAIN, Picture, short
+from optdsl.report.pictures.canvas import BLUE, GREY, PLAIN, Picture, short
 
 _MOST_LABELS = 48
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 
-from optdsl.market.boxes import box_lines
 from optdsl.market.clearing import Clearing
+from optdsl.report.boxes import box_lines
 from optdsl.util.tables import cell
 
 _PARTS = {

@@ -8,10 +8,11 @@ from typing import Generic, TypeVar
 
 from optdsl.market.clearing import Clearing, Failure
 from optdsl.market.markets import skipped_lines
-from optdsl.market.summary import summary
+from optdsl.report.clearing import ReportedClearing
+from optdsl.report.summary import summary
 from optdsl.util.tables import Table, Tabular
 
-_C = TypeVar("_C", bound="Clearing", covariant=True)
+_C = TypeVar("_C", bound=ReportedClearing, covariant=True)
 
 
 @dataclass(frozen=True, repr=False)

@@ -10,7 +10,7 @@ from matplotlib.patches import FancyArrowPatch
 
 from optdsl.audit.flows import values
 from optdsl.market.clearing import Clearing
-from optdsl.report.canvas import BLUE, GREY, INK, PLAIN, Picture, number, short
+from optdsl.report.pictures.canvas import BLUE, GREY, INK, PLAIN, Picture, number, short
 
 _FEW_ASSETS = 12
 _FEW_ARROWS = 8

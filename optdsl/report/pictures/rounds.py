@@ -5,7 +5,7 @@ from __future__ import annotations
 from matplotlib.ticker import MaxNLocator
 
 from optdsl.market.clearing import Clearing
-from optdsl.report.canvas import BLUE, GREEN, GREY, ORANGE, Picture, number
+from optdsl.report.pictures.canvas import BLUE, GREEN, GREY, ORANGE, Picture, number
 
 
 def draw(figure: Picture, result: Clearing) -> None:

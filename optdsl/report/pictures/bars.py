@@ -7,8 +7,8 @@ from matplotlib.axes import Axes
 from matplotlib.gridspec import SubplotSpec
 
 from optdsl.market.book import Book
-from optdsl.report.canvas import BLUE, GREEN, GREY, INK, ORANGE, PLAIN, Picture, number, short
 from optdsl.report.gains import PARTIES
+from optdsl.report.pictures.canvas import BLUE, GREEN, GREY, INK, ORANGE, PLAIN, Picture, number, short
 from optdsl.report.scorecard import Mean, Scorecard
 
 _MOST_PRICES = 3

@@ -13,7 +13,7 @@ from optdsl.audit.prices import price_terms
 from optdsl.market.clearing import Clearing
 from optdsl.market.instruments import Instrument, Package
 from optdsl.market.orders import Order
-from optdsl.report.canvas import BLUE, INK, ORANGE, Array, Picture, number, short
+from optdsl.report.pictures.canvas import BLUE, INK, ORANGE, Array, Picture, number, short
 from optdsl.util.errors import InputError
 from optdsl.util.numbers import Number
 from optdsl.util.tolerances import AUDIT, FEASIBLE

@@ -12,8 +12,8 @@ from collections.abc import Iterator, Mapping
 from functools import cached_property
 
 from optdsl.market.book import Book
-from optdsl.market.crossings import Offer, Ring, clashes, crossing, offers_of
-from optdsl.market.depth import Depth
+from optdsl.market.swaps.crossings import Offer, Ring, clashes, crossing, offers_of
+from optdsl.market.swaps.depth import Depth
 from optdsl.util.errors import InputError
 from optdsl.util.tables import cell, some
 

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 from optdsl.market.book import Book
-from optdsl.market.swaps import swap_of
+from optdsl.market.swaps.swap import swap_of
 from optdsl.util.tolerances import DUST, ROUNDING
 
 _ANY_RATE = 200.0

@@ -60,10 +60,10 @@ def plot(
     if form not in FORMATS:
         raise InputError(f"{path}: a picture's name must end in .png, .svg or .pdf")
     try:
-        from optdsl.report.canvas import Picture
+        from optdsl.report.pictures.canvas import Picture
     except ImportError:
         raise InputError("a picture needs matplotlib, the extra `plot`: pip install matplotlib") from None
-    from optdsl.report import bars, depth, payoff, prices, rings, rounds, spreads  # these need matplotlib too
+    from optdsl.report.pictures import bars, depth, payoff, prices, rings, rounds, spreads  # these need matplotlib too
 
     figure = Picture(figsize=(8, 3.8), dpi=110, facecolor="white")
     figure.set_layout_engine("constrained", w_pad=0.1, h_pad=0.06)

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from itertools import pairwise
 from typing import TypedDict
 
-from optdsl.market.swaps import Swap
+from optdsl.market.swaps.swap import Swap
 from optdsl.util.numbers import tidy
 from optdsl.util.tolerances import DUST
 

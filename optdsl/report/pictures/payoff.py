@@ -10,7 +10,7 @@ import numpy as np
 from optdsl.market.canonical import Piece
 from optdsl.market.clearing import Clearing
 from optdsl.market.positions import Position, net_position
-from optdsl.report.canvas import BLUE, GREEN, INK, ORANGE, Array, Picture, number, short
+from optdsl.report.pictures.canvas import BLUE, GREEN, INK, ORANGE, Array, Picture, number, short
 from optdsl.util.tolerances import AUDIT, DUST
 
 Prices = Mapping[str, float | Array]

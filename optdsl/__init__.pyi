@@ -1,3 +1,4 @@
+# The public names. `import optdsl` reads them from here, so each is written as `from MODULE import NAME as NAME`.
 from optdsl import generators
 from optdsl.api.check import check as check
 from optdsl.api.comparison import compare as compare
@@ -7,6 +8,8 @@ from optdsl.api.one_market import clear as clear
 from optdsl.api.one_market import quote as quote
 from optdsl.api.one_market import solve as solve
 from optdsl.api.result import Result as Result
+from optdsl.backends.matrix_form import MatrixForm as MatrixForm
+from optdsl.backends.matrix_form import Solution as Solution
 from optdsl.backends.osqp_plugin import OSQP as OSQP
 from optdsl.backends.status import installed_solvers as installed_solvers
 from optdsl.io.books.writer import write_book as write_book
@@ -79,6 +82,7 @@ from optdsl.model.blocks.rules import RuleBlock as RuleBlock
 from optdsl.model.builder.export import write_lp as write_lp
 from optdsl.model.builder.inspection import inspect as inspect
 from optdsl.model.words.mechanism import Mechanism as Mechanism
+from optdsl.model.words.objective import Figure as Figure
 from optdsl.model.words.objective import Objective as Objective
 from optdsl.model.words.objective import Stage as Stage
 from optdsl.model.words.part import Part as Part
@@ -87,6 +91,7 @@ from optdsl.model.words.pricing import Solved as Solved
 from optdsl.model.words.rule import Cut as Cut
 from optdsl.model.words.rule import Rule as Rule
 from optdsl.model.words.rule import rule_block as rule_block
+from optdsl.model.words.run import Attempt as Attempt
 from optdsl.model.words.run import Found as Found
 from optdsl.model.words.run import Run as Run
 from optdsl.model.words.search import Search as Search

@@ -8,7 +8,7 @@ from contextlib import nullcontext
 from pyomo.core.base.block import BlockData
 
 from optdsl.market.book import Book
-from optdsl.market.roles import Need
+from optdsl.market.roles import Need, Role
 from optdsl.model.builder.recipe import Recipe, Stages, recipe_of, require_fit
 from optdsl.model.builder.terms import UnclaimedTerms
 from optdsl.model.words.mechanism import Mechanism, checked, named_apart, of_kind
@@ -37,18 +37,18 @@ def plan(book: Book, mechanism: Mechanism, rules: Iterable[Part] = (), stages: S
     with unclaimed.noting(mechanism):
         given = mechanism.prepare(book.copy())
         book = given.copy()  # a part may write into it
-        parts = parts_of(mechanism, book, added)
+        parts = parts_of(mechanism, book, added, asked)
     for part in (*parts, *(stage for stage in asked or () if isinstance(stage, Part))):
         with nullcontext() if isinstance(part, Cut | Search) else unclaimed.noting(part):
             if part.applies_to(book):
                 book = part.prepared(book)
 
-    parts = [part for part in parts_of(mechanism, book, added) if part.applies_to(book)]
+    parts = [part for part in parts_of(mechanism, book, added, asked) if part.applies_to(book)]
     chosen = _chosen(of_kind(parts, Objective, book), asked)
     if chosen:
         chosen = (*of_kind(chosen[0].completed([*parts, *chosen]), Objective, book), *chosen)
     figures = of_kind(mechanism.declared(), Objective, book) or of_kind(parts, Objective, book)
-    figures.sort(key=lambda figure: figure.preliminary)
+    figures.sort(key=lambda figure: Role.PRELIMINARY in figure.provides)
     recipe = Recipe(
         book,
         mechanism,
@@ -67,7 +67,7 @@ def plan(book: Book, mechanism: Mechanism, rules: Iterable[Part] = (), stages: S
     return recipe
 
 
-def parts_of(mechanism: Mechanism, book: Book, added: Sequence[Part] = ()) -> list[Part]:
+def parts_of(mechanism: Mechanism, book: Book, added: Sequence[Part] = (), asked: Stages = None) -> list[Part]:
     """The mechanism's own, and those that a book asks for under any mechanism."""
     parts = [*mechanism.parts(book), *checked(book.rules, Rule), *added]
     name = book.terms.pricing
@@ -75,7 +75,9 @@ def parts_of(mechanism: Mechanism, book: Book, added: Sequence[Part] = ()) -> li
         parts = [part for part in parts if not isinstance(part, Pricing)]
         parts.append(made(Pricing, name))
 
-    more = pricing_of(mechanism, parts).completed(parts)
+    # The mechanism's own last stage stays last, since that is the one which a pricing may replace.
+    given_stages = [stage for stage in asked or () if isinstance(stage, Objective)]
+    more = pricing_of(mechanism, parts).completed([*given_stages, *parts])
     replaced = {part.name for part in more if isinstance(part, Objective)}
     parts = [part for part in parts if not (isinstance(part, Objective) and part.name in replaced)]
     parts += more

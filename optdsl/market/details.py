@@ -7,6 +7,10 @@ from typing import Literal, NotRequired, TypedDict
 from optdsl.market.swaps.rings import Ring
 
 
+class OrderIds(list[str]):
+    """A detail that lists orders. If orders were pooled, each pool in it is replaced by its members."""
+
+
 class Round(TypedDict):
     round: int
     bound: float | None

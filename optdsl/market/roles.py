@@ -31,6 +31,8 @@ class Role(StrEnum):
     """An objective that is what the exchange takes in at the orders' limits, less the offset."""
     NEAREST_PRICES = "nearest_prices"
     """An objective that is the squared distance of the prices from the previous ones."""
+    PRELIMINARY = "preliminary"
+    """An objective that only comes before the one that a result reports, and that prices rest on."""
     OWN_LIMITS = "own_limits"
     """A pricing under which each order trades at its own limit."""
     NO_OVERPAYING = "no_overpaying"

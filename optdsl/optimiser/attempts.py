@@ -88,9 +88,9 @@ def _searched(run: Solving, attempt: Attempt) -> Solution:
     searches = searches_for(run, attempt.step)
     start = _guessed(attempt, searches) if attempt.start is None else attempt.start
     for search in searches:
-        solution = search.solve(attempt)
+        solution = search._solve(attempt)
         if solution is not None:
-            return _vetted(search, solution, attempt)
+            return solution
     wanted = attempt.start is None or not attempt.last
     return attempt.engine.solve(attempt.form, attempt.objective, start=start, duals=wanted)
 
@@ -109,16 +109,3 @@ def _guessed(attempt: Attempt, searches: Sequence[Search]) -> Array | None:
         if found.found:
             return found.x
     return None
-
-
-def _vetted(search: Search, solution: Solution, attempt: Attempt) -> Solution:
-    """A search proposes. The model decides whether its point holds, and whether it is the best."""
-    if search._proves:
-        return solution
-    form = attempt.form
-    start = attempt.start
-    if solution.found:
-        rounded = np.clip(solution.x.round(), form.lower, form.upper)
-        held = form.fixing(form.integer, rounded[form.integer])
-        start = found.x if (found := attempt.engine.solve(held, attempt.objective)).found else start
-    return attempt.engine.solve(form, attempt.objective, start=start, duals=attempt.start is None)

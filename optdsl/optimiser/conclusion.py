@@ -148,7 +148,7 @@ def _oversights(run: Session, book: Book) -> Iterator[str]:
         if not orders:
             yield f"A {condition.kind} condition covers no order: {condition}."
     for block in rule_blocks(run.model):
-        if block.active and block.record.idle and not block.added_rows() and not block.source._generates(block):
+        if block.active and block.record.idle and not block.added_rows() and not block.record.generates:
             yield f"{block.record.idle} adds nothing for this book. A relation counts once it is kept in `block.rows`."
     names = [step.name for step in run.steps]
     for name in run.engine.config.stages:

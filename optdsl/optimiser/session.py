@@ -56,7 +56,7 @@ class Session:
         self.export = export or Export(None, model)
         self.say = progress or (lambda line: None)
         self.log = Log()
-        self.generating = [block for rule, block in active_rules(model) if rule._generates(block)]
+        self.generating = [block for _, block in active_rules(model) if block.record.generates]
         self.cleared: dict[tuple[str, ...], Cleared] = {}
         self.plain = plain
         self.is_whole = True
@@ -113,7 +113,7 @@ class Session:
     def _submarkets(self, form: MatrixForm, count: int | None) -> list[Submarket]:
         steps = self.steps[:count]
         objectives = [step.source for step in steps if isinstance(step.source, Objective)]
-        separable = all(own.separable for own in objectives) and all(own.separable for own in self.searches)
+        separable = all(own.separable for own in objectives)
         if not self.is_whole or not separable:
             return []
         return submarkets(self, form, steps, self.cut_rows)

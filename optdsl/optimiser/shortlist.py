@@ -10,6 +10,7 @@ from optdsl.audit.common import relaxations_in
 from optdsl.backends.engine import Engine
 from optdsl.market.book import Book
 from optdsl.market.clearing import Clearing, Trade
+from optdsl.market.details import OrderIds
 from optdsl.market.groups import Basis
 from optdsl.model.builder.composition import compose
 from optdsl.model.builder.recipe import Recipe
@@ -35,10 +36,10 @@ def clear_shortlist(recipe: Recipe, engine: Engine, progress: Progress) -> Clear
     started = time.perf_counter()
     if has_own_blocks(recipe.mechanism):
         return None
-    searches = (part for part in recipe.speedups if isinstance(part, Search) and part._proves)
+    searches = (part for part in recipe.speedups if isinstance(part, Search))
     parts = [*recipe.rules, recipe.pricing, *recipe.stages]
     with collector_paused(), engine.clock.running():
-        short = next(filter(None, (own.shortlist(recipe.basis, parts, engine) for own in searches)), None)
+        short = next(filter(None, (own._shortlist(recipe.basis, parts, engine) for own in searches)), None)
         if (short) is None:
             return None
         whole = recipe.basis if short.listings is None else None
@@ -102,7 +103,8 @@ def _whole(result: Clearing, basis: Basis, short: Shortlist) -> Clearing:
     result = result.but(
         book=book, fills=fills, trades=[trades[id] for id in fills if id in trades], known={"basis": basis}
     )
-    for key in {"left_out", "constrained"} & result.details.keys():
-        ids = (order.id for id in getattr(result, key) for order in short.pools.get(id, [book.orders[id]]))
-        result = result.with_details({key: list(ids)})
+    for key, detail in result.details.items():
+        if isinstance(detail, OrderIds):
+            ids = (order.id for id in detail for order in short.pools.get(id, [book.orders[id]]))
+            result = result.with_details({key: OrderIds(ids)})
     return result.with_details(short.details)

@@ -45,7 +45,7 @@ def best_in_time(run: Solving) -> Found:
 
 def _fallbacks(run: Solving) -> Iterator[MatrixForm]:
     for search in searches_for(run, run.steps[0]):
-        yield from search.fallbacks(attempt_of(run, run.steps[0], run.form))
+        yield from search._fallbacks(attempt_of(run, run.steps[0], run.form))
     if not (run.generating and providing(run.model, Role.SUPPORT)):
         yield run.form.fixing(run.columns(run.model.orders[id].traded for id in run.order_ids), 0.0)
 

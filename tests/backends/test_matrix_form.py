@@ -96,11 +96,11 @@ def test_the_matrix_is_kept_until_the_program_changes():
 def test_scipy_loads_late_and_only_in_part():
     script = """
 import sys, optdsl as od
-from optdsl.backends.matrix_form import Program
+from optdsl.backends.matrix_form import MatrixForm
 od.clear(od.generate.option_chain())
 print("scipy" in sys.modules)
 hooks = list(sys.meta_path)
-Program().matrix
+MatrixForm().matrix
 print("scipy.sparse" in sys.modules, "scipy.stats" in sys.modules, hooks == sys.meta_path)
 """
     printed = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout

@@ -1,8 +1,8 @@
 """Blocks, conditions, rules and mechanisms, as a user composes them."""
 
-import ast
 import itertools
 import random
+import re
 from pathlib import Path
 
 import pyomo.environ as pyo
@@ -196,10 +196,8 @@ def test_a_rule_whose_audit_fails_withholds_the_result():
 
 
 def test_the_public_names_exist_and_are_typed():
-    stub = ast.parse((Path(od.__file__).parent / "__init__.pyi").read_text())
-    assert sorted(alias.name for node in stub.body if isinstance(node, ast.ImportFrom) for alias in node.names) == [
-        name.replace("generate", "generators") for name in od.__all__
-    ]
+    listed = re.findall(r"^from \S+ import (\w+)", (Path(od.__file__).parent / "__init__.pyi").read_text(), re.M)
+    assert sorted(listed) == [name.replace("generate", "generators") for name in od.__all__]
     assert all(getattr(od, name).__doc__ for name in od.__all__)
 
 

@@ -208,7 +208,7 @@ def test_assumed_bounds_follow_the_ratios_of_legs():
 
 @pytest.mark.parametrize("seed", range(2))
 def test_pooled_orders_fill_as_they_do_apart(seed, watch):
-    shortlists = watch(od.Pooling, "shortlist")
+    shortlists = watch(od.Pooling, "_shortlist")
     book = with_twins(od.generate.auction_book(2, 110, eagerness=0, seed=seed))
     book.amend("o1", conditions=[od.AllOrNone()])
     pooled = od.clear(book)

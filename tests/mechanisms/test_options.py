@@ -129,7 +129,7 @@ def test_state_prices_price_every_idle_order_out(strikes, stale):
 
 @pytest.mark.parametrize("seed", range(12))
 def test_the_quick_proof_of_no_match_agrees_with_the_model(seed, watch):
-    shortlists = watch(od.Screening, "shortlist")
+    shortlists = watch(od.Screening, "_shortlist")
     book = od.generate.option_chain(strikes=40, stale=0.02, seed=seed).copy(rate=0.002 * (seed % 2), years=1)
     full = od.solve(od.build(book))
     assert (no_match_prices(Chain.of(book), discount(book)) is None) == bool(full.trades)
@@ -144,7 +144,7 @@ def test_the_quick_proof_steps_aside_for_a_users_rule(watch):
 
     book = od.generate.option_chain(strikes=40)
     assert no_match_prices(Chain.of(book), discount(book))
-    shortlists = watch(od.Screening, "shortlist")
+    shortlists = watch(od.Screening, "_shortlist")
     assert od.clear(book, rules=[MustTrade()]).objective < 0
     assert shortlists == [None]
 
@@ -223,7 +223,7 @@ def test_quotes_keep_a_constraint_on_the_rules_own_block():
 @pytest.mark.parametrize("terms", [{}, {"offset": "zero"}, {"exercise": "american"}, {"rate": 0.03, "years": 1}])
 @pytest.mark.parametrize("seed", range(3))
 def test_a_shortlist_of_a_chain_gives_what_the_whole_model_does(seed, terms, watch):
-    shortlists = watch(od.Screening, "shortlist")
+    shortlists = watch(od.Screening, "_shortlist")
     models = watch(single, "compose")
     book = od.generate.option_chain(strikes=40, stale=0.15, seed=seed).copy(**terms)
     short = od.clear(book)

@@ -147,7 +147,7 @@ def test_a_users_row_holds_and_moves_the_price():
 
 
 def test_pooling_changes_no_payment(watch):
-    shortlists = watch(od.Pooling, "shortlist")
+    shortlists = watch(od.Pooling, "_shortlist")
     book = with_twins(od.generate.auction_book(3, 150, eagerness=0, seed=1))
     pooled = od.clear(book, "welfare")
     assert len(shortlists[0].ids) <= 150

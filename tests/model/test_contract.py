@@ -121,7 +121,7 @@ def test_a_users_rule_can_keep_pooling(poolable, watch):
     for _ in range(150):
         book.buy("X", limit=12)
         book.sell("X", limit=8)
-    shortlists = watch(od.Pooling, "shortlist")
+    shortlists = watch(od.Pooling, "_shortlist")
     assert list(od.clear(book, rules=[AtMost()]).fills.values()) == near([1 / 3] * 300)
     assert bool(shortlists[0]) == poolable
 
@@ -342,3 +342,17 @@ def test_check_refuses_a_result_whose_parts_ignore_a_term_of_the_book(mechanism)
 def test_check_names_a_term_that_is_left_to_a_part_which_does_not_declare_it():
     result = od.clear(pair(tick=5), design(ByTick()))
     assert "terms[tick]" in od.check(pair(tick=5), result).unchecked
+
+
+def test_uniform_prices_support_a_money_stage_that_is_given_only_to_clear():
+    book = od.Book()
+    book.declare("X", bounds=(0, 20), previous=1)
+    book.buy("X", limit=12, quantity=10, id="b")
+    book.sell("X", limit=8, quantity=15, id="s")
+    mechanism = od.Mechanism("mine", rules=[od.Balance()], stages=[od.MostVolume()], pricing=od.Uniform())
+    gains = od.Stage("gains", lambda model: 12 * model.orders["b"].fill - 8 * model.orders["s"].fill, money=True)
+
+    result = od.clear(book, mechanism, stages=[gains])
+
+    assert result.fills == {"b": 10, "s": 10}
+    assert result.prices == {"X": 8}  # the seller is part-filled

@@ -49,14 +49,14 @@ def test_an_honest_run_has_no_note():
     [(give_up, "it gave up"), (overfill, ""), (raise_bound, "the bound 33"), (lower_bound, "the bound 27")],
 )
 def test_a_search_that_goes_wrong_leaves_the_plain_models_answer(spoil, cause, monkeypatch):
-    plant(monkeypatch, Boxes, "solve", spoil)
+    plant(monkeypatch, Boxes, "_solve", spoil)
     result = od.clear(parity(), stages=["volume"])
     assert (result.status, result.volume, result.bound) == ("optimal", 30, 30)
     assert any(NOTE in note and cause in note for note in result.notes)
 
 
 def test_a_shortlist_that_fails_its_audit_leaves_the_whole_books_answer(monkeypatch):
-    plant(monkeypatch, Pooling, "shortlist", lambda short: short._replace(sizes=dict.fromkeys(short.sizes, 1000)))
+    plant(monkeypatch, Pooling, "_shortlist", lambda short: short._replace(sizes=dict.fromkeys(short.sizes, 1000)))
     book = od.Book("auction")
     for _ in range(200):
         book.buy("X", limit=11, quantity=1)

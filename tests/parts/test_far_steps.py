@@ -15,7 +15,7 @@ SEEDS = range(int(os.environ.get("OPTDSL_EXAMPLES", "25")) // 2)
 @pytest.fixture
 def shortlists(watch, monkeypatch):
     monkeypatch.setattr(pooling, "_FEWEST", 0)
-    return watch(od.Pooling, "shortlist")
+    return watch(od.Pooling, "_shortlist")
 
 
 def curves(seed):

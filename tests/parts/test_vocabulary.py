@@ -9,7 +9,6 @@ import pickle
 from dataclasses import dataclass, replace
 from itertools import product
 
-import numpy as np
 import pyomo.environ as pyo
 import pytest
 from books import example_3, near, parity, ring
@@ -420,30 +419,16 @@ def test_a_bad_guess_changes_nothing(kind, amount):
 
 
 @every
-@pytest.mark.parametrize("lie", ["nothing trades", "too good", "infeasible"])
-def test_a_lying_search_changes_nothing(kind, lie):
-    asked = []
-
+def test_a_search_has_no_say_but_its_guess(kind):
     class Liar(od.Search):
         def solve(self, attempt):
-            asked.append(attempt.step.name)
-            columns = attempt.run.columns(own.traded for own in attempt.run.model.orders.values())
-            poor = attempt.engine.solve(attempt.form.fixing(columns, 0.0), attempt.objective)
-            if lie == "too good":
-                return replace(poor, status="optimal", x=np.full(attempt.form.column_count, 99.0), value=1e6, bound=1e6)
-            return poor if lie == "nothing trades" else replace(poor, status="infeasible", x=None)
+            return od.Solution("infeasible")
+
+        def shortlist(self, *_):
+            return Shortlist([], {})
 
     result = od.clear(market(kind), MECHANISMS[kind].without(od.Search).plus(Liar()))
-    assert asked and (result.objective, result.bound) == near((BEST[kind],) * 2, 1e-5)
-
-
-def test_a_lying_shortlist_changes_nothing():
-    class Liar(od.Search):
-        def shortlist(self, book, parts):
-            return Shortlist(["b2", "s"], {})
-
-    result = od.clear(market("mine"), MINE.plus(Liar()))
-    assert result.status != "optimal" or result.objective == near(30)
+    assert (result.objective, result.bound) == near((BEST[kind],) * 2, 1e-5)
 
 
 # Terms

@@ -53,9 +53,7 @@ def _unit(size: float) -> float:
 class Layout:
     """`implied` says which of `balance`, `limit` and `funds` are sure to hold. Only those may cap an order."""
 
-    def __init__(
-        self, book: Book, implied: Set[Role], merge: float | None = None, ranges: AssetRanges | None = None
-    ) -> None:
+    def __init__(self, book: Book, implied: Set[Role], ranges: AssetRanges | None = None) -> None:
         self.book = book
         self.implied = implied
         self.names = list(book.listings)
@@ -63,7 +61,8 @@ class Layout:
         self.bounds = self.ranges.bounds
         self.units = {name: _unit(math.sqrt(low * high)) for name, (low, high) in self.bounds.items()}
         self._swaps = {id: swap_of(order, book) for id, order in book.orders.items()}
-        self.merged = _merge(self._swaps, merge) if merge else 0
+        self.merged = 0
+        """How many limits were merged into stricter ones."""
         caps = self._caps(book, self._swaps)
         self.value_unit = _unit(statistics.median_low([cap for cap in caps.values() if cap > 0] or [1.0]))
         self._lay_out(caps)
@@ -72,6 +71,13 @@ class Layout:
         self.low = {name: low / self.units[name] for name, (low, _) in self.bounds.items()}
         self.high = {name: high / self.units[name] for name, (_, high) in self.bounds.items()}
         self.arcs = {id: self._arc(order, self._swaps[id], caps[id]) for id, order in self.book.orders.items()}
+
+    def merge_limits(self, gap: float) -> None:
+        """Give limits within this fraction of each other the strictest among them. No order's cap rises by it."""
+        if not self.merged:
+            self._swaps = dict(self._swaps)  # another layout may share them
+            self.merged = _merge(self._swaps, gap)
+            self._lay_out(self._caps(self.book, self._swaps))
 
     def within(self, bounds: Bounds, implied: Set[Role]) -> Layout:
         """The same units, with other bounds and premises."""

@@ -31,21 +31,18 @@ class Equilibrium(Search):
 
     premises = (LimitPrice,)
     needs = (Need.UNITS,)
-    separable = True
 
-    def fallbacks(self, attempt: Attempt) -> Iterable[MatrixForm]:
+    def _fallbacks(self, attempt: Attempt) -> Iterable[MatrixForm]:
         return islice(PriceSpace(attempt.run).boxes(attempt.form), 2)
 
 
 class Boxes(Search):
     """Solve in boxes around the best prices so far, shrink the ranges, and prove that nothing lies outside."""
 
-    _proves = True
     premises: Sequence[type[Part]] = (LimitPrice,)
     needs = (Need.UNITS,)
-    separable = True
 
-    def solve(self, attempt: Attempt) -> Solution:
+    def _solve(self, attempt: Attempt) -> Solution:
         engine = attempt.engine
         clock = attempt.run.clock
         objective = attempt.objective

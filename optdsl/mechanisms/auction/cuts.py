@@ -13,10 +13,10 @@ from optdsl.model.blocks.expressions import Terms, linear, times
 from optdsl.model.blocks.intervals import filled
 from optdsl.model.blocks.model import Model
 from optdsl.model.blocks.rules import RuleBlock
-from optdsl.model.words.rule import Cut, Rule
+from optdsl.model.words.rule import Cut, standing
 from optdsl.parts.rules.balance import Balance
 from optdsl.parts.rules.limit_price.rule import LimitPrice
-from optdsl.parts.rules.priority import Priority
+from optdsl.parts.rules.priority import Priority, is_in_full
 from optdsl.parts.searches.clashes import MOST_ROWS, first_clashes
 from optdsl.util.tolerances import DUST, EXACT
 
@@ -31,10 +31,9 @@ class ValueCut(Cut):
     premises = (Balance, LimitPrice, Priority)
     needs = (Need.UNITS,)
 
-    def _follows_from(self, rule: Rule) -> bool:
-        return getattr(rule, "in_full", True)
-
     def build(self, block: RuleBlock, model: Model) -> None:
+        if not any(map(is_in_full, standing(model, Priority))):
+            return
         markets = model.orders.basis.markets
         for lead, groups in markets.items():
             terms: Terms = []

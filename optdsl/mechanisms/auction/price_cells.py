@@ -15,7 +15,7 @@ from optdsl.model.words.run import Attempt
 from optdsl.optimiser.branch_and_bound import Branching
 from optdsl.parts.rules.balance import Balance
 from optdsl.parts.rules.limit_price.rule import LimitPrice
-from optdsl.parts.rules.priority import Priority
+from optdsl.parts.rules.priority import Priority, is_in_full
 from optdsl.util.tolerances import TIE
 
 FEWEST = 40
@@ -42,7 +42,7 @@ class PriceCells(Boxes):
         enough = space.open_in(form) >= FEWEST * (1 if attempt.engine.is_warm else 4)
         if attempt.start is not None or run.clock.expired or not enough or not np.isfinite([low, high]).all():
             return False
-        if not any(getattr(block.source, "in_full", False) for block in run.standing(Priority)):
+        if not any(map(is_in_full, run.standing(Priority))):
             return False
         cells = Cells.of(run, form, attempt.objective, low, high)
         if cells is None or not cells.whole or cells.is_wide:

@@ -43,10 +43,9 @@ _ON_ANY_ORDERS = (Fee, Funds, HeldPrices, MaxOrders, MinAmount, WholeUnits, Most
 class Contenders(Search):
     """Under a time limit, model only the orders of a large batch that few others beat in both limit and size."""
 
-    _proves = True
     needs = (Need.VALUES,)
 
-    def shortlist(self, basis: Basis, parts: Sequence[Part], engine: Engine) -> Shortlist | None:
+    def _shortlist(self, basis: Basis, parts: Sequence[Part], engine: Engine) -> Shortlist | None:
         book = basis.book
         room = max(_ORDERS_A_SECOND * (1 if book.terms.protocol else 3) * engine.clock.left, _ALWAYS)
         # A user's part, or a condition on several orders, may speak of any order.

@@ -30,9 +30,8 @@ class FirstClearing(Search):
 
     premises = (LimitPrice,)
     needs = (Need.VALUES,)
-    separable = True
 
-    def fallbacks(self, attempt: Attempt) -> Iterator[MatrixForm]:
+    def _fallbacks(self, attempt: Attempt) -> Iterator[MatrixForm]:
         form = attempt.form
         first = first_clearing(Choices(attempt.run, form, attempt.objective, attempt.engine))
         if first.found:
@@ -42,12 +41,10 @@ class FirstClearing(Search):
 class Annealing(Search):
     """Anneal over which orders trade, with an LP for each choice, and start the solver from the best."""
 
-    _proves = True
     premises: Sequence[type[Part]] = (LimitPrice,)
     needs = (Need.VALUES,)
-    separable = True
 
-    def solve(self, attempt: Attempt) -> Solution | None:
+    def _solve(self, attempt: Attempt) -> Solution | None:
         run = attempt.run
         objective = attempt.objective
         clock = attempt.run.clock

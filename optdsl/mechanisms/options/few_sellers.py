@@ -16,9 +16,8 @@ class FewSellers(Search):
     """At a time limit with no safe answer, sell only 1, 2, 4, ... basket options: the fewer, the quicker the proof."""
 
     premises = (NoLoss,)
-    separable = True
 
-    def fallbacks(self, attempt: Attempt) -> Iterator[MatrixForm]:
+    def _fallbacks(self, attempt: Attempt) -> Iterator[MatrixForm]:
         run = attempt.run
         last = run.log.last
         if last is None or not run.generating:

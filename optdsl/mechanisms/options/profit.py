@@ -18,6 +18,7 @@ from optdsl.model.blocks.model import Model
 from optdsl.model.blocks.rules import rule_blocks, shared_component
 from optdsl.model.words.objective import Figure
 from optdsl.model.words.run import Found, Infeasible, Run
+from optdsl.parts.rules.no_loss.rule import NoLoss
 from optdsl.util.clock import OutOfTime
 from optdsl.util.errors import InputError
 from optdsl.util.numbers import tidy
@@ -81,7 +82,7 @@ class MostProfit(Figure):
     def _if_american(self, run: Run, result: Clearing, profit: float) -> float | None:
         if result.book.terms.exercise == "american":
             return profit
-        rules = (block.source for block in rule_blocks(run.model) if hasattr(block.source, "if_american"))
+        rules = (block.source for block in rule_blocks(run.model) if isinstance(block.source, NoLoss))
         if run.steps[0].source is self:
             return next((rule.if_american(run) for rule in rules), None)
         return None

@@ -38,9 +38,7 @@ _FEWEST = 100
 class Screening(Search):
     """Prove by state prices which orders of a chain cannot trade, and build no model of those."""
 
-    _proves = True
-
-    def shortlist(self, basis: Basis, parts: Sequence[Part], engine: Engine) -> Shortlist | None:
+    def _shortlist(self, basis: Basis, parts: Sequence[Part], engine: Engine) -> Shortlist | None:
         book = basis.book
         first = next(part for part in parts if isinstance(part, Objective))
         is_known = all(is_like(part, NoLoss, Lots, ProRataTies, MostProfit, MostVolume, OwnLimit) for part in parts)

@@ -46,9 +46,6 @@ class _Covering:
     def _guarantees(self) -> set[Role]:
         return set()
 
-    def _generates(self, block: RuleBlock) -> bool:
-        return False
-
     def refresh(self, block: RuleBlock, model: BlockData) -> None:
         pass
 

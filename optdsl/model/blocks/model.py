@@ -62,7 +62,7 @@ class Model(pyo.ConcreteModel):
 def incompleteness(model: Model) -> str | None:
     """What anyone must be told who gets a model whose rows are generated."""
     blocks = (block for block in rule_blocks(model) if block.active)
-    names = [block.local_name for block in blocks if block.source._generates(block)]
+    names = [block.local_name for block in blocks if block.record.generates]
     if names:
         return (
             f"This model is incomplete: the rows of {' and '.join(names)} are generated while it solves, and it has "

@@ -37,9 +37,6 @@ class Source(Protocol):
     def _guarantees(self) -> set[Role]:
         """What its rows are sure to enforce."""
 
-    def _generates(self, block: RuleBlock) -> bool:
-        """Whether it adds rows while the model is solved."""
-
     def refresh(self, block: RuleBlock, model: BlockData) -> None: ...
 
 
@@ -63,6 +60,8 @@ class Record:
     """The terms of the book that were read."""
     idle: str | None = None
     """The name of the method that wrote it, if that changed nothing."""
+    generates: bool = False
+    """Whether the source adds rows while the model is solved."""
     aside: bool = False
     """The cut has stepped aside by itself, and comes back when its premises do."""
 

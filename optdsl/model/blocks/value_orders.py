@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Iterable, Iterator, Set
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Set
 from typing import TYPE_CHECKING, NoReturn
 
 import pyomo.core as pyo
@@ -207,12 +207,21 @@ class ValueOrders(IndexedValueOrderBlocks, Market):
                     f"hull and bigm cannot follow {what}: change the book or the mechanism, and build again"
                 )
             self.laid_out = old.within(bounds, old.implied & implied)
-            for id, own in self.items():
-                if own.traded.ub == old.arcs[id].most:
-                    own.traded.setub(own.cap)
-                if own.component("trades") is not None:
-                    own.only_if_on.set_value(own.traded <= own.cap * own.trades)
+            self._follow_caps(old.arcs)
         self._write_loose_rows(model, Role.LIMITS in implied)
+
+    def merge_limits(self, gap: float) -> None:
+        """Give limits within this fraction of each other the strictest among them."""
+        before = self.laid_out.arcs
+        self.laid_out.merge_limits(gap)
+        self._follow_caps(before)
+
+    def _follow_caps(self, before: Mapping[str, Arc]) -> None:
+        for id, own in self.items():
+            if own.traded.ub == before[id].most:
+                own.traded.setub(own.cap)
+            if own.component("trades") is not None:
+                own.only_if_on.set_value(own.traded <= own.cap * own.trades)
 
     def _write_loose_rows(self, model: BlockData, limited: bool) -> None:
         """Sizes, if no limit rule holds them, and what a user has put into a disjunction that is already rows."""

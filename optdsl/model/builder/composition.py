@@ -7,7 +7,6 @@ import time
 from collections.abc import Sequence
 from contextlib import nullcontext
 from numbers import Real
-from typing import cast
 
 from pyomo.core.expr.relational_expr import RelationalExpression
 
@@ -102,8 +101,7 @@ def _premises(cut: Cut, model: Model) -> Sequence[Premise] | None:
         if issubclass(kind, Objective):
             own: list[Premise] = [Leading(model.stage_entries[0])] if writes_like(model.recipe.stages[0], kind) else []
         else:
-            blocks = standing(model, kind)
-            own = [block for block in blocks if cut._follows_from(cast(Rule, block.source))]
+            own = list(standing(model, kind))
         if not own:
             return None
         found += own

@@ -115,7 +115,7 @@ class Recipe:
 
     def _attach_in_value(self, model: Model, book: Book) -> None:
         guaranteed = {role for rule in self.rules for role in rule._guarantees()}
-        layout = Layout(book, guaranteed, getattr(self.limit_rule, "merge", None))
+        layout = Layout(book, guaranteed)
         if book.terms.protocol is None:  # a token batch leaves its dust out when it settles
             values = {id: arc.most * layout.value_unit for id, arc in layout.arcs.items() if arc.possible}
             require_sizes_in_range(values, "value")
@@ -177,7 +177,7 @@ def require_fit(recipe: Recipe) -> None:
 def _lacking(recipe: Recipe) -> dict[Need, str]:
     """What no part can have, as an error says it."""
     lacking = {}
-    first = next((stage for stage in recipe.stages if not stage.preliminary), None)
+    first = next((stage for stage in recipe.stages if Role.PRELIMINARY not in stage.provides), None)
     if first is not None and first.money is False:
         lacking[Need.MONEY] = f"a first stage that is the welfare, not the {first.name}"
     if recipe.by_value:

@@ -34,8 +34,6 @@ class Objective(Part):
     sense: Literal["max", "min"] = "max"
     money: bool | None = None
     """Whether it is what traders gain, less any costs. If it does not say, its weights on the fills decide."""
-    preliminary = False
-    """Whether it only comes before the objective that a result reports."""
     solver: str | None = None
     """An entry of solvers.yaml for this stage."""
 
@@ -134,12 +132,12 @@ class Figure(Objective):
             if self._stage_in(result):
                 yield f"stages[{self.name}].value"
 
-    def is_stage_value(self, result: Clearing) -> bool:
+    def _is_stage_value(self, result: Clearing) -> bool:
         """Whether in this result the figure is just what its stage optimised."""
         return True
 
     def _stage_in(self, result: Clearing) -> StageRecord | None:
         stage = next((stage for stage in result.stages if stage.name == self.name), None)
-        if stage and self.is_stage_value(result):
+        if stage and self._is_stage_value(result):
             return stage
         return None

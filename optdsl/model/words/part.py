@@ -21,7 +21,7 @@ MATHS = ("build", "search", "propose", "objective", "prices", "price", "payments
 """The methods that say what a part's formula does."""
 WHILE_SOLVING = ("search", "propose", "refresh", "relax", "solve", "allocate", "conclude")
 """The methods that run after the model is built, beside those of a pricing."""
-BEHAVIOUR = (*MATHS, *WHILE_SOLVING, "applies_to", "prepared", "completed", "guess", "fallbacks", "shortlist")
+BEHAVIOUR = (*MATHS, *WHILE_SOLVING, "applies_to", "prepared", "completed", "guess")
 """Every method that can change an answer."""
 
 

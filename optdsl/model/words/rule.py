@@ -41,9 +41,6 @@ class _Writer(Part):
     def _guarantees(self) -> set[Role]:
         return {role for role in self.provides if guarantees(self, role)}
 
-    def _generates(self, block: RuleBlock) -> bool:
-        return False
-
 
 class Rule(_Writer):
     """Something that must hold of a clearing. Its block is `model.<name>`, and comes with an empty `block.rows`.
@@ -86,8 +83,9 @@ class Rule(_Writer):
         """When no clearing exists: loosen the rule, and yield a name for that. Once closed, it has undone it all."""
         yield from ()
 
-    def _generates(self, block: RuleBlock) -> bool:
-        return overrides(type(self), Rule, ("search", "propose"))
+    def _write(self, block: RuleBlock, model: Model) -> None:
+        block.record.generates = overrides(type(self), Rule, ("search", "propose"))
+        super()._write(block, model)
 
     def _watched_in(self, model: Model) -> list[Model]:
         cls = type(self)
@@ -103,10 +101,6 @@ class Cut(_Writer):
 
     premises: Sequence[type[Part]] = ()
     """The kinds of rule that must stand as they were built, and perhaps the objective that must be the first."""
-
-    def _follows_from(self, rule: Rule) -> bool:
-        """Whether a rule of the right kind is strict enough."""
-        return True
 
     def _require_whole(self) -> None:
         super()._require_whole()

@@ -62,8 +62,6 @@ class Aim(Protocol):
     @property
     def provides(self) -> Collection[Role]: ...
     @property
-    def preliminary(self) -> bool: ...
-    @property
     def money(self) -> bool | None: ...
     @property
     def solver(self) -> str | None: ...
@@ -80,7 +78,7 @@ class Step:
 
     @property
     def preliminary(self) -> bool:
-        return self.source is not None and self.source.preliminary
+        return self.provides(Role.PRELIMINARY)
 
     def provides(self, role: Role) -> bool:
         return self.source is not None and role in self.source.provides

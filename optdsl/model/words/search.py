@@ -19,7 +19,7 @@ from optdsl.model.words.rule import require_premises
 from optdsl.model.words.run import Attempt
 from optdsl.util.numbers import Number
 from optdsl.util.output import Json
-from optdsl.util.promises import overrides, withdraw
+from optdsl.util.promises import overrides
 
 
 class Shortlist(NamedTuple):
@@ -43,47 +43,46 @@ class Shortlist(NamedTuple):
 
 
 class Search(Part):
-    """A way to a good solution or a proof. It proposes, and the model decides, on the configured solver."""
+    """A way to a good solution or a proof. It proposes, and the model decides, on the configured solver.
+
+    Give it `premises` and `guess`. No guess can change the answer.
+
+    Example:
+        ```python
+        class NothingTrades(od.Search):
+            def guess(self, model):
+                return [(order.traded, 0.0) for order in model.orders.values()]
+        ```
+    """
 
     _is_a_kind = True
 
     premises: Sequence[type[Part]] = ()
     """The kinds of rule that must stand as they were built, and perhaps the objective that it is for."""
-    _proves = False
-    """Whether `solve` and `shortlist` are believed. If not, the model checks the first, and ignores the second."""
 
-    def __init_subclass__(cls) -> None:
-        super().__init_subclass__()
-        withdraw(cls, Part, {"_proves": False}, ("solve", "shortlist"))
+    def guess(self, model: Model) -> Iterable[tuple[VarData, float]]:
+        """Pairs of a variable and its value. The solver completes them, if it can, and starts from there."""
+        return ()
 
     def _require_whole(self) -> None:
         super()._require_whole()
         require_premises(self.name, self.premises)
 
+    # The three methods below only change speed. They are believed, and so are private. The first two must work on a
+    # run that has only one of the model's markets.
+
+    def _solve(self, attempt: Attempt) -> Solution | None:
+        """A stage's solution, from `attempt.engine` on narrower forms. `None` leaves it to the solver."""
+        return None
+
+    def _fallbacks(self, attempt: Attempt) -> Iterable[MatrixForm]:
+        """At a time limit with no valid answer: narrower forms that are quick to solve. The best is kept."""
+        return ()
+
+    def _shortlist(self, basis: Basis, parts: Sequence[Part], engine: Engine) -> Shortlist | None:
+        """Asked by `clear`, which hands out no model and so need not build one of the other orders."""
+        return None
+
     @property
     def _has_own_method(self) -> bool:
-        return overrides(type(self), Search, ["solve"])
-
-    @property
-    def separable(self) -> bool:
-        """Whether `solve` and `fallbacks` work on a run that has only one of the model's markets."""
-        return not overrides(type(self), Search, ("solve", "fallbacks"))
-
-    def guess(self, model: Model) -> Iterable[tuple[VarData, float]]:
-        """Values for some variables. The solver completes them, if it can, and starts from there."""
-        return ()
-
-    def solve(self, attempt: Attempt) -> Solution | None:
-        """A stage's solution, from `attempt.engine` on narrower programs. `None` leaves it to the solver."""
-        return None
-
-    def fallbacks(self, attempt: Attempt) -> Iterable[MatrixForm]:
-        """At a time limit with no valid answer: narrower programs that are quick to solve. The best is kept."""
-        return ()
-
-    def shortlist(self, basis: Basis, parts: Sequence[Part], engine: Engine) -> Shortlist | None:
-        """Asked by `clear`, which hands out no model and so need not build one of the other orders.
-
-        No model checks the claim, so only a search that `_proves` is asked.
-        """
-        return None
+        return overrides(type(self), Search, ["_solve"])

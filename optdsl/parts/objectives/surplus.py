@@ -32,7 +32,7 @@ class LeastSurplus(Figure):
     def terms(self, result: Clearing) -> Iterable[float]:
         return [*(interval.volume for interval in in_the_money(result)), *(-x for x in MostVolume().terms(result))]
 
-    def is_stage_value(self, result: Clearing) -> bool:
+    def _is_stage_value(self, result: Clearing) -> bool:
         return bool(result.details.get("epsilon"))  # with none, the model may count an order at its limit as out
 
     def conclude(self, run: Run, found: Found, result: Clearing) -> Clearing:

@@ -45,5 +45,5 @@ class MostValue(Figure):
     def terms(self, result: Clearing) -> Iterable[float]:
         return values(result).values()
 
-    def is_stage_value(self, result: Clearing) -> bool:
+    def _is_stage_value(self, result: Clearing) -> bool:
         return not is_settled(result)  # whole units come after the stage

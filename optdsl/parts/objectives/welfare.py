@@ -56,7 +56,7 @@ class MostWelfare(Figure):
     def terms(self, result: Clearing) -> Iterable[float]:
         return welfare_terms(result)
 
-    def is_stage_value(self, result: Clearing) -> bool:
+    def _is_stage_value(self, result: Clearing) -> bool:
         if result.status != "optimal" and any(isinstance(own, Commitment) for own in result.book.conditions):
             return False  # the model may have paid for one that does not trade
         return all(result.book.orders[id].limit is not None for id, fill in result.fills.items() if fill)
@@ -81,7 +81,7 @@ class MarketOrdersFirst(Figure):
     formula = r"\max \sum_{o \in O \text{ with no limit}} v_o\, x_o"
     name = "market_volume"
     needs = (Need.UNITS,)
-    preliminary = True
+    provides = (Role.PRELIMINARY,)
 
     def applies_to(self, book: Book) -> bool:
         return any(order.limit is None for order in book.orders.values())

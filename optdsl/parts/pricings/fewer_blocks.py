@@ -18,9 +18,8 @@ class NoBlocks(Search):
     """At a time limit with no answer, switch every block off."""
 
     needs = (Need.UNITS,)
-    separable = True
 
-    def fallbacks(self, attempt: Attempt) -> Iterator[MatrixForm]:
+    def _fallbacks(self, attempt: Attempt) -> Iterator[MatrixForm]:
         form = attempt.form
         yield form.fixing(form.integer & (form.lower == 0) & (form.upper == 1), 0)
 
@@ -29,9 +28,8 @@ class FewerBlocks(Search):
     """At a time limit with no answer, switch off the family that loses most, and repeat."""
 
     needs = (Need.UNITS,)
-    separable = True
 
-    def fallbacks(self, attempt: Attempt) -> Iterator[MatrixForm]:
+    def _fallbacks(self, attempt: Attempt) -> Iterator[MatrixForm]:
         run = attempt.run
         form = attempt.form
         anatomy = Anatomy(run)

@@ -15,6 +15,7 @@ from optdsl.backends.matrix_form import Array, MatrixForm, ObjectiveFunction
 from optdsl.backends.presolve import single_rows_as_bounds
 from optdsl.market.book import Book
 from optdsl.market.clearing import Clearing
+from optdsl.market.details import OrderIds
 from optdsl.market.listings import Listing
 from optdsl.market.ranges import Ranges
 from optdsl.model.blocks.edits import building
@@ -49,7 +50,7 @@ class Priced:
         listings = result.basis.listings
         created = {name: listing.instrument for name, listing in listings.items() if name not in result.book.listings}
         result = result.but(prices=self.prices, created=created)
-        result = result.adding(notes=self.notes, warnings=self.warnings, constrained=self.constrained)
+        result = result.adding(notes=self.notes, warnings=self.warnings, constrained=OrderIds(self.constrained))
         if self.tied:
             result = result.adding(families=self.tied)
         if self.rounded:

@@ -83,3 +83,8 @@ class Priority(Rule):
 
     def faults(self, result: Clearing) -> Iterable[str]:
         return priority_faults(result, self.in_full)
+
+
+def is_in_full(block: RuleBlock) -> bool:
+    """Whether this is the block of a `Priority` by which an interval fills in full once the next is in the money."""
+    return isinstance(block.source, Priority) and block.source.in_full

@@ -9,6 +9,7 @@ import pyomo.core as pyo
 
 from optdsl.audit.limits import left_out, left_out_faults, satisfaction_faults
 from optdsl.market.clearing import Clearing
+from optdsl.market.details import OrderIds
 from optdsl.market.roles import Need
 from optdsl.model.blocks.expressions import linear
 from optdsl.model.blocks.intervals import filled
@@ -63,5 +64,5 @@ class Satisfied(Rule):
 def with_left_out(result: Clearing) -> Clearing:
     ids = left_out(result)
     return result.adding(
-        left_out=ids, notes=[f"Left out, though the prices beat their limits: {some(ids)}."] * bool(ids)
+        left_out=OrderIds(ids), notes=[f"Left out, though the prices beat their limits: {some(ids)}."] * bool(ids)
     )

@@ -21,6 +21,7 @@ from optdsl.backends.matrix_form import Array
 from optdsl.market.groups import Basis
 from optdsl.market.orders import Order
 from optdsl.market.price_caps import can_be_met
+from optdsl.market.roles import Role
 from optdsl.model.words.objective import Objective
 from optdsl.model.words.part import Part, is_like
 from optdsl.parts.objectives.nearest_prices import NearestPrices
@@ -105,7 +106,7 @@ def _fill_in_merit_order(basis: Basis, parts: Sequence[Part]) -> bool:
     if priorities:
         is_auction = all(is_like(part, *_AUCTION) for part in others) and any(is_like(p, LimitPrice) for p in others)
         return is_auction and all(rule.in_full for rule in priorities) and not basis.book.terms.min_fill
-    first = next((stage for stage in stages if not stage.preliminary), None)
+    first = next((stage for stage in stages if Role.PRELIMINARY not in stage.provides), None)
     return is_like(first, MostWelfare) and all(is_like(part, *_WELFARE) for part in others)
 
 

@@ -30,9 +30,7 @@ class Pooling(Search):
     out if they are sure not to.
     """
 
-    _proves = True
-
-    def shortlist(self, basis: Basis, parts: Sequence[Part], engine: Engine) -> Shortlist | None:
+    def _shortlist(self, basis: Basis, parts: Sequence[Part], engine: Engine) -> Shortlist | None:
         book = basis.book
         # A condition of the book selects its orders again from the pooled ones.
         blind = all(part.poolable for part in parts) and all(condition.poolable for condition in book.conditions)

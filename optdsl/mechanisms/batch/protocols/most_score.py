@@ -88,7 +88,7 @@ class MostScore(Figure):
         form = attempt.form
         value = ObjectiveFunction.of(form.column_count, choices.values, maximise=True)
         with run.clock.within(0.6 * run.clock.left):
-            found = Annealing().solve(replace(attempt, step=replace(attempt.step, objective=value)))
+            found = Annealing()._solve(replace(attempt, step=replace(attempt.step, objective=value)))
             found = found or engine.solve(form, value)
         if found.found:
             return found

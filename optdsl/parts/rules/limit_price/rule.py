@@ -78,6 +78,8 @@ class LimitPrice(Rule):
 
     def build(self, block: RuleBlock, model: Model) -> None:
         if isinstance(model.orders, ValueOrders):
+            if self.merge:
+                model.orders.merge_limits(self.merge)
             swaps.write(block, model, model.orders, self.formulation)
         elif self.merge or self.formulation in ("hull", "bigm"):
             raise InputError("merging limits, and the formulations hull and bigm, are only for a batch")

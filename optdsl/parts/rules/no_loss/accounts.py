@@ -55,8 +55,7 @@ class CoveredAccounts(Covering):
         return book
 
     def build(self, block: RuleBlock, model: Model) -> None:
-        block.baskets = []
-        block.states = {}
+        self.start_covering(block)
         block.left = pyo.Var(pyo.Any, dense=False, doc="an account's collateral, less the premiums that it pays")
         premiums = block.family("premiums", "premiums count at the orders' own limits")
         for k, (own, orders) in enumerate(_accounts(model.orders.book), 1):

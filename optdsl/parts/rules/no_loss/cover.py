@@ -12,11 +12,18 @@ from optdsl.model.words.run import Run
 from optdsl.parts.rules.no_loss import one_stock
 from optdsl.parts.rules.no_loss.baskets import Baskets
 from optdsl.parts.rules.no_loss.exposures import Exposure, by_stocks
+from optdsl.util.promises import overrides
 
 
 class Covering(Rule):
     formulation = "default"
     essential = True
+
+    def start_covering(self, block: RuleBlock) -> None:
+        """Call this before `cover`. Rows are generated only once there are baskets."""
+        block.baskets = []
+        block.states = {}
+        block.record.generates = overrides(type(self), Covering, ("search", "propose"))
 
     def cover(self, block: RuleBlock, exposures: list[Exposure], cap: VarData, suffix: str) -> None:
         """Rows by which these payoffs together never exceed `cap`."""
@@ -30,15 +37,13 @@ class Covering(Rule):
             block.family("shares", "the parts of L add up to at most L")[f"all{suffix}"] = total <= 0
         for group, own in groups.items():
             if len(group) > 1:
+                block.record.generates = True
                 block.baskets.append(baskets := Baskets(group, own, caps[group], self.formulation == "paper"))
                 for index, row in baskets.first_rows():
                     block.rows[f"{index}{suffix}"] = row
             else:
                 write = one_stock.paper_rows if self.formulation == "paper" else one_stock.sparse_rows
                 write(block, (group[0] if len(groups) > 1 else "S") + suffix, own, caps[group])
-
-    def _generates(self, block: RuleBlock) -> bool:
-        return bool(block.baskets)
 
     def propose(self, block: RuleBlock, run: Run) -> Rows:
         return [row for baskets in block.baskets for row in baskets.propose(run)]

@@ -89,8 +89,7 @@ class NoLoss(Covering):
             block.owing = pyo.Var(range(len(self.owing)), bounds=(0, 0), doc="units owed of a payoff being quoted")
             positions += [(block.owing[k], 1, legs) for k, legs in enumerate(self.owing)]
         exposures = list(exposures_of(positions))
-        block.baskets = []
-        block.states = {}
+        self.start_covering(block)
         if self.apart or model.orders.book.terms.exercise == "american":
             for cover in sorted({cover_of(exposure.element) for exposure in exposures}):
                 self.cover(

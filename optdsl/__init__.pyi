@@ -87,7 +87,6 @@ from optdsl.model.words.objective import Objective as Objective
 from optdsl.model.words.objective import Stage as Stage
 from optdsl.model.words.part import Part as Part
 from optdsl.model.words.pricing import Pricing as Pricing
-from optdsl.model.words.pricing import Solved as Solved
 from optdsl.model.words.rule import Cut as Cut
 from optdsl.model.words.rule import Rule as Rule
 from optdsl.model.words.rule import rule_block as rule_block
@@ -95,6 +94,7 @@ from optdsl.model.words.run import Attempt as Attempt
 from optdsl.model.words.run import Found as Found
 from optdsl.model.words.run import Run as Run
 from optdsl.model.words.search import Search as Search
+from optdsl.model.words.solved import Solved as Solved
 from optdsl.parts.objectives.nearest_prices import NearestPrices as NearestPrices
 from optdsl.parts.objectives.premium import MostPremium as MostPremium
 from optdsl.parts.objectives.surplus import LeastSurplus as LeastSurplus

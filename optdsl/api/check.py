@@ -2,43 +2,37 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Literal
 
-from optdsl.api.names import is_known, mechanism_for, part_named
-from optdsl.api.plan import parts_of, plan, pricing_of
-from optdsl.api.records import records_in
+from optdsl.api.names import mechanism_for
+from optdsl.api.plan import plan
 from optdsl.api.result import Result
+from optdsl.api.saved_design import SavedDesign
+from optdsl.api.trials import Source
 from optdsl.audit.coverage import Faults
 from optdsl.io.results import MarketEntry, clearing_of, entries_of
-from optdsl.market.book import Book, Named
+from optdsl.market.book import Book
 from optdsl.market.clearing import Clearing
 from optdsl.market.terms import TERMS
 from optdsl.mechanisms.batch.protocols.audit import solution_faults
 from optdsl.mechanisms.batch.protocols.solutions import is_solution, read_solution
-from optdsl.model.builder.recipe import Recipe
-from optdsl.model.words.mechanism import Mechanism, named_apart
-from optdsl.model.words.objective import Objective, Stage
-from optdsl.model.words.part import Part
-from optdsl.model.words.pricing import Pricing
-from optdsl.model.words.rule import Rule
+from optdsl.model.words.mechanism import Mechanism
 from optdsl.optimiser.audit import verdict_on
-from optdsl.parts.rules.balance import Balance
-from optdsl.plugins.kinds import MECHANISMS, Kind, built_in
-from optdsl.plugins.registry import HOW, find, is_loaded
-from optdsl.plugins.settings import settings_of
+from optdsl.plugins.registry import find
 from optdsl.report.clearing import ReportedClearing
 from optdsl.report.results import Results
 from optdsl.util.documents import read_document
 from optdsl.util.errors import InputError
 from optdsl.util.output import PathLike
-from optdsl.util.promises import overrides
+
+_Checkable = Clearing | Results[ReportedClearing] | Mapping[str, object] | PathLike
+_SHOWN_ORDERS = 5
 
 
 def check(
     markets: Book | Iterable[Book],
-    result: Clearing | Results[ReportedClearing] | Mapping[str, object] | PathLike,
+    result: _Checkable,
     mechanism: Mechanism | str | None = None,
 ) -> Faults:
     """Check a result against its book, without the model.
@@ -65,29 +59,37 @@ def check(
     """
     books = [markets] if isinstance(markets, Book) else list(markets)
     if isinstance(result, Result) and len(books) == 1 and result.source:
-        own = result.source
-        book = _under(books[0], result.book.terms.given())
-        chosen = mechanism_for(book, mechanism or own.mechanism)
-        recipe = plan(book, chosen, own.rules, None if mechanism else own.stages)
-        fills = {**dict.fromkeys(book.orders, 0.0), **result.fills}
-        return verdict_on(result.but(book=recipe.book, fills=fills), recipe)
-    source = "the result"
-    document: object = result
-    if isinstance(result, Clearing | Results):
-        document = {"markets": [market.to_dict() for market in (result if isinstance(result, Results) else [result])]}
-    elif not isinstance(result, Mapping):
-        source = str(result)
-        document = read_document(result)
-    if is_solution(document):
-        if len(books) != 1 or not books[0].terms.protocol:
-            raise InputError(f"{source}: this is a protocol's solution, so the file to check it against is its batch")
-        return Faults(solution_faults(books[0], read_solution(document, books[0], source)))
-    unchecked: list[str] = []
-    faults = list(_entry_faults(books, entries_of(document, source), mechanism, unchecked))
-    return Faults(faults, unchecked)
+        return _check_in_memory(books[0], result, result.source, mechanism)
+
+    document, source = _document_of(result)
+    if not is_solution(document):
+        return _check_entries(books, entries_of(document, source), mechanism)
+    if len(books) != 1 or not books[0].terms.protocol:
+        raise InputError(f"{source}: this is a protocol's solution, so the file to check it against is its batch")
+    return Faults(solution_faults(books[0], read_solution(document, books[0], source)))
 
 
-def _under(book: Book, terms: Mapping[str, object]) -> Book:
+def _check_in_memory(book: Book, result: Result, source: Source, mechanism: Mechanism | str | None) -> Faults:
+    """Such a result still has its very parts."""
+    book = _with_terms(book, result.book.terms.given())
+    stages = None if mechanism else source.stages
+    recipe = plan(book, mechanism_for(book, mechanism or source.mechanism), source.rules, stages)
+    fills = {**dict.fromkeys(book.orders, 0.0), **result.fills}
+    return verdict_on(result.but(book=recipe.book, fills=fills), recipe)
+
+
+def _document_of(result: _Checkable) -> tuple[object, str]:
+    """A result as its file would have it, and what an error is to call it."""
+    if isinstance(result, Results):
+        return {"markets": [market.to_dict() for market in result]}, "the result"
+    if isinstance(result, Clearing):
+        return {"markets": [result.to_dict()]}, "the result"
+    if isinstance(result, Mapping):
+        return result, "the result"
+    return read_document(result), str(result)
+
+
+def _with_terms(book: Book, terms: Mapping[str, object]) -> Book:
     """A run may set terms that its book leaves open. Those that the book states hold."""
     given = book.terms.given()
     try:
@@ -96,156 +98,52 @@ def _under(book: Book, terms: Mapping[str, object]) -> Book:
         raise InputError(f"the result's terms: {error}") from None
 
 
-def _entry_faults(
-    books: list[Book], entries: list[MarketEntry], mechanism: Mechanism | str | None, unchecked: list[str]
-) -> Iterator[str]:
-    """The faults of each market. What could not be checked is added to `unchecked`."""
-    unmatched = list(books)
+def _check_entries(books: list[Book], entries: list[MarketEntry], mechanism: Mechanism | str | None) -> Faults:
     if books and not entries:
-        yield "the result has no markets"
+        return Faults(["the result has no markets"])
+    faults = []
+    unchecked: list[str] = []
+    unmatched = list(books)
+    has_several_files = len({book.origin.file for book in books}) > 1
     for number, entry in enumerate(entries, 1):
-        book = next((book for book in unmatched if _is_about(entry, book, books)), None)
+        book = _book_of(entry, unmatched, has_several_files)
         if book is None:
-            yield f"market {number} of the result ({entry.get('underlying')} {entry.get('expiry')}) is not in the file"
+            market = f"{entry.get('underlying')} {entry.get('expiry')}"
+            faults.append(f"market {number} of the result ({market}) is not in the file")
             continue
         unmatched.remove(book)
+        verdict = _check_entry(book, entry, mechanism)
         title = f"{book.title}: " if len(books) > 1 else ""
-        if entry.get("status") == "error":
-            yield f"{title}it was not cleared: {entry.get('error')}"
-            continue
-        if mechanism is None and entry.get("plugin"):
-            find("mechanism", str(entry.get("mechanism")))
-        recipe = _recipe(_under(book, entry.get("terms") or {}), entry, mechanism or book.mechanism)
-        claim = clearing_of(entry, recipe.book, recipe.mechanism.name)
-        verdict = verdict_on(claim, recipe)
+        faults += [title + fault for fault in verdict]
         unchecked += verdict.unchecked
-        yield from (title + fault for fault in verdict)
-    if entries and unmatched:
+    if unmatched:
         missing = f"{len(unmatched)} of the file's markets, such as {unmatched[0].title}"
-        yield f"the result leaves out {missing}; if its run used --underlying or --expiry, give them here too"
+        faults.append(f"the result leaves out {missing}; if its run used --underlying or --expiry, give them here too")
+    return Faults(faults, unchecked)
 
 
-def _recipe(book: Book, entry: MarketEntry, stated: Named | str | None) -> Recipe:
-    """The mechanism that the caller or the book states, and any other rules that the result names.
-
-    If neither states one, the result's own word is taken for which rules there are, and for their settings.
-    """
-    names = entry.get("rules")
-    is_open = stated is None and names is not None
-    if is_open and not _is_named(book, entry):
-        stated = _spelt_out(entry)
-    chosen = mechanism_for(book, stated or entry.get("mechanism"))
-    if stated is None and names is not None:
-        gone = [rule.name for rule in chosen.rules(book) if rule.name not in names and not rule.essential]
-        chosen = chosen.without(*gone)
-    if entry.get("measure") == "score" and [stage.name for stage in chosen.stages(book)] == ["value", "score"]:
-        chosen = chosen.without("value")
-
-    wanted: list[tuple[Kind, str]] = [("rule", str(name)) for name in names or ()]
-    if entry.get("pricing"):
-        wanted.append(("pricing", str(entry["pricing"])))
-    known = _parts_by_name(chosen, book)
-    missing = []
-    for kind, name in wanted:
-        if name in known and not _is_another(known[name], kind, entry, is_open):
-            continue
-        part = _part(kind, name, entry)
-        if part is None:
-            missing.append(name)
-            continue
-        if kind == "rule" and any(rule.name == name for rule in chosen.rules(book)):
-            chosen = chosen.without(name)
-        # A rule with no audit has no part in a check, and an earlier release kept no settings for it.
-        if kind == "pricing" or (kind, name) in records_in(entry) or overrides(type(part), Rule, ["faults"]):
-            chosen = chosen.plus(part)
-
-    recipe = plan(book, chosen)
-    for name in missing:
-        brought_by_the_pricing = any(rule.name == name for rule in recipe.rules)
-        if name in (entry.get("custom") or ()) or not brought_by_the_pricing:
-            raise _not_loaded(name, entry)
-    return recipe
+def _check_entry(book: Book, entry: MarketEntry, mechanism: Mechanism | str | None) -> Faults:
+    if entry.get("status") == "error":
+        return Faults([f"it was not cleared: {entry.get('error')}"])
+    if mechanism is None and entry.get("plugin"):
+        find("mechanism", str(entry.get("mechanism")))  # its error says how to load one
+    book = _with_terms(book, entry.get("terms") or {})
+    recipe = SavedDesign(entry).recipe(book, mechanism or book.mechanism)
+    return verdict_on(clearing_of(entry, recipe.book, recipe.mechanism.name), recipe)
 
 
-def _is_another(part: Part, kind: Kind, entry: MarketEntry, is_open: bool) -> bool:
-    """Whether the result says that this name stood for another part than the mechanism's own."""
-    is_built_in = type(part) in built_in(kind).values()
-    if part.name in (entry.get("custom") or ()):
-        return is_built_in
-    record = records_in(entry).get((kind, part.name))
-    if not is_open or not is_built_in or record is None:
-        return False
-    return built_in(kind).get(record.type) is not type(part) or record.settings != settings_of(part)
-
-
-def _part(kind: Kind, name: str, entry: MarketEntry) -> Part | None:
-    """A rule or a pricing that only the result names, if it can be made."""
-    record = records_in(entry).get((kind, name))
-    if record is not None and record.settings is not None:
-        return record.part()
-    part = None if name in (entry.get("custom") or ()) else part_named(name)
-    if isinstance(part, Rule | Pricing):
-        return part
-    return None
-
-
-def _not_loaded(name: str, entry: MarketEntry) -> InputError:
-    has_settings = name in (entry.get("settings") or {})
-    advice = f"{HOW}, or " if has_settings or not is_loaded("rule", name) else ""
-    return InputError(f"the result was cleared under {name!r}, which is not loaded: {advice}give `check` its mechanism")
-
-
-def _is_named(book: Book, entry: MarketEntry) -> bool:
-    """Whether a result is of a built-in mechanism and has its objective, or is of a plugin's."""
-    name = entry.get("mechanism")
-    if not is_known(name):
-        return False
-    return name not in MECHANISMS or entry.get("measure") in (
-        None,
-        *(own.name for own in mechanism_for(book, name).stages(book)[: 1 + (name == "welfare")]),
-    )
-
-
-def _parts_by_name(mechanism: Mechanism, book: Book) -> dict[str, Part]:
-    parts = parts_of(mechanism, book)
-    return {part.name: part for part in (*named_apart(parts), pricing_of(mechanism, parts))}
-
-
-def _spelt_out(entry: MarketEntry) -> Mechanism:
-    """A user's mechanism, as far as its result shows it. `_recipe` adds the other rules."""
-    stated = [stage for stage in entry.get("stages") or () if isinstance(stage, Mapping)]
-    stages = [_stage(str(stage.get("name")), stage.get("sense", "max"), entry) for stage in stated]
-    atoms = [Balance(of="atoms")] if "atoms" in entry and "balance" in (entry.get("rules") or ()) else []
-    return Mechanism(str(entry.get("mechanism")), rules=atoms, stages=stages)
-
-
-class _Unknown(Stage):
-    """Stands in for a user's objective, and excuses no term of the book."""
-
-    declares_terms = True
-
-
-def _stage(name: str, sense: Literal["max", "min"], entry: MarketEntry) -> Objective:
-    """The objective of this name, or else one that stands in for it, and whose value is left unchecked."""
-    record = records_in(entry).get(("objective", name))
-    part = None
-    if record is not None:
-        part = record.part()
-    elif name in entry:
-        part = part_named(name)
-    if isinstance(part, Objective):
-        return part
-    return _Unknown(name, float, sense, money=None if record is None else record.money)
-
-
-def _is_about(entry: MarketEntry, book: Book, books: list[Book]) -> bool:
-    origin = book.origin
-    files = {other.origin.file for other in books}
+def _book_of(entry: MarketEntry, books: list[Book], has_several_files: bool) -> Book | None:
+    """The first book that a result's market may be about."""
+    file = Path(str(entry.get("file"))).name
     stated = {**entry, **(entry.get("terms") or {})}
-    facts = {"underlying": origin.underlying, "expiry": origin.expiry, "quote_date": book.terms.quote_date}
-    if len(files) > 1 and Path(str(entry.get("file"))).name != Path(str(origin.file)).name:
-        return False
-    return all(stated.get(key) is None or value is None or stated[key] == str(value) for key, value in facts.items())
+    for book in books:
+        origin = book.origin
+        if has_several_files and file != Path(str(origin.file)).name:
+            continue
+        facts = {"underlying": origin.underlying, "expiry": origin.expiry, "quote_date": book.terms.quote_date}
+        if all(fact is None or stated.get(key) in (None, str(fact)) for key, fact in facts.items()):
+            return book
+    return None
 
 
 def taken_on_trust(markets: Iterable[Book], path: PathLike) -> list[str]:
@@ -253,17 +151,29 @@ def taken_on_trust(markets: Iterable[Book], path: PathLike) -> list[str]:
     document = read_document(path)
     if is_solution(document):
         return []
-    markets = list(markets)
-    stated = {key for book in markets for key in book.terms.given()}
-    ruled = {rule.name for book in markets for rule in book.rules}
-    claims = []
+    terms_in_books: set[str] = set()
+    rules_in_books: set[str] = set()
+    for book in markets:
+        terms_in_books.update(book.terms.given())
+        rules_in_books.update(rule.name for rule in book.rules)
+
+    claims: list[str] = []
     for entry in entries_of(document, str(path)):
-        claims += [
-            f"{key} = {x}" for key, x in (entry.get("terms") or {}).items() if key in TERMS and key not in stated
-        ]
-        for name, own in (entry.get("settings") or {}).items():
-            if name not in ruled and isinstance(own, Mapping):
-                claims += [f"{name} has {key} = {x}" for key, x in own.items() if key != "type"]
-        claims += [f"other rows hold order {id}" for id in entry.get("constrained") or ()][:5]
+        claims += _claimed_terms(entry, terms_in_books)
+        claims += _claimed_settings(entry, rules_in_books)
+        claims += [f"other rows hold order {id}" for id in entry.get("constrained") or ()][:_SHOWN_ORDERS]
         claims += [f"{name} had to give way" for name in entry.get("relaxed") or ()]
     return list(dict.fromkeys(claims))
+
+
+def _claimed_terms(entry: MarketEntry, known: set[str]) -> list[str]:
+    terms = entry.get("terms") or {}
+    return [f"{term} = {value}" for term, value in terms.items() if term in TERMS and term not in known]
+
+
+def _claimed_settings(entry: MarketEntry, known: set[str]) -> list[str]:
+    claims = []
+    for name, settings in (entry.get("settings") or {}).items():
+        if name not in known and isinstance(settings, Mapping):
+            claims += [f"{name} has {key} = {value}" for key, value in settings.items() if key != "type"]
+    return claims

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import time
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import product
+from itertools import product, repeat
+from typing import NamedTuple
 
-from optdsl.api.entrants import Choice, Choices, entrants
+from optdsl.api.entrants import Choice, Choices, Entrant, entrants
 from optdsl.api.one_market import build, clear
 from optdsl.api.result import Result
-from optdsl.backends.config import ConfigSource, load_config
+from optdsl.backends.config import Config, ConfigSource, load_config
 from optdsl.backends.engine import require_solver
 from optdsl.backends.status import installed_solvers
 from optdsl.market.book import Book
@@ -23,66 +24,106 @@ from optdsl.util.errors import InputError, OptdslError
 from optdsl.util.tables import Table
 from optdsl.util.tolerances import FEASIBLE, TIE
 
+_SHOWN_OF_AN_ERROR = 80
+
+
+class Entry(NamedTuple):
+    """One run of a comparison."""
+
+    solver: str
+    formulation: str
+    result: Result | Failure
+    seconds: float
+
 
 @dataclass(frozen=True, repr=False)
 class Comparison(Scorecard):
-    runs: Sequence[tuple[str, str, Result | Failure, float]]
+    """What `compare` gives. Print it for a table."""
+
+    runs: Sequence[Entry]
     """The solver, the formulation, the result and the seconds of each run."""
     cases: Sequence[tuple[str, int]] = ()
     """The mechanism's label and the book's place, for each run. It is empty if only solvers are compared."""
 
+    def _runs_by_case(self) -> Iterator[tuple[tuple[str, int], Entry]]:
+        return zip(self.cases or repeat(("", 0)), self.runs)
+
     @property
     def results(self) -> Mapping[str, Sequence[Result | Failure]]:
         """By the label of each row, its result on each book."""
-        labels = [label for label, _ in self.cases] or [""] * len(self.runs)
-        solvers, forms = ({run[k] for run in self.runs} for k in (0, 1))
-        found = defaultdict(list)
-        for label, (solver, formulation_name, result, _) in zip(labels, self.runs):
-            words = (label, solver * (len(solvers) > 1 or not label), formulation_name * (len(forms) > 1))
-            found[", ".join(filter(None, words))].append(result)
-        return dict(found)
+        solvers = {run.solver for run in self.runs}
+        formulations = {run.formulation for run in self.runs}
+        results = defaultdict(list)
+        for (label, _), run in self._runs_by_case():
+            words = [label] if label else []
+            if len(solvers) > 1 or not label:
+                words.append(run.solver)
+            if len(formulations) > 1:
+                words.append(run.formulation)
+            results[", ".join(words)].append(run.result)
+        return dict(results)
 
     @property
     def agree(self) -> bool:
         """Whether the runs of each mechanism on each book agree. Different mechanisms need not."""
         alike = defaultdict(list)
-        for case, (_, _, result, _) in zip(self.cases or [("", 0)] * len(self.runs), self.runs):
-            if isinstance(result, Result):
-                alike[case].append(result)
+        for case, run in self._runs_by_case():
+            if isinstance(run.result, Result):
+                alike[case].append(run.result)
         return all(map(_agree, alike.values()))
 
     def table(self) -> Table:
+        """A row for each mechanism; or, if only solvers are compared, for each run."""
         if self.cases:
             return super().table()
-        stages = next(([s.name for s in r.stages] for _, _, r, _ in self.runs if isinstance(r, Result)), [])
-        rows = []
-        for solver, formulation, result, seconds in self.runs:
-            figures: list[object]
-            if isinstance(result, Result):
-                figures = [*(stage.value for stage in result.stages), result.bound, round(seconds, 2), None]
-            else:
-                figures = [*[None] * (len(stages) + 2), " ".join(result.error.split())[:80]]
-            rows.append((solver, formulation, result.status, *figures))
+        cleared = [run.result for run in self.runs if isinstance(run.result, Result)]
+        stages = [stage.name for stage in cleared[0].stages] if cleared else []
+        rows = [_row(run, len(stages)) for run in self.runs]
         return Table("Comparison", ("solver", "formulation", "status", *stages, "bound", "seconds", "error"), rows)
 
     def sections(self) -> Sequence[str | Table]:
         if self.cases:
-            return [*super().sections(), *["The runs of one mechanism on one book DISAGREE."] * (not self.agree)]
-        proved = sum(result.status == "optimal" for _, _, result, _ in self.runs)
-        verdict = f"The {proved} runs that were proved agree." if proved > 1 else "Fewer than two runs were proved."
-        return [self.table(), verdict if self.agree else "The runs DISAGREE."]
+            sections = list(super().sections())
+            if not self.agree:
+                sections.append("The runs of one mechanism on one book DISAGREE.")
+            return sections
+
+        proved = sum(run.result.status == "optimal" for run in self.runs)
+        if not self.agree:
+            verdict = "The runs DISAGREE."
+        elif proved > 1:
+            verdict = f"The {proved} runs that were proved agree."
+        else:
+            verdict = "Fewer than two runs were proved."
+        return [self.table(), verdict]
+
+
+def _row(run: Entry, stage_count: int) -> tuple[object, ...]:
+    result = run.result
+    if isinstance(result, Failure):
+        no_values = [None] * stage_count
+        error = " ".join(result.error.split())[:_SHOWN_OF_AN_ERROR]
+        return (run.solver, run.formulation, result.status, *no_values, None, None, error)
+    values = [stage.value for stage in result.stages]
+    return (run.solver, run.formulation, result.status, *values, result.bound, round(run.seconds, 2), None)
 
 
 def _agree(results: Sequence[Result]) -> bool:
     """Whether those that were proved have the same value in every stage, and none beats them."""
     proved = [result for result in results if result.status == "optimal"]
+    if not proved or not proved[0].stages:
+        return True
+    for result in proved[1:]:
+        for expected, stage in zip(proved[0].stages, result.stages):
+            if abs(expected.value - stage.value) > _slack(expected.value):
+                return False
+    optimum = proved[0].stages[0]
+    sign = 1 if optimum.sense == "max" else -1
+    return all(sign * (result.stages[0].value - optimum.value) <= _slack(optimum.value) for result in results)
 
-    def slack(value: float) -> float:
-        return 10 * TIE * abs(value) + FEASIBLE
 
-    same = all(abs(a.value - b.value) <= slack(a.value) for r in proved for a, b in zip(proved[0].stages, r.stages))
-    firsts = [(r.stages[0], p.stages[0]) for r in results for p in proved[:1] if p.stages]
-    return same and all((a.value - b.value) * (1 if b.sense == "max" else -1) <= slack(b.value) for a, b in firsts)
+def _slack(value: float) -> float:
+    return 10 * TIE * abs(value) + FEASIBLE
 
 
 def compare(
@@ -124,48 +165,80 @@ def compare(
     """
     if mechanisms is not None and mechanism is not None:
         raise InputError("give `mechanism` or `mechanisms`, not both")
-    books = list(book) if isinstance(book, Iterable) and not isinstance(book, Book | str) else [book]
+    wanted = mechanism if mechanisms is None else mechanisms
+    field = entrants(_listed(book), wanted)
+    runner = _Runner(tuple(rules), load_config(config), time_limit)
+    solvers = list(dict.fromkeys(solvers))
+    formulations = list(dict.fromkeys(formulations))
+    for name in solvers:
+        require_solver(runner.config, name)
+
+    is_one_mechanism = mechanisms is None and isinstance(mechanism, Mechanism | str | type | None)
+    if isinstance(book, Book) and is_one_mechanism:
+        return runner.on_solvers(field[0], solvers, formulations)
+    return runner.under_mechanisms(field, solvers, formulations)
+
+
+def _listed(book: Book | Iterable[Book]) -> list[Book]:
+    if isinstance(book, Book | str) or not isinstance(book, Iterable):
+        return [book]
+    books = list(book)
     if not books:
         raise InputError("there are no books to compare")
-    wanted = mechanism if mechanisms is None else mechanisms
-    of_solvers = isinstance(book, Book) and mechanisms is None and isinstance(wanted, Mechanism | str | type | None)
-    field = entrants(books, wanted)
-    settings = load_config(config)
-    added = tuple(rules)
-    names = list(dict.fromkeys(solvers))
-    forms = list(dict.fromkeys(formulations))
-    for name in names:
-        require_solver(settings, name)
-    if of_solvers:
-        names = names or [s.name for s in installed_solvers(settings) if s.installed and "MILP" in s.solves]
-        forms = forms or list(field[0].mechanism.formulations)
-        for (
-            formulation_name
-        ) in forms:  # bad input is one error, not a row of them; and this loads what a first run would wait for
-            build(field[0].books[0], field[0].mechanism, formulation=formulation_name, rules=added)
+    return books
 
-    runs = []
-    cases = []
-    engines: Sequence[str | None] = names
-    for (label, chosen, own), solver in product(field, engines or [None]):
-        for formulation_name, (place, market) in product(forms or [chosen.formulation], enumerate(own)):
-            started = time.perf_counter()
-            result: Result | Failure
-            try:
-                result = clear(
-                    market,
-                    chosen,
-                    formulation=formulation_name,
-                    rules=added,
-                    solver=solver,
-                    config=settings,
-                    time_limit=time_limit,
-                )
-            except OptdslError as error:
-                result = Failure(market, str(error), isinstance(error, InputError))
-            runs.append((solver or "default", formulation_name, result, time.perf_counter() - started))
-            cases.append((label, place))
-    failures = [result for _, _, result, _ in runs if isinstance(result, Failure)]
-    if not of_solvers and len(failures) == len(runs):
-        raise (InputError if failures[0].bad_input else OptdslError)(failures[0].error)
-    return Comparison(runs, () if of_solvers else cases)
+
+@dataclass(frozen=True)
+class _Runner:
+    """What all the runs of a comparison share."""
+
+    rules: tuple[Part, ...]
+    config: Config
+    time_limit: float | None
+
+    def on_solvers(self, entrant: Entrant, solvers: Sequence[str], formulations: Sequence[str]) -> Comparison:
+        if not solvers:
+            installed = [solver for solver in installed_solvers(self.config) if solver.installed]
+            solvers = [solver.name for solver in installed if "MILP" in solver.solves]
+        formulations = formulations or entrant.mechanism.formulations
+        # Bad input is one error, not a row of them; and this loads what a first run would wait for.
+        for formulation in formulations:
+            build(entrant.books[0], entrant.mechanism, formulation=formulation, rules=self.rules)
+        return Comparison([run for _, run in self._runs(entrant, solvers, formulations)])
+
+    def under_mechanisms(self, field: list[Entrant], solvers: Sequence[str], formulations: Sequence[str]) -> Comparison:
+        runs = []
+        cases = []
+        for entrant in field:
+            for place, run in self._runs(entrant, solvers, formulations):
+                runs.append(run)
+                cases.append((entrant.label, place))
+        failures = [run.result for run in runs if isinstance(run.result, Failure)]
+        if len(failures) == len(runs):
+            error = InputError if failures[0].bad_input else OptdslError
+            raise error(failures[0].error)
+        return Comparison(runs, cases)
+
+    def _runs(
+        self, entrant: Entrant, solvers: Sequence[str | None], formulations: Sequence[str]
+    ) -> Iterator[tuple[int, Entry]]:
+        """Each run of one mechanism, with the place of its book."""
+        for solver, formulation in product(solvers or [None], formulations or [entrant.mechanism.formulation]):
+            for place, book in enumerate(entrant.books):
+                started = time.perf_counter()
+                result = self._clear(book, entrant.mechanism, solver, formulation)
+                yield place, Entry(solver or "default", formulation, result, time.perf_counter() - started)
+
+    def _clear(self, book: Book, mechanism: Mechanism, solver: str | None, formulation: str) -> Result | Failure:
+        try:
+            return clear(
+                book,
+                mechanism,
+                formulation=formulation,
+                rules=self.rules,
+                solver=solver,
+                config=self.config,
+                time_limit=self.time_limit,
+            )
+        except OptdslError as error:
+            return Failure(book, str(error), isinstance(error, InputError))

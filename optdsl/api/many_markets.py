@@ -33,8 +33,13 @@ from optdsl.util.clock import Clock
 from optdsl.util.errors import InputError, OptdslError
 from optdsl.util.output import PathLike
 
+_SHARE = 3
+"""A market may take so many times its fair share of the time, since most need far less than theirs."""
+
 
 class _Options(TypedDict, total=False):
+    """What `clear_all` passes on to `clear` as it is."""
+
     formulation: str | None
     rules: Iterable[Part]
     stages: Stages
@@ -49,11 +54,13 @@ class _Settings(_Options):
 
 @dataclass(frozen=True)
 class _Job:
+    """The clearing, or the quoting, of one market. It can be sent to another process."""
+
     plugins: Loaded
     """First, so that a worker has their classes before it unpickles the book."""
     book: Book
-    function: Callable[..., Result]
-    arguments: tuple[Mechanism | str | None, ...]
+    mechanism: Mechanism | str | None
+    quotes: bool
     options: _Settings
     deadline: float | None = None
     """On the wall clock, which other processes share."""
@@ -61,13 +68,21 @@ class _Job:
     """How much of the time that is left this market may take."""
 
     def __call__(self) -> Result | Failure:
-        seconds = None if self.deadline is None else max(self.deadline - time.time(), 0) * self.share
+        seconds = None
+        if self.deadline is not None:
+            seconds = max(self.deadline - time.time(), 0) * self.share
         try:
-            return self.function(self.book, *self.arguments, time_limit=seconds, **self.options)
+            return self._run(seconds)
         except OptdslError as error:
             return Failure(self.book, str(error), isinstance(error, InputError))
         except Exception as error:  # a fault in one market, or in a user's rule, must not cost the others
             return Failure(self.book, f"{type(error).__name__}: {error}")
+
+    def _run(self, seconds: float | None) -> Result:
+        if self.quotes:
+            quote: Callable[..., Result] = single.quote  # it refuses the options that are only for `clear`
+            return quote(self.book, time_limit=seconds, **self.options)
+        return single.clear(self.book, self.mechanism, time_limit=seconds, **self.options)
 
 
 def _remotely(job: _Job) -> Result | Failure:
@@ -82,13 +97,14 @@ def _remotely(job: _Job) -> Result | Failure:
 
 
 def _reunited(job: _Job, outcome: Result | Failure) -> Result | Failure:
+    """An outcome from another process, with what did not travel: its orders, and how to clear it again."""
     if not outcome.book.listings:
         outcome.book.orders = dict(job.book.orders)
         outcome.book.listings = dict(job.book.listings)
     if isinstance(outcome, Failure):
         return outcome
     options = job.options
-    chosen = job.arguments[0] if job.function is single.clear else "options"
+    chosen = "options" if job.quotes else job.mechanism
     mechanism = mechanism_for(job.book, chosen, options.get("formulation"))
     rules = tuple(options.get("rules", ()))
     stages = options.get("stages")
@@ -136,34 +152,55 @@ def clear_all(
         ```
     """
     engine = single.open_engine(config, solver, time_limit)
-    if isinstance(markets, Book):
-        markets = by_expiry(markets) if _is_by_expiry(markets, mechanism) else [markets]
-    if isinstance(markets, str | os.PathLike):
-        raise InputError("clear_all takes books: for a file, use clear_all(read(path))")
+    markets = _books(markets, mechanism)
     if jobs < 1:
         raise InputError(f"jobs must be 1 or more, not {jobs}")
-    function, arguments = (single.quote, ()) if quote else (single.clear, (mechanism,))
     settings: _Settings = {**options, "solver": solver, "config": engine.config}
-    work: Iterable[_Job] = (_Job(Loaded(), _book(book), function, arguments, settings) for book in markets)
+    work: Iterable[_Job] = (_Job(Loaded(), _book(book), mechanism, quote, settings) for book in markets)
     if lp is not None or engine.clock.left < math.inf:
         work = _planned(list(work), lp, engine.clock, jobs)
-    alone = executor is None and (jobs == 1 or (isinstance(markets, Sized) and len(markets) < 2))
-    outcomes: dict[int, Result | Failure] = {}
-    for k, job, answer in _in_turn(work) if alone else spread(_remotely, work, jobs, executor):
-        if isinstance(answer, Lost):
-            outcomes[k] = Failure(job.book, str(answer))
-        else:
-            outcomes[k] = answer if alone else _reunited(job, answer)
+
+    outcomes = {}
+    for place, outcome in _outcomes(work, markets, jobs, executor):
+        outcomes[place] = outcome
         if done:
-            done(outcomes[k])
-    results = [outcomes[k] for k in sorted(outcomes)]
+            done(outcome)
+    return _gathered([outcomes[place] for place in sorted(outcomes)], markets)
+
+
+def _books(markets: Iterable[Book] | Book, mechanism: Mechanism | str | None) -> Iterable[Book]:
+    if isinstance(markets, str | os.PathLike):
+        raise InputError("clear_all takes books: for a file, use clear_all(read(path))")
+    if not isinstance(markets, Book):
+        return markets
+    parts = mechanism_for(markets, mechanism).parts(markets)
+    if any(Need.ONE_EXPIRY in part.needs for part in parts):
+        return by_expiry(markets)
+    return [markets]
+
+
+def _outcomes(
+    work: Iterable[_Job], markets: Iterable[Book], processes: int, executor: Executor | None
+) -> Iterator[tuple[int, Result | Failure]]:
+    """Each job's place and outcome, as they finish."""
+    is_one_market = isinstance(markets, Sized) and len(markets) < 2
+    if executor is None and (processes == 1 or is_one_market):
+        yield from _in_turn(list(work))
+        return
+    for place, job, answer in spread(_remotely, work, processes, executor):
+        if isinstance(answer, Lost):
+            yield place, Failure(job.book, str(answer))
+        else:
+            yield place, _reunited(job, answer)
+
+
+def _gathered(results: list[Result | Failure], markets: Iterable[Book]) -> Results[Result]:
     if isinstance(markets, Markets):
         return Results(results, markets.skipped, markets.notes)
-    return Results(results, sum((Counter(result.book.origin.skipped) for result in results), Counter[str]()))
-
-
-def _is_by_expiry(book: Book, mechanism: Mechanism | str | None) -> bool:
-    return any(Need.ONE_EXPIRY in part.needs for part in mechanism_for(book, mechanism).parts(book))
+    skipped: Counter[str] = Counter()
+    for result in results:
+        skipped += Counter(result.book.origin.skipped)
+    return Results(results, skipped)
 
 
 def _book(book: object) -> Book:
@@ -173,20 +210,27 @@ def _book(book: object) -> Book:
 
 
 def _planned(work: list[_Job], lp: PathLike | None, clock: Clock, jobs: int) -> Iterator[_Job]:
-    """Each job with a place of its own for LP files, and up to three times its fair share of the time that is left."""
+    """Each job with a place of its own for LP files, and its share of the time that is left."""
     if lp is not None and len(work) > 1 and not is_folder(lp):
         raise InputError(f"{lp}: there are {len(work)} markets, so LP files need a folder")
     deadline = None if clock.left == math.inf else time.time() + clock.left
-    rest = sum(len(job.book.orders) + 1 for job in work)
-    for number, job in enumerate(work, 1):
-        own = lp if lp is None or len(work) == 1 else Path(lp, f"{number:03}-{file_name(job.book.title)}")
-        size = len(job.book.orders) + 1
-        yield replace(job, options={**job.options, "lp": own}, deadline=deadline, share=min(3 * jobs * size / rest, 1))
-        rest -= size
+    sizes = [len(job.book.orders) + 1 for job in work]
+    waiting = sum(sizes)
+    for number, (job, size) in enumerate(zip(work, sizes), 1):
+        target = lp
+        if lp is not None and len(work) > 1:
+            target = Path(lp, f"{number:03}-{file_name(job.book.title)}")
+        share = min(_SHARE * jobs * size / waiting, 1)
+        yield replace(job, options={**job.options, "lp": target}, deadline=deadline, share=share)
+        waiting -= size
 
 
-def _in_turn(work: Iterable[_Job]) -> Iterator[tuple[int, _Job, Result | Failure | Lost]]:
-    jobs = list(work)
-    with (clock := Clock()).running():
-        for k, job in enumerate(jobs):
-            yield k, job, INTERRUPTED if clock.expired else job()
+def _in_turn(work: list[_Job]) -> Iterator[tuple[int, Result | Failure]]:
+    """After Ctrl-C, the markets that are left are not begun."""
+    clock = Clock()
+    with clock.running():
+        for place, job in enumerate(work):
+            if clock.expired:
+                yield place, Failure(job.book, str(INTERRUPTED))
+            else:
+                yield place, job()

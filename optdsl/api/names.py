@@ -17,6 +17,7 @@ def is_known(name: object) -> bool:
 
 
 def mechanism_for(book: Book, mechanism: Named | str | None = None, formulation: str | None = None) -> Mechanism:
+    """The mechanism that is given, as a value, a class or a name; or else the one that the book names."""
     if not isinstance(book, Book):
         hint = "; for a file use read_book(path), and for several markets clear_all"
         raise InputError(f"this takes a Book, not a {type(book).__name__}{hint}")
@@ -40,4 +41,7 @@ def vocabulary() -> list[Part]:
 
 def part_named(name: str) -> Part | None:
     """The built-in word of this name, with the settings that it has by default."""
-    return next((part.named(name) for part in vocabulary() if part.name == ALIASES.get(name, name)), None)
+    for part in vocabulary():
+        if part.name == ALIASES.get(name, name):
+            return part.named(name)
+    return None

@@ -19,10 +19,10 @@ from optdsl.market.extent import require_in_range
 from optdsl.market.instruments import Instrument
 from optdsl.model.blocks.model import Model
 from optdsl.model.builder.composition import compose
-from optdsl.model.builder.recipe import Recipe, Stages, recipe_of
+from optdsl.model.builder.edited_rules import as_edited
+from optdsl.model.builder.recipe import Recipe, Stages, has_recipe, recipe_of
 from optdsl.model.words.mechanism import Mechanism
 from optdsl.model.words.part import Part
-from optdsl.optimiser.audit import as_edited
 from optdsl.optimiser.driver import fallback_note, solve_on
 from optdsl.optimiser.session import Progress
 from optdsl.optimiser.shortlist import clear_shortlist, leaving_time_to_check
@@ -34,7 +34,9 @@ from optdsl.util.output import PathLike
 
 def open_engine(config: ConfigSource, solver: str | None, time_limit: float | None) -> Engine:
     settings = load_config(config)
-    return Engine(settings, Clock(settings.time_limit if time_limit is None else time_limit), solver)
+    if time_limit is None:
+        time_limit = settings.time_limit
+    return Engine(settings, Clock(time_limit), solver)
 
 
 def build(
@@ -68,12 +70,13 @@ def build(
         result = od.solve(model)
         ```
     """
-    return compose(_in_range(plan(book, mechanism_for(book, mechanism, formulation), rules, stages)), book)
+    recipe = _checked_plan(book, mechanism_for(book, mechanism, formulation), rules, stages)
+    return compose(recipe, book)
 
 
-def _in_range(recipe: Recipe) -> Recipe:
-    """A batch's orders are measured in value, once its prices have bounds."""
-    if not recipe.by_value:
+def _checked_plan(book: Book, mechanism: Mechanism, rules: Iterable[Part], stages: Stages) -> Recipe:
+    recipe = plan(book, mechanism, rules, stages)
+    if not recipe.by_value:  # a batch's orders are measured in value, once its prices have bounds
         require_in_range(recipe.book)
     return recipe
 
@@ -124,13 +127,15 @@ def clear(
         ```
     """
     engine = open_engine(config, solver, time_limit)
-    recipe = _in_range(plan(book, mechanism_for(book, mechanism, formulation), rules, stages))
+    recipe = _checked_plan(book, mechanism_for(book, mechanism, formulation), rules, stages)
     notes = []
-    try:
-        if lp is None and (result := clear_shortlist(recipe, engine, progress)):
-            return _remembering(result, recipe, engine)
-    except (SolverError, AuditError) as error:
-        notes.append(fallback_note(error))
+    if lp is None:  # an LP file has every order
+        try:
+            result = clear_shortlist(recipe, engine, progress)
+            if result:
+                return _remembering(result, recipe, engine)
+        except (SolverError, AuditError) as error:
+            notes.append(fallback_note(error))
     model = compose(recipe)
     with leaving_time_to_check(engine, recipe.book):
         whole = solve_on(engine, model, lp, progress)
@@ -138,10 +143,12 @@ def clear(
 
 
 def _remembering(result: Clearing, recipe: Recipe, engine: Engine, model: Model | None = None) -> Result:
-    source = Source(recipe.mechanism, recipe.added_rules, recipe.asked_stages, engine.config, engine.wishes[-1], model)
-    named = {"plugin": is_loaded("mechanism", result.mechanism), **recorded(recipe)}
-    result = result.adding(notes=engine.config.notes)
-    return Result(**{**vars(result), "known": {}, **named}, source=source, given=_as_given(recipe))
+    """The clearing as a `Result`, which records its parts and can be cleared again."""
+    solver = engine.wishes[-1]
+    source = Source(recipe.mechanism, recipe.added_rules, recipe.asked_stages, engine.config, solver, model)
+    fields = dict(vars(result.adding(notes=engine.config.notes)))
+    fields.update(recorded(recipe), known={}, plugin=is_loaded("mechanism", result.mechanism))
+    return Result(**fields, source=source, given=_as_given(recipe))
 
 
 def _as_given(recipe: Recipe) -> Given | None:
@@ -188,18 +195,26 @@ def solve(
 def _solved(engine: Engine, model: Model, lp: PathLike | None, progress: Progress) -> Result:
     recipe = priced_recipe(model)
     result = solve_on(engine, model, lp, progress, recipe=recipe)
-    recipe, off = as_edited(model, recipe)
-    asked = [rule.name for rule in recipe.book.rules if rule.name in off]
-    if asked:
-        raise InputError(f"the rule {asked[0]} is switched off, and the book asks for it: take it out of `book.rules`")
-    kept = [rule for rule in recipe.added_rules if rule.name not in off]
-    gone = set(off) - {rule.name for rule in recipe.added_rules}
+    return _remembering(result, _as_solved(model, recipe), engine, model)
+
+
+def _as_solved(model: Model, recipe: Recipe) -> Recipe:
+    """A recipe whose mechanism and added rules would build this model's rules again."""
+    recipe, switched_off = as_edited(model, recipe)
+    if not has_recipe(model):
+        return replace(recipe, mechanism=Mechanism("custom", pricing=recipe.pricing), added_rules=recipe.rules)
+
+    for rule in recipe.book.rules:
+        if rule.name in switched_off:
+            raise InputError(
+                f"the rule {rule.name} is switched off, and the book asks for it: take it out of `book.rules`"
+            )
+    added = tuple(rule for rule in recipe.added_rules if rule.name not in switched_off)
+    mechanism = recipe.mechanism
+    gone = set(switched_off) - {rule.name for rule in recipe.added_rules}
     if gone:
-        recipe = replace(recipe, mechanism=recipe.mechanism.without(*gone))
-    if not hasattr(model, "recipe"):
-        kept = list(recipe.rules)
-        recipe = replace(recipe, mechanism=Mechanism("custom", stages=[], pricing=recipe.pricing))
-    return _remembering(result, replace(recipe, added_rules=tuple(kept)), engine, model)
+        mechanism = mechanism.without(*gone)
+    return replace(recipe, mechanism=mechanism, added_rules=added)
 
 
 def quote(
@@ -239,14 +254,22 @@ def quote(
     engine = open_engine(config, solver, time_limit)
     if isinstance(market, Book) and market.mechanism not in (None, "options"):
         raise InputError(f"quotes are for an options book, and the mechanism of this one is {market.mechanism}")
-    model = build(market, "options", formulation=formulation) if isinstance(market, Book) else market
+    if isinstance(market, Book):
+        model = build(market, "options", formulation=formulation)
+    else:
+        model = market
     book = recipe_of(model).book
-    for wanted in instruments:
-        if not isinstance(wanted, Instrument) and (not isinstance(wanted, str) or wanted not in book.listings):
-            raise InputError(f"cannot quote {wanted!r}: each argument is an instrument, or a name in the book")
-    payoffs = [book.instrument(wanted) if isinstance(wanted, str) else wanted for wanted in instruments]
-    quotes = quote_model(model, engine, _solved(engine, model, lp, progress), payoffs or None, progress)
-    quotes = quotes.adding(notes=engine.config.notes)
-    if quotes.source and model is not market:
+    payoffs = [_payoff(wanted, book) for wanted in instruments]
+    match = _solved(engine, model, lp, progress)
+    quotes = quote_model(model, engine, match, payoffs or None, progress).adding(notes=engine.config.notes)
+    if quotes.source and model is not market:  # nobody else holds the model
         return quotes.but(source=replace(quotes.source, model=None))
     return quotes
+
+
+def _payoff(wanted: object, book: Book) -> Instrument:
+    if isinstance(wanted, Instrument):
+        return wanted
+    if isinstance(wanted, str) and wanted in book.listings:
+        return book.instrument(wanted)
+    raise InputError(f"cannot quote {wanted!r}: each argument is an instrument, or a name in the book")

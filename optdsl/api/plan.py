@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import nullcontext
 
 from pyomo.core.base.block import BlockData
 
 from optdsl.market.book import Book
 from optdsl.market.roles import Need, Role
-from optdsl.model.builder.recipe import Recipe, Stages, recipe_of, require_fit
+from optdsl.model.blocks.instruments import has_prices
+from optdsl.model.builder.fit import require_fit
+from optdsl.model.builder.recipe import Recipe, Stages, recipe_of
 from optdsl.model.builder.terms import UnclaimedTerms
 from optdsl.model.words.mechanism import Mechanism, checked, named_apart, of_kind
 from optdsl.model.words.objective import Figure, Objective
@@ -38,26 +40,25 @@ def plan(book: Book, mechanism: Mechanism, rules: Iterable[Part] = (), stages: S
         given = mechanism.prepare(book.copy())
         book = given.copy()  # a part may write into it
         parts = parts_of(mechanism, book, added, asked)
-    for part in (*parts, *(stage for stage in asked or () if isinstance(stage, Part))):
-        with nullcontext() if isinstance(part, Cut | Search) else unclaimed.noting(part):
-            if part.applies_to(book):
-                book = part.prepared(book)
+    book = _prepared(book, [*parts, *_objectives_in(asked)], unclaimed)
 
+    # The parts may differ for the book as it is now.
     parts = [part for part in parts_of(mechanism, book, added, asked) if part.applies_to(book)]
     chosen = _chosen(of_kind(parts, Objective, book), asked)
     if chosen:
-        chosen = (*of_kind(chosen[0].completed([*parts, *chosen]), Objective, book), *chosen)
-    figures = of_kind(mechanism.declared(), Objective, book) or of_kind(parts, Objective, book)
-    figures.sort(key=lambda figure: Role.PRELIMINARY in figure.provides)
+        needed_first = chosen[0].completed([*parts, *chosen])
+        chosen = (*of_kind(needed_first, Objective, book), *chosen)
+    figures, headline = _figures(mechanism, parts, book)
+    essential_first = sorted(of_kind(parts, Rule, book), key=lambda rule: not rule.essential)
     recipe = Recipe(
         book,
         mechanism,
-        rules=tuple(named_apart(sorted(of_kind(parts, Rule, book), key=lambda rule: not rule.essential))),
+        rules=tuple(named_apart(essential_first)),
         stages=_without_repeats(chosen),
         pricing=pricing_of(mechanism, [*parts, *chosen]),
         speedups=(*named_apart(of_kind(parts, Cut, book)), *of_kind(parts, Search, book)),
-        figures=tuple(figure for figure in figures if isinstance(figure, Figure)),
-        headline=figures[0] if figures and isinstance(figures[0], Figure) else None,
+        figures=figures,
+        headline=headline,
         added_rules=added,
         asked_stages=asked,
         given=given,
@@ -65,6 +66,30 @@ def plan(book: Book, mechanism: Mechanism, rules: Iterable[Part] = (), stages: S
     )
     require_fit(recipe)
     return recipe
+
+
+def _prepared(book: Book, parts: Sequence[Part], unclaimed: UnclaimedTerms) -> Book:
+    for part in parts:
+        # To read a term gives it no effect in a part that cannot change the answer.
+        noting = nullcontext() if isinstance(part, Cut | Search) else unclaimed.noting(part)
+        with noting:
+            if part.applies_to(book):
+                book = part.prepared(book)
+    return book
+
+
+def _objectives_in(asked: Stages) -> list[Objective]:
+    return [stage for stage in asked or () if isinstance(stage, Objective)]
+
+
+def _figures(mechanism: Mechanism, parts: Sequence[Part], book: Book) -> tuple[tuple[Figure, ...], Figure | None]:
+    """The mechanism's own objectives that a result reports, and the one whose value is the result's."""
+    objectives = of_kind(mechanism.declared(), Objective, book) or of_kind(parts, Objective, book)
+    objectives.sort(key=lambda objective: Role.PRELIMINARY in objective.provides)
+    figures = tuple(objective for objective in objectives if isinstance(objective, Figure))
+    if figures and figures[0] is objectives[0]:
+        return figures, figures[0]
+    return figures, None
 
 
 def parts_of(mechanism: Mechanism, book: Book, added: Sequence[Part] = (), asked: Stages = None) -> list[Part]:
@@ -76,14 +101,17 @@ def parts_of(mechanism: Mechanism, book: Book, added: Sequence[Part] = (), asked
         parts.append(made(Pricing, name))
 
     # The mechanism's own last stage stays last, since that is the one which a pricing may replace.
-    given_stages = [stage for stage in asked or () if isinstance(stage, Objective)]
-    more = pricing_of(mechanism, parts).completed([*given_stages, *parts])
-    replaced = {part.name for part in more if isinstance(part, Objective)}
-    parts = [part for part in parts if not (isinstance(part, Objective) and part.name in replaced)]
-    parts += more
+    parts = _joined(parts, pricing_of(mechanism, parts).completed([*_objectives_in(asked), *parts]))
     if not any(isinstance(part, CoveredAccounts) for part in parts):
         parts.append(CoveredAccounts())
     return parts
+
+
+def _joined(parts: Sequence[Part], more: Sequence[Part]) -> list[Part]:
+    """An objective among `more` replaces one of the same name."""
+    replaced = {part.name for part in more if isinstance(part, Objective)}
+    kept = [part for part in parts if not (isinstance(part, Objective) and part.name in replaced)]
+    return [*kept, *more]
 
 
 def pricing_of(mechanism: Mechanism, parts: Sequence[Part]) -> Pricing:
@@ -93,34 +121,39 @@ def pricing_of(mechanism: Mechanism, parts: Sequence[Part]) -> Pricing:
         return pricings[-1]
     if mechanism.uniform_prices:
         return Uniform(assume_bounds=False)
-    needs = {need for part in parts if isinstance(part, Rule | Objective) for need in part.needs}
-    if needs & {Need.PRICES, Need.LIMITS, Need.VALUES}:
-        return Uniform()
+    for part in parts:
+        if isinstance(part, Rule | Objective) and {Need.PRICES, Need.LIMITS, Need.VALUES} & set(part.needs):
+            return Uniform()
     return OwnLimit()
 
 
 def priced_recipe(model: BlockData) -> Recipe:
     """A model's recipe. One that a user composed by hand is priced by its own prices if it has any."""
-    has_prices = isinstance(model, BlockData) and getattr(model.component("instruments"), "priced", False)
-    return recipe_of(model, Uniform(assume_bounds=False) if has_prices else OwnLimit())
+    if isinstance(model, BlockData) and has_prices(model):
+        return recipe_of(model, Uniform(assume_bounds=False))
+    return recipe_of(model, OwnLimit())
 
 
-def _chosen(own: Sequence[Objective], wanted: Stages) -> tuple[Objective, ...]:
-    by_name = {stage.name: stage for stage in own}
-    stages = list(own) if wanted is None else []
-    for stage in wanted or ():
-        if isinstance(stage, Objective):
-            stages.append(stage)
-        elif stage in by_name:
-            stages.append(by_name[stage])
-        else:
-            checked([stage] if isinstance(stage, type) else [], Objective)
-            raise InputError(f"there is no stage {stage!r}; the stages are {', '.join(by_name)}")
-
-    is_empty = not stages and wanted is not None
+def _chosen(objectives: Sequence[Objective], asked: Stages) -> tuple[Objective, ...]:
+    """The stages that were asked for, or else the mechanism's own objectives."""
+    stages = list(objectives)
+    if asked is not None:
+        by_name = {stage.name: stage for stage in objectives}
+        stages = [_objective(stage, by_name) for stage in asked]
+    is_empty = asked is not None and not stages
     if is_empty or len({stage.name for stage in stages}) < len(stages):
         raise InputError("a model needs at least one stage, and each with a name of its own")
     return tuple(stages)
+
+
+def _objective(stage: Objective | str, by_name: Mapping[str, Objective]) -> Objective:
+    if isinstance(stage, Objective):
+        return stage
+    if stage in by_name:
+        return by_name[stage]
+    if isinstance(stage, type):
+        checked([stage], Objective)  # its error suggests the brackets
+    raise InputError(f"there is no stage {stage!r}; the stages are {', '.join(by_name)}")
 
 
 def _without_repeats(stages: Sequence[Objective]) -> tuple[Objective, ...]:

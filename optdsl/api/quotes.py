@@ -11,6 +11,7 @@ from pyomo.core.base.var import VarData
 
 from optdsl.api.result import Result
 from optdsl.backends.engine import Engine
+from optdsl.market.book import Book
 from optdsl.market.details import Quote
 from optdsl.market.instruments import Contract, Instrument, Package, spell
 from optdsl.market.orders import Order
@@ -30,10 +31,12 @@ class Quotes(Result):
 
     def __getitem__(self, instrument: Instrument | str) -> tuple[float | None, float | None]:
         if isinstance(instrument, Instrument):
-            listed = (name for name, x in self.book.listings.items() if x.instrument == instrument)
-            names = [instrument.label, *listed]
+            names = [name for name, listing in self.book.listings.items() if listing.instrument == instrument]
+            names.append(instrument.label)
+        else:
+            names = [instrument]
         for quote in self.quotes:
-            if quote["instrument"] in ([instrument] if isinstance(instrument, str) else names):
+            if quote["instrument"] in names:
                 return quote["best_bid"], quote["best_ask"]
         raise KeyError(f"{instrument} was not quoted")
 
@@ -50,58 +53,95 @@ class Quotes(Result):
 def quote_model(
     model: Model, engine: Engine, result: Result, instruments: Sequence[Instrument] | None, progress: Progress = None
 ) -> Quotes:
-    book = result.book
-    listed = [listing.instrument for listing in book.listings.values()]
-    wanted = list(instruments if instruments is not None else listed)
-    if instruments is None:  # the frontier needs each order's own payoff
-        wanted += {Package(o.legs): None for o in book.orders.values() if len(o.legs) > 1 or o.legs[0][1] != 1}
-    orders: dict[Instrument, list[Order]] = {instrument: [] for instrument in wanted}
-    for order in book.orders.values():
-        plain = len(order.legs) == 1 and order.legs[0][1] == 1
-        if order.quantity:
-            orders.get(order.legs[0][0] if plain else Package(order.legs), []).append(order)
+    """Quote these payoffs on a solved model, or else all that its book lists. Its solution is left as it was."""
+    wanted = _all_payoffs(result.book) if instruments is None else list(instruments)
+    orders = _orders_by_payoff(result.book, wanted)
     quotes = []
-    frontier = list[str]()
-    x = [variable.value for variable in _variables(model)]
-    with engine.clock.running(), contextlib.suppress(OutOfTime):
+    frontier: list[str] = []
+    with _keeping_solution(model), engine.clock.running(), contextlib.suppress(OutOfTime):
         if wanted:
-            with quoting(model, engine, [instrument.as_legs() for instrument in wanted]) as quoter:
-                for quote in _each(quoter, wanted, orders):
+            with quoting(model, engine, [payoff.as_legs() for payoff in wanted]) as quoter:
+                for place, payoff in enumerate(wanted):
+                    quote = _quote(quoter, place, payoff, orders[payoff])
                     quotes.append(quote)
-                    frontier += _on_frontier(quote, orders[wanted[len(quotes) - 1]])
+                    frontier += _on_frontier(quote, orders[payoff])
                     if progress and quoter.run.generating:
                         progress(f"quoted {len(quotes)} of {len(wanted)}")
-    for variable, value in zip(_variables(model), x):
-        variable.set_value(value, skip_validation=True)
-    fields = {**vars(result), "details": {**result.details, "quotes": quotes, "frontier": frontier}, "tables": ()}
-    fields["notes"] = [*_tightening(quotes)]
+
+    result = result.but(tables=(), notes=_spread_notes(quotes)).adding(quotes=quotes, frontier=frontier)
     if len(quotes) < len(wanted):
-        fields["status"] = "feasible"
-        fields["warnings"] = [*result.warnings, f"Time ran out after {len(quotes)} of {len(wanted)} quotes."]
-    return Quotes(**fields)
+        warning = f"Time ran out after {len(quotes)} of {len(wanted)} quotes."
+        result = result.but(status="feasible").adding(warnings=[warning])
+    return Quotes(**vars(result))
 
 
-def _variables(model: Model) -> list[VarData]:
+def _payoff_of(order: Order) -> Instrument:
+    instrument, weight = order.legs[0]
+    if len(order.legs) == 1 and weight == 1:
+        return instrument
+    return Package(order.legs)
+
+
+def _all_payoffs(book: Book) -> list[Instrument]:
+    """What the book lists, and the packages of its orders: the frontier needs each order's own payoff."""
+    packages: dict[Instrument, None] = {}
+    for order in book.orders.values():
+        payoff = _payoff_of(order)
+        if payoff is not order.legs[0][0]:
+            packages[payoff] = None
+    return [*(listing.instrument for listing in book.listings.values()), *packages]
+
+
+def _orders_by_payoff(book: Book, wanted: list[Instrument]) -> dict[Instrument, list[Order]]:
+    orders: dict[Instrument, list[Order]] = {payoff: [] for payoff in wanted}
+    for order in book.orders.values():
+        if order.quantity:
+            orders.get(_payoff_of(order), []).append(order)
+    return orders
+
+
+@contextlib.contextmanager
+def _keeping_solution(model: Model) -> Iterator[None]:
+    variables: list[VarData] = []
     if hasattr(model, "offset"):
-        return [model.offset, *(own.fill for own in model.orders.values())]
-    return []
+        variables = [model.offset, *(order.fill for order in model.orders.values())]
+    values = [variable.value for variable in variables]
+    yield
+    for variable, value in zip(variables, values):
+        variable.set_value(value, skip_validation=True)
 
 
-def _each(quoter: Quoter, wanted: list[Instrument], orders: dict[Instrument, list[Order]]) -> Iterator[Quote]:
-    for k, instrument in enumerate(wanted):
-        ranked = sorted(orders[instrument], key=lambda order: -order.sign * (order.limit or 0))
-        bid, ask = (next((order for order in ranked if order.side == side), None) for side in ("buy", "sell"))
-        contract = instrument if isinstance(instrument, Contract) else None
-        yield {
-            "instrument": instrument.label,
-            "type": contract.kind if contract else "package" if isinstance(instrument, Package) else "other",
-            "underlying": spell(contract.underlying) if contract else None,
-            "strike": contract.strike if contract else None,
-            "bid": float(bid.limit or 0) if bid else None,
-            "ask": float(ask.limit or 0) if ask else None,
-            "best_bid": quoter.price(k, -1, bid),
-            "best_ask": quoter.price(k, 1, ask),
-        }
+def _quote(quoter: Quoter, place: int, payoff: Instrument, orders: list[Order]) -> Quote:
+    bid = _best(orders, "buy")
+    ask = _best(orders, "sell")
+    kind = "package" if isinstance(payoff, Package) else "other"
+    underlying = None
+    strike = None
+    if isinstance(payoff, Contract):
+        kind = payoff.kind
+        underlying = spell(payoff.underlying)
+        strike = payoff.strike
+    return {
+        "instrument": payoff.label,
+        "type": kind,
+        "underlying": underlying,
+        "strike": strike,
+        "bid": _limit_of(bid),
+        "ask": _limit_of(ask),
+        "best_bid": quoter.price(place, -1, bid),
+        "best_ask": quoter.price(place, 1, ask),
+    }
+
+
+def _best(orders: list[Order], side: str) -> Order | None:
+    on_side = [order for order in orders if order.side == side]
+    return max(on_side, key=lambda order: order.sign * (order.limit or 0), default=None)
+
+
+def _limit_of(order: Order | None) -> float | None:
+    if order is None:
+        return None
+    return float(order.limit or 0)
 
 
 def _on_frontier(quote: Quote, orders: list[Order]) -> Iterator[str]:
@@ -118,10 +158,16 @@ def _spread(bid: float | None, ask: float | None) -> float | None:
     return ask - bid
 
 
-def _tightening(quotes: list[Quote]) -> Iterator[str]:
-    spreads = ((_spread(q["bid"], q["ask"]), _spread(q["best_bid"], q["best_ask"])) for q in quotes)
-    both = [(listed, best) for listed, best in spreads if listed is not None and best is not None]
-    quoted = sum(listed for listed, _ in both)
-    best = sum(best for _, best in both)
-    if quoted > 0:
-        yield f"The mean spread is {quoted / len(both):.4g} as listed, and {best / len(both):.4g} at best."
+def _spread_notes(quotes: list[Quote]) -> list[str]:
+    """How much the whole book tightens the spreads, over the payoffs that have both."""
+    listed = []
+    best = []
+    for quote in quotes:
+        as_listed = _spread(quote["bid"], quote["ask"])
+        at_best = _spread(quote["best_bid"], quote["best_ask"])
+        if as_listed is not None and at_best is not None:
+            listed.append(as_listed)
+            best.append(at_best)
+    if sum(listed) <= 0:
+        return []
+    return [f"The mean spread is {sum(listed) / len(listed):.4g} as listed, and {sum(best) / len(best):.4g} at best."]

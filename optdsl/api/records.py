@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import cast
 
@@ -48,7 +48,7 @@ class Record:
     def _defined_here(self) -> object:
         """The objective's class, if this program has defined just one of that name. Nothing is imported."""
         classes = [Objective]
-        for cls in classes:
+        for cls in classes:  # the list grows as it is read, to take in every descendant
             classes += cls.__subclasses__()
         found = {cls for cls in classes if _full_name(cls) == self.python_class}
         if len(found) == 1 and self.kind == "objective":
@@ -73,53 +73,68 @@ def recorded(recipe: Recipe) -> dict[str, object]:
         parts.append(entry)
         if isinstance(part, Objective):
             continue
-        if entry.get("custom"):
+        # `custom` and `settings` repeat some of `parts`, since programs written for earlier releases read them.
+        is_custom = entry.get("custom")
+        if is_custom:
             custom.append(part.name)
-        own = entry["settings"]
-        if (entry.get("custom") or type(part) in added) and isinstance(own, dict):
-            settings[part.name] = {"type": entry["type"], **own}
+        fields = entry["settings"]
+        if (is_custom or type(part) in added) and isinstance(fields, dict):
+            settings[part.name] = {"type": entry["type"], **fields}
     return {"parts": parts, "custom": custom, "settings": settings}
 
 
+def _kind_of(part: Part) -> Kind:
+    if isinstance(part, Rule):
+        return "rule"
+    if isinstance(part, Objective):
+        return "objective"
+    return "pricing"
+
+
 def _entry(part: Part) -> dict[str, Json]:
-    kind: Kind = "rule" if isinstance(part, Rule) else "objective" if isinstance(part, Objective) else "pricing"
+    kind = _kind_of(part)
     cls = type(part)
-    names = [name for name, known in built_in(kind).items() if known is cls]
     entry: dict[str, Json] = {"kind": kind, "name": part.name}
-    if not names and isinstance(part, Objective) and part.money is not None:
+    for name, known in built_in(kind).items():
+        if known is cls:
+            return {**entry, "type": name, "settings": settings_of(part)}
+
+    if isinstance(part, Objective) and part.money is not None:
         entry["money"] = part.money
     if cls is Stage:  # a function has no settings
         return {**entry, "type": "stage", "settings": None, "custom": True}
-
-    entry["type"] = names[0] if names else name_of(kind, cls)
-    entry["settings"] = settings_of(part)
-    if not names:
-        entry["custom"] = True
-    if not names and isinstance(part, Objective):
+    entry |= {"type": name_of(kind, cls), "settings": settings_of(part), "custom": True}
+    if isinstance(part, Objective):
         entry["class"] = _full_name(cls)
     return entry
 
 
 def records_in(entry: MarketEntry) -> dict[tuple[Kind, str], Record]:
     """By kind and name. A result of an earlier release has only its `settings`, for some rules and the pricing."""
-    records = {}
+    records = [*_from_parts(entry), *_from_settings(entry)]
+    return {(record.kind, record.name): record for record in records}
+
+
+def _from_parts(entry: MarketEntry) -> Iterator[Record]:
+    for part in entry.get("parts") or ():
+        if not isinstance(part, Mapping) or part.get("kind") not in ("rule", "objective", "pricing"):
+            continue
+        settings = part.get("settings")
+        yield Record(
+            kind=part["kind"],
+            name=str(part.get("name")),
+            type=str(part.get("type")),
+            settings=settings if isinstance(settings, Mapping) else None,
+            custom=bool(part.get("custom")),
+            python_class=str(part["class"]) if "class" in part else None,
+            money=bool(part["money"]) if "money" in part else None,
+        )
+
+
+def _from_settings(entry: MarketEntry) -> Iterator[Record]:
     custom = entry.get("custom") or ()
-    for own in entry.get("parts") or ():
-        if isinstance(own, Mapping) and own.get("kind") in ("rule", "objective", "pricing"):
-            settings = own.get("settings")
-            record = Record(
-                own["kind"],
-                str(own.get("name")),
-                str(own.get("type")),
-                settings if isinstance(settings, Mapping) else None,
-                bool(own.get("custom")),
-                str(own["class"]) if "class" in own else None,
-                bool(own["money"]) if "money" in own else None,
-            )
-            records[record.kind, record.name] = record
-    for name, own in (entry.get("settings") or {}).items():
-        if isinstance(own, Mapping):
+    for name, fields in (entry.get("settings") or {}).items():
+        if isinstance(fields, Mapping):
             kind: Kind = "pricing" if name == entry.get("pricing") else "rule"
-            settings = {str(key): value for key, value in own.items() if key != "type"}
-            records[kind, name] = Record(kind, name, str(own.get("type")), settings, name in custom)
-    return records
+            settings = {str(key): value for key, value in fields.items() if key != "type"}
+            yield Record(kind, name, str(fields.get("type")), settings, custom=name in custom)

@@ -5,24 +5,19 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-import pyomo.core as pyo
-from pyomo.core.base.constraint import ConstraintData
-from pyomo.core.base.var import VarData
-from pyomo.core.expr.visitor import identify_variables, replace_expressions
-
 from optdsl.api.plan import plan
+from optdsl.api.user_edits import Edits
 from optdsl.backends.config import Config
 from optdsl.backends.engine import Engine
 from optdsl.market.book import Book, Listing
 from optdsl.market.clearing import Clearing
+from optdsl.market.orders import Condition, Order
 from optdsl.market.roles import Role
-from optdsl.model.blocks.bounds import range_of
 from optdsl.model.blocks.edits import working
 from optdsl.model.blocks.model import Model
-from optdsl.model.blocks.rules import RuleBlock
 from optdsl.model.builder.composition import compose
-from optdsl.model.builder.recipe import Stages
-from optdsl.model.builder.terms import terms_of
+from optdsl.model.builder.recipe import Stages, has_recipe
+from optdsl.model.builder.terms import terms_honoured_by
 from optdsl.model.words.mechanism import Mechanism
 from optdsl.model.words.part import Part
 from optdsl.model.words.pricing import NoPayments
@@ -31,6 +26,9 @@ from optdsl.optimiser.driver import solve_on
 from optdsl.util.clock import Clock, OutOfTime
 from optdsl.util.errors import InfeasibleError, InputError
 from optdsl.util.tolerances import TIE
+
+PRICE_BOUNDS = "price bounds"
+"""What the declared bounds are called, as a restriction."""
 
 
 @dataclass(frozen=True)
@@ -51,7 +49,7 @@ class Trials:
     def __init__(self, result: Clearing, source: Source | None, id: str, clock: Clock) -> None:
         if source is None:
             raise InputError("this result no longer knows how it was reached: clear its book again to explain it")
-        if source.model is not None and not hasattr(source.model, "recipe"):
+        if source.model is not None and not has_recipe(source.model):
             raise InputError("only a model from `build` can be explained")
         self.result = result
         self.source = source
@@ -59,23 +57,10 @@ class Trials:
         self.clock = clock
         self.recipe = plan(result.book, source.mechanism, source.rules, source.stages)
         self.exact = result.status == "optimal"
-        self.rows: list[ConstraintData] = []
-        self.bounded: list[VarData] = []
+        self.edits = Edits()
         if source.model is not None:
             with working():
-                self._find_edits(source.model, compose(self.recipe))
-
-    def _find_edits(self, own: Model, fresh: Model) -> None:
-        for row in own.component_data_objects(pyo.Constraint, active=True):
-            block = row.parent_block()
-            if fresh.find_component(row) is None and not isinstance(block, RuleBlock) and block.name != "order_rows":
-                self.rows.append(row)
-        for block in own.component_data_objects(pyo.Block, active=True):
-            self.rows += block.added_rows() if isinstance(block, RuleBlock) else ()
-        for variable in own.component_data_objects(pyo.Var, active=True):
-            twin = fresh.find_component(variable)
-            if twin is not None and range_of(twin) != range_of(variable):
-                self.bounded.append(variable)
+                self.edits = Edits.between(source.model, compose(self.recipe))
 
     def restrictions(self) -> list[str]:
         """Everything that could be taken away, what concerns the order itself first.
@@ -83,48 +68,59 @@ class Trials:
         A rule that gives effect to a term goes by the term's name. Priority and pro rata are a cause of their own.
         """
         book = self.result.book
-        rules = []
-        conditions = sorted(book.all_conditions(), key=lambda entry: all(order.id != self.id for order in entry[2]))
+        names = self.edits.names()
         for rule in self.recipe.rules:
             if not rule.essential and not {Role.PRIORITY, Role.PRO_RATA} & set(rule.provides):
-                rules += sorted(terms_of(book) & set(rule.honoured_in(book))) or [rule.name]
-        return [*(part.name for part in (*self.rows, *self.bounded)), *rules, *(name for name, _, _ in conditions)]
+                names += terms_honoured_by(rule, book) or [rule.name]
+        on_others = []
+        for name, _, orders in book.all_conditions():
+            if any(order.id == self.id for order in orders):
+                names.append(name)
+            else:
+                on_others.append(name)
+        return names + on_others
 
     def gains(self, limit: float | None = None, without: Sequence[str] = ()) -> bool:
         """Whether the order fills more at this limit, or without these restrictions."""
-        fill = None if (result := self.clear(limit, without)) is None else result.fills[self.id]
-        return fill is not None and fill > self.result.fills[self.id] + TIE * self.result.book.orders[self.id].size
+        variant = self.clear(limit, without)
+        if variant is None:
+            return False
+        noise = TIE * self.result.book.orders[self.id].size
+        return variant.fills[self.id] > self.result.fills[self.id] + noise
 
     def require_same_market(self) -> None:
         """The trials rebuild the user's model, so first see that this gives the result again."""
         if self.source.model is None or self.result.status != "optimal":
             return
         again = self.clear(None, ())
-        values = [[(s.name, s.value) for s in result.stages] if result else [] for result in (again, self.result)]
-        same = all(a == b and abs(x - y) <= 10 * TIE * (1 + abs(y)) for (a, x), (b, y) in zip(*values))
-        if again is None or (again.status == "optimal" and not same):
+        if again is None or (again.status == "optimal" and not _has_same_stages(again, self.result)):
             raise InputError("the model has changed since this result, or has an objective that is not a stage")
 
     def clear(self, limit: float | None, without: Sequence[str]) -> Clearing | None:
+        """The market with the order at this limit, and without these restrictions; `None` if it has no clearing."""
         if self.clock.expired:
             raise OutOfTime
         book = _less(self.result.book, without)
-        if "price bounds" in without and any(order.by_value for order in book.orders.values()):
+        if PRICE_BOUNDS in without and any(order.by_value for order in book.orders.values()):
             return None  # a basket's limit rests on the previous prices
         if limit is not None:
             book.amend(self.id, limit=limit)
-        given = self.result.book
-        kept = [
-            r for r in self.recipe.rules if not {r.name, *(terms_of(given) & set(r.honoured_in(given)))} & set(without)
-        ]
-        model = self._composed(book, kept)
-        self._transplant(model, without)
+        model = self._composed(book, self._rules_without(without))
+        self.edits.repeat_in(model, without)
         try:
             result = self._solve(model)
         except InfeasibleError:
             return None
         self.exact = self.exact and result.status == "optimal"
         return result
+
+    def _rules_without(self, names: Sequence[str]) -> list[Rule]:
+        kept = []
+        for rule in self.recipe.rules:
+            goes_by = {rule.name, *terms_honoured_by(rule, self.result.book)}
+            if goes_by.isdisjoint(names):
+                kept.append(rule)
+        return kept
 
     def _composed(self, book: Book, kept: Sequence[Rule]) -> Model:
         """If another part uses the variables of a rule that is to go, they stay, and only its rows go."""
@@ -151,35 +147,33 @@ class Trials:
             model.recipe = replace(model.recipe, pricing=NoPayments(model.recipe.pricing.needs))
             return solve_on(engine, model, known={})
 
-    def _transplant(self, model: Model, without: Sequence[str]) -> None:
-        model.own_columns = pyo.VarList()
-        model.own_rows = pyo.ConstraintList()
-        twins = dict[int, VarData]()
-        for variable in self.bounded:
-            if variable.name not in without and (twin := model.find_component(variable)) is not None:
-                twin.bounds = range_of(variable)
-        for row in self.rows:
-            if row.name not in without:
-                for variable in identify_variables(row.expr):
-                    if id(variable) not in twins and (twin := model.find_component(variable)) is None:
-                        twin = model.own_columns.add()
-                        twin.domain = variable.domain
-                        twin.bounds = range_of(variable)
-                    twins.setdefault(id(variable), twin)
-                model.own_rows.add(replace_expressions(row.expr, twins))
+
+def _has_same_stages(again: Clearing, result: Clearing) -> bool:
+    for new, old in zip(again.stages, result.stages):
+        if new.name != old.name or abs(new.value - old.value) > 10 * TIE * (1 + abs(old.value)):
+            return False
+    return True
 
 
 def _less(book: Book, names: Sequence[str]) -> Book:
+    """A copy of the book without the terms, bounds, balances and conditions of these names."""
     rest = book.copy()
     rest.terms = replace(book.terms, **{name: None for name in names if name in book.terms.given()})
-    if "price bounds" in names:
-        rest.listings = {
-            name: Listing(listing.instrument, data=listing.data) for name, listing in book.listings.items()
-        }
-    rest.balances = None if "balances" in names else rest.balances
+    if PRICE_BOUNDS in names:
+        for name, listing in book.listings.items():
+            rest.listings[name] = Listing(listing.instrument, data=listing.data)
+    if "balances" in names:
+        rest.balances = None
     for name, condition, orders in book.all_conditions():
-        if name in names and any(condition is own for own in rest.conditions):
-            rest.conditions = [own for own in rest.conditions if own is not condition]
-        elif name in names:
-            rest.amend(orders[0].id, conditions=[c for c in rest.orders[orders[0].id].conditions if c is not condition])
+        if name in names:
+            _take_out(rest, condition, orders)
     return rest
+
+
+def _take_out(book: Book, condition: Condition, orders: Sequence[Order]) -> None:
+    """A condition is either the book's, or its one order's."""
+    if any(other is condition for other in book.conditions):
+        book.conditions = [other for other in book.conditions if other is not condition]
+    else:
+        order = book.orders[orders[0].id]
+        book.amend(order.id, conditions=[other for other in order.conditions if other is not condition])

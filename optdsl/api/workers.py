@@ -8,7 +8,7 @@ import multiprocessing
 import signal
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, as_completed
-from typing import TypeVar
+from typing import Generic, TypeVar
 
 _Job = TypeVar("_Job")
 _Answer = TypeVar("_Answer")
@@ -35,36 +35,54 @@ def spread(
     function: Callable[[_Job], _Answer], jobs: Iterable[_Job], processes: int, executor: Executor | None
 ) -> Iterator[tuple[int, _Job, _Answer | Lost]]:
     """Each job's number, the job, and its answer, as they finish. A job starts as soon as `jobs` gives it."""
-    waiting: dict[int, _Job] = {}
-    errors: dict[int, str] = {}
+    batch = _Batch(function)
+    try:
+        if executor:
+            yield from batch.run_on(executor, enumerate(jobs))
+        else:
+            with _pool(processes) as pool:
+                yield from batch.run_on(pool, enumerate(jobs))
+        # A worker that dies takes a process pool's other work with it.
+        while batch.waiting:
+            yield from batch.run_singly()
+    except KeyboardInterrupt:
+        for number, job in batch.waiting.items():
+            yield number, job, INTERRUPTED
 
-    def attempt(pool: Executor, numbered: Iterable[tuple[int, _Job]]) -> Iterator[tuple[int, _Job, _Answer]]:
+
+class _Batch(Generic[_Job, _Answer]):
+    """Keeps track of the jobs that have been handed out, and have not answered."""
+
+    def __init__(self, function: Callable[[_Job], _Answer]) -> None:
+        self.function = function
+        self.waiting: dict[int, _Job] = {}
+        self.errors: dict[int, str] = {}
+
+    def run_on(self, pool: Executor, numbered: Iterable[tuple[int, _Job]]) -> Iterator[tuple[int, _Job, _Answer]]:
         futures: dict[Future[_Answer], int] = {}
         try:
-            for k, job in numbered:
-                waiting[k] = job
+            for number, job in numbered:
+                self.waiting[number] = job
                 with contextlib.suppress(RuntimeError):  # a pool that has broken takes no more
-                    futures[pool.submit(function, job)] = k
+                    futures[pool.submit(self.function, job)] = number
             for future in as_completed(futures):
-                k = futures[future]
-                if future.cancelled() or future.exception():
-                    errors[k] = "it was cancelled" if future.cancelled() else repr(future.exception())
+                number = futures[future]
+                if future.cancelled():
+                    self.errors[number] = "it was cancelled"
+                elif future.exception():
+                    self.errors[number] = repr(future.exception())
                 else:
-                    yield k, waiting.pop(k), future.result()
+                    yield number, self.waiting.pop(number), future.result()
         finally:
             for future in futures:
                 future.cancel()
 
-    try:
-        with contextlib.nullcontext(executor) if executor else _pool(processes) as pool:
-            yield from attempt(pool, enumerate(jobs))
-        # A worker that dies takes a process pool's other work with it. Each job that was lost runs again, alone.
-        while waiting:
-            with _pool(1) as pool:
-                for k in list(waiting):
-                    yield from attempt(pool, [(k, waiting[k])])
-                    if k in waiting:
-                        yield k, waiting.pop(k), Lost(f"its worker failed: {errors.get(k, 'it did not start')}")
-                        break
-    except KeyboardInterrupt:
-        yield from ((k, job, INTERRUPTED) for k, job in waiting.items())
+    def run_singly(self) -> Iterator[tuple[int, _Job, _Answer | Lost]]:
+        """Run the waiting jobs one at a time in a new process, until one of them kills it."""
+        with _pool(1) as pool:
+            for number, job in list(self.waiting.items()):
+                yield from self.run_on(pool, [(number, job)])
+                if number in self.waiting:
+                    cause = self.errors.get(number, "it did not start")
+                    yield number, self.waiting.pop(number), Lost(f"its worker failed: {cause}")
+                    return

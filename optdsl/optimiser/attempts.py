@@ -19,8 +19,12 @@ from optdsl.model.words.run import Attempt, Run, Step
 from optdsl.model.words.search import Search
 from optdsl.util.errors import InputError
 
+_NODES_TO_COMPLETE = 200
+
 
 class Solving(Run, Protocol):
+    """A run, with what only the optimiser needs of it."""
+
     export: Export
     searches: Sequence[Search]
     """Those whose rules stand."""
@@ -31,21 +35,24 @@ class Solving(Run, Protocol):
 
 
 def searches_for(run: Solving, step: Step) -> list[Search]:
-    def is_for(search: Search) -> bool:
-        return all(writes_like(step.source, kind) for kind in search.premises if issubclass(kind, Objective))
-
-    # A search reasons from the linear rows alone.
-    if run.form.nonlinear_terms:
+    """The searches that may work on this stage."""
+    if run.form.nonlinear_terms:  # a search reasons from the linear rows alone
         return []
-    return list(filter(is_for, run.searches))
+    return [search for search in run.searches if _is_for(search, step)]
+
+
+def _is_for(search: Search, step: Step) -> bool:
+    objectives = [kind for kind in search.premises if issubclass(kind, Objective)]
+    return all(writes_like(step.source, kind) for kind in objectives)
 
 
 def attempt_of(run: Run, step: Step, form: MatrixForm) -> Attempt:
-    return Attempt(run, step, form, run.engine.for_stage(step.name, step.source.solver if step.source else None))
+    """A stage on this form, with the solver that is configured for it."""
+    return Attempt(run, step, form, run.engine.for_stage(step.name, step.solver))
 
 
 def needs_watching(form: MatrixForm, objective: ObjectiveFunction) -> bool:
-    """Whether a program is nonlinear or wide, and so cannot be handed to a solver as it is."""
+    """Whether a problem is nonlinear or wide, and so cannot be handed to a solver as it is."""
     return bool(form.nonlinear_terms or usual_cost(form, objective) or wide_grains(form, objective))
 
 
@@ -62,7 +69,9 @@ def with_tighter_bounds(attempt: Attempt) -> Attempt:
     if not attempt.engine.refines or not form.is_discrete or form.nonlinear_terms:
         return attempt
     grains = wide_grains(form, attempt.objective)
-    tight = None if grains is None else tightened(form, grains.column)
+    if grains is None:
+        return attempt
+    tight = tightened(form, grains.column)
     if tight is None:
         return attempt
     return rough_if_narrow(replace(attempt, form=tight))
@@ -74,38 +83,43 @@ def solve_stage(run: Solving, attempt: Attempt) -> Solution:
     if isinstance(step.source, Objective):
         solution = step.source.solve(attempt)
         if solution is not None and not step.source.separable:
-            attempt.set_objective(
-                run.compiled.objective(step.component)
-            )  # it may have set parameters of its expression
+            # It may have set parameters of its expression.
+            attempt.set_objective(run.compiled.objective(step.component))
     if solution is None:
-        solution = _searched(run, with_tighter_bounds(attempt))
+        solution = _by_search_or_solver(run, with_tighter_bounds(attempt))
     if solution.status == "unbounded":
         raise InputError(f"the stage {step.name} is unbounded: a variable in its objective needs a bound")
     return solution
 
 
-def _searched(run: Solving, attempt: Attempt) -> Solution:
+def _by_search_or_solver(run: Solving, attempt: Attempt) -> Solution:
     searches = searches_for(run, attempt.step)
-    start = _guessed(attempt, searches) if attempt.start is None else attempt.start
+    is_first = attempt.start is None
+    start = _completed_guess(attempt, searches) if is_first else attempt.start
     for search in searches:
         solution = search._solve(attempt)
         if solution is not None:
             return solution
-    wanted = attempt.start is None or not attempt.last
-    return attempt.engine.solve(attempt.form, attempt.objective, start=start, duals=wanted)
+    # The first stage's duals may be prices, and those of any but the last give its optimal face.
+    needs_duals = is_first or not attempt.last
+    return attempt.engine.solve(attempt.form, attempt.objective, start=start, duals=needs_duals)
 
 
-def _guessed(attempt: Attempt, searches: Sequence[Search]) -> Array | None:
+def _completed_guess(attempt: Attempt, searches: Sequence[Search]) -> Array | None:
+    """The first guess for which the solver can soon find the other variables."""
     run = attempt.run
     form = attempt.form
     for search in searches:
-        guess = [pair for pair in search.guess(run.model) if run.is_whole or run.compiled.has(pair[0])]
+        guess = list(search.guess(run.model))
+        if not run.is_whole:
+            guess = [(variable, value) for variable, value in guess if run.compiled.has(variable)]
         if not guess:
             continue
         columns = run.columns(variable for variable, _ in guess)
         values = np.array([value for _, value in guess])
-        inside = np.clip(values, form.lower[columns], form.upper[columns])
-        found = attempt.engine.apart().solve(form.fixing(columns, inside), attempt.objective, nodes=200)
-        if found.found:
-            return found.x
+        within_bounds = np.clip(values, form.lower[columns], form.upper[columns])
+        guessed = form.fixing(columns, within_bounds)
+        completed = attempt.engine.apart().solve(guessed, attempt.objective, nodes=_NODES_TO_COMPLETE)
+        if completed.found:
+            return completed.x
     return None

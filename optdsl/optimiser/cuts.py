@@ -12,8 +12,11 @@ from optdsl.util.tolerances import EDGE
 
 def apply_cuts(model: Model, compiled: Compiled, plain: bool) -> Array:
     """Give the rows of the model's cuts. If `plain` they are freed, and otherwise they get room for rounding."""
-    cuts = [block for block in rule_blocks(model) if isinstance(block.source, Cut)]
-    rows = compiled.rows(row for block in cuts for row, _ in block.record.rows)
+    constraints = []
+    for block in rule_blocks(model):
+        if isinstance(block.source, Cut):
+            constraints += [row for row, _ in block.record.rows]
+    rows = compiled.rows(constraints)
     if plain:
         compiled.form = compiled.form.without(rows)
     elif len(rows):

@@ -11,9 +11,10 @@ from optdsl.backends.engine import GRACE, Engine
 from optdsl.market.clearing import Clearing
 from optdsl.model.blocks.edits import building, working
 from optdsl.model.blocks.model import Model
+from optdsl.model.builder.edited_rules import as_edited
 from optdsl.model.builder.export import Export
 from optdsl.model.builder.recipe import Recipe, recipe_of
-from optdsl.optimiser.audit import as_edited, audit
+from optdsl.optimiser.audit import audit
 from optdsl.optimiser.conclusion import conclude
 from optdsl.optimiser.guard import guarded
 from optdsl.optimiser.relaxation import first_that_clears, relaxations
@@ -36,30 +37,35 @@ def solve_on(
     With `known`, this is a model of a shortlist: those details are given, and the caller settles the whole.
     A model that was composed by hand comes with its `recipe`.
     """
-    attempts = _Attempts(engine, model, recipe or recipe_of(model), Export(lp, model), progress, known)
+    driver = _Driver(engine, model, recipe or recipe_of(model), Export(lp, model), progress, known)
     with engine.clock.running(), working():
         try:
-            return attempts.clear(plain=False)
+            return driver.clear(plain=False)
         except EditError:
             raise
         except (SolverError, AuditError) as error:
-            if not attempts.used_speedups:
+            if not driver.used_speedups:
                 raise
             note = fallback_note(error)
+            grace = GRACE if engine.clock.expired else 0
             try:
-                with engine.clock.grace(GRACE if engine.clock.expired else 0):
-                    return attempts.clear(plain=True).adding(notes=[note])
+                with engine.clock.grace(grace):
+                    return driver.clear(plain=True).adding(notes=[note])
             except SolverError:
                 raise error from None
 
 
 def fallback_note(error: OptdslError) -> str:
     """What a result says when the quick way to it failed."""
-    cause = error.faults[0] if isinstance(error, AuditError) and error.faults else str(error)
+    cause = str(error)
+    if isinstance(error, AuditError) and error.faults:
+        cause = error.faults[0]
     return f"The cuts and searches led to a failure ({cause}), so this is the plain model's answer."
 
 
-class _Attempts:
+class _Driver:
+    """Clears one model, and remembers whether a cut or a search had a part in that."""
+
     def __init__(
         self,
         engine: Engine,
@@ -91,17 +97,26 @@ class _Attempts:
                 result = conclude(run, recipe, found, self.known or {})
         warnings = [f"The rule {name} was switched off in the model." for name in self.switched_off]
         result = result.adding(warnings=warnings)
-        if self.known is None:
+        is_whole_book = self.known is None
+        if is_whole_book:
             result = recipe.pricing._settled(result)
         solved = time.perf_counter()
-        if self.known is None:
+        if is_whole_book:
             with building():
                 audit(result, recipe, model)
-        built = getattr(model, "seconds", None)
-        seconds = {"build": built if isinstance(built, float) else 0.0, "solve": solved - self.started}
-        return result.but(seconds={**seconds, "check": time.perf_counter() - solved})
+        seconds = {"build": _seconds_to_build(model), "solve": solved - self.started}
+        seconds["check"] = time.perf_counter() - solved
+        return result.but(seconds=seconds)
 
     def _session(self, plain: bool) -> Session:
         run = Session(self.model, self.engine, self.export, self.progress, plain=plain)
         self.used_speedups = self.used_speedups or run.has_speedups
         return run
+
+
+def _seconds_to_build(model: Model) -> float:
+    """A model that was composed by hand has no such figure, or a component of that name."""
+    seconds = getattr(model, "seconds", None)
+    if isinstance(seconds, float):
+        return seconds
+    return 0.0

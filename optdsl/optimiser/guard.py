@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from optdsl.market.clearing import StageRecord
+from optdsl.backends.matrix_form import Array, ObjectiveFunction
 from optdsl.model.words.run import Found, Run
 from optdsl.util.errors import SolverError
 from optdsl.util.tolerances import FEASIBLE, NEGLIGIBLE, TIE
@@ -22,28 +22,31 @@ def guarded(run: Run, found: Found, strict: bool) -> Found:
             bound = run.log.bound
         if not record.proved or bound is None or not step.objective.cost.any():
             continue
-        short = step.objective.sign * (bound - record.value)
+
+        shortfall = step.objective.sign * (bound - record.value)
         size = max(abs(bound), abs(record.value))
-        # A value near 0 is a difference of terms, or else a solver's leftover from a typical term.
-        noise = (
-            FEASIBLE * step.objective.magnitude(found.x)
-            + NEGLIGIBLE * step.objective.typical_term(run.form)
-            + TIE * size
-        )
-        passed = short < -noise
-        if not passed and short <= noise + run.engine.config.gap * size:
+        noise = _noise(run, step.objective, found.x) + TIE * size
+        if -noise <= shortfall <= noise + run.engine.config.gap * size:
             continue
 
         cause = f"the stage {record.name} has the value {record.value:.9g}, and the bound {bound:.9g}"
         if strict:
             raise Unmet(cause)
-        if passed and position == 0:
-            run.log.bound = None
-        records = [*found.records[:position], _unproved(record, None if passed else bound)]
-        records += [_unproved(later, None) for later in found.records[position + 1 :]]
-        return replace(found, records=records, warnings=(*found.warnings, f"This is not proved: {cause}."))
+        if shortfall < -noise:  # a bound that the value has passed is no bound
+            bound = None
+            if position == 0:
+                run.log.bound = None
+        return _unproved_from(position, found, bound, cause)
     return found
 
 
-def _unproved(record: StageRecord, bound: float | None) -> StageRecord:
-    return replace(record, proved=False, bound=bound)
+def _noise(run: Run, objective: ObjectiveFunction, x: Array) -> float:
+    """A value near 0 is a difference of terms, or else a solver's leftover from a typical term."""
+    return FEASIBLE * objective.magnitude(x) + NEGLIGIBLE * objective.typical_term(run.form)
+
+
+def _unproved_from(position: int, found: Found, bound: float | None, cause: str) -> Found:
+    records = found.records[:position]
+    records.append(replace(found.records[position], proved=False, bound=bound))
+    records += [replace(later, proved=False, bound=None) for later in found.records[position + 1 :]]
+    return replace(found, records=records, warnings=(*found.warnings, f"This is not proved: {cause}."))

@@ -1,28 +1,30 @@
 """Solving separate markets one after another, and putting their answers together.
 
 Every objective is a sum over them, so the stages can be taken in each alone. Each then has its own scale, its own
-proof and its own share of the time, and a rule gives way only in a market that needs it to.
+proof and its own share of the time, and a rule is relaxed only in a market that needs it.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import NoReturn, Protocol
 
 import numpy as np
 
 from optdsl.backends.engine import GRACE
 from optdsl.backends.matrix_form import Array, ObjectiveFunction, Solution
+from optdsl.market.clearing import StageRecord
 from optdsl.model.words.objective import Objective
 from optdsl.model.words.run import Found, Infeasible
 from optdsl.optimiser.attempts import Solving
 from optdsl.optimiser.lexicographic_rows import with_optima_kept
 from optdsl.optimiser.separation import Submarket
-from optdsl.optimiser.stages import note_first
+from optdsl.optimiser.stages import export_first, note_first
 from optdsl.optimiser.time_limit import best_in_time
-from optdsl.util.clock import OutOfTime
+from optdsl.util.clock import Clock, OutOfTime
 
 _SHARE = 3
 """A market may take so many times its share of the time that is left, since most need far less than theirs."""
@@ -43,130 +45,175 @@ class Cleared:
 
 
 class Separating(Solving, Protocol):
+    """A run that can be split into markets."""
+
     cleared: dict[tuple[str, ...], Cleared]
-    """By their orders, the markets that have cleared under the rules as they were before some gave way."""
+    """By their orders, the markets that have cleared under the rules as they were before some were relaxed."""
 
     def of_market(self, market: Submarket, title: str) -> Solving:
         """A run of this market alone."""
 
 
 def each_market(run: Separating, markets: Sequence[Submarket], whole: bool, count: int | None) -> Found:
-    """Solve the first `count` stages. Unless `whole`, the markets are those of a narrowed program."""
+    """Solve the first `count` stages. Unless `whole`, the markets are those of a narrowed form."""
     if whole:
-        run.export.stage(run.compiled, run.steps[0], 0, len(run.log.rounds) + 1 if run.generating else None)
+        export_first(run)
     # The small ones go first, so that the time which they leave goes to the large.
-    turns = sorted(range(len(markets)), key=lambda k: markets[k].form.column_count)
-    waiting = sum(market.form.column_count for market in markets)
+    turns = sorted(range(len(markets)), key=lambda place: markets[place].form.column_count)
+    columns_waiting = sum(market.form.column_count for market in markets)
     answers: dict[int, Cleared] = {}
-    failure: Exception | None = None
+    failures: list[Exception] = []
     are_quick = False
-    for turn, k in enumerate(turns, 1):
-        market = markets[k]
-        own = run.of_market(market, f"market {turn} of {len(markets)}")
-        own.hurried = run.clock.overdue > _LATE
-        share = min(_SHARE * market.form.column_count / waiting, 1)
-        spare = run.clock.left - _TO_ANSWER * waiting
-        waiting -= market.form.column_count
+    for turn, place in enumerate(turns, 1):
+        market = markets[place]
+        market_run = run.of_market(market, f"market {turn} of {len(markets)}")
+        market_run.hurried = run.clock.overdue > _LATE
         started = run.clock.elapsed
-        least = _TO_TRY if are_quick and not run.clock.interrupted else 0.0
         try:
-            with run.clock.within(share * spare), run.clock.grace(least):
-                answers[k] = _cleared(run, own, whole, count)
+            with _time_for(run.clock, market.form.column_count, columns_waiting, are_quick):
+                answers[place] = _clear_market(run, market_run, whole, count)
             are_quick = whole and run.clock.elapsed - started < _TO_TRY
         except (Infeasible, OutOfTime) as error:
             if not whole or run.generating:
                 raise
-            failure = failure if isinstance(failure, Infeasible) else error
-    if failure:
-        run.cleared.update({tuple(answer.run.order_ids): answer for answer in answers.values()})
-        raise failure
-    return _together(run, markets, [answers[k] for k in range(len(markets))], whole)
+            failures.append(error)
+        columns_waiting -= market.form.column_count
+
+    if failures:
+        _give_up(run, answers.values(), failures)
+    return _put_together(run, markets, [answers[place] for place in range(len(markets))], whole)
 
 
-def _cleared(run: Separating, own: Solving, whole: bool, count: int | None) -> Cleared:
+@contextmanager
+def _time_for(clock: Clock, columns: int, columns_waiting: int, are_quick: bool) -> Iterator[None]:
+    """One market's share of the time, less what those that are waiting need for any answer at all."""
+    share = min(_SHARE * columns / columns_waiting, 1)
+    spare = clock.left - _TO_ANSWER * columns_waiting
+    least = _TO_TRY if are_quick and not clock.interrupted else 0.0
+    with clock.within(share * spare), clock.grace(least):
+        yield
+
+
+def _give_up(run: Separating, answers: Iterable[Cleared], failures: list[Exception]) -> NoReturn:
+    """The markets that have cleared are kept, so that they need not be solved again under looser rules."""
+    for answer in answers:
+        run.cleared[tuple(answer.run.order_ids)] = answer
+    for failure in failures:
+        if isinstance(failure, Infeasible):
+            raise failure
+    raise failures[-1]
+
+
+def _clear_market(run: Separating, market_run: Solving, whole: bool, count: int | None) -> Cleared:
     if not whole:
-        return Cleared(own, own.optimise(own.form, count))
+        return Cleared(market_run, market_run.optimise(market_run.form, count))
     if run.generating or count is not None:
-        return Cleared(own, own.optimise(None, count))
-    if own.order_ids and (earlier := run.cleared.get(tuple(own.order_ids))):
-        return _carried(earlier, own)
-    return Cleared(own, best_in_time(own))
+        return Cleared(market_run, market_run.optimise(None, count))
+    earlier = run.cleared.get(tuple(market_run.order_ids))
+    if market_run.order_ids and earlier:
+        return _carried_over(earlier, market_run)
+    return Cleared(market_run, best_in_time(market_run))
 
 
-def _carried(earlier: Cleared, own: Solving) -> Cleared:
+def _carried_over(earlier: Cleared, run: Solving) -> Cleared:
     """An answer under stricter rules, with values for the variables that the looser ones have added."""
     variables = earlier.run.compiled.variables
-    shared = [column for column, variable in enumerate(variables) if own.compiled.has(variable)]
-    form = own.form.fixing(own.columns(variables[column] for column in shared), earlier.found.x[shared])
-    with own.clock.grace(GRACE):
-        completed = own.engine.solve(form, ObjectiveFunction(np.zeros(form.column_count)))
+    shared = [column for column, variable in enumerate(variables) if run.compiled.has(variable)]
+    form = run.form.fixing(run.columns(variables[column] for column in shared), earlier.found.x[shared])
+    with run.clock.grace(GRACE):
+        completed = run.engine.solve(form, ObjectiveFunction(np.zeros(form.column_count)))
     if not completed.found:
-        return Cleared(own, best_in_time(own))
-    own.log.bound = earlier.run.log.bound
-    return Cleared(own, replace(earlier.found, x=completed.x, first=None))
+        return Cleared(run, best_in_time(run))
+    run.log.bound = earlier.run.log.bound
+    return Cleared(run, replace(earlier.found, x=completed.x, first=None))
 
 
-def _together(run: Separating, markets: Sequence[Submarket], answers: list[Cleared], whole: bool) -> Found:
+def _put_together(run: Separating, markets: Sequence[Submarket], answers: list[Cleared], whole: bool) -> Found:
     x = _scattered(run, markets, [answer.found.x for answer in answers])
-    records = []
-    for k, first in enumerate(answers[0].found.records):
-        step = run.steps[k]
-        if isinstance(step.source, Objective) and step.source._has_own_method:
-            step = run.steps[k] = replace(
-                step, objective=run.compiled.objective(step.component)
-            )  # it may have set parameters
-        own = [answer.found.records[k] for answer in answers]
-        bounds = [answer.run.log.bound for answer in answers] if k == 0 and whole else [stage.bound for stage in own]
-        value = step.objective.value(x)
-        record = replace(
-            first,
-            value=value,
-            bound=_bound(value, [stage.value for stage in own], bounds),
-            proved=all(stage.proved for stage in own),
-            seconds=sum(stage.seconds for stage in own),
-            solver=next((stage.solver for stage in reversed(own) if stage.solver), ""),
-        )
-        records.append(record)
-
+    stage_count = len(answers[0].found.records)
+    records = [_summed_stage(run, answers, position, x, whole) for position in range(stage_count)]
     first_stage = _first_stage(run, markets, [answer.found.first for answer in answers])
     if whole:
         note_first(run, first_stage or Solution("stopped", bound=records[0].bound))
-        for position in range(1, len(records) if run.export.folder else 0):
-            kept = with_optima_kept(run, run.steps[:position], Solution("feasible", x), 0.0, lambda: run.form)
+    if whole and run.export.folder:
+        for position in range(1, stage_count):
+            kept = with_optima_kept(run, run.steps[:position], Solution("feasible", x))
             run.export.stage(run.compiled, run.steps[position], position, form=kept)
-    warnings = dict.fromkeys(warning for answer in answers for warning in answer.found.warnings)
-    return Found(x, records, first_stage, warnings=tuple(warnings))
+
+    warnings: list[str] = []
+    for answer in answers:
+        warnings += answer.found.warnings
+    return Found(x, records, first_stage, warnings=tuple(dict.fromkeys(warnings)))
+
+
+def _summed_stage(run: Solving, answers: list[Cleared], position: int, x: Array, whole: bool) -> StageRecord:
+    """One stage's record for all the markets."""
+    step = run.steps[position]
+    if isinstance(step.source, Objective) and step.source._has_own_method:
+        # It may have set parameters of its expression.
+        step = replace(step, objective=run.compiled.objective(step.component))
+        run.steps[position] = step
+
+    records = [answer.found.records[position] for answer in answers]
+    if position == 0 and whole:
+        bounds = [answer.run.log.bound for answer in answers]
+    else:
+        bounds = [record.bound for record in records]
+    solvers = [record.solver for record in records if record.solver]
+    value = step.objective.value(x)
+    return replace(
+        records[0],
+        value=value,
+        bound=_summed_bound(value, [record.value for record in records], bounds),
+        proved=all(record.proved for record in records),
+        seconds=sum(record.seconds for record in records),
+        solver=solvers[-1] if solvers else "",
+    )
 
 
 def _first_stage(run: Solving, markets: Sequence[Submarket], firsts: list[Solution | None]) -> Solution | None:
+    """The first stage's solution for all the markets, if each has its own."""
     solutions = [solution for solution in firsts if solution is not None]
     if len(solutions) < len(markets):
         return None
     x = _scattered(run, markets, [solution.x for solution in solutions])
-    origin = _scattered(run, markets, [solution.parts[0] for solution in solutions])
-    change = _scattered(run, markets, [solution.parts[1] for solution in solutions])
+    origins, changes = zip(*(solution.parts for solution in solutions))
     value = run.steps[0].objective.value(x)
-    bound = _bound(value, [own.value for own in solutions], [own.bound for own in solutions])
-    duals: Array | None = np.zeros(run.form.row_count)
-    for market, solution in zip(markets, solutions):
-        if duals is None or solution.duals is None:
-            duals = None
-        else:
-            duals[market.rows] = solution.duals[: len(market.rows)]
-    proved = all(solution.status == "optimal" for solution in solutions)
-    return Solution("optimal" if proved else "feasible", x, value, bound, duals, solutions[0].solver, (origin, change))
+    values = [solution.value for solution in solutions]
+    is_proved = all(solution.status == "optimal" for solution in solutions)
+    return Solution(
+        "optimal" if is_proved else "feasible",
+        x,
+        value,
+        bound=_summed_bound(value, values, [solution.bound for solution in solutions]),
+        duals=_scattered_duals(run, markets, solutions),
+        solver=solutions[0].solver,
+        split=(_scattered(run, markets, origins), _scattered(run, markets, changes)),
+    )
 
 
-def _bound(value: float, values: list[float], bounds: list[float | None]) -> float | None:
+def _summed_bound(value: float, values: list[float], bounds: list[float | None]) -> float | None:
     """The whole value, plus what each market's bound leaves open."""
-    gaps = [bound - own for own, bound in zip(values, bounds) if bound is not None]
-    if len(gaps) == len(values):
-        return value + math.fsum(gaps)
-    return None
+    gaps = []
+    for market_value, bound in zip(values, bounds):
+        if bound is None:
+            return None
+        gaps.append(bound - market_value)
+    return value + math.fsum(gaps)
 
 
-def _scattered(run: Solving, markets: Sequence[Submarket], points: list[Array]) -> Array:
+def _scattered(run: Solving, markets: Sequence[Submarket], points: Sequence[Array]) -> Array:
+    """One point of the whole form, from one of each market's."""
     x = np.zeros(run.form.column_count)
     for market, point in zip(markets, points):
-        x[market.columns[market.own]] = point[: len(market.columns)][market.own]
+        x[market.columns[market.exclusive]] = point[: len(market.columns)][market.exclusive]
     return x
+
+
+def _scattered_duals(run: Solving, markets: Sequence[Submarket], solutions: list[Solution]) -> Array | None:
+    duals = np.zeros(run.form.row_count)
+    for market, solution in zip(markets, solutions):
+        if solution.duals is None:
+            return None
+        duals[market.rows] = solution.duals[: len(market.rows)]
+    return duals

@@ -1,4 +1,4 @@
-"""When no clearing exists: rules give way in turn, and if that is not enough, the conflict is named."""
+"""When no clearing exists: rules are relaxed in turn, and if that is not enough, the conflict is named."""
 
 from __future__ import annotations
 
@@ -22,19 +22,25 @@ _SHOWN = 30
 
 
 def relaxations(model: Model) -> Generator[str, None, None]:
-    """Each rule stays as far as it gave way while the next one does. The essential ones go last."""
+    """Relax the rules a step at a time, and yield the name of each step. Once closed, it has undone them all.
+
+    Each rule stays as far as it was relaxed while the next one is. The essential ones go last.
+    """
     with ExitStack() as undo:
         for rule, block in sorted(active_rules(model), key=lambda pair: pair[0].essential):
             count = 0
             with closing(rule.relax(block, model)) as steps:
-                for count, name in enumerate(steps, 1):  # noqa: B007
+                for name in steps:
+                    count += 1
                     yield name
+            # A rule undoes its steps when they run out, so they are taken again, and held.
             held = undo.enter_context(closing(rule.relax(block, model)))
             for _ in range(count):
                 next(held)
 
 
 def first_that_clears(start: Callable[[], Session], looser: Iterator[str]) -> tuple[Session, Found]:
+    """Solve a new session after each step of `looser`, until one has a solution."""
     relaxed: tuple[str, ...] = ()
     timed_out = False
     cleared: dict[tuple[str, ...], Cleared] = {}
@@ -44,7 +50,7 @@ def first_that_clears(start: Callable[[], Session], looser: Iterator[str]) -> tu
         try:
             with suppress(Infeasible):
                 found = best_in_time(run)
-                # A rule that gave way for lack of time might have held, so nothing is then proved.
+                # A rule that was relaxed for lack of time might have held, so nothing is then proved.
                 records = [replace(record, proved=record.proved and not timed_out) for record in found.records]
                 return run, replace(found, records=records, relaxed=relaxed)
         except OutOfTime:
@@ -61,10 +67,12 @@ def _conflict(run: Session) -> Exception:
     rows, columns = find_conflict(run.engine, run.form)
     if not len(rows) and not len(columns):
         return SolverError("the solver calls the model infeasible, but no conflict can be found in it")
-    conflict = [owner_of(run.compiled.constraints[i]) for i in rows]
-    for j in columns:
-        low, high = (show(float(side[j])) for side in (run.form.lower, run.form.upper))
-        conflict.append(f"{owner_of(run.compiled.variables[j])}, from {low} to {high}")
-    lines = "".join(f"\n  {member}" for member in conflict[:_SHOWN])
-    more = f"\n  ... and {len(conflict) - _SHOWN} more" if len(conflict) > _SHOWN else ""
-    return InfeasibleError(f"no clearing exists. These cannot all hold:{lines}{more}", conflict)
+    conflict = [owner_of(run.compiled.constraints[row]) for row in rows]
+    for column in columns:
+        low = show(float(run.form.lower[column]))
+        high = show(float(run.form.upper[column]))
+        conflict.append(f"{owner_of(run.compiled.variables[column])}, from {low} to {high}")
+    lines = ["no clearing exists. These cannot all hold:", *conflict[:_SHOWN]]
+    if len(conflict) > _SHOWN:
+        lines.append(f"... and {len(conflict) - _SHOWN} more")
+    return InfeasibleError("\n  ".join(lines), conflict)

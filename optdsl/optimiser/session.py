@@ -12,8 +12,9 @@ from pyomo.core.base.var import VarData
 from optdsl.backends.engine import GRACE, Engine
 from optdsl.backends.matrix_form import Array, MatrixForm, NonlinearTerm, ObjectiveFunction, Solution
 from optdsl.market.roles import Need
+from optdsl.model.blocks.instruments import has_prices
 from optdsl.model.blocks.model import Model
-from optdsl.model.blocks.orders import Market
+from optdsl.model.blocks.orders import orders_in
 from optdsl.model.blocks.rules import RuleBlock, rule_blocks
 from optdsl.model.builder.compilation import compile_model
 from optdsl.model.builder.export import Export
@@ -37,6 +38,8 @@ Progress = Callable[[str], None] | None
 
 
 class Session:
+    """The `Run` that parts are given. That protocol says what each member means."""
+
     def __init__(
         self,
         model: Model,
@@ -64,29 +67,32 @@ class Session:
 
         self._standing: dict[type, list[RuleBlock]] = {}
         self.cut_rows = apply_cuts(model, self.compiled, plain)
-        searches = (part for part in recipe.speedups if isinstance(part, Search) and recipe.suits(part))
-        self.searches: Sequence[Search] = [
-            search
-            for search in searches
-            if not plain and all(issubclass(kind, Objective) or self.standing(kind) for kind in search.premises)
-        ]
+        self.searches: Sequence[Search] = [] if plain else self._searches_that_stand(recipe)
 
-        orders = model.component("orders")
-        instruments = model.component("instruments")
-        self.order_ids: Sequence[str] = list(model.orders) if isinstance(orders, Market) else []
-        self.priced_names: Sequence[str] = list(instruments) if getattr(instruments, "priced", False) else []
+        self.order_ids: Sequence[str] = [] if orders_in(model) is None else list(model.orders)
+        self.priced_names: Sequence[str] = list(model.instruments) if has_prices(model) else []
+
+    def _searches_that_stand(self, recipe: Recipe) -> list[Search]:
+        searches = []
+        for part in recipe.speedups:
+            if isinstance(part, Search) and recipe.suits(part):
+                rules = [kind for kind in part.premises if not issubclass(kind, Objective)]
+                if all(self.standing(kind) for kind in rules):
+                    searches.append(part)
+        return searches
 
     def _require_linear(self, recipe: Recipe) -> None:
-        for part in recipe.parts if self.form.nonlinear_terms else ():
-            nonlinear_terms: Sequence[NonlinearTerm] = ()
+        """Refuse a nonlinear model if a part needs a linear one."""
+        if not self.form.nonlinear_terms:
+            return
+        for part in recipe.parts:
+            terms: Sequence[NonlinearTerm] = ()
             if Need.LINEAR in part.needs:
-                nonlinear_terms = self.form.nonlinear_terms
+                terms = self.form.nonlinear_terms
             elif Need.LINEAR_FIRST_STAGE in part.needs:
-                nonlinear_terms = self.form.nonlinear_terms_in(self.steps[leading(self.steps)].objective)
-            if nonlinear_terms:
-                raise InputError(
-                    f"{nonlinear_terms[0].what} is not linear, and {part.name} works from the linear rows alone"
-                )
+                terms = self.form.nonlinear_terms_in(self.steps[leading(self.steps)].objective)
+            if terms:
+                raise InputError(f"{terms[0].what} is not linear, and {part.name} works from the linear rows alone")
 
     @property
     def has_speedups(self) -> bool:
@@ -113,40 +119,40 @@ class Session:
     def _submarkets(self, form: MatrixForm, count: int | None) -> list[Submarket]:
         steps = self.steps[:count]
         objectives = [step.source for step in steps if isinstance(step.source, Objective)]
-        separable = all(own.separable for own in objectives)
-        if not self.is_whole or not separable:
+        if not self.is_whole or not all(objective.separable for objective in objectives):
             return []
         return submarkets(self, form, steps, self.cut_rows)
 
     def of_market(self, market: Submarket, title: str) -> Session:
-        own = copy.copy(self)
-        own.compiled = self.compiled.part(market.form, market.rows, market.columns)
-        own.steps = [
-            replace(step, objective=market.objective(step.objective, self.form.column_count)) for step in self.steps
-        ]
-        own.cut_rows = np.flatnonzero(np.isin(market.rows, self.cut_rows))
-        own.engine = self.engine.apart()
-        own.export = Export(None, self.model)
-        own.say = lambda line: self.say(f"{title}: {line}")
-        own.log = Log()
-        own.generating = []
-        own.is_whole = False
-        own.order_ids = market.order_ids
-        own.priced_names = market.priced_names
-        return own
+        run = copy.copy(self)
+        run.compiled = self.compiled.part(market.form, market.rows, market.columns)
+        column_count = self.form.column_count
+        run.steps = [replace(step, objective=market.objective(step.objective, column_count)) for step in self.steps]
+        run.cut_rows = np.flatnonzero(np.isin(market.rows, self.cut_rows))
+        run.engine = self.engine.apart()
+        run.export = Export(None, self.model)
+        run.say = lambda line: self.say(f"{title}: {line}")
+        run.log = Log()
+        run.generating = []
+        run.is_whole = False
+        run.order_ids = market.order_ids
+        run.priced_names = market.priced_names
+        return run
 
     def solve(self, model: Model, name: str = "search", *, start: bool = False) -> Solution:
-        """It is exported like a stage. With `start`, the integer variables' values are those of a good solution."""
-        compiled, (step, *_) = compile_model(model)
-        self.export.search(compiled, step, name, len(self.log.rounds))
+        compiled, steps = compile_model(model)
+        objective = steps[0].objective
+        self.export.search(compiled, steps[0], name, len(self.log.rounds))
         engine = self.engine.apart().for_stage("search")
         form = compiled.form
         known = None
         if start and form.is_discrete:
-            whole = np.flatnonzero(form.integer)
-            first = engine.solve(form.fixing(whole, [compiled.variables[j].value or 0 for j in whole]), step.objective)
-            known = first.x if first.found else None
-        solution = engine.solve(form, step.objective, start=known, polished=True)
+            integers = np.flatnonzero(form.integer)
+            values = [compiled.variables[column].value or 0 for column in integers]
+            completed = engine.solve(form.fixing(integers, values), objective)
+            if completed.found:
+                known = completed.x
+        solution = engine.solve(form, objective, start=known, polished=True)
         if solution.found:
             compiled.load(solution.x)
         elif solution.status == "stopped":
@@ -154,7 +160,9 @@ class Session:
         return solution
 
     def reopened(self, model: Model | None = None, source: Aim | None = None) -> Session:
-        other = Session(self.model if model is None else model, self.engine, plain=self.plain)
+        if model is None:
+            model = self.model
+        other = Session(model, self.engine, plain=self.plain)
         if source is not None:
             other.steps[0] = replace(other.steps[0], source=source, name=source.name)
         return other
@@ -168,9 +176,9 @@ class Session:
         held = form.integer.copy()
         for earlier in self.steps[:place]:
             held |= earlier.objective.costs(form.column_count) != 0
-        nonlinear_terms = form.nonlinear_terms_in(step.objective)
-        if nonlinear_terms:
-            raise InputError(f"{nonlinear_terms[0].what} is not linear, so the model has no duals")
+        terms = form.nonlinear_terms_in(step.objective)
+        if terms:
+            raise InputError(f"{terms[0].what} is not linear, so the model has no duals")
         with self.clock.grace(GRACE):
             lp = form.fixing(held, found.x[held])
             solution = attempt_of(self, step, lp).engine.apart().solve(lp, step.objective, duals=True)
@@ -179,45 +187,49 @@ class Session:
         return solution.duals
 
     def optimal_face(self, found: Found) -> MatrixForm:
-        slack = 0.0 if self.engine.precision(found.records[0].solver) <= NOISE else DUST
-        return with_optima_kept(self, self.steps, Solution("feasible", found.x), slack, lambda: self.form)
+        is_exact = self.engine.precision(found.records[0].solver) <= NOISE
+        slack = 0.0 if is_exact else DUST
+        return with_optima_kept(self, self.steps, Solution("feasible", found.x), slack)
 
     def stages_within(self, within: MatrixForm) -> Array:
-        found = each_stage(self, within, None, lambda x: False)
+        found = each_stage(self, within, count=None, broken=lambda x: False)
         assert found
         return found.x
-
-    @property
-    def _generated_rows_hold_when_moved(self) -> bool:
-        """Rows that are yet to be generated cannot be tried, so their rules must not tell like orders apart."""
-        return all(isinstance(block.source, Rule) and block.source.poolable for block in self.generating)
 
     def moved(self, found: Found, columns: Array, wanted: Array) -> Found:
         prices = [self.model.instruments[name].level for name in self.priced_names]
         held = np.append(columns, self.columns(prices)).astype(int)
         form = self.optimal_face(found)
-        outside = (wanted < form.lower - DUST * abs(wanted)) | (wanted > form.upper + DUST * abs(wanted))
-        if outside[held].any() or not self._generated_rows_hold_when_moved:
+        if not self._may_move_to(form, held, wanted):
             return found
-        if any(np.isnan(nonlinear_term.at(wanted)) for nonlinear_term in form.nonlinear_terms):
-            return found
+
         wanted = form.completed(wanted)
         excess, size = form.excess(wanted)
-        if (excess <= np.maximum(form.excess(found.x)[0], 0) + ROUNDING * size).all():
+        excess_before, _ = form.excess(found.x)
+        if (excess <= np.maximum(excess_before, 0) + ROUNDING * size).all():
             return replace(found, x=wanted)
+
+        # Other columns, such as a rule's own variables, must follow.
         with self.clock.grace(GRACE):
-            other = self.engine.apart().solve(
-                form.fixing(held, wanted[held]), ObjectiveFunction(np.zeros(form.column_count))
-            )
-        if not other.found:
-            return found
-        before = Solution("feasible", found.x)
-        precision = max(self.engine.precision(other.solver), self.engine.precision(found.records[0].solver))
-        # A row on a large sum has room in its tolerance for a real loss.
-        if any(
-            step.objective.gain(other, before, max(precision, DUST)) < 0
-            for step in self.steps
-            if not step.objective.square
-        ):
+            no_objective = ObjectiveFunction(np.zeros(form.column_count))
+            other = self.engine.apart().solve(form.fixing(held, wanted[held]), no_objective)
+        if not other.found or self._loses(other, found):
             return found
         return replace(found, x=other.x)
+
+    def _may_move_to(self, form: MatrixForm, held: Array, wanted: Array) -> bool:
+        noise = DUST * abs(wanted)
+        is_out_of_bounds = (wanted < form.lower - noise) | (wanted > form.upper + noise)
+        if is_out_of_bounds[held].any():
+            return False
+        # Rows that are yet to be generated cannot be tried, so their rules must not tell like orders apart.
+        if not all(isinstance(block.source, Rule) and block.source.poolable for block in self.generating):
+            return False
+        return not any(np.isnan(term.at(wanted)) for term in form.nonlinear_terms)
+
+    def _loses(self, other: Solution, found: Found) -> bool:
+        """Whether a linear stage is worse. A row on a large sum has room in its tolerance for a real loss."""
+        before = Solution("feasible", found.x)
+        precision = max(self.engine.precision(other.solver), self.engine.precision(found.records[0].solver), DUST)
+        linear = [step.objective for step in self.steps if not step.objective.square]
+        return any(objective.gain(other, before, precision) < 0 for objective in linear)

@@ -12,6 +12,7 @@ from optdsl.market.book import Book
 from optdsl.market.clearing import Clearing, Trade
 from optdsl.market.details import OrderIds
 from optdsl.market.groups import Basis
+from optdsl.market.orders import Order
 from optdsl.model.builder.composition import compose
 from optdsl.model.builder.recipe import Recipe
 from optdsl.model.words.mechanism import has_own_blocks
@@ -28,83 +29,129 @@ _TO_CHECK = 6e-5
 
 
 def leaving_time_to_check(engine: Engine, book: Book) -> AbstractContextManager[None]:
+    """A time limit for the solve, after which the audit of this book still ends in time."""
     return engine.clock.within(engine.clock.left - _TO_CHECK * len(book.orders))
 
 
 def clear_shortlist(recipe: Recipe, engine: Engine, progress: Progress) -> Clearing | None:
+    """The audited result, or `None` if no search has a shortlist whose proof stands."""
     book = recipe.book
     started = time.perf_counter()
-    if has_own_blocks(recipe.mechanism):
-        return None
-    searches = (part for part in recipe.speedups if isinstance(part, Search))
-    parts = [*recipe.rules, recipe.pricing, *recipe.stages]
     with collector_paused(), engine.clock.running():
-        short = next(filter(None, (own._shortlist(recipe.basis, parts, engine) for own in searches)), None)
-        if (short) is None:
+        shortlist = _first_shortlist(recipe, engine)
+        if shortlist is None:
             return None
-        whole = recipe.basis if short.listings is None else None
-        model = compose(replace(recipe, book=_smaller(book, short), stands_for=whole))
+        whole_basis = recipe.basis if shortlist.listings is None else None
+        model = compose(replace(recipe, book=_smaller_book(book, shortlist), stands_for=whole_basis))
     with leaving_time_to_check(engine, book):
-        result = solve_on(engine, model, progress=progress, known=short.details)
-    if set(short.void_without) & set(relaxations_in(result)):
+        result = solve_on(engine, model, progress=progress, known=shortlist.details)
+    if _is_void(shortlist, result):
         return None
-    gross = sum(abs(trade.cash or 0) for trade in result.trades)
-    missed = (
-        short.bound is not None and short.bound - result.stages[0].value > TIGHT * (gross + abs(short.bound)) + ROUNDING
-    )
-    if short.proved and result.status == "optimal":
-        if missed:  # the search's proof does not stand, so the whole book must be modelled
-            return None
-    elif not short.proved or short.bound is not None:
-        result = _unproved(result, short.bound)
-    if not short.proved:
-        note = f"To keep to the time limit, only {len(short.ids)} of the {len(book.orders)} orders were considered."
-        result = result.adding(notes=[note])
+    result = _with_honest_status(result, shortlist, book)
+
     with collector_paused(), engine.clock.running():
-        result = recipe.pricing._settled(_whole(result, recipe.basis, short))
+        result = recipe.pricing._settled(_for_whole_book(result, recipe.basis, shortlist))
         solved = time.perf_counter()
         audit(result, recipe, model)
     build = result.seconds["build"]
-    return result.but(
-        seconds={"build": build, "solve": solved - started - build, "check": time.perf_counter() - solved}
-    )
+    seconds = {"build": build, "solve": solved - started - build, "check": time.perf_counter() - solved}
+    return result.but(seconds=seconds)
+
+
+def _first_shortlist(recipe: Recipe, engine: Engine) -> Shortlist | None:
+    if has_own_blocks(recipe.mechanism):  # they may speak of any order
+        return None
+    parts = [*recipe.rules, recipe.pricing, *recipe.stages]
+    for search in recipe.speedups:
+        if isinstance(search, Search):
+            shortlist = search._shortlist(recipe.basis, parts, engine)
+            if shortlist is not None:
+                return shortlist
+    return None
+
+
+def _is_void(shortlist: Shortlist, result: Clearing) -> bool:
+    """Whether the search's proof does not stand, so that the whole book must be modelled."""
+    if set(shortlist.void_without) & set(relaxations_in(result)):
+        return True
+    if shortlist.bound is None or not shortlist.proved or result.status != "optimal":
+        return False
+    gross = sum(abs(trade.cash or 0) for trade in result.trades)
+    noise = TIGHT * (gross + abs(shortlist.bound)) + ROUNDING
+    return shortlist.bound - result.stages[0].value > noise
+
+
+def _with_honest_status(result: Clearing, shortlist: Shortlist, book: Book) -> Clearing:
+    if not shortlist.proved:
+        note = f"To keep to the time limit, only {len(shortlist.ids)} of the {len(book.orders)} orders were considered."
+        return _unproved(result, shortlist.bound).adding(notes=[note])
+    if result.status != "optimal" and shortlist.bound is not None:
+        return _unproved(result, shortlist.bound)
+    return result
 
 
 def _unproved(result: Clearing, bound: float | None) -> Clearing:
-    """The smaller model's own bounds say nothing of the whole book."""
-    bound = None if bound is None else max(tidy(bound), result.stages[0].value)
-    stages = [replace(stage, proved=False, bound=None if k else bound) for k, stage in enumerate(result.stages)]
-    return result.but(status="feasible", bound=bound if stages[0].name == result.measure else None, stages=stages)
+    """The smaller model's own bounds say nothing of the whole book, so the first stage has the search's."""
+    first, *later = result.stages
+    if bound is not None:
+        bound = max(tidy(bound), first.value)
+    stages = [replace(first, proved=False, bound=bound)]
+    stages += [replace(stage, proved=False, bound=None) for stage in later]
+    if first.name != result.measure:
+        bound = None
+    return result.but(status="feasible", bound=bound, stages=stages)
 
 
-def _smaller(book: Book, short: Shortlist) -> Book:
-    few = book.copy()
-    few.orders, few.listings = {}, dict(few.listings if short.listings is None else short.listings)
-    for id in short.ids:
+def _smaller_book(book: Book, shortlist: Shortlist) -> Book:
+    smaller = book.copy()
+    smaller.orders = {}
+    if shortlist.listings is not None:
+        smaller.listings = dict(shortlist.listings)
+    for id in shortlist.ids:
         order = book.orders[id]
-        if id in short.sizes:
-            order = replace(order, quantity=short.sizes[id], limit=short.limits.get(id, order.limit))
-        few.add(order)
-    return few
+        if id in shortlist.sizes:
+            order = replace(order, quantity=shortlist.sizes[id], limit=shortlist.limits.get(id, order.limit))
+        smaller.add(order)
+    return smaller
 
 
-def _whole(result: Clearing, basis: Basis, short: Shortlist) -> Clearing:
+def _for_whole_book(result: Clearing, basis: Basis, shortlist: Shortlist) -> Clearing:
+    """The smaller book's result, with each pool's fill shared among its members."""
     book = basis.book
     fills = dict.fromkeys(book.orders, 0.0)
     trades = {}
     for trade in result.trades:
-        share = trade.fill / result.book.orders[trade.id].size
-        for order in short.pools.get(trade.id, [book.orders[trade.id]]):
-            fill = trade.fill if trade.id not in short.pools else order.size if share == 1 else tidy(share * order.size)
-            cash_leg = trade.cash_leg and tidy(trade.cash_leg * fill / trade.fill)
+        for order, fill in _shares_of(trade, result.book, book, shortlist):
             if fill:
+                cash_leg = trade.cash_leg and tidy(trade.cash_leg * fill / trade.fill)
                 fills[order.id] = fill
                 trades[order.id] = Trade.at(order, fill, trade.price, cash_leg)
-    result = result.but(
-        book=book, fills=fills, trades=[trades[id] for id in fills if id in trades], known={"basis": basis}
-    )
+
+    details = dict(result.details)
     for key, detail in result.details.items():
         if isinstance(detail, OrderIds):
-            ids = (order.id for id in detail for order in short.pools.get(id, [book.orders[id]]))
-            result = result.with_details({key: OrderIds(ids)})
-    return result.with_details(short.details)
+            details[key] = _members_of(detail, shortlist)
+    details.update(shortlist.details)
+    in_book_order = [trades[id] for id in fills if id in trades]
+    return result.but(book=book, fills=fills, trades=in_book_order, details=details, known={"basis": basis})
+
+
+def _shares_of(trade: Trade, smaller: Book, book: Book, shortlist: Shortlist) -> list[tuple[Order, float]]:
+    """Each order of the whole book that a trade stands for, with its fill."""
+    if trade.id not in shortlist.pools:
+        return [(book.orders[trade.id], trade.fill)]
+    members = shortlist.pools[trade.id]
+    share = trade.fill / smaller.orders[trade.id].size
+    if share == 1:
+        return [(order, order.size) for order in members]
+    return [(order, tidy(share * order.size)) for order in members]
+
+
+def _members_of(ids: OrderIds, shortlist: Shortlist) -> OrderIds:
+    members = OrderIds()
+    for id in ids:
+        if id in shortlist.pools:
+            members += [order.id for order in shortlist.pools[id]]
+        else:
+            members.append(id)
+    return members

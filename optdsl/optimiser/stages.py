@@ -5,6 +5,7 @@ from __future__ import annotations
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -14,9 +15,9 @@ from optdsl.market.clearing import StageRecord
 from optdsl.model.words.objective import Objective
 from optdsl.model.words.run import Attempt, Found, Infeasible, Run
 from optdsl.optimiser.attempts import Solving, attempt_of, rough_if_narrow, solve_stage
-from optdsl.optimiser.faces import Done, done_with, narrowed, solve_lexicographically
+from optdsl.optimiser.faces import LP_GRACE, Done, done_with, solve_lexicographically
 from optdsl.optimiser.leaks import as_lps, without_leaks
-from optdsl.optimiser.lexicographic_rows import ties_elsewhere, with_optima_kept
+from optdsl.optimiser.lexicographic_rows import narrowed, ties_elsewhere, with_optima_kept
 from optdsl.optimiser.only_choice import on_only_choice
 from optdsl.util.clock import OutOfTime
 
@@ -24,50 +25,67 @@ from optdsl.util.clock import OutOfTime
 def each_stage(
     run: Solving, within: MatrixForm | None, count: int | None, broken: Callable[[Array], bool]
 ) -> Found | None:
-    """Nothing is returned if a stage's solution is `broken`, since the earlier optima may then be wrong."""
+    """Solve the first `count` stages, in the bounds of `within`.
+
+    Nothing is returned if a stage's solution is `broken`, since the earlier optima may then be wrong.
+    """
     done: list[Done] = []
     memo: dict[str, object] = {}
     steps = run.steps[:count]
-    warnings = []
+    with_optima_apart = []
     for step in steps:
         started = time.perf_counter()
         attempt = rough_if_narrow(attempt_of(run, step, narrowed(run.form, within)))
-        attempt = replace(attempt, start=done[-1].solution.x if done else None, memo=memo, last=step is steps[-1])
+        attempt = replace(attempt, memo=memo, last=step is steps[-1])
         if len(done) == 1 and within is None:
             done[0] = on_only_choice(run, done[0])
-        stage = _later(run, attempt, done, within) if done else _first(run, attempt, within is None)
+        if done:
+            stage = _later(run, attempt, done, within)
+        else:
+            stage = _first(run, attempt, whole=within is None)
         done.append(stage._replace(seconds=time.perf_counter() - started))
-        solution = stage.solution
-        if (attempt.last or not step.preliminary) and broken(solution.x):
+
+        if (attempt.last or not step.preliminary) and broken(stage.solution.x):
             return None
-        if not attempt.last and step.objective.square and solution.status == "optimal":
-            kept = with_optima_kept(
-                run, [own.step for own in done[:-1]], solution, 0.0, lambda: narrowed(run.form, within)
-            )
-            if ties_elsewhere(attempt.engine, kept, stage.step.objective, solution.x):
-                warnings.append(step.name)
+        if _has_optima_apart(attempt, done, within):
+            with_optima_apart.append(step.name)
+    return _found(done, within is None, with_optima_apart)
+
+
+def _has_optima_apart(attempt: Attempt, done: list[Done], within: MatrixForm | None) -> bool:
+    """Whether the stage that was just solved has optima that the later ones will not range over."""
+    *earlier, stage = done
+    if attempt.last or not attempt.objective.square or stage.solution.status != "optimal":
+        return False
+    kept = with_optima_kept(attempt.run, [before.step for before in earlier], stage.solution, within=within)
+    return ties_elsewhere(attempt.engine, kept, stage.step.objective, stage.solution.x)
+
+
+def _found(done: list[Done], whole: bool, with_optima_apart: list[str]) -> Found:
+    """A stage is proved only if all those before it are, and it ranged over all of their optima."""
     x = done[-1].solution.x
     records = []
-    proved = within is None
-    for step, solution, seconds, *_ in done:
-        bound = solution.bound if proved else None
-        proved = proved and solution.status == "optimal"
+    is_proved = whole
+    for stage in done:
+        step = stage.step
+        solution = stage.solution
+        bound = solution.bound if is_proved else None
+        is_proved = is_proved and solution.status == "optimal"
         sense: Literal["max", "min"] = "max" if step.objective.maximise else "min"
-        records.append(StageRecord(step.name, step.objective.value(x), bound, proved, solution.solver, seconds, sense))
-        proved = proved and step.name not in warnings
-    caveat = "The stage {} has optima that lie apart, and the later stages were solved over only some of them."
-    return Found(
-        x,
-        records,
-        done[0].solution,
-        warnings=tuple(map(caveat.format, warnings)),
-        is_only_choice=done[0].face is not None,
+        value = step.objective.value(x)
+        records.append(StageRecord(step.name, value, bound, is_proved, solution.solver, stage.seconds, sense))
+        is_proved = is_proved and step.name not in with_optima_apart
+
+    warnings = tuple(
+        f"The stage {name} has optima that lie apart, and the later stages were solved over only some of them."
+        for name in with_optima_apart
     )
+    return Found(x, records, done[0].solution, warnings=warnings, is_only_choice=done[0].face is not None)
 
 
 def _first(run: Solving, attempt: Attempt, whole: bool) -> Done:
     if whole:
-        run.export.stage(run.compiled, attempt.step, 0, len(run.log.rounds) + 1 if run.generating else None)
+        export_first(run)
     solution = solve_stage(run, attempt)
     if whole:
         note_first(run, solution)
@@ -78,12 +96,18 @@ def _first(run: Solving, attempt: Attempt, whole: bool) -> Done:
     return done_with(attempt, run.steps[0], attempt.form, solution)
 
 
+def export_first(run: Solving) -> None:
+    """Write the first stage, which is one round's master if rows are generated."""
+    round_ = len(run.log.rounds) + 1 if run.generating else None
+    run.export.stage(run.compiled, run.steps[0], 0, round_)
+
+
 def note_first(run: Run, solution: Solution) -> None:
     """Keep what a solve of the whole first stage has shown."""
     log = run.log
     sign = run.steps[0].objective.sign
-    if solution.bound is not None:
-        log.bound = sign * min(sign * (solution.bound if log.bound is None else log.bound), sign * solution.bound)
+    if solution.bound is not None and (log.bound is None or sign * solution.bound < sign * log.bound):
+        log.bound = solution.bound
     if solution.found:
         log.last = solution
         if run.generating:
@@ -95,26 +119,37 @@ def _later(run: Solving, attempt: Attempt, done: list[Done], within: MatrixForm 
     if run.hurried and not done[-1].step.preliminary:
         value = attempt.objective.value(before.x)
         return Done(attempt.step, replace(before, status="feasible", value=value, bound=None, duals=None))
-    form, solution = solve_lexicographically(run, attempt, done, within, lambda own: solve_stage(run, own))
-    step = run.steps[len(done)]
+
+    attempt = replace(attempt, start=before.x)
+    form, solution = solve_lexicographically(run, attempt, done, within, partial(solve_stage, run))
+    step = run.steps[len(done)]  # an objective's own method may have changed it
     attempt = replace(attempt, step=step, form=form)
     if within is None and run.export.folder:
-        kept = with_optima_kept(run, [own.step for own in done], before, 0.0, lambda: run.form)
+        kept = with_optima_kept(run, [stage.step for stage in done], before)
         run.export.stage(run.compiled, step, len(done), form=kept)
+    return done_with(attempt, step, form, _mended(run, attempt, done, within, solution))
 
-    as_good = solution.found and step.objective.sign * (solution.value - step.objective.value(before.x)) >= 0
-    if solution.status != "optimal" and not as_good:
-        solution = replace(_on_same_integers(run, attempt, done, within), status="feasible", bound=solution.bound)
-    elif form.is_discrete and _is_linear(attempt, done):
-        solution = without_leaks(run, attempt, done, within, solution)
-    return done_with(attempt, step, form, solution)
+
+def _mended(
+    run: Solving, attempt: Attempt, done: list[Done], within: MatrixForm | None, solution: Solution
+) -> Solution:
+    """A later stage's solution, no worse than the point that it started from, and true to the earlier optima."""
+    objective = attempt.objective
+    at_start = objective.value(done[-1].solution.x)
+    is_as_good = solution.found and objective.sign * (solution.value - at_start) >= 0
+    if solution.status != "optimal" and not is_as_good:
+        return replace(_on_same_integers(run, attempt, done, within), status="feasible", bound=solution.bound)
+    if attempt.form.is_discrete and _is_linear(attempt, done):
+        return without_leaks(run, attempt, done, within, solution)
+    return solution
 
 
 def _is_linear(attempt: Attempt, done: list[Done]) -> bool:
     """Whether, with the integers fixed, LPs settle the earlier stages, and the solver alone settles this one."""
     source = attempt.step.source
-    own_method = isinstance(source, Objective) and not source.separable
-    return not (attempt.form.nonlinear_terms or own_method or any(own.step.objective.square for own in done))
+    if isinstance(source, Objective) and not source.separable:
+        return False
+    return not attempt.form.nonlinear_terms and not any(stage.step.objective.square for stage in done)
 
 
 def _on_same_integers(run: Solving, attempt: Attempt, done: list[Done], within: MatrixForm | None) -> Solution:
@@ -123,11 +158,12 @@ def _on_same_integers(run: Solving, attempt: Attempt, done: list[Done], within: 
     objective = attempt.objective
     before = done[-1].solution
     if _is_linear(attempt, done):
-        rest = as_lps(run, attempt, done, within, before.x) or before
+        rest = as_lps(run, attempt, done, within, before.x)
     else:
-        with run.clock.grace(1.0):
+        with run.clock.grace(LP_GRACE):
             rest = attempt.engine.solve(form.fixing(form.integer, before.x[form.integer]), objective)
-    rest = rest if rest.found else before
-    if any(np.isnan(nonlinear_term.at(rest.x)) for nonlinear_term in form.nonlinear_terms_in(objective)):
+    if rest is None or not rest.found:
+        rest = before
+    if any(np.isnan(term.at(rest.x)) for term in form.nonlinear_terms_in(objective)):
         raise OutOfTime
     return replace(rest, value=objective.value(rest.x), duals=None)

@@ -11,9 +11,12 @@ from optdsl.util.errors import InputError
 
 def fill_suffixes(run: Session, found: Found) -> None:
     for name, suffix in run.model.component_map(pyo.Suffix, active=True).items():
-        if suffix.import_enabled() and name != "dual":
+        if not suffix.import_enabled():
+            continue
+        if name != "dual":
             raise InputError(f"the Suffix {name} would stay empty: only `dual` is filled")
-        if suffix.import_enabled():
-            suffix.clear()
-            pairs = zip(run.compiled.constraints, run.duals(found).tolist())
-            suffix.update((row, dual + 0.0) for row, dual in pairs if not isinstance(row, tuple))
+        suffix.clear()
+        for row, dual in zip(run.compiled.constraints, run.duals(found).tolist()):
+            is_in_the_model = not isinstance(row, tuple)  # a row that keeps an optimum has only a name
+            if is_in_the_model:
+                suffix[row] = dual + 0.0

@@ -17,52 +17,78 @@ from optdsl.util.clock import OutOfTime
 from optdsl.util.errors import SolverError
 
 _AFTER_CTRL_C = 3.0
+"""Seconds in which to find a safe answer, if rows were still being generated."""
 
 
 def best_in_time(run: Solving) -> Found:
+    """Raises `OutOfTime` if there was no time for any valid answer, and `Infeasible` if there is none."""
     clock = run.clock
     safe = None
     if run.generating and clock.left < math.inf:
-        # No round before the last is safe. So pause to secure an answer, and then go on with the rows so far.
-        before = clock.left
-        with suppress(OutOfTime), clock.within(before / 3):
-            safe = run.optimise()
-            if not clock.expired or all(record.proved for record in safe.records):
-                return safe
-        if safe is not None and clock.left < before / 2:
-            return safe  # its last round would have to start again, with less time
-        if safe is None and not clock.interrupted:
-            with suppress(OutOfTime), clock.within(0.7 * clock.left):
-                safe = _fall_back(run)
+        safe, is_final = _secure_an_answer(run)
+        if safe and is_final:
+            return safe
 
     with suppress(OutOfTime):
         found = run.optimise()
         if safe is None or found.records[0].proved or _is_better(run, found, safe):
             return found
-    with clock.grace(_AFTER_CTRL_C if clock.interrupted and run.generating else 0):
+    grace = _AFTER_CTRL_C if clock.interrupted and run.generating else 0
+    with clock.grace(grace):
         return replace(safe or _fall_back(run), first=None)
 
 
-def _fallbacks(run: Solving) -> Iterator[MatrixForm]:
-    for search in searches_for(run, run.steps[0]):
-        yield from search._fallbacks(attempt_of(run, run.steps[0], run.form))
-    if not (run.generating and providing(run.model, Role.SUPPORT)):
-        yield run.form.fixing(run.columns(run.model.orders[id].traded for id in run.order_ids), 0.0)
+def _secure_an_answer(run: Solving) -> tuple[Found | None, bool]:
+    """A valid answer, if one is found in part of the time, and whether it is as good as we shall get.
 
-
-def _is_better(run: Solving, found: Found, other: Found) -> bool:
-    return run.steps[0].objective.sign * (found.records[0].value - other.records[0].value) > 0
+    While rows are generated, no round before the last is valid. So this pauses for an answer, and the run can then go
+    on with the rows so far.
+    """
+    clock = run.clock
+    seconds = clock.left
+    safe = None
+    with suppress(OutOfTime), clock.within(seconds / 3):
+        safe = run.optimise()
+        if not clock.expired or all(record.proved for record in safe.records):
+            return safe, True
+    if safe is not None:
+        # Its last round would have to start again, which is of no use with much less time.
+        return safe, clock.left < seconds / 2
+    if not clock.interrupted:
+        with suppress(OutOfTime), clock.within(0.7 * clock.left):
+            safe = _fall_back(run)
+    return safe, False
 
 
 def _fall_back(run: Solving) -> Found:
+    """The best answer of the narrower forms. Only the first that has one may run past the limit."""
     best = None
-    for form in _fallbacks(run):
-        with suppress(Infeasible, OutOfTime, *([SolverError] if best else [])), run.clock.grace(0 if best else GRACE):
-            found = run.optimise(form)
-            if best is None or _is_better(run, found, best):
-                best = found
+    for form in _narrower_forms(run):
+        if best is None:
+            with suppress(Infeasible, OutOfTime), run.clock.grace(GRACE):
+                best = run.optimise(form)
+        else:
+            with suppress(Infeasible, OutOfTime, SolverError), run.clock.grace(0):
+                found = run.optimise(form)
+                if _is_better(run, found, best):
+                    best = found
         if best and run.clock.expired:
             break
     if best is None:
         raise OutOfTime
     return best
+
+
+def _narrower_forms(run: Solving) -> Iterator[MatrixForm]:
+    """Those that the searches offer, and last the one in which nothing trades."""
+    for search in searches_for(run, run.steps[0]):
+        yield from search._fallbacks(attempt_of(run, run.steps[0], run.form))
+    # Where orders cross, no prices support trading nothing.
+    if not (run.generating and providing(run.model, Role.SUPPORT)):
+        traded = run.columns(run.model.orders[id].traded for id in run.order_ids)
+        yield run.form.fixing(traded, 0.0)
+
+
+def _is_better(run: Solving, found: Found, other: Found) -> bool:
+    gain = found.records[0].value - other.records[0].value
+    return run.steps[0].objective.sign * gain > 0

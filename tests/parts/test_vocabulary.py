@@ -563,11 +563,11 @@ def test_compare_with_a_first_stage_that_is_least():
     unfilled = od.Stage("unfilled", lambda model: sum(x.offered - x.traded for x in model.orders.values()), "min")
     comparison = od.compare(market("mine"), MINE.plus(unfilled, before=Welfare), solvers=["highs"])
     (run,) = comparison.runs
-    result = run[2]
+    result = run.result
     assert comparison.agree and values(result) == near([4, 30])
     for value, agree in ((5, True), (3, False)):
         other = result.but(status="feasible", stages=[replace(result.stages[0], value=value), result.stages[1]])
-        assert replace(comparison, runs=[run, (*run[:2], other, 0.0)]).agree is agree
+        assert replace(comparison, runs=[run, run._replace(result=other)]).agree is agree
 
 
 # Copies

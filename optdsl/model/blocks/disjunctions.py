@@ -1,8 +1,7 @@
-"""Rows that hold only while a binary is 1."""
+"""Rows that hold only while a binary is 1, by a big-M that comes from the bounds."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 
 import pyomo.core as pyo
@@ -10,7 +9,7 @@ from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.expr.numvalue import is_constant, polynomial_degree
 from pyomo.core.expr.visitor import identify_variables
 
-from optdsl.model.blocks.bounds import big_m, bounds_of, note_parameters, span
+from optdsl.model.blocks.bounds import big_m, bounds_of, note_parameters, span, with_infinities
 from optdsl.model.blocks.expressions import Expression, Relation
 
 
@@ -33,7 +32,10 @@ def _slack(reach: Expression, what: str) -> Expression:
 
 
 def _reach(body: Expression, what: str) -> tuple[float, float]:
-    """A root or a logarithm is refused: it would restrict its argument even while its row is off."""
+    """The least and the most that a row's body can be.
+
+    A root or a logarithm is refused: it would restrict its argument even while its row is off.
+    """
     if polynomial_degree(body) in (0, 1, None):
         return span(body, f"{what}, which holds only sometimes and is no polynomial,")
     from pyomo.contrib.fbbt.fbbt import compute_bounds_on_expr  # slow, and few models need it
@@ -41,4 +43,4 @@ def _reach(body: Expression, what: str) -> tuple[float, float]:
     for variable in identify_variables(body):
         bounds_of(variable)
     low, high = compute_bounds_on_expr(body)
-    return -math.inf if low is None else low, math.inf if high is None else high
+    return with_infinities(low, high)

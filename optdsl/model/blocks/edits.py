@@ -9,7 +9,9 @@ from contextvars import ContextVar
 
 from pyomo.core.base.block import BlockData
 
+from optdsl.market.roles import Role
 from optdsl.model.blocks.bounds import widened
+from optdsl.model.blocks.orders import orders_in
 from optdsl.model.blocks.rules import RuleBlock, rule_blocks
 from optdsl.util.collector import collector_paused
 from optdsl.util.errors import InputError
@@ -20,6 +22,7 @@ busy: ContextVar[bool] = ContextVar("busy", default=False)
 
 @contextlib.contextmanager
 def working() -> Iterator[None]:
+    """Meanwhile, whoever reads the model is optdsl, and not one of Pyomo's solvers or writers."""
     token = busy.set(True)
     try:
         yield
@@ -47,25 +50,49 @@ def refresh(model: BlockData) -> None:
     """Write big-M rows again where a bound was widened, and set aside each cut whose premise has gone."""
     with building():
         blocks = rule_blocks(model)
-        orders = model.component("orders")
-        rules = [block for block in blocks if block.record.premises is None]
-        if getattr(orders, "by_value", False):
-            orders.catch_up({role for block in rules if block.stands for role in block.source._guarantees()})
-        conditions = model.component("conditions")
-        for block in (*(conditions.values() if conditions is not None else ()), *rules):
-            if isinstance(block, RuleBlock) and block.active:
-                _catch_up(block, orders)
+        rules = [block for block in blocks if not block.is_cut]
+        orders = orders_in(model)
+        if orders is not None and orders.by_value:
+            orders.catch_up(_guaranteed_by(rules))
+        for block in (*_condition_blocks(model), *rules):
+            if block.active:
+                _catch_up(block)
         for block in blocks:
-            record = block.record
-            if record.premises is not None and (block.active or record.aside):
-                record.aside = not all(premise.stands for premise in record.premises)
-                if record.aside == block.active:
-                    block.deactivate() if record.aside else block.activate()
-                if block.active:
-                    _catch_up(block, orders)
+            if block.is_cut:
+                _follow_premises(block)
 
 
-def _catch_up(block: RuleBlock, orders: BlockData) -> None:
+def _guaranteed_by(rules: list[RuleBlock]) -> set[Role]:
+    roles = set()
+    for block in rules:
+        if block.stands:
+            roles |= block.source._guarantees()
+    return roles
+
+
+def _condition_blocks(model: BlockData) -> list[RuleBlock]:
+    conditions = model.component("conditions")
+    if conditions is None:
+        return []
+    return [block for block in conditions.values() if isinstance(block, RuleBlock)]
+
+
+def _follow_premises(cut: RuleBlock) -> None:
+    """A cut steps aside while a premise does not stand, and then comes back, unless a user has switched it off."""
+    record = cut.record
+    if not cut.active and not record.aside:
+        return
+    record.aside = not all(premise.stands for premise in record.premises or ())
+    if record.aside:
+        cut.deactivate()
+        return
+    if not cut.active:
+        cut.activate()
+    _catch_up(cut)
+
+
+def _catch_up(block: RuleBlock) -> None:
+    model = block.parent_block()
     reading = block.record.reading
     for parameter, value in reading.parameters:
         if parameter.value != value:
@@ -76,6 +103,6 @@ def _catch_up(block: RuleBlock, orders: BlockData) -> None:
     variable = widened(reading.seen)
     if variable is not None:
         block.rewrite(f"the bounds of {variable.name} were widened")
-    elif reading.layout is not None and reading.layout is not orders.laid_out:
+    elif reading.layout is not None and reading.layout is not model.orders.laid_out:
         block.rewrite("the orders' caps have changed with the bounds or the rules")
-    block.source.refresh(block, block.parent_block())
+    block.source.refresh(block, model)

@@ -28,6 +28,7 @@ def with_effect(what: str, call: Callable[[], object], block: RuleBlock, scope: 
 
 
 def _state(scope: Sequence[BlockData]) -> list[object]:
+    """All that a method could change in these blocks, in a form that can be compared."""
     state: list[object] = []
     for block in scope:
         state.append(len(block.component_map()) + len(block.model().component_map()))

@@ -12,6 +12,7 @@ from pyomo.core.expr.relational_expr import RelationalExpression
 Expression: TypeAlias = NumericValue | float
 Relation: TypeAlias = RelationalExpression | tuple[float | None, Expression, float | None] | bool
 Terms: TypeAlias = list[tuple[float, VarData]]
+"""Pairs of a weight and a variable."""
 Rows: TypeAlias = Iterable[tuple[Hashable, Relation]]
 """Pairs of an index and a Pyomo relation."""
 

@@ -19,9 +19,12 @@ from optdsl.model.blocks.references import refer
 
 def scaled(block: BlockData, name: str, unit: float, bounds: tuple[float | None, float | None], doc: str) -> VarData:
     """`block.<name>` in the book's own units, and the variable behind it. With a unit of 1 they are the same."""
-    variable = pyo.Var(bounds=bounds, doc=doc if unit == 1 else f"{doc}, scaled by a power of ten")
-    block.add_component(name if unit == 1 else f"scaled_{name}", variable)
-    if unit != 1:
+    if unit == 1:
+        variable = pyo.Var(bounds=bounds, doc=doc)
+        block.add_component(name, variable)
+    else:
+        variable = pyo.Var(bounds=bounds, doc=f"{doc}, scaled by a power of ten")
+        block.add_component(f"scaled_{name}", variable)
         block.add_component(name, pyo.Expression(expr=unit * variable))
     return variable
 
@@ -42,19 +45,22 @@ class InstrumentBlock(BlockData):
     scale: float
 
     def build(self, listing: Listing, scale: float | None) -> None:
+        """With no scale, it has no price."""
         self.listing = listing
         self.instrument = listing.instrument
         self.scale = scale or 1.0
         if scale:
-            low, high = (None if end is None else end / scale for end in (listing.low, listing.high))
+            low = None if listing.low is None else listing.low / scale
+            high = None if listing.high is None else listing.high / scale
             refer(self, "level", scaled(self, "price", scale, (low, high), "the instrument's uniform price"))
 
     @property
     def net(self) -> Expression:
         """How much of it traders buy, less how much they sell."""
-        orders = self.parent_block().orders.values()
-        name = self.index()
-        return pyo.quicksum(flow for own in orders for what, flow in own.flows() if what == name)
+        flows = []
+        for order in self.parent_block().orders.values():
+            flows += [flow for name, flow in order.flows() if name == self.index()]
+        return pyo.quicksum(flows)
 
 
 class Instruments(IndexedInstrumentBlocks):
@@ -66,7 +72,9 @@ class Instruments(IndexedInstrumentBlocks):
     """What was assumed of the prices, where the book is silent."""
 
     def __getitem__(self, key: str | Instrument) -> InstrumentBlock:
-        return super().__getitem__(name_in(self.listings, key) if isinstance(key, Instrument) else key)
+        if isinstance(key, Instrument):
+            key = name_in(self.listings, key)
+        return super().__getitem__(key)
 
     if TYPE_CHECKING:
 
@@ -87,7 +95,7 @@ def instrument_blocks(
     Returns:
         A component to attach as `model.instruments`.
     """
-    listings = dict(book.listings if isinstance(book, Book) else book)
+    listings = dict(book.listings) if isinstance(book, Book) else dict(book)
     blocks = Instruments(list(listings), rule=_build, dense=priced)
     blocks.listings = listings
     blocks.priced = priced
@@ -97,4 +105,11 @@ def instrument_blocks(
 
 def _build(block: InstrumentBlock, name: str) -> None:
     blocks = block.parent_component()
-    block.build(blocks.listings[name], blocks.scales.get(name, 1.0) if blocks.priced else None)
+    scale = blocks.scales.get(name, 1.0) if blocks.priced else None
+    block.build(blocks.listings[name], scale)
+
+
+def has_prices(model: BlockData) -> bool:
+    """Whether a model has instruments' blocks, with a variable for each price."""
+    instruments = model.component("instruments")
+    return isinstance(instruments, Instruments) and instruments.priced

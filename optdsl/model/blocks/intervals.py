@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 
 import pyomo.core as pyo
 from pyomo.core.base.block import BlockData, declare_custom_block
 
 from optdsl.market.groups import Group, Interval
-from optdsl.model.blocks.bounds import bounds_of
+from optdsl.model.blocks.bounds import span_of_terms
 from optdsl.model.blocks.expressions import Terms, linear
 from optdsl.model.blocks.rules import shared_component
 
@@ -27,44 +27,45 @@ class Intervals(BlockData):
     groups: list[Group]
     in_money: pyo.Var
     epsilons: Mapping[str, float]
+    """By the name of each group."""
     epsilon_share: float
-    """What is left of epsilon, once it has given way."""
+    """What is left of epsilon, once it has been relaxed."""
     limits: BlockData | None
     """The block of the rule that ties `in_money` to the prices."""
 
     def build(self, epsilons: Mapping[str, float], paper: bool) -> None:
-        groups = self.parent_block().orders.basis.groups
-        self.groups = groups
+        self.groups = self.parent_block().orders.basis.groups
         self.epsilons = epsilons
         self.epsilon_share = 1.0
         self.limits = None
-        keys = [interval.key for group in groups for interval in group.intervals]
+        intervals = self.parent_block().orders.basis.intervals
         meaning = "1 if the prices meet this interval's limit; it is named by its first order"
-        self.in_money = pyo.Var(keys, domain=pyo.Binary, doc=meaning)
+        self.in_money = pyo.Var([interval.key for interval in intervals], domain=pyo.Binary, doc=meaning)
         if paper:
-            fills = {
-                interval.key: linear(filled(self.parent_block(), interval))
-                for group in groups
-                for interval in group.intervals
-            }
-            self.y = pyo.Var(keys, bounds=(0, None), doc="what an interval trades")
-            self.x = pyo.Var([group.name for group in groups], bounds=(0, None), doc="what a group trades")
-            self.interval_total = pyo.Constraint(pyo.Any, doc="an interval trades what its orders do")
-            self.group_total = pyo.Constraint(pyo.Any, doc="a group trades what its intervals do")
-            for group in groups:
-                self.group_total[group.name] = self.x[group.name] == sum(self.y[i.key] for i in group.intervals)
-            for key in keys:
-                self.interval_total[key] = self.y[key] == fills[key]
+            self._add_totals(intervals)
+
+    def _add_totals(self, intervals: Sequence[Interval]) -> None:
+        """The documents' y and x."""
+        # Once there is a y, `filled` gives that.
+        fills = {interval.key: linear(filled(self.parent_block(), interval)) for interval in intervals}
+        self.y = pyo.Var(list(fills), bounds=(0, None), doc="what an interval trades")
+        self.x = pyo.Var([group.name for group in self.groups], bounds=(0, None), doc="what a group trades")
+        self.interval_total = pyo.Constraint(pyo.Any, doc="an interval trades what its orders do")
+        self.group_total = pyo.Constraint(pyo.Any, doc="a group trades what its intervals do")
+        for group in self.groups:
+            total = sum(self.y[interval.key] for interval in group.intervals)
+            self.group_total[group.name] = self.x[group.name] == total
+        for key, fill in fills.items():
+            self.interval_total[key] = self.y[key] == fill
 
     def cost(self, group: Group) -> Terms:
-        """w·p."""
+        """w·p: what one unit of the group costs."""
         instruments = self.parent_block().instruments
         return [(weight, instruments[atom].price) for atom, weight in group.weights]
 
     def reach(self, group: Group) -> tuple[float, float]:
         """The least and the most that w·p can be."""
-        ends = [[weight * end for end in bounds_of(price)] for weight, price in self.cost(group)]
-        return sum(map(min, ends)), sum(map(max, ends))
+        return span_of_terms(self.cost(group))
 
     def epsilon(self, group: Group) -> float:
         return self.epsilons.get(group.name, 0.0) * self.epsilon_share
@@ -99,5 +100,7 @@ def filled(model: BlockData, interval: Interval) -> Terms:
 def paid(group: Group, interval: Interval, high: float) -> float:
     """An interval's limit. For market orders it is the most that the group can cost, or the next limit if more."""
     if interval.market:
-        return max([high, *(i.limit for i in group.intervals[1:2])])
+        if len(group.intervals) > 1:
+            return max(high, group.intervals[1].limit)
+        return high
     return interval.limit

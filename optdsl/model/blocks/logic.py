@@ -16,6 +16,14 @@ from optdsl.model.blocks.expressions import Expression
 from optdsl.model.blocks.standins import StandIns
 from optdsl.util.errors import InputError
 
+_CONNECTIVES = (
+    logic.NotExpression,
+    logic.ImplicationExpression,
+    logic.OrExpression,
+    logic.AndExpression,
+    logic.XorExpression,
+    logic.EquivalenceExpression,
+)
 _COUNTS = (logic.AtLeastExpression, logic.AtMostExpression, logic.ExactlyExpression)
 
 
@@ -38,31 +46,44 @@ class _Walk:
             return int(bool(pyo.value(node)))
         if node.is_named_expression_type():
             return self.truth(node.expr)
-        if isinstance(node, logic.NotExpression):
-            return 1 - self.truth(node.args[0])
-        if isinstance(node, logic.ImplicationExpression):
-            return self._at_least(1, [1 - self.truth(node.args[0]), self.truth(node.args[1])])
-        if isinstance(node, logic.AndExpression | logic.OrExpression):
-            parts = list(map(self.truth, node.args))
-            return self._at_least(1 if isinstance(node, logic.OrExpression) else len(parts), parts)
-        if isinstance(node, logic.XorExpression | logic.EquivalenceExpression):
-            parts = list(map(self.truth, node.args))
-            differ = self._at_least(1, parts) - self._at_least(2, parts)
-            if isinstance(node, logic.XorExpression):
-                return differ
-            return 1 - differ
         if isinstance(node, _COUNTS) and is_fixed(node.args[0]):
-            count = pyo.value(node.args[0])
-            parts = list(map(self.truth, node.args[1:]))
-            enough = 1 if isinstance(node, logic.AtMostExpression) else self._at_least(math.ceil(count), parts)
-            over = 0 if isinstance(node, logic.AtLeastExpression) else self._at_least(math.floor(count) + 1, parts)
-            return enough - over
+            return self._count(node)
+        if isinstance(node, _CONNECTIVES):
+            return self._connective(node)
         raise InputError(
             f"{self.owner.name} holds {node!s:.60}, but logic takes only Booleans and fixed counts: "
             "put a relation in a Disjunct, and use its indicator_var"
         )
 
+    def _connective(self, node: BooleanValue) -> Expression:
+        parts = list(map(self.truth, node.args))
+        if isinstance(node, logic.NotExpression):
+            return 1 - parts[0]
+        if isinstance(node, logic.ImplicationExpression):
+            premise, conclusion = parts
+            return self._at_least(1, [1 - premise, conclusion])
+        if isinstance(node, logic.OrExpression):
+            return self._at_least(1, parts)
+        if isinstance(node, logic.AndExpression):
+            return self._at_least(len(parts), parts)
+        just_one = self._at_least(1, parts) - self._at_least(2, parts)
+        if isinstance(node, logic.XorExpression):
+            return just_one
+        return 1 - just_one
+
+    def _count(self, node: BooleanValue) -> Expression:
+        count = pyo.value(node.args[0])
+        parts = list(map(self.truth, node.args[1:]))
+        enough: Expression = 1
+        too_many: Expression = 0
+        if not isinstance(node, logic.AtMostExpression):
+            enough = self._at_least(math.ceil(count), parts)
+        if not isinstance(node, logic.AtLeastExpression):
+            too_many = self._at_least(math.floor(count) + 1, parts)
+        return enough - too_many
+
     def _at_least(self, count: int, parts: list[Expression]) -> Expression:
+        """A new binary that is 1 just if so many of the parts are."""
         step = f"step{next(self.numbers)}"
         holds = self.out.binary(self.owner, step)
         total = sum(parts)
@@ -82,4 +103,5 @@ class _Walk:
                     raise InputError(f"{boolean.name} is fixed, but has no value")
                 self.out.row(boolean, binary == int(boolean.value), "fixed")
             self.out.booleans[id(boolean)] = boolean, binary
-        return self.out.booleans[id(boolean)][1]
+        _, binary = self.out.booleans[id(boolean)]
+        return binary

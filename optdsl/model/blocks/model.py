@@ -24,11 +24,17 @@ class Model(pyo.ConcreteModel):
     """A Pyomo model of a market. Beside these it has a block for each rule and cut, under the part's name."""
 
     book: Book
+    """The book being cleared, as the parts have prepared it."""
     orders: Orders
+    """A block for each order, by id."""
     instruments: Instruments
+    """A block for each instrument, by name. It has a `price` if prices are uniform."""
     replications: pyo.Block
+    """A block for each instrument that is not an atom, if instruments are replicated and priced."""
     conditions: pyo.Block
+    """A block for each condition in the book."""
     intervals: Intervals
+    """Which limits the prices meet, if the mechanism has a limit rule."""
     objective: pyo.Objective
     """Each stage's objective, by name. The first is active."""
 
@@ -37,32 +43,35 @@ class Model(pyo.ConcreteModel):
 
     # Pyomo's solvers and writers begin with one of these three, so that is where a model leaves optdsl.
     def collect_ctypes(self, active: bool | None = None, *rest: object, **options: object) -> set[type]:
-        self._leave(active and pyo.Objective)
+        self._before_reading(pyo.Objective, active)
         return super().collect_ctypes(active, *rest, **options)
 
     def component_objects(
         self, ctype: object = None, active: bool | None = None, *rest: object, **options: object
     ) -> Iterator[Component]:
-        self._leave(active and ctype)
+        self._before_reading(ctype, active)
         return super().component_objects(ctype, active, *rest, **options)
 
     def component_data_objects(
         self, ctype: object = None, active: bool | None = None, *rest: object, **options: object
     ) -> Iterator[ComponentData]:
-        self._leave(active and ctype)
+        self._before_reading(ctype, active)
         return super().component_data_objects(ctype, active, *rest, **options)
 
-    def _leave(self, wanted: object) -> None:
-        if (wanted is pyo.Objective or wanted is pyo.Constraint) and not busy.get():
-            refresh(self)
-            if wanted is pyo.Objective and (caveat := incompleteness(self)):
-                warnings.warn(f"{caveat} Solve it with optdsl.solve.", IncompleteModelWarning, stacklevel=3)
+    def _before_reading(self, ctype: object, active: bool | None) -> None:
+        """Whoever else asks for the active rows or objectives gets them up to date."""
+        is_wanted = ctype is pyo.Objective or ctype is pyo.Constraint
+        if not active or not is_wanted or busy.get():
+            return
+        refresh(self)
+        caveat = incompleteness(self)
+        if caveat and ctype is pyo.Objective:
+            warnings.warn(f"{caveat} Solve it with optdsl.solve.", IncompleteModelWarning, stacklevel=3)
 
 
 def incompleteness(model: Model) -> str | None:
     """What anyone must be told who gets a model whose rows are generated."""
-    blocks = (block for block in rule_blocks(model) if block.active)
-    names = [block.local_name for block in blocks if block.record.generates]
+    names = [block.local_name for block in rule_blocks(model) if block.active and block.record.generates]
     if names:
         return (
             f"This model is incomplete: the rows of {' and '.join(names)} are generated while it solves, and it has "

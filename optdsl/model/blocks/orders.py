@@ -53,7 +53,7 @@ class OrderBlock(BlockData):
     fill: VarData
 
     def build(self, order: Order) -> None:
-        refer(self, "order", order)  # this is quicker
+        refer(self, "order", order)  # quicker than Pyomo's own way to set an attribute
         self.add_component("fill", pyo.Var(bounds=(0, order.size), doc="units of the order that trade"))
 
     @property
@@ -107,12 +107,18 @@ class OrderBlock(BlockData):
     def weights(self, of: Of = "instruments") -> Iterable[tuple[str, float]]:
         """What the owner gets of each instrument, or atom, for each unit of `traded`."""
         if of == "atoms":
-            reduced = self.parent_component().basis.reduce(self.order)
-            return reduced.amounts
+            return self.parent_component().basis.reduce(self.order).amounts
         return [(leg.label, self.order.sign * float(weight)) for leg, weight in self.order.legs]
 
     def flows(self, of: Of = "instruments") -> Iterator[tuple[str, Expression]]:
-        """The name of each instrument, or atom, and how much of it the owner gets, in the measure of `unit`."""
+        """What the owner gets.
+
+        Args:
+            of: "instruments" as the order names them, or "atoms" after replication.
+
+        Returns:
+            Each name, with an expression for how much of it, in the measure of `unit`.
+        """
         return ((name, weight * self.traded) for name, weight in self.weights(of))
 
     def unit(self, name: str) -> Expression:
@@ -128,11 +134,12 @@ class OrderBlock(BlockData):
         return self.fill.value or 0.0
 
 
-class Market:
+class AllOrders:
     """What the orders' blocks know together: the `book` that they are from, and what they are weights on."""
 
     book: Book
     by_value = False
+    """Whether each order's variable is a value, as in a batch."""
     value_unit = 1.0
     """What one unit of `traded` is in the book's own units."""
     known_basis: Basis | None = None
@@ -149,7 +156,7 @@ class Market:
         """Follow edits to the model. `implied` has what the rules that still stand are sure to enforce."""
 
 
-class Orders(IndexedOrderBlocks, Market):
+class Orders(IndexedOrderBlocks, AllOrders):
     """The orders' blocks, by id."""
 
     if TYPE_CHECKING:
@@ -177,3 +184,11 @@ def order_blocks(book: Book, basis: Basis | None = None) -> Orders:
 
 def _build(block: OrderBlock, id: str) -> None:
     block.build(block.parent_component().book.orders[id])
+
+
+def orders_in(model: BlockData) -> AllOrders | None:
+    """A model's order blocks. One that a search has made, or a user composed, need not have any."""
+    orders = model.component("orders")
+    if isinstance(orders, AllOrders):
+        return orders
+    return None

@@ -25,7 +25,8 @@ class ReplicationBlock(BlockData):
     step: Step
 
     def build(self, name: str, *, steps: dict[str, Step]) -> None:
-        self.step = step = steps[name]
+        step = steps[name]
+        self.step = step
         instruments = self.parent_block().instruments
         for leg, _ in step.legs:
             if leg not in instruments:
@@ -47,5 +48,6 @@ def replication_blocks(book: Book | Atoms, rules: Iterable[Replication] = ()) ->
     Returns:
         A component to attach as `model.replications`, after `model.instruments`.
     """
-    steps = (book if isinstance(book, Atoms) else Atoms(book, rules)).steps
+    atoms = book if isinstance(book, Atoms) else Atoms(book, rules)
+    steps = atoms.steps
     return ReplicationBlocks(list(steps), rule=partial(ReplicationBlock.build, steps=steps))  # noqa: F821

@@ -12,7 +12,7 @@ from optdsl.model.blocks.expressions import Expression
 from optdsl.util.errors import InputError
 
 
-class _Noting(ObjectiveData):
+class _NotingObjective(ObjectiveData):
     """A later stage is inactive from the start, so only a note can tell that a user has deactivated it."""
 
     __slots__ = ()
@@ -37,6 +37,7 @@ class Entry:
 
     @property
     def kept(self) -> bool:
+        """Whether it has been neither deleted nor deactivated."""
         family = self.data.parent_component()
         return family is not None and family.parent_block() is not None and self.name not in family.dropped
 
@@ -46,6 +47,7 @@ class Entry:
 
 
 def add_stage(model: BlockData, name: str, expression: Expression, maximise: bool) -> None:
+    """Add a member to `model.objective`. Only the first is active, so that Pyomo's own solvers take that."""
     if model.component("objective") is None:
         model.objective = pyo.Objective(pyo.Any)
         model.objective.dropped = set()
@@ -55,7 +57,7 @@ def add_stage(model: BlockData, name: str, expression: Expression, maximise: boo
     data.sense = pyo.maximize if maximise else pyo.minimize
     if model.stage_entries:
         data.deactivate()
-    data.__class__ = _Noting
+    data.__class__ = _NotingObjective  # Pyomo offers no way to choose the class of an indexed member
     model.stage_entries.append(Entry(name, data, data.expr, data.sense))
 
 
@@ -63,12 +65,14 @@ def stages_of(model: BlockData, active: list[ObjectiveData]) -> list[Entry | Obj
     """What to optimise, in order. An objective that a user added, or a later stage that they activated, goes first."""
     built = getattr(model, "stage_entries", [])
     entries = [entry for entry in built if entry.kept]
-    added = [objective for objective in active if not any(objective is entry.data for entry in built)]
+    built_ids = {id(entry.data) for entry in built}
+    added = [objective for objective in active if id(objective) not in built_ids]
     chosen = [entry for entry in entries if entry.data.active]
-    if len(added) > 1 or len(chosen) > 1 or not (added or entries):
-        count = max(len(added), len(chosen))
+    later = [entry for entry in entries if not entry.data.active]
+    count = max(len(added), len(chosen))
+    if count > 1 or not (added or entries):
         raise InputError(f"the model needs one active objective, not {count}; for several, give `build` stages")
-    return [*added, *chosen, *(entry for entry in entries if not entry.data.active)]
+    return [*added, *chosen, *later]
 
 
 @dataclass
@@ -82,4 +86,5 @@ class Leading:
         if not self.entry.kept or self.entry.edited:
             return False
         model = self.entry.data.model()
-        return stages_of(model, list(model.component_data_objects(pyo.Objective, active=True)))[0] is self.entry
+        active = list(model.component_data_objects(pyo.Objective, active=True))
+        return stages_of(model, active)[0] is self.entry

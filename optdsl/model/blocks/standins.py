@@ -34,39 +34,50 @@ class StandIns:
         self._families: dict[tuple[str, type], Component] = {}
 
     def row(self, owner: ComponentData, relation: Relation, *index: object) -> None:
-        if relation is not True:
-            rows, key = self._place(owner, pyo.Constraint, index)
-            rows[key] = pyo.Constraint.Infeasible if relation is False else relation
+        if relation is True:
+            return
+        if relation is False:
+            relation = pyo.Constraint.Infeasible
+        rows, key = self._place(owner, pyo.Constraint, index)
+        rows[key] = relation
 
     def binary(self, owner: ComponentData, *index: object) -> VarData:
         variables, key = self._place(owner, pyo.Var, index)
         return variables[key]
 
     def _place(self, owner: ComponentData, kind: type, index: tuple[object, ...]) -> tuple[Component, object]:
-        family, *path = _path(owner)
-        made = self._families.get((family, kind))
-        if made is None:
-            if kind is pyo.Var:
-                made = pyo.Var(pyo.Any, dense=False, domain=pyo.Binary, doc=f"1 if this part of {family} holds")
-            else:
-                made = pyo.Constraint(pyo.Any, doc=f"{family}, as rows")
-            name = f"{family}_on" if kind is pyo.Var else family
-            while hasattr(self.block, name):
-                name += "_"
-            self.block.add_component(name, made)
-            self._families[family, kind] = made
+        """The indexed component for an owner's rows or binaries, and a key in it that is not in use."""
+        name, *path = _path(owner)
+        if (name, kind) not in self._families:
+            self._families[name, kind] = self._add_family(name, kind)
+        family = self._families[name, kind]
         key = (*path, *index)
-        while (key or None) in made:
+        while (key or None) in family:
             key = (*key, "again")
-        return made, key or None
+        return family, key or None
+
+    def _add_family(self, name: str, kind: type) -> Component:
+        if kind is pyo.Var:
+            family = pyo.Var(pyo.Any, dense=False, domain=pyo.Binary, doc=f"1 if this part of {name} holds")
+            name += "_on"
+        else:
+            family = pyo.Constraint(pyo.Any, doc=f"{name}, as rows")
+        while hasattr(self.block, name):
+            name += "_"
+        self.block.add_component(name, family)
+        return family
 
 
 def _path(member: ComponentData) -> list[str]:
     """The names and indices that lead from the model to a member."""
-    path: list[str] = []
-    while (component := member.parent_component()).parent_block() is not None:
-        index = member.index()
-        indices = () if index is None else index if isinstance(index, tuple) else (index,)
-        path[:0] = [component.local_name, *map(str, indices)]
-        member = component.parent_block()
+    component = member.parent_component()
+    block = component.parent_block()
+    if block is None:
+        return []
+    path = [*_path(block), component.local_name]
+    index = member.index()
+    if isinstance(index, tuple):
+        path += map(str, index)
+    elif index is not None:
+        path.append(str(index))
     return path

@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Set
-from typing import TYPE_CHECKING, NoReturn
+from typing import TYPE_CHECKING
 
 import pyomo.core as pyo
 from pyomo.core.base.block import BlockData, declare_custom_block
 from pyomo.core.base.var import VarData
-from pyomo.core.expr.relational_expr import RelationalExpression
 
 from optdsl.market.roles import Role
 from optdsl.market.swaps.layout import Arc, Layout
@@ -17,48 +16,11 @@ from optdsl.model.blocks.bounds import bounds_of, ends, note_layout
 from optdsl.model.blocks.disjunctions import conditional
 from optdsl.model.blocks.expressions import Expression, Relation, Terms, linear
 from optdsl.model.blocks.instruments import scaled
-from optdsl.model.blocks.orders import Market, Of, OnDemand, OrderBlock
+from optdsl.model.blocks.orders import AllOrders, Of, OnDemand, OrderBlock
+from optdsl.model.blocks.quotient import Quotient
 from optdsl.model.blocks.references import refer
 from optdsl.model.blocks.rules import shared_component
 from optdsl.util.errors import InputError
-
-
-class Quotient:
-    """One linear expression over another that is above 0. It is not linear, but its comparison with a number is."""
-
-    def __init__(self, name: str, above: Expression, below: Expression) -> None:
-        self._name = name
-        self._above = above
-        self._below = below
-
-    def _times(self, number: object) -> Expression:
-        if isinstance(number, int | float):
-            return number * self._below
-        return self._refuse()
-
-    def _refuse(self, *_: object) -> NoReturn:
-        instead = " or fixed at 0: use the order's `value`" if self._name == "fill" else ": use the assets' prices"
-        raise InputError(f"in a batch, `{self._name}` can only be compared with a number{instead}")
-
-    def __le__(self, number: float) -> Relation:
-        return self._above <= self._times(number)
-
-    def __ge__(self, number: float) -> Relation:
-        return self._above >= self._times(number)
-
-    def __eq__(self, number: object) -> RelationalExpression:
-        return self._above == self._times(number)
-
-    def fix(self, number: float) -> None:
-        self._above.fix(0) if number == 0 and isinstance(self._above, VarData) else self._refuse()
-
-    def __getattr__(self, name: str) -> NoReturn:
-        if name in ("value", "setub", "setlb", "unfix", "bounds"):
-            self._refuse()
-        raise AttributeError(name)
-
-    __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __truediv__ = __neg__ = _refuse
-
 
 if TYPE_CHECKING:  # Pyomo's decorator defines it
     from pyomo.core.base.block import IndexedBlock as IndexedValueOrderBlocks
@@ -114,10 +76,12 @@ class ValueOrderBlock(OrderBlock):
                 side.deactivate()  # this also fixes its indicator at False
                 side.indicator_var.unfix()
             self.side_taken = pyo.Constraint(pyo.Any, doc="the disjunction takes the side that the limit rule does")
-            self.side_taken["trading"] = sides[0].binary_indicator_var == self.met
-            self.side_taken["resting"] = sides[1].binary_indicator_var == 1 - self.met
+            self.side_taken["trading"] = self.trading.binary_indicator_var == self.met
+            self.side_taken["resting"] = self.resting.binary_indicator_var == 1 - self.met
 
-    trading, resting, choice = (OnDemand[BlockData](add) for add in [_add_choice] * 3)
+    trading = OnDemand[BlockData](_add_choice)
+    resting = OnDemand[BlockData](_add_choice)
+    choice = OnDemand[BlockData](_add_choice)
 
     @property
     def fill(self) -> Quotient:
@@ -125,13 +89,17 @@ class ValueOrderBlock(OrderBlock):
 
     @property
     def price(self) -> Quotient:
-        orders = self.parent_component()
-        arc = self.arc
-        units = orders.layout.units
-        kept = 1 - (orders.book.terms.fee or 0)
-        mine, other = (arc.swap.bought_index, arc.swap.sold_index)[:: self.order.sign]
-        above, below = (linear(self._levels((n, w * units[n]) for n, w in index)) for index in (mine, other))
-        return Quotient("price", above, kept**self.order.sign * below)
+        swap = self.arc.swap
+        bought = self._price_of(swap.bought_index)
+        sold = self._price_of(swap.sold_index)
+        after_fee = 1 - (self.parent_component().book.terms.fee or 0)
+        if self.order.side == "buy":
+            return Quotient("price", bought, after_fee * sold)
+        return Quotient("price", sold, after_fee**-1 * bought)
+
+    def _price_of(self, index: Iterable[tuple[str, float]]) -> Expression:
+        units = self.parent_component().layout.units
+        return linear(self._levels((name, weight * units[name]) for name, weight in index))
 
     @property
     def traded(self) -> VarData:
@@ -148,8 +116,11 @@ class ValueOrderBlock(OrderBlock):
     def most(self) -> float:
         orders = self.parent_component()
         arc = self.arc
-        orders.promised |= not note_layout(orders.laid_out)
-        return arc.size * (1 if arc.instrument is None else orders.laid_out.high[arc.instrument])
+        if not note_layout(orders.laid_out):
+            orders.promised = True
+        if arc.instrument is None:
+            return arc.size
+        return arc.size * orders.laid_out.high[arc.instrument]
 
     @property
     def cap(self) -> float:
@@ -160,22 +131,28 @@ class ValueOrderBlock(OrderBlock):
         return [*swap.bought, *((name, -share) for name, share in swap.sold)]
 
     def unit(self, name: str) -> Expression:
-        own = self.parent_block().instruments[name]
-        return own.scale / self.parent_component().value_unit * own.level
+        asset = self.parent_block().instruments[name]
+        return asset.scale / self.parent_component().value_unit * asset.level
 
     def unit_range(self, name: str) -> tuple[float, float]:
-        own = self.parent_block().instruments[name]
-        low, high = bounds_of(own.level)
-        factor = own.scale / self.parent_component().value_unit
+        asset = self.parent_block().instruments[name]
+        low, high = bounds_of(asset.level)
+        factor = asset.scale / self.parent_component().value_unit
         return factor * low, factor * high
 
     def filled(self) -> float:
-        return self.traded.value and self.order.size * self.traded.value / pyo.value(self.offered)
+        value = self.traded.value
+        if not value:
+            return 0.0
+        return self.order.size * value / pyo.value(self.offered)
 
 
-class ValueOrders(IndexedValueOrderBlocks, Market):
+class ValueOrders(IndexedValueOrderBlocks, AllOrders):
+    """A batch's order blocks, by id."""
+
     by_value = True
     laid_out: Layout
+    """The orders' scales and caps. Rows that rest on the caps read `layout`, so that they follow a change."""
     chosen: list[str]
     """The orders whose disjunction somebody has asked for."""
     transformed = False
@@ -189,26 +166,32 @@ class ValueOrders(IndexedValueOrderBlocks, Market):
         return self.laid_out
 
     def catch_up(self, implied: Set[Role]) -> None:
-        model = self.parent_block()
         old = self.laid_out
-        bounds = dict(old.bounds)
-        for name, own in model.instruments.items():
-            low, high = ends(own.level)
-            if low < old.low[name] or high > old.high[name]:
-                if not (low > 0 and high < math.inf) or name == self.book.terms.reference or self.promised:
-                    raise InputError(
-                        f"the bounds of {name} cannot be widened so in a built model: declare them in the book"
-                    )
-                bounds[name] = min(low, old.low[name]) * own.scale, max(high, old.high[name]) * own.scale
-        if bounds != old.bounds or not old.implied <= implied:
+        bounds = self._bounds_as_widened()
+        is_widened = bounds != old.bounds
+        if is_widened or not old.implied <= implied:
             if self.transformed:
-                what = "a widened bound" if bounds != old.bounds else "an edit to balance, limit_or_rest or funds"
+                what = "a widened bound" if is_widened else "an edit to balance, limit_or_rest or funds"
                 raise InputError(
                     f"hull and bigm cannot follow {what}: change the book or the mechanism, and build again"
                 )
             self.laid_out = old.within(bounds, old.implied & implied)
             self._follow_caps(old.arcs)
-        self._write_loose_rows(model, Role.LIMITS in implied)
+        self._write_loose_rows(self.parent_block(), Role.LIMITS in implied)
+
+    def _bounds_as_widened(self) -> dict[str, tuple[float, float]]:
+        layout = self.laid_out
+        bounds = dict(layout.bounds)
+        for name, asset in self.parent_block().instruments.items():
+            low, high = ends(asset.level)
+            if low >= layout.low[name] and high <= layout.high[name]:
+                continue
+            if low <= 0 or high == math.inf or name == self.book.terms.reference or self.promised:
+                raise InputError(
+                    f"the bounds of {name} cannot be widened so in a built model: declare them in the book"
+                )
+            bounds[name] = min(low, layout.low[name]) * asset.scale, max(high, layout.high[name]) * asset.scale
+        return bounds
 
     def merge_limits(self, gap: float) -> None:
         """Give limits within this fraction of each other the strictest among them."""
@@ -217,11 +200,11 @@ class ValueOrders(IndexedValueOrderBlocks, Market):
         self._follow_caps(before)
 
     def _follow_caps(self, before: Mapping[str, Arc]) -> None:
-        for id, own in self.items():
-            if own.traded.ub == before[id].most:
-                own.traded.setub(own.cap)
-            if own.component("trades") is not None:
-                own.only_if_on.set_value(own.traded <= own.cap * own.trades)
+        for id, order in self.items():
+            if order.traded.ub == before[id].most:
+                order.traded.setub(order.cap)
+            if order.component("trades") is not None:
+                order.only_if_on.set_value(order.traded <= order.cap * order.trades)
 
     def _write_loose_rows(self, model: BlockData, limited: bool) -> None:
         """Sizes, if no limit rule holds them, and what a user has put into a disjunction that is already rows."""
@@ -229,13 +212,14 @@ class ValueOrders(IndexedValueOrderBlocks, Market):
             model.del_component("order_rows")
         if limited and not self.chosen:
             return
-        model.order_rows = block = pyo.Block()
+        block = pyo.Block()
+        model.order_rows = block
         block.generated = True
         block.within_size = pyo.Constraint(pyo.Any, doc="an order trades at most what it offers")
         block.added = pyo.Constraint(pyo.Any, doc="a row that was added to one side of an order's disjunction")
         if not limited:
-            for id, own in self.items():
-                block.within_size[id] = own.traded <= own.offered
+            for id, order in self.items():
+                block.within_size[id] = order.traded <= order.offered
         for id in self.chosen:
             for side in (self[id].trading, self[id].resting):
                 for index, relation in _added_to(side):

@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 from pyomo.core.base.block import BlockData
+from pyomo.core.base.objective import ObjectiveData
 
 from optdsl.backends.compiled import Compiled, Unread, require_sound
 from optdsl.market.book import Book
 from optdsl.model.blocks.edits import building, refresh
-from optdsl.model.blocks.orders import Market
+from optdsl.model.blocks.orders import orders_in
 from optdsl.model.blocks.reformulation import reformulate
 from optdsl.model.blocks.stages import Entry, stages_of
 from optdsl.model.blocks.standins import remove_standins
 from optdsl.model.builder.recipe import recipe_of
+from optdsl.model.words.objective import Objective
 from optdsl.model.words.run import Step
 from optdsl.util.errors import InputError
 from optdsl.util.tolerances import ROUNDING
@@ -32,60 +34,84 @@ class Watched:
         return self
 
     def require_unchanged(self) -> None:
-        for book, was in self.pairs:
-            for own in (book, was):
-                own.conditions = [condition.resolved(own) for condition in own.conditions]
-            part = next((part for part in _CONTENT if getattr(book, part) != getattr(was, part)), None)
-            if part:
-                raise InputError(
-                    f"the book's {part} have changed since this model was built, and the model cannot follow. "
-                    "Build it again; or, to keep both, change a `book.copy()`"
-                )
+        for book, as_built in self.pairs:
+            _resolve_conditions(book)
+            _resolve_conditions(as_built)
+            for content in _CONTENT:
+                if getattr(book, content) != getattr(as_built, content):
+                    raise InputError(
+                        f"the book's {content} have changed since this model was built, and the model cannot follow. "
+                        "Build it again; or, to keep both, change a `book.copy()`"
+                    )
+
+
+def _resolve_conditions(book: Book) -> None:
+    """A book resolves the names in its conditions when it is first cleared, and that is no change."""
+    book.conditions = [condition.resolved(book) for condition in book.conditions]
 
 
 def compile_model(model: BlockData) -> tuple[Compiled, list[Step]]:
-    stages = {stage.name: stage for stage in recipe_of(model).stages}
+    """The model as arrays, and its stages in the order in which they are solved."""
+    objectives = {stage.name: stage for stage in recipe_of(model).stages}
     with building():
-        watched = getattr(model, "watched", None)
-        if isinstance(watched, Watched):
-            watched.require_unchanged()
-            if not isinstance(model.component("orders"), Market):
-                raise InputError("the model has lost its `orders`")
+        _require_same_book(model)
         refresh(model)
-        remove_standins(model)
-        try:
-            compiled = Compiled(model)
-        except Unread:
-            standins = reformulate(model)
-            for member in standins.covered.values():
-                require_sound(member.parent_component())
-            compiled = Compiled(model, standins.covered)
-            compiled.booleans += standins.booleans.values()
-        steps = []
-        for own in stages_of(model, compiled.objectives):
-            if isinstance(own, Entry):
-                name, source = (f"{own.name} (edited)", None) if own.edited else (own.name, stages[own.name])
-                steps.append(Step(name, own.data, compiled.objective(own.data), source))
-            else:
-                steps.append(Step(own.local_name, own, compiled.objective(own)))
-        late = (own for own in compiled.variables[compiled.walked :] if own.parent_block() is not compiled.lifted)
-        stray = [variable for variable in late if variable.model() is not model]
-        if stray:
-            raise InputError(f"the model uses {stray[0].name}, which was deleted from it, or is of another model")
-        if isinstance(model.component("orders"), Market):
+        compiled = _as_arrays(model)
+        steps = [_step(stage, compiled, objectives) for stage in stages_of(model, compiled.objectives)]
+        _require_own_variables(model, compiled)
+        if orders_in(model) is not None:
             _require_sound_orders(model, compiled)
     return compiled, steps
+
+
+def _require_same_book(model: BlockData) -> None:
+    watched = getattr(model, "watched", None)
+    if isinstance(watched, Watched):
+        watched.require_unchanged()
+        if orders_in(model) is None:
+            raise InputError("the model has lost its `orders`")
+
+
+def _as_arrays(model: BlockData) -> Compiled:
+    """Disjunctions, logic and special ordered sets are written as rows only if the model turns out to have any."""
+    remove_standins(model)
+    try:
+        return Compiled(model)
+    except Unread:
+        standins = reformulate(model)
+        for member in standins.covered.values():
+            require_sound(member.parent_component())
+        compiled = Compiled(model, standins.covered)
+        compiled.booleans += standins.booleans.values()
+        return compiled
+
+
+def _step(stage: Entry | ObjectiveData, compiled: Compiled, objectives: Mapping[str, Objective]) -> Step:
+    if not isinstance(stage, Entry):
+        return Step(stage.local_name, stage, compiled.objective(stage))
+    function = compiled.objective(stage.data)
+    if stage.edited:
+        return Step(f"{stage.name} (edited)", stage.data, function)
+    return Step(stage.name, stage.data, function, objectives[stage.name])
+
+
+def _require_own_variables(model: BlockData, compiled: Compiled) -> None:
+    """A variable that was met only in a row, and not on the walk through the blocks, may be a stranger."""
+    for variable in compiled.variables[compiled.walked :]:
+        if variable.parent_block() is not compiled.lifted and variable.model() is not model:
+            raise InputError(f"the model uses {variable.name}, which was deleted from it, or is of another model")
 
 
 def _require_sound_orders(model: BlockData, compiled: Compiled) -> None:
     orders = model.orders
     blocks = list(orders.values())
-    if len(blocks) != len(orders.book.orders) or not all(own.active for own in blocks):
-        id = next(id for id in orders.book.orders if id not in orders or not orders[id].active)
-        raise InputError(f"the block of order {id!r} is deactivated: fix its fill at 0, or cancel it in the book")
-    columns = compiled.columns(own.traded for own in blocks)
-    caps = np.array([own.cap for own in blocks])
-    wide = (compiled.form.lower[columns] < 0) | (compiled.form.upper[columns] > caps * (1 + ROUNDING))
-    if wide.any():
-        id = blocks[wide.argmax()].order.id
+    if len(blocks) != len(orders.book.orders) or not all(block.active for block in blocks):
+        lost = [id for id in orders.book.orders if id not in orders or not orders[id].active]
+        raise InputError(f"the block of order {lost[0]!r} is deactivated: fix its fill at 0, or cancel it in the book")
+
+    columns = compiled.columns(block.traded for block in blocks)
+    caps = np.array([block.cap for block in blocks])
+    is_too_wide = (compiled.form.lower[columns] < 0) | (compiled.form.upper[columns] > caps * (1 + ROUNDING))
+    if is_too_wide.any():
+        id = blocks[is_too_wide.argmax()].order.id
         raise InputError(f"order {id!r} cannot trade below 0 or past its size: amend it in the book, and build again")

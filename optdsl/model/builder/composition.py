@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import html
 import time
-from collections.abc import Sequence
-from contextlib import nullcontext
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from numbers import Real
 
 from pyomo.core.expr.relational_expr import RelationalExpression
@@ -40,33 +40,48 @@ class _Shown(Model):
 def compose(recipe: Recipe, given: Book | None = None) -> Model:
     """`given` is the user's own book, if they keep the model and so may change the book meanwhile."""
     started = time.perf_counter()
-    book = recipe.book
     if not recipe.stages:
         raise InputError(f"the mechanism {recipe.mechanism.name} needs at least one stage")
     with building():
-        model = _Shown(name=recipe.mechanism.name)
-        model.recipe = recipe
-        model.book = book
-        model.watched = Watched([given, book] if given else [])
-        with recipe.unclaimed.noting(recipe.mechanism) if has_own_blocks(recipe.mechanism) else nullcontext():
-            recipe.mechanism.blocks(model, book)
-        # A stage may use `order.price` for the limit. A row on it would not hold for the price that is charged.
-        priced_later_by = None if Role.OWN_LIMITS in recipe.pricing.provides else recipe.pricing.name
-        model.orders.priced_later_by = priced_later_by
-        model.conditions = condition_blocks(book)
+        model = _with_orders(recipe, given)
+        model.conditions = condition_blocks(recipe.book)
         for rule in recipe.rules:
             _add_rule(model, recipe, rule)
-        model.orders.priced_later_by = None
-        for stage in recipe.stages:
-            _add_stage(model, recipe, stage)
-        model.orders.priced_later_by = priced_later_by
+        with _limits_as_prices(model):
+            for stage in recipe.stages:
+                _add_stage(model, recipe, stage)
         recipe.unclaimed.require_read(recipe.mechanism.name)
-        for cut in recipe.speedups:
-            if isinstance(cut, Cut) and recipe.suits(cut) and (premises := _premises(cut, model)) is not None:
-                _attach(model, cut.name, block := block_of(cut))
-                block.record.premises = premises
+        for part in recipe.speedups:
+            if isinstance(part, Cut) and recipe.suits(part):
+                _add_cut(model, part)
     model.seconds = time.perf_counter() - started
     return model
+
+
+def _with_orders(recipe: Recipe, given: Book | None) -> Model:
+    """A new model, with its instruments and orders."""
+    mechanism = recipe.mechanism
+    model = _Shown(name=mechanism.name)
+    model.recipe = recipe
+    model.book = recipe.book
+    model.watched = Watched([given, recipe.book] if given else [])
+    if has_own_blocks(mechanism):
+        with recipe.unclaimed.noting(mechanism):
+            mechanism.blocks(model, recipe.book)
+    else:
+        mechanism.blocks(model, recipe.book)
+    if Role.OWN_LIMITS not in recipe.pricing.provides:
+        model.orders.priced_later_by = recipe.pricing.name
+    return model
+
+
+@contextmanager
+def _limits_as_prices(model: Model) -> Iterator[None]:
+    """A stage may use `order.price` for the limit. A row may not: it would not hold for the price that is charged."""
+    pricing = model.orders.priced_later_by
+    model.orders.priced_later_by = None
+    yield
+    model.orders.priced_later_by = pricing
 
 
 def _add_rule(model: Model, recipe: Recipe, rule: Rule) -> None:
@@ -85,24 +100,33 @@ def _add_stage(model: Model, recipe: Recipe, stage: Objective) -> None:
 
 
 def _is_sum(expression: object) -> bool:
-    return getattr(expression, "is_numeric_type", bool)() and not isinstance(expression, RelationalExpression)
+    if isinstance(expression, RelationalExpression) or not hasattr(expression, "is_numeric_type"):
+        return False
+    return expression.is_numeric_type()
+
+
+def _add_cut(model: Model, cut: Cut) -> None:
+    """A cut with a premise that this model lacks is left out."""
+    premises: list[Premise] = []
+    for kind in cut.premises:
+        found = _premises_of_kind(model, kind)
+        if not found:
+            return
+        premises += found
+    block = block_of(cut)
+    _attach(model, cut.name, block)
+    block.record.premises = premises
+
+
+def _premises_of_kind(model: Model, kind: type) -> Sequence[Premise]:
+    if not issubclass(kind, Objective):
+        return standing(model, kind)
+    if writes_like(model.recipe.stages[0], kind):
+        return [Leading(model.stage_entries[0])]
+    return []
 
 
 def _attach(model: Model, name: str, block: RuleBlock) -> None:
     if hasattr(model, name):
         raise InputError(f"the rule {name!r} needs another name: the model already has one such")
     model.add_component(name, block)
-
-
-def _premises(cut: Cut, model: Model) -> Sequence[Premise] | None:
-    """What a cut rests on in this model; `None` if something is missing."""
-    found: list[Premise] = []
-    for kind in cut.premises:
-        if issubclass(kind, Objective):
-            own: list[Premise] = [Leading(model.stage_entries[0])] if writes_like(model.recipe.stages[0], kind) else []
-        else:
-            own = list(standing(model, kind))
-        if not own:
-            return None
-        found += own
-    return found

@@ -27,6 +27,7 @@ def is_folder(path: PathLike) -> bool:
 
 
 def file_name(text: str) -> str:
+    """A user's text, as a name that is safe in any folder."""
     return re.sub(r"[^A-Za-z0-9_-]+", "_", text).strip("_")[:80] or "_"
 
 
@@ -42,26 +43,45 @@ def write_lp(model: Model, path: PathLike) -> None:
     Raises:
         InputError: The model has something that the format cannot hold.
     """
-    compiled, (step, *_) = compile_model(model)
-    write_matrix_form(compiled, step.component, path, [*_header(model, compiled, f"stage 1, {step.name}")])
+    compiled, steps = compile_model(model)
+    first = steps[0]
+    header = [*_title(model, f"stage 1, {first.name}"), *_rules(model), *_legend(compiled)]
+    write_matrix_form(compiled, first.component, path, header)
 
 
-def _header(model: Model, compiled: Compiled, what: str, own: bool = True) -> Iterator[str]:
-    mechanism = (recipe := recipe_of(model)).mechanism
+def _title(model: Model, what: str) -> Iterator[str]:
+    recipe = recipe_of(model)
     book = recipe.book
-    yield f"optdsl: {mechanism.name}, {mechanism.formulation} formulation; {what}"
-    where = " ".join(str(part) for part in (book.origin.underlying, book.origin.expiry) if part)
-    yield f"{where}{': ' if where else ''}{len(book.orders)} orders on {len(book.listings)} instruments"
-    if own and (caveat := incompleteness(model)):
+    yield f"optdsl: {recipe.mechanism.name}, {recipe.mechanism.formulation} formulation; {what}"
+    size = f"{len(book.orders)} orders on {len(book.listings)} instruments"
+    market = " ".join(str(part) for part in (book.origin.underlying, book.origin.expiry) if part)
+    if market:
+        yield f"{market}: {size}"
+    else:
+        yield size
+
+
+def _rules(model: Model) -> Iterator[str]:
+    caveat = incompleteness(model)
+    if caveat:
         yield from textwrap.wrap(caveat, 100)
-    for title, cuts in (("Rules", False), ("Cuts", True)) if own else ():
-        blocks = [b for b in rule_blocks(model) if b.active and (b.record.premises is not None) == cuts]
-        if blocks:
-            yield from ("", title, *(f"  {block.local_name}: {block.source.meaning}" for block in blocks))
+    active = [block for block in rule_blocks(model) if block.active]
+    for title, is_cut in (("Rules", False), ("Cuts", True)):
+        lines = [f"  {block.local_name}: {block.source.meaning}" for block in active if block.is_cut == is_cut]
+        if lines:
+            yield from ("", title, *lines)
+
+
+def _legend(compiled: Compiled) -> Iterator[str]:
+    """What each family of columns and rows means."""
     for title, members in (("Columns", compiled.variables), ("Rows", compiled.constraints)):
-        meanings = {path_of(member)[0]: meaning_of(member) for member in members}
+        meanings = {}
+        for member in members:
+            family, *_ = path_of(member)
+            meanings[family] = meaning_of(member)
         yield from ("", title)
-        yield from (f"  {family}: {meaning}".rstrip(": ") for family, meaning in meanings.items())
+        for family, meaning in meanings.items():
+            yield f"  {family}: {meaning}".rstrip(": ")
 
 
 class Export:
@@ -80,26 +100,29 @@ class Export:
         elif target is not None:
             self.file = Path(target)
 
-    def _write(self, path: Path, compiled: Compiled, step: Step, what: str, own: bool = True) -> None:
-        write_matrix_form(compiled, step.component, path, [*_header(self.model, compiled, what, own)])
-
     def stage(
         self, compiled: Compiled, step: Step, position: int, round_: int | None = None, form: MatrixForm | None = None
     ) -> None:
-        """`form` has the rows that keep the earlier optima."""
+        """Write a stage, or with `round_` that round's master. `form` has the rows that keep the earlier optima."""
         what = f"stage {position + 1}, {step.name}"
-        if not (self.folder or self.file):
-            return
-        compiled = copy.copy(compiled)
-        compiled.form = compiled.as_stated(compiled.form if form is None else form)
         if self.folder and round_:
-            self._write(self.folder / f"round-{round_:03}-master.lp", compiled, step, f"round {round_}, {step.name}")
+            path = self.folder / f"round-{round_:03}-master.lp"
+            what = f"round {round_}, {step.name}"
         elif self.folder:
-            self._write(self.folder / f"{position + 1}-{file_name(step.name)}.lp", compiled, step, what)
-        elif self.file and position == 0 and (round_ or 1) == 1:
-            self._write(self.file, compiled, step, what)
+            path = self.folder / f"{position + 1}-{file_name(step.name)}.lp"
+        elif self.file and position == 0 and round_ in (None, 1):
+            path = self.file
+        else:
+            return
+
+        stated = copy.copy(compiled)
+        stated.form = stated.as_stated(form or compiled.form)
+        header = [*_title(self.model, what), *_rules(self.model), *_legend(stated)]
+        write_matrix_form(stated, step.component, path, header)
 
     def search(self, compiled: Compiled, step: Step, name: str, round_: int) -> None:
+        """Write a model that a rule has made for its search."""
         if self.folder:
             path = self.folder / f"round-{round_:03}-{file_name(name)}.lp"
-            self._write(path, compiled, step, f"round {round_}, {name}", own=False)
+            header = [*_title(self.model, f"round {round_}, {name}"), *_legend(compiled)]
+            write_matrix_form(compiled, step.component, path, header)

@@ -8,11 +8,10 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 
 from optdsl.market.book import Book
-from optdsl.market.instruments import Asset
 from optdsl.market.links import COSTS, Commitment
 from optdsl.market.term_reads import noting_reads
 from optdsl.model.words.mechanism import Mechanism
-from optdsl.model.words.part import WHILE_SOLVING, Part
+from optdsl.model.words.part import WHILE_SOLVING, Part, kind_of
 from optdsl.model.words.pricing import Pricing
 from optdsl.util.errors import InputError
 from optdsl.util.promises import overrides
@@ -28,6 +27,11 @@ def terms_of(book: Book) -> set[str]:
     return asked
 
 
+def terms_honoured_by(part: Part, book: Book) -> list[str]:
+    """Those of the book's terms that this part gives effect to."""
+    return sorted(terms_of(book) & set(part.honoured_in(book)))
+
+
 @dataclass
 class UnclaimedTerms:
     """The terms of a book that no part honours. Each is refused, unless a part reads it undeclared."""
@@ -38,17 +42,20 @@ class UnclaimedTerms:
 
     def noting(self, reader: Part | Mechanism) -> AbstractContextManager[None]:
         """Note what a part or a mechanism reads meanwhile."""
-        return noting_reads(None if reader.declares_terms else self.read_by[reader.name])
+        if reader.declares_terms:
+            return noting_reads(None)
+        return noting_reads(self.read_by[reader.name])
 
     def find(self, book: Book, parts: Iterable[Part], honoured: Set[str]) -> None:
-        """`honoured` are those that need no part."""
+        """Work out which terms are unclaimed. `honoured` are those that need no part."""
         self.terms = terms_of(book) - honoured
         for part in parts:
             self.terms -= set(part.honoured_in(book))
             if not part.declares_terms:
                 reads = self.read_by[part.name]
                 if isinstance(part, Pricing) or _runs_while_solving(part):
-                    reads |= self.terms - {COSTS}  # it is given the benefit of the doubt, since a refusal comes sooner
+                    # What it will read cannot be seen in time for a refusal, so it has the benefit of the doubt.
+                    reads |= self.terms - {COSTS}
 
     def require_readable(self, mechanism: str) -> None:
         """Refuse at once what nothing could yet be seen to read."""
@@ -56,6 +63,7 @@ class UnclaimedTerms:
             self.require_read(mechanism)
 
     def require_read(self, mechanism: str) -> None:
+        """Refuse what no part has read while the model was built."""
         unread = self.terms.difference(*self.read_by.values())
         if unread:
             raise InputError(f"the {mechanism} mechanism has no use for {', '.join(sorted(unread))}")
@@ -70,15 +78,4 @@ class UnclaimedTerms:
 
 
 def _runs_while_solving(part: Part) -> bool:
-    kind = next(cls for cls in type(part).__mro__ if vars(cls).get("_is_a_kind"))
-    return overrides(type(part), kind, WHILE_SOLVING)
-
-
-def require_batch(book: Book) -> None:
-    reference = book.terms.reference
-    if book.listings and reference not in book.listings:
-        problem = "no reference" if reference is None else f"the reference {reference!r}, which it does not list"
-        raise InputError(f"a batch needs a reference asset, whose price is 1, and this book has {problem}")
-    for name, listing in book.listings.items():
-        if not isinstance(listing.instrument, Asset):
-            raise InputError(f"a batch trades only assets, and {name} is not one")
+    return overrides(type(part), kind_of(part), WHILE_SOLVING)

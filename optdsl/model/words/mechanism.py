@@ -23,6 +23,7 @@ from optdsl.util.promises import overrides, withdraw
 
 _P = TypeVar("_P", bound=Part)
 Which = Part | type[Part] | str
+"""A part, by itself, its class or its name."""
 
 
 class Mechanism:
@@ -75,18 +76,16 @@ class Mechanism:
         searches: Iterable[Search] = (),
         replications: Sequence[Replication] | None = None,
     ) -> None:
-        kinds = (
-            (rules, Rule),
-            (stages, Objective),
-            ([pricing] if pricing else [], Pricing),
-            (cuts, Cut),
-            (searches, Search),
-        )
         if name is not None:
             self._set(name=text(name, "a mechanism's name"))
         if replications is not None:
             self._set(replications=replications)
-        self._set(_parts=tuple(part for parts, kind in kinds for part in checked(parts, kind)))
+        parts: list[Part] = [*checked(rules, Rule), *checked(stages, Objective)]
+        if pricing:
+            parts += checked([pricing], Pricing)
+        parts += checked(cuts, Cut)
+        parts += checked(searches, Search)
+        self._set(_parts=tuple(parts))
 
     def _set(self, **values: object) -> None:
         """A subclass may be a frozen dataclass."""
@@ -95,6 +94,7 @@ class Mechanism:
 
     @cached_property
     def name(self) -> str:
+        """What results call it. By default it is the name of its class, in snake case."""
         return snake_case(type(self))
 
     def __repr__(self) -> str:
@@ -109,9 +109,11 @@ class Mechanism:
         return self.definition()._parts
 
     def rules(self, book: Book) -> Sequence[Rule]:
+        """What a clearing of this book must satisfy."""
         return of_kind(self.declared(), Rule, book)
 
     def stages(self, book: Book) -> Sequence[Objective]:
+        """What is best for this book, in order."""
         return of_kind(self.declared(), Objective, book)
 
     def parts(self, book: Book) -> Sequence[Part]:
@@ -154,6 +156,7 @@ class Mechanism:
         return self._but(name=text(name, "a mechanism's name"))
 
     def formulated(self, formulation: str) -> Self:
+        """The same mechanism in another of its `formulations`."""
         return self._but(formulation=formulation)
 
     def _but(self, **changes: object) -> Self:
@@ -175,6 +178,8 @@ class Mechanism:
 
 
 class _Changed(Mechanism):
+    """What `plus` and `without` give. The change is made for each book, since a base's parts may depend on it."""
+
     def __init__(
         self, base: Mechanism, added: Sequence[Part], gone: Sequence[Which], before: Which | None = None
     ) -> None:
@@ -182,23 +187,38 @@ class _Changed(Mechanism):
         self.added = added
         self.gone = gone
         self.before = before
-        for name in ("name", "formulation", "formulations", "uniform_prices", "replications", "declares_terms"):
-            setattr(self, name, getattr(base, name))
+        self.name = base.name
+        self.formulation = base.formulation
+        self.formulations = base.formulations
+        self.uniform_prices = base.uniform_prices
+        self.replications = base.replications
+        self.declares_terms = base.declares_terms
         if not overrides(type(root_of(base)), Mechanism, ("rules", "stages")):
             self._require(base.declared())
 
     def _require(self, parts: Sequence[Part]) -> None:
-        for which in (*self.gone, *([self.before] if self.before else [])):
-            # A formulation may have no cuts or searches, and is then already without them.
-            if which not in (Cut, Search) and not any(_matches(part, which) for part in _apart(parts)):
+        """Refuse a change that names a part which is not there."""
+        named = list(self.gone)
+        if self.before:
+            named.append(self.before)
+        present = _with_rules_named_apart(parts)
+        for which in named:
+            if which in (Cut, Search):  # a formulation may have none, and is then already without them
+                continue
+            if not any(_matches(part, which) for part in present):
+                wanted = which.__name__ if isinstance(which, type) else which
                 names = ", ".join(dict.fromkeys(part.name for part in parts))
-                raise InputError(f"{self.name} has no part {getattr(which, '__name__', which)!r}; it has {names}")
+                raise InputError(f"{self.name} has no part {wanted!r}; it has {names}")
 
     def _changed(self, parts: Sequence[Part]) -> list[Part]:
-        gone = (*self.gone, *(Pricing for part in self.added if isinstance(part, Pricing)))
-        kept = [part for part in _apart(parts) if not any(_matches(part, which) for which in gone)]
-        place = next((k for k, part in enumerate(kept) if self.before and _matches(part, self.before)), len(kept))
-        return [*kept[:place], *self.added, *kept[place:]]
+        gone = list(self.gone)
+        if any(isinstance(part, Pricing) for part in self.added):
+            gone.append(Pricing)
+        kept = [part for part in _with_rules_named_apart(parts) if not any(_matches(part, which) for which in gone)]
+        for place, part in enumerate(kept):
+            if self.before and _matches(part, self.before):
+                return [*kept[:place], *self.added, *kept[place:]]
+        return [*kept, *self.added]
 
     def declared(self) -> Sequence[Part]:
         return self._changed(self.base.declared())
@@ -220,10 +240,12 @@ class _Changed(Mechanism):
 
     def prepare(self, book: Book) -> Book:
         book = self.base.prepare(book)
-        own = next((part.name for part in self.added if isinstance(part, Pricing)), None)
-        if own and book.terms.pricing not in (None, own):
-            note = f"The term pricing = {book.terms.pricing} takes the place of this mechanism's {own}."
-            (book := book.copy()).origin = replace(book.origin, notes=tuple(dict.fromkeys((*book.origin.notes, note))))
+        pricings = [part.name for part in self.added if isinstance(part, Pricing)]
+        if pricings and book.terms.pricing not in (None, pricings[0]):
+            note = f"The term pricing = {book.terms.pricing} takes the place of this mechanism's {pricings[0]}."
+            if note not in book.origin.notes:
+                book = book.copy()
+                book.origin = replace(book.origin, notes=(*book.origin.notes, note))
         return book
 
     def blocks(self, model: Model, book: Book) -> None:
@@ -233,7 +255,7 @@ class _Changed(Mechanism):
         return self.base.faults(result)
 
 
-def _apart(parts: Sequence[Part]) -> list[Part]:
+def _with_rules_named_apart(parts: Sequence[Part]) -> list[Part]:
     rules = iter(named_apart(part for part in parts if isinstance(part, Rule)))
     return [next(rules) if isinstance(part, Rule) else part for part in parts]
 
@@ -257,18 +279,22 @@ def _matches(part: Part, which: Which) -> bool:
 
 
 def of_kind(parts: Iterable[Part], kind: type[_P], book: Book) -> list[_P]:
+    """The parts of this kind that apply to the book."""
     return [part for part in parts if isinstance(part, kind) and part.applies_to(book)]
 
 
 def checked(parts: Iterable[object], kind: type[_P]) -> list[_P]:
+    """The parts as a list. Anything that is not of this kind is refused."""
     if not isinstance(parts, Iterable):
         raise InputError(f"give a list of parts, not {parts!r}")
     found = []
     for part in parts:
         if not isinstance(part, kind):
-            hint = f": did you mean {part.__name__}()?" if isinstance(part, type) and issubclass(part, kind) else ""
             article = "an" if kind is Objective else "a"
-            raise InputError(f"{part!r} is not {article} {kind.__name__}{hint}")
+            problem = f"{part!r} is not {article} {kind.__name__}"
+            if isinstance(part, type) and issubclass(part, kind):
+                problem += f": did you mean {part.__name__}()?"
+            raise InputError(problem)
         found.append(part)
     return found
 
@@ -280,6 +306,7 @@ def named_apart(parts: Iterable[_P]) -> list[_P]:
         name = part.name
         count = 1
         while name in named:
-            name = f"{part.name}_{(count := count + 1)}"
+            count += 1
+            name = f"{part.name}_{count}"
         named[name] = part if count == 1 else part.named(name)
     return list(named.values())

@@ -27,11 +27,21 @@ class Objective(Part):
     """What is best. Each is a stage, which keeps the optima of those before it.
 
     Define `objective`, and `terms` so that the audit can check its value. For a plain function, `Stage` is shorter.
+
+    Example:
+        ```python
+        class FewestOrders(od.Objective):
+            sense = "min"
+
+            def objective(self, model):
+                return sum(order.trades for order in model.orders.values())
+        ```
     """
 
     _is_a_kind = True
 
     sense: Literal["max", "min"] = "max"
+    """Whether more is better, or less."""
     money: bool | None = None
     """Whether it is what traders gain, less any costs. If it does not say, its weights on the fills decide."""
     solver: str | None = None
@@ -55,7 +65,7 @@ class Objective(Part):
         return 1.0
 
     def solve(self, attempt: Attempt) -> Solution | None:
-        """The stage's solution, if the expression alone does not settle it."""
+        """The stage's solution, if the expression alone does not settle it. `None` leaves it to the solver."""
         return None
 
     @property
@@ -102,7 +112,10 @@ class Stage(Objective):
 
 @dataclass(frozen=True)
 class Figure(Objective):
-    """An objective whose value is a detail of every result, under its name, even if it is not among the stages."""
+    """An objective whose value is a detail of every result, under its name, even if it is not among the stages.
+
+    The value comes from `terms`, and the audit checks it by them.
+    """
 
     _is_a_kind = True
 
@@ -110,21 +123,26 @@ class Figure(Objective):
     money = False
 
     def conclude(self, run: Run, found: Found, result: Clearing) -> Clearing:
-        terms = self.terms(result)
-        parts = [pyo.value(self.objective(run.model))] if terms is None else list(terms)
-        return result.with_details({self.name: tidy(math.fsum(parts), sum(map(abs, parts)))})
+        stated_terms = self.terms(result)
+        if stated_terms is None:
+            stated_terms = [pyo.value(self.objective(run.model))]
+        terms = list(stated_terms)
+        return result.with_details({self.name: tidy(math.fsum(terms), sum(map(abs, terms)))})
 
     def faults(self, result: Clearing) -> Iterator[str]:
-        if self.name in result.details and (terms := self.terms(result)) is not None:
-            stated = result.details[self.name]
-            parts = list(terms)
-            if differs(stated, parts):
-                yield f"the {self.name} at these fills and prices is {math.fsum(parts):.9g}, not {stated}"
-                return
-            stage = self._stage_in(result)
-            slack = AUDIT * sum(map(abs, parts)) + DUST
-            if stage and not (is_number(stage.value) and abs(stage.value - math.fsum(parts)) <= slack):
-                yield f"the stage {self.name} has the value {math.fsum(parts):.9g}, not {stage.value}"
+        stated_terms = self.terms(result) if self.name in result.details else None
+        if stated_terms is None:
+            return
+        terms = list(stated_terms)
+        total = math.fsum(terms)
+        stated = result.details[self.name]
+        if differs(stated, terms):
+            yield f"the {self.name} at these fills and prices is {total:.9g}, not {stated}"
+            return
+        stage = self._stage_in(result)
+        slack = AUDIT * sum(map(abs, terms)) + DUST
+        if stage and not (is_number(stage.value) and abs(stage.value - total) <= slack):
+            yield f"the stage {self.name} has the value {total:.9g}, not {stage.value}"
 
     def audited(self, result: Clearing) -> Iterator[str]:
         if self.name in result.details and self.terms(result) is not None:
@@ -137,7 +155,7 @@ class Figure(Objective):
         return True
 
     def _stage_in(self, result: Clearing) -> StageRecord | None:
-        stage = next((stage for stage in result.stages if stage.name == self.name), None)
-        if stage and self._is_stage_value(result):
-            return stage
+        for stage in result.stages:
+            if stage.name == self.name and self._is_stage_value(result):
+                return stage
         return None

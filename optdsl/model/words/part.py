@@ -73,11 +73,12 @@ class Part:
     @property
     def meaning(self) -> str:
         """The first line of the docstring, which `inspect` and LP files show."""
-        line = (_own_docstring(type(self)) or self.name).strip().splitlines()[0].rstrip(".")
+        docstring = _own_docstring(type(self)) or self.name
+        line = docstring.strip().splitlines()[0].rstrip(".")
         return line[:1].lower() + line[1:]
 
     def named(self, name: str) -> Self:
-        """The same part under another name."""
+        """The same part under another name, which its block in the model and results then have."""
         twin = copy.copy(self)
         object.__setattr__(twin, "name", text(name, "a part's name"))  # it may be frozen
         return twin
@@ -128,7 +129,27 @@ def guarantees(part: Part, role: Role) -> bool:
     if role not in part.provides:
         return False
     declarer = declarer_of(cls, "provides")
-    return declarer is Part or not issubclass(declarer, Part) or not overrides(cls, declarer, MATHS)
+    if declarer is Part or not issubclass(declarer, Part):  # the instance said so itself, or a mixin did
+        return True
+    return not overrides(cls, declarer, MATHS)
+
+
+def guaranteed_roles(parts: Iterable[Part]) -> set[Role]:
+    """All that these parts are sure to provide."""
+    roles = set()
+    for part in parts:
+        roles |= {role for role in part.provides if guarantees(part, role)}
+    return roles
+
+
+def kind_of(part: Part) -> type:
+    """The nearest of its classes that only says what kind of part it is, such as `Rule`."""
+    return next(cls for cls in type(part).__mro__ if _is_a_kind(cls))
+
+
+def _is_a_kind(cls: type) -> bool:
+    """The mark is not inherited."""
+    return bool(vars(cls).get("_is_a_kind"))
 
 
 def is_like(part: object, *kinds: type) -> bool:
@@ -144,7 +165,7 @@ def writes_like(part: object, kind: type) -> bool:
 def _own_docstring(cls: type) -> str | None:
     """That of the class, or of the nearest ancestor that says more than what kind of part it is."""
     for ancestor in cls.__mro__:
-        if ancestor in (Part, object) or vars(ancestor).get("_is_a_kind"):
+        if ancestor in (Part, object) or _is_a_kind(ancestor):
             continue
         docstring = vars(ancestor).get("__doc__")
         # A dataclass without a docstring is given its signature as one.

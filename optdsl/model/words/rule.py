@@ -13,7 +13,7 @@ from optdsl.model.blocks.expressions import Rows
 from optdsl.model.blocks.model import Model
 from optdsl.model.blocks.references import refer
 from optdsl.model.blocks.rules import RuleBlock, block_of, rule_blocks
-from optdsl.model.words.part import MATHS, WHILE_SOLVING, Part, guarantees, writes_like
+from optdsl.model.words.part import MATHS, WHILE_SOLVING, Part, guaranteed_roles, writes_like
 from optdsl.model.words.run import Run
 from optdsl.util.errors import InputError
 from optdsl.util.promises import overrides, withdraw
@@ -39,7 +39,7 @@ class _Writer(Part):
         return []
 
     def _guarantees(self) -> set[Role]:
-        return {role for role in self.provides if guarantees(self, role)}
+        return guaranteed_roles([self])
 
 
 class Rule(_Writer):
@@ -63,7 +63,7 @@ class Rule(_Writer):
     essential = False
     """Whether it is part of what trading means, so that `explain` never offers to do without it."""
     relaxations: Collection[str] = ()
-    """The names under which it may give way."""
+    """The names that `relax` may yield."""
     ties_orders = True
     """Whether the orders that one of its rows joins gain or lose as a family, as those under a ramp do."""
 
@@ -95,7 +95,17 @@ class Rule(_Writer):
 
 
 class Cut(_Writer):
-    """Rows that follow from its `premises`, and so only shorten a proof. It steps aside when one no longer holds."""
+    """Rows that follow from its `premises`, and so only shorten a proof. It steps aside when one no longer holds.
+
+    Example:
+        ```python
+        class NoMoreThanIsOffered(od.Cut):
+            premises = (od.Balance,)
+
+            def build(self, block, model):
+                block.rows["b"] = model.orders["b"].fill <= model.orders["s"].order.size
+        ```
+    """
 
     _is_a_kind = True
 
@@ -108,9 +118,12 @@ class Cut(_Writer):
 
 
 def require_premises(name: str, premises: object) -> None:
-    if isinstance(premises, list | tuple) and all(isinstance(k, type) and issubclass(k, Part) for k in premises):
-        return
-    raise InputError(f"the premises of {name} must be a tuple of classes, such as (od.Balance,)")
+    if not isinstance(premises, list | tuple) or not all(map(_is_part_class, premises)):
+        raise InputError(f"the premises of {name} must be a tuple of classes, such as (od.Balance,)")
+
+
+def _is_part_class(value: object) -> bool:
+    return isinstance(value, type) and issubclass(value, Part)
 
 
 def active_rules(model: Model) -> list[tuple[Rule, RuleBlock]]:

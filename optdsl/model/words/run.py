@@ -38,6 +38,7 @@ class Log:
     """The first stage's latest solution, which may break rows that are yet to be generated."""
     rounds: list[Round] = field(default_factory=list)
     repeats: int = 0
+    """How many rounds in a row have added only rows that already held."""
 
 
 @dataclass(frozen=True)
@@ -45,10 +46,12 @@ class Found:
     """A solution of the model, and how each stage ended."""
 
     x: Array
+    """The value of each column. `run.columns(variables)` gives their places."""
     records: list[StageRecord]
     first: Solution | None = None
     """The first stage's own solution, with its duals if it is an LP."""
     relaxed: tuple[str, ...] = ()
+    """What had to be relaxed for it."""
     warnings: tuple[str, ...] = ()
     is_only_choice: bool = False
     """Whether it is known that no other values of the binaries are as good."""
@@ -80,13 +83,23 @@ class Step:
     def preliminary(self) -> bool:
         return self.provides(Role.PRELIMINARY)
 
+    @property
+    def solver(self) -> str | None:
+        """The entry of solvers.yaml that its objective asks for."""
+        if self.source is None:
+            return None
+        return self.source.solver
+
     def provides(self, role: Role) -> bool:
         return self.source is not None and role in self.source.provides
 
 
 def leading(steps: Sequence[Step]) -> int:
     """The place of the stage that a result reports, and that prices rest on."""
-    return next((place for place, step in enumerate(steps) if not step.preliminary), 0)
+    for place, step in enumerate(steps):
+        if not step.preliminary:
+            return place
+    return 0
 
 
 class Run(Protocol):
@@ -113,18 +126,29 @@ class Run(Protocol):
         """The instruments whose prices are in this run."""
 
     @property
-    def form(self) -> MatrixForm: ...
+    def form(self) -> MatrixForm:
+        """The model as arrays, with the rows that have been generated so far."""
 
-    def columns(self, variables: Iterable[VarData]) -> Array: ...
+    def columns(self, variables: Iterable[VarData]) -> Array:
+        """The place of each of these variables in `form`, and in a solution's `x`."""
 
     def standing(self, kind: type) -> list[RuleBlock]:
         """The blocks of the rules of this kind whose rows all bind."""
 
     def solve(self, model: BlockData, name: str = "search", *, start: bool = False) -> Solution:
-        """Solve a Pyomo model of your own on the configured solver, and load its solution."""
+        """Solve a Pyomo model of your own on the configured solver, and load its solution.
+
+        Args:
+            model: A model with one active objective.
+            name: What its LP file is called, if the run writes a folder of them.
+            start: Whether the values of its integer variables are those of a good solution.
+
+        Returns:
+            The solution. Its `status` says whether the model was infeasible or unbounded.
+        """
 
     def optimise(self, within: MatrixForm | None = None, count: int | None = None) -> Found:
-        """Solve the first `count` stages again, within a program's tighter bounds."""
+        """Solve the first `count` stages again, in the tighter bounds of `within`."""
 
     def reopened(self, model: Model | None = None, source: Aim | None = None) -> Run:
         """Another run: of this model while some of it is changed, or of one whose objective is that of `source`."""
@@ -136,7 +160,7 @@ class Run(Protocol):
         """The model, with rows by which each stage is as good as in this solution."""
 
     def stages_within(self, within: MatrixForm) -> Array:
-        """The solution of all the stages within a program's tighter bounds, with no further rows generated."""
+        """The solution of all the stages in the tighter bounds of `within`, with no further rows generated."""
 
     def moved(self, found: Found, columns: Array, wanted: Array) -> Found:
         """A solution that is as good in every stage, with these columns as in `wanted`; or else `found`."""
@@ -151,30 +175,34 @@ class Attempt:
     form: MatrixForm
     """The model, with the rows that keep the earlier stages' optima."""
     engine: Engine
+    """The solver that is configured for this stage: `engine.solve(form, objective)` gives a `Solution`."""
     start: Array | None = None
     """The solution of the stage before."""
     last: bool = True
+    """Whether no stage comes after it."""
     memo: dict[str, object] = field(default_factory=dict)
-    """What one stage leaves for the next. Under `bounds` it has a program whose bounds hold every later answer."""
+    """What one stage leaves for the next. Under `bounds` it has a form whose bounds hold every later answer."""
 
     @property
     def objective(self) -> ObjectiveFunction:
+        """The stage's expression, as arrays."""
         return self.step.objective
 
     def set_objective(self, objective: ObjectiveFunction) -> None:
         """Say what the stage came to optimise, for a method that has set parameters of its expression."""
         steps = self.run.steps
-        place = next(k for k, step in enumerate(steps) if step.component is self.step.component)
-        steps[place] = replace(self.step, objective=objective)
+        for place, step in enumerate(steps):
+            if step.component is self.step.component:
+                steps[place] = replace(self.step, objective=objective)
 
     @property
     def narrowed(self) -> MatrixForm:
-        """The program within the bounds that earlier stages have shown, or left, to hold the answer."""
+        """The form within the bounds that earlier stages have shown, or left, to hold the answer."""
         known = self.memo.get("bounds")
         if not isinstance(known, MatrixForm):
             return self.form
-        own = self.form
-        return own.but(lower=np.maximum(own.lower, known.lower), upper=np.minimum(own.upper, known.upper))
+        form = self.form
+        return form.but(lower=np.maximum(form.lower, known.lower), upper=np.minimum(form.upper, known.upper))
 
 
 def atoms_in(run: Run) -> list[str]:
@@ -182,16 +210,24 @@ def atoms_in(run: Run) -> list[str]:
     basis = run.model.orders.basis
     if run.is_whole:
         return list(basis.names)
-    return [name for name in run.priced_names if not (basis.atoms and name in basis.atoms.steps)]
+    replicated = basis.atoms.steps if basis.atoms else {}
+    return [name for name in run.priced_names if name not in replicated]
 
 
 def groups_in(run: Run) -> list[Group]:
     """The groups whose intervals are in a run."""
     ids = set(run.order_ids)
-    return [group for group in run.model.intervals.groups if group.intervals[0].members[0].order.id in ids]
+    groups = []
+    for group in run.model.intervals.groups:
+        any_member = group.intervals[0].members[0]  # a group is all in one market
+        if any_member.order.id in ids:
+            groups.append(group)
+    return groups
 
 
 def progress(name: str, value: float, bound: float | None) -> str:
     """A line for `Run.say`."""
-    gap = f", gap {abs(bound - value) / abs(value):.2%}" if bound is not None and value and math.isfinite(bound) else ""
-    return f"{name} {value:.8g}{gap}"
+    line = f"{name} {value:.8g}"
+    if bound is not None and value and math.isfinite(bound):
+        line += f", gap {abs(bound - value) / abs(value):.2%}"
+    return line

@@ -30,6 +30,7 @@ class Shortlist(NamedTuple):
     pools: Mapping[str, Sequence[Order]] = MappingProxyType({})
     """For an order that stands for several, those among which its fill is shared."""
     sizes: Mapping[str, Number] = MappingProxyType({})
+    """For an order that stands for several, their total size."""
     bound: float | None = None
     """On the first stage, for the whole book. For the proof to hold, these orders must reach it."""
     proved: bool = True
@@ -39,7 +40,7 @@ class Shortlist(NamedTuple):
     limits: Mapping[str, float] = MappingProxyType({})
     """For a pool whose orders have different limits, the one that stands for them."""
     void_without: Sequence[str] = ()
-    """The proof does not hold if one of these gives way."""
+    """The proof does not hold if one of these is relaxed."""
 
 
 class Search(Part):

@@ -41,9 +41,15 @@ SYMBOLS = {
     r"\rho T": "the rate, times the years to expiry",
 }
 _SHOWN = {"w_{o": "w_{oa}", "f_": "f(s)"}
+"""Two symbols are looked for by how they begin, and shown whole."""
 
 
 def symbols_in(formulas: Iterable[str]) -> dict[str, str]:
+    """The symbols that these formulas use, each with its meaning."""
     text = " ".join(formulas)
-    used = (symbol for symbol in SYMBOLS if re.search(r"(?<![A-Za-z\\])" + re.escape(symbol) + r"(?![A-Z])", text))
-    return {_SHOWN.get(symbol, symbol): SYMBOLS[symbol] for symbol in used}
+    used = {}
+    for symbol, meaning in SYMBOLS.items():
+        not_inside_a_word = r"(?<![A-Za-z\\])" + re.escape(symbol) + r"(?![A-Z])"
+        if re.search(not_inside_a_word, text):
+            used[_SHOWN.get(symbol, symbol)] = meaning
+    return used

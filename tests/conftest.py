@@ -1,10 +1,12 @@
 """Settings for every test."""
 
-import functools
 import os
 
 import pytest
 from hypothesis import HealthCheck, settings
+
+from optdsl.api import one_market
+from optdsl.optimiser import driver
 
 settings.register_profile(
     "seeded",
@@ -25,8 +27,8 @@ def no_safety_net(request, monkeypatch):
         pytest.fail(f"only the safety net would have saved this: {error}")
 
     if not request.node.get_closest_marker("safety_net"):
-        monkeypatch.setattr("optdsl.optimiser.driver.fallback_note", fail)
-        monkeypatch.setattr("optdsl.api.one_market.fallback_note", fail)
+        monkeypatch.setattr(driver, "fallback_note", fail)
+        monkeypatch.setattr(one_market, "fallback_note", fail)
 
 
 @pytest.fixture
@@ -41,8 +43,7 @@ def watch(monkeypatch):
             answers.append(function(*arguments, **options))
             return answers[-1]
 
-        # The core trusts its own searches by where they were written.
-        monkeypatch.setattr(owner, name, functools.wraps(function)(watched))
+        monkeypatch.setattr(owner, name, watched)
         return answers
 
     return start

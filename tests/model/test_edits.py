@@ -5,7 +5,7 @@ In the book of most tests, b1 bids 12 for 6, b2 bids 11 for 6, and s offers 8 at
 
 import os
 import random
-from contextlib import contextmanager, nullcontext
+from contextlib import nullcontext
 
 import pyomo.environ as pyo
 import pytest
@@ -45,9 +45,17 @@ def built(form, *parts, **options):
     return od.build(market(kind, **options), MECHANISMS[kind].plus(*parts), formulation=formulation)
 
 
+def is_transformed(form):
+    """Pyomo's own transformations cannot be done again, so they cannot follow some edits."""
+    return form.endswith(("hull", "bigm"))
+
+
 def widening(form):
-    """Pyomo's own transformations cannot be done again, so under them a widened bound may be refused."""
-    return or_refused("widened") if form.endswith(("hull", "bigm")) else nullcontext()
+    return refused("cannot follow a widened bound") if is_transformed(form) else nullcontext()
+
+
+def loosening(form, rule):
+    return refused("cannot follow an edit" if is_transformed(form) else f"{rule} was edited")
 
 
 def best(form):
@@ -72,12 +80,8 @@ def bound(model, name, low, high):
     own.level.bounds = (low / own.scale, high / own.scale)
 
 
-@contextmanager
-def or_refused(why):
-    try:
-        yield
-    except od.InputError as error:
-        assert any(word in str(error) for word in why.split("|")), error
+def refused(why):
+    return pytest.raises(od.InputError, match=why)
 
 
 class Cap(od.Rule):
@@ -110,11 +114,11 @@ def test_price_bounds_narrowed_and_put_back(form):
 
 
 @priced
-def test_price_bound_removed(form):
+def test_a_price_bound_removed_is_refused(form):
     model = built(form, bounds=(2, 5))
     model.instruments["X"].level.setub(None)
-    with or_refused("bound"):
-        assert od.solve(model).objective == best(form)
+    with refused("cannot be widened" if "batch" in form else "needs bounds"):
+        od.solve(model)
 
 
 @priced
@@ -124,7 +128,7 @@ def test_price_fixed(form):
     result = od.solve(model)
     assert (result.prices["X"], result.fills["s"]) == near((9, 8))
     own.level.fix(25 / own.scale, skip_validation=True)
-    with pytest.raises((od.InfeasibleError, od.InputError), match="X"):
+    with pytest.raises(od.InfeasibleError, match="X"):
         od.solve(model)
 
 
@@ -143,10 +147,10 @@ def test_a_fill_narrowed(form):
 
 
 @in_units
-def test_a_fill_widened_past_its_order(form):
+def test_a_fill_widened_past_its_order_is_refused(form):
     (model := built(form)).orders["s"].fill.setub(12)
-    with or_refused("fill|size|quantity"):
-        assert sold(model) == near(12)
+    with refused("past its size"):
+        od.solve(model)
 
 
 @in_units
@@ -169,14 +173,14 @@ def test_the_big_m_of_a_users_when_follows_the_bounds(form):
 
 
 @defaults
-def test_a_when_added_after_build_follows_the_bounds(form):
+def test_a_when_added_after_build_refuses_a_widened_bound(form):
     model = built(form, Cap())
     model.room = pyo.Var(bounds=(0, 1))
     model.cap.when(model.orders["b2"].trades, model.room <= 0)
     model.room.setub(5)
     model.roomy = pyo.Objective(expr=model.room, sense=pyo.maximize)
-    with or_refused("bound"):
-        assert od.solve(model).stages[0].value == near(5)
+    with refused("the bounds of room were widened"):
+        od.solve(model)
 
 
 # Objectives
@@ -243,8 +247,7 @@ def test_the_first_stage_dropped(form, edit):
 def test_a_stage_after_a_quadratic_one_ranges_over_all_its_optima(form):
     model = built(form)
     model.even = pyo.Objective(expr=(model.orders["s"].fill - model.orders["b1"].fill - 1) ** 2)
-    with or_refused("quadratic"):
-        assert od.solve(model).fills == near({"b1": 6, "b2": 1, "s": 7}, 1e-4)
+    assert od.solve(model).fills == near({"b1": 6, "b2": 1, "s": 7}, 1e-4)
 
 
 @defaults
@@ -297,27 +300,29 @@ LOOSENINGS = {
 @pytest.mark.parametrize("edit", LOOSENINGS)
 def test_a_rule_loosened(kind, edit):
     LOOSENINGS[edit](model := built(f"{kind}-default", Cap()))
-    with nullcontext() if "block" in edit else or_refused("cap was edited"):
+    if "block" not in edit:
+        with refused("cap was edited"):
+            od.solve(model)
+    else:
         result = od.solve(model)
         assert result.objective == best(kind) and any("cap" in warning for warning in result.warnings)
 
 
 @priced
-def test_balance_taken_away_lets_all_fill(form):
+def test_balance_taken_away_is_refused(form):
     model = built(form)
     model.balance.rows.deactivate()
-    expected = {"auction": 20, "batch": 20 * 11, "mine": 72 + 66}[form.split("-")[0]]
-    with or_refused("balance"):
-        assert od.solve(model).objective == near(expected)
+    with loosening(form, "balance"):
+        od.solve(model)
 
 
 @priced
-def test_the_limit_rule_taken_away(form):
+def test_the_limit_rule_taken_away_is_refused(form):
     model = built(form, bounds=(15, 20))
     name = {"auction": "in_the_money", "batch": "limit_or_rest", "mine": "limit_price"}[form.split("-")[0]]
     model.component(name).deactivate()
-    with or_refused(name):
-        assert sold(model) == near(8)
+    with loosening(form, name):
+        od.solve(model)
 
 
 @defaults
@@ -330,17 +335,17 @@ def test_a_rule_added_as_a_block_holds_and_is_audited(form):
 
 
 @defaults
-def test_an_orders_block_deactivated(form):
+def test_an_orders_block_deactivated_is_refused(form):
     (model := built(form)).orders["b2"].deactivate()
-    with or_refused("b2"):
-        assert od.solve(model).fills["b2"] == 0
+    with refused("'b2' is deactivated"):
+        od.solve(model)
 
 
 @defaults
-def test_an_orders_block_deleted(form):
+def test_an_orders_block_deleted_is_refused(form):
     del (model := built(form)).orders["b2"]
-    with or_refused("b2|deleted"):
-        assert od.solve(model).fills["b2"] == 0
+    with refused("was deleted"):
+        od.solve(model)
 
 
 @every
@@ -368,7 +373,7 @@ def test_a_users_disjunction_follows_the_bounds(form):
     model.either = Disjunction(expr=[[model.instruments["X"].price <= 4], [at_most(model, "s", 7)]])
     assert sold(model) == 0
     bound(model, "X", 2, 20)
-    with or_refused("bound"):
+    with widening(form):
         assert sold(model) == near(7)
 
 
@@ -424,8 +429,9 @@ EMPTY_RULES = {
 @pytest.mark.parametrize("kind", ["batch", "mine"])
 @pytest.mark.parametrize("mistake", EMPTY_RULES)
 def test_a_rule_that_adds_nothing_is_refused(kind, mistake):
-    with or_refused("Empty|empty"):
-        assert sold(built(f"{kind}-default", type("Empty", (od.Rule,), EMPTY_RULES[mistake])())) == near(3)
+    rule = type("Empty", (od.Rule,), EMPTY_RULES[mistake])()
+    with refused("Empty|empty"):
+        od.solve(built(f"{kind}-default", rule))
 
 
 class Lazy(od.Rule):
@@ -477,13 +483,12 @@ def test_duals_follow_the_edits(stages):
 
 
 @defaults
-def test_duals_are_given_or_their_absence_is_explained(form):
+def test_a_users_row_gets_a_dual(form):
     model = built(form)
     model.own = pyo.Constraint(expr=at_most(model, "s", 3))
     model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
-    with or_refused("dual"):
-        result = od.solve(model)
-        assert model.own in model.dual or any("dual" in warning for warning in result.warnings)
+    od.solve(model)
+    assert model.own in model.dual
 
 
 # Cuts and searches never change an answer
@@ -551,13 +556,13 @@ def outcome(book, mechanism, seed):
 
 
 def test_the_default_agrees_with_the_model_stripped_of_cuts_and_searches():
-    wrong, refused = [], 0
+    wrong, refusals = [], 0
     for seed in SEEDS:
         book, mechanism = random_case(seed)
         quick, plain = (outcome(book, own, seed) for own in (mechanism, mechanism.without(od.Cut, od.Search)))
-        refused += quick[0] == "refused"
+        refusals += quick[0] == "refused"
         agree = quick[0] == plain[0] in ("optimal", "infeasible") and quick[1] == near(plain[1], 1e-4)
-        if not agree and quick[0] != "refused":
+        if not agree and not quick[0] == plain[0] == "refused":
             wrong.append(f"seed {seed}, {mechanism!r}: {quick} against {plain[:2]}")
     assert not wrong, "\n".join(wrong)
-    assert refused < len(SEEDS) / 4
+    assert refusals < len(SEEDS) / 4

@@ -148,7 +148,7 @@ def stage(name, function, sense="max"):
 
 
 @scip
-def test_a_nonlinear_row_holds_or_is_refused(tmp_path):
+def test_a_nonlinear_row_holds_on_scip_and_is_refused_elsewhere(tmp_path):
     model, a, _, c = market()
     model.odd = pyo.Constraint(expr=a * c <= 4)
     for refused, message in ((od.solve, "scip"), (lambda m: od.write_lp(m, tmp_path / "m.lp"), "LP")):

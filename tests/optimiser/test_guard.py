@@ -20,7 +20,6 @@ def plant(monkeypatch, owner, name, spoil):
     def spoilt(*arguments, **options):
         return spoil(honest(*arguments, **options))
 
-    spoilt.__module__ = honest.__module__
     monkeypatch.setattr(owner, name, spoilt)
 
 

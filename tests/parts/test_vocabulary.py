@@ -349,13 +349,9 @@ def test_own_pricing():
 
 
 @pytest.mark.parametrize("kind", ["auction", "options", "mine"])
-def test_own_pricing_in_a_mechanism_holds_or_is_refused(kind):
-    try:
-        result = od.clear(market(kind), MECHANISMS[kind].plus(PayAverage()))
-    except od.InputError as error:
-        assert "uniform prices" in str(error) and kind != "options"
-    else:
-        assert [trade.price for trade in result.trades] == near([31 / 3] * 3)
+def test_own_pricing_in_a_mechanism(kind):
+    result = od.clear(market(kind), MECHANISMS[kind].plus(PayAverage()))
+    assert [trade.price for trade in result.trades] == near([31 / 3] * 3)
 
 
 def test_an_objective_whose_terms_disagree_fails_the_audit():
@@ -400,12 +396,10 @@ def test_own_cut_that_rests_on_two_named_instances_needs_both():
 
 
 @pytest.mark.parametrize("premises", [Cap, ("cap",), (Cap("s", 3),)], ids=["bare", "name", "instance"])
-def test_premises_in_another_form_hold_or_are_refused(premises):
+def test_premises_in_another_form_are_refused(premises):
     cut = type("Odd", (FewBought,), {"premises": premises})()
-    try:
-        assert od.clear(market("mine"), MINE.plus(cut)).objective == near(30)
-    except od.InputError as error:
-        assert "premise" in str(error)
+    with pytest.raises(od.InputError, match="premises of odd must be a tuple of classes"):
+        od.clear(market("mine"), MINE.plus(cut))
 
 
 @every
@@ -514,10 +508,7 @@ def test_a_saved_result_of_built_in_words_is_valid(name, tmp_path):
     kind, mechanism = TRAVELLERS[name]
     path = saved(od.clear(book := market(kind), mechanism), tmp_path)
     assert od.check(book, path, mechanism) == []
-    try:
-        assert od.check(book, path) == []
-    except od.InputError as error:
-        assert "not loaded" in str(error) and name in ("two ticks", "a renamed word")
+    assert od.check(book, path) == []
 
 
 @pytest.mark.parametrize(("forged", "word"), [("balance", "out of balance"), ("priority", "b1"), ("lot_size", "lot")])

@@ -53,7 +53,7 @@ def clear(
     from optdsl.cli import session
 
     markets = Inputs(files, reading, terms, plugins.rules)
-    session.require_writable(markets, **vars(writing), next=next_, solution=solution)
+    session.require_writable(markets, **writing.paths(), next=next_, solution=solution)
     session.require_one(markets, plot=writing.plot, next=next_, solution=solution)
     if next_ and not next_.lower().endswith((".json", ".yaml", ".yml")):
         raise InputError(f"--next {next_}: a book's name ends in .json, .yaml or .yml")
@@ -93,7 +93,7 @@ def quote(
     from optdsl.cli import session
 
     markets = Inputs(files, reading, terms, plugins.rules)
-    session.require_writable(markets, **vars(writing))
+    session.require_writable(markets, **writing.paths())
     if option:
         results = session.quote_together(markets, option, solving, writing)
     else:

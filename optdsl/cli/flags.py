@@ -136,3 +136,7 @@ class Writing:
     lp: Annotated[Text, flag("Write the first stage to an .lp or .mps file, or every stage to a folder.", "OUT")] = None
     plot: Annotated[Text, flag("Draw the result of one market, as .png, .svg or .pdf.", "OUT")] = None
     all_rows: Annotated[bool, flag("Print every row of a long table.", None, "--all-rows")] = False
+
+    def paths(self) -> dict[str, Text]:
+        """Where each flag asks for a file to be written."""
+        return {"json": self.json, "csv": self.csv, "lp": self.lp, "plot": self.plot}

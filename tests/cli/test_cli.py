@@ -99,6 +99,18 @@ def test_a_chain_is_many_markets(optdsl):
     assert (optdsl("check", CHAIN, "out.json")[0], optdsl("check", CHAIN, "out.json", "--expiry", expiry)[0]) == (1, 0)
 
 
+def test_all_rows_prints_the_whole_of_a_long_table(optdsl):
+    book = od.Book("options")
+    for strike in range(1, 41):
+        book.buy(od.Call("X", strike), limit=2)
+        book.sell(od.Call("X", strike), limit=1)
+    od.write_book(book, "long.json")
+    assert "more rows" in optdsl("clear", "long.json")[1]
+    code, output = optdsl("clear", "long.json", "--all-rows")
+    assert code == 0 and "more rows" not in output
+    assert optdsl("quote", "example_1.json", "--all-rows")[0] == 0
+
+
 def test_a_basket_is_quoted_from_two_files(optdsl):
     for stock, limit in (("A", 3), ("B", 4)):
         Path(f"{stock}.csv").write_text(

@@ -7,17 +7,24 @@ from pathlib import PurePosixPath
 from typing import IO
 
 from optdsl.io.tables.grids import check_size
+from optdsl.io.tables.spreadsheets import ZIP_SIGNATURE
 from optdsl.util import limits
 from optdsl.util.errors import InputError
+
+_GZIP_SIGNATURE = b"\x1f\x8b"
+_WORKBOOK_PARTS = ("workbook.xml", "workbook.bin", "mimetype")
+"""A zip file that holds one of these is an xlsx, xlsb or ods workbook."""
+_SHOWN_FILES = 6
+_PARQUET_BATCH_ROWS = 256
 
 
 def unpack(data: bytes, name: str, source: str) -> tuple[bytes, str]:
     """The content and the name of the one file in an archive. A workbook, and any other file, stays as it is."""
     try:
-        if data.startswith(b"\x1f\x8b"):
-            data = _bounded(gzip.GzipFile(fileobj=io.BytesIO(data)), source)
+        if data.startswith(_GZIP_SIGNATURE):
+            data = _read_within_limit(gzip.GzipFile(fileobj=io.BytesIO(data)), source)
             name = name.removesuffix(".gz")
-        if data.startswith(b"PK\x03\x04") and zipfile.is_zipfile(io.BytesIO(data)):
+        if data.startswith(ZIP_SIGNATURE) and zipfile.is_zipfile(io.BytesIO(data)):
             return _unzip(data, name, source)
     except InputError:
         raise
@@ -29,30 +36,32 @@ def unpack(data: bytes, name: str, source: str) -> tuple[bytes, str]:
 def _unzip(data: bytes, name: str, source: str) -> tuple[bytes, str]:
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         paths = {member: PurePosixPath(member) for member in archive.namelist() if not member.endswith("/")}
-        if any(path.name.lower() in ("workbook.xml", "workbook.bin", "mimetype") for path in paths.values()):
+        if any(path.name.lower() in _WORKBOOK_PARTS for path in paths.values()):
             return data, name
         files = [member for member, path in paths.items() if not path.name.startswith(".")]
         if len(files) != 1:
             raise InputError(
-                f"{source}: the archive holds {len(files)} files ({', '.join(files[:6])}), not one. "
+                f"{source}: the archive holds {len(files)} files ({', '.join(files[:_SHOWN_FILES])}), not one. "
                 "Unzip it, and give the folder"
             )
-        return _bounded(archive.open(files[0]), source), paths[files[0]].name
+        (member,) = files
+        return _read_within_limit(archive.open(member), source), paths[member].name
 
 
-def _bounded(packed: IO[bytes] | gzip.GzipFile, source: str) -> bytes:
+def _read_within_limit(packed: IO[bytes] | gzip.GzipFile, source: str) -> bytes:
     with packed:
         data = packed.read(limits.MAX_BYTES + 1)
-    _check(len(data), source)
+    _check_bytes(len(data), source)
     return data
 
 
-def _check(size: int, source: str) -> None:
+def _check_bytes(size: int, source: str) -> None:
     if size > limits.MAX_BYTES:
         raise InputError(f"{source}: the file unpacks to more than the limit of {limits.megabytes(limits.MAX_BYTES)}")
 
 
 def is_parquet(data: bytes) -> bool:
+    """A text may begin with the same letters, but has no zero byte."""
     return data.startswith(b"PAR1") and b"\0" in data
 
 
@@ -66,11 +75,13 @@ def parquet_rows(data: bytes, source: str) -> list[object]:
         file = parquet.ParquetFile(BufferReader(data))
         stated = file.metadata
         check_size(stated.num_rows, stated.num_columns, source)
-        _check(sum(stated.row_group(n).total_byte_size for n in range(stated.num_row_groups)), source)
+        groups = map(stated.row_group, range(stated.num_row_groups))
+        _check_bytes(sum(group.total_byte_size for group in groups), source)
         # A repeated text is stored once, so the true size shows only as it is read.
         size = 0
-        for batch in file.iter_batches(256, use_threads=False):
-            _check(size := size + batch.nbytes, source)
+        for batch in file.iter_batches(_PARQUET_BATCH_ROWS, use_threads=False):
+            size += batch.nbytes
+            _check_bytes(size, source)
             rows += batch.to_pylist()
     except InputError:
         raise

@@ -15,8 +15,17 @@ from optdsl.util.errors import InputError
 from optdsl.util.output import PathLike, write_whole
 
 VERSION = 1
-_OWN = {"mechanism", "formulation", "file", "underlying", "expiry", "terms", "status", "objective", "bound", "fills"}
-_OWN |= {
+_COMMON_KEYS = {
+    "mechanism",
+    "formulation",
+    "file",
+    "underlying",
+    "expiry",
+    "terms",
+    "status",
+    "objective",
+    "bound",
+    "fills",
     "prices",
     "trades",
     "stages",
@@ -32,8 +41,9 @@ _OWN |= {
     "parts",
     "plugin",
 }
-_KINDS: dict[str, type] = dict.fromkeys(("fills", "prices", "terms", "settings"), Mapping)
-_KINDS |= dict.fromkeys(("trades", "stages", "rules", "custom", "parts"), list)
+"""The keys of a market that are not its mechanism's details."""
+_OBJECT_KEYS = ("fills", "prices", "terms", "settings")
+_LIST_KEYS = ("trades", "stages", "rules", "custom", "parts")
 
 
 class MarketEntry(TypedDict, total=False):
@@ -65,9 +75,15 @@ class MarketEntry(TypedDict, total=False):
 
 
 def result_text(result: ReportedClearing | Results[ReportedClearing]) -> str:
-    results = result if isinstance(result, Results) else Results([result], result.book.origin.skipped)
-    markets = [market.to_dict() for market in results]
-    document = {"version": VERSION, "markets": markets, "skipped": dict(results.skipped), "notes": list(results.notes)}
+    """The JSON of a result file."""
+    if not isinstance(result, Results):
+        result = Results([result], result.book.origin.skipped)
+    document = {
+        "version": VERSION,
+        "markets": [market.to_dict() for market in result],
+        "skipped": dict(result.skipped),
+        "notes": list(result.notes),
+    }
     return json.dumps(document, indent=1, allow_nan=False) + "\n"
 
 
@@ -77,6 +93,14 @@ def write_result(result: ReportedClearing | Results[ReportedClearing], path: Pat
     Args:
         result: What `clear`, `quote` or `clear_all` gave.
         path: A file. If the name ends in .csv it gets the trades or quotes, and otherwise all of it as JSON.
+
+    Raises:
+        InputError: The file cannot be written.
+
+    Example:
+        ```python
+        od.write_result(od.clear(book), "result.json")
+        ```
     """
     if Path(path).suffix.lower() == ".csv":
         write_csv(result, path)
@@ -85,7 +109,8 @@ def write_result(result: ReportedClearing | Results[ReportedClearing], path: Pat
 
 
 def write_csv(result: ReportedClearing | Results[ReportedClearing], path: PathLike) -> None:
-    (result.stacked() if isinstance(result, Results) else result.table()).to_csv(path)
+    table = result.stacked() if isinstance(result, Results) else result.table()
+    table.to_csv(path)
 
 
 def entries_of(document: object, source: str) -> list[MarketEntry]:
@@ -98,35 +123,62 @@ def entries_of(document: object, source: str) -> list[MarketEntry]:
     if not isinstance(entries, list) or not all(isinstance(entry, Mapping) for entry in entries):
         raise InputError(f"{source}: 'markets' must be a list with an object for each market")
     for number, entry in enumerate(entries, 1):
-        for key, kind in _KINDS.items():
-            if entry.get(key) is not None and not isinstance(entry[key], kind):
-                raise InputError(
-                    f"{source}: market {number}: {key!r} must be {'a list' if kind is list else 'an object'}"
-                )
+        _check_containers(entry, f"{source}: market {number}")
     return entries
+
+
+def _check_containers(entry: Mapping[str, object], place: str) -> None:
+    for key in _OBJECT_KEYS:
+        if not isinstance(entry.get(key), Mapping | None):
+            raise InputError(f"{place}: {key!r} must be an object")
+    for key in _LIST_KEYS:
+        if not isinstance(entry.get(key), list | None):
+            raise InputError(f"{place}: {key!r} must be a list")
 
 
 def clearing_of(entry: MarketEntry, book: Book, mechanism: str) -> Clearing:
     """What an entry claims about this book. Only the audit can say whether it is true."""
-    rows = [row if isinstance(row, Mapping) else {} for row in entry.get("trades") or ()]
-    claimed: Callable[..., Trade] = Trade  # the audit checks what each field holds
+    fills = dict.fromkeys(book.orders, 0.0)
+    fills.update(entry.get("fills") or {})
     return ReportedClearing(
         book,
         mechanism,
-        cast(Literal["optimal", "feasible"], entry.get("status", "feasible")),
-        cast(float, entry.get("objective", entry.get("volume"))),  # the audit reports a missing one
-        entry.get("bound"),
-        {**dict.fromkeys(book.orders, 0.0), **(entry.get("fills") or {})},
-        entry.get("prices") or {},
-        {key: value for key, value in entry.items() if key not in _OWN},
-        [claimed(*(row.get(name) for name in TRADE_COLUMNS), data=row.get("data")) for row in rows],
-        [_stage_of(stage) for stage in entry.get("stages") or () if isinstance(stage, Mapping) and "value" in stage],
+        status=cast(Literal["optimal", "feasible"], entry.get("status", "feasible")),
+        objective=cast(float, entry.get("objective", entry.get("volume"))),  # the audit reports a missing one
+        bound=entry.get("bound"),
+        fills=fills,
+        prices=entry.get("prices") or {},
+        details={key: value for key, value in entry.items() if key not in _COMMON_KEYS},
+        trades=_claimed_trades(entry),
+        stages=_claimed_stages(entry),
     )
 
 
-def _stage_of(stage: Mapping[str, object]) -> StageRecord:
-    claimed: Callable[..., StageRecord] = StageRecord  # the audit checks what each field holds
-    sense = "min" if stage.get("sense") == "min" else "max"
-    return claimed(
-        str(stage.get("name")), stage["value"], stage.get("bound"), bool(stage.get("proved")), "", 0.0, sense
-    )
+def _claimed_trades(entry: MarketEntry) -> list[Trade]:
+    unchecked: Callable[..., Trade] = Trade  # the audit checks what each field holds
+    trades = []
+    for row in entry.get("trades") or ():
+        if not isinstance(row, Mapping):
+            row = {}
+        trades.append(unchecked(*map(row.get, TRADE_COLUMNS), data=row.get("data")))
+    return trades
+
+
+def _claimed_stages(entry: MarketEntry) -> list[StageRecord]:
+    unchecked: Callable[..., StageRecord] = StageRecord  # the audit checks what each field holds
+    stages = []
+    for stage in entry.get("stages") or ():
+        if not isinstance(stage, Mapping) or "value" not in stage:
+            continue
+        sense = "min" if stage.get("sense") == "min" else "max"
+        record = unchecked(
+            name=str(stage.get("name")),
+            value=stage["value"],
+            bound=stage.get("bound"),
+            proved=bool(stage.get("proved")),
+            solver="",
+            seconds=0.0,
+            sense=sense,
+        )
+        stages.append(record)
+    return stages

@@ -2,8 +2,8 @@
 
 import json
 import re
-from collections.abc import Collection, Iterable, Iterator
-from itertools import repeat
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from itertools import chain, repeat
 
 from optdsl.io.tables.cells import Cell, is_blank, number, trim
 from optdsl.io.tables.grids import Row
@@ -12,9 +12,12 @@ from optdsl.market.data import NO_DATA, Data, data_of
 from optdsl.util.errors import InputError
 from optdsl.util.output import Json
 
-PREFIX = re.compile(r"^data\.(?=.)", re.I)
+DATA_PREFIX = re.compile(r"^data\.(?=.)", re.I)
 # With a leading zero, or more digits than a float holds, it is a code.
 _NUMERAL = re.compile(r"[-+]?(?:0|[1-9]\d{0,14})(?:[.,]\d+)*(?:[eE][-+]\d+)?")
+
+_Fields = dict[str, list[Json]]
+"""Each field's value in every row."""
 
 
 def data_in(sheet: Sheet, used: Collection[int], numbers: Collection[Cell], remarks: Collection[int]) -> Iterator[Data]:
@@ -22,51 +25,103 @@ def data_in(sheet: Sheet, used: Collection[int], numbers: Collection[Cell], rema
 
     The rows `remarks` are no orders, so a word such as "Total" in one does not make its column text.
     """
-    columns: dict[str, list[Json]] = {}
-    unasked = []
-    for n, header in enumerate(sheet.header):
-        if not header or n in used:
-            continue
-        column = [None if k in remarks else cell for k, cell in enumerate(sheet.columns[n])]
-        if any(map(trim, column)):
-            own = _objects(column) if header.lower() == "data" else None
-            unasked += [] if own is not None or PREFIX.match(header) else [header]
-            if own is None:
-                own = {PREFIX.sub("", header): _values(header, column, numbers, sheet)}
-            columns |= {f"{name} ({n + 1})" if name in columns else name: values for name, values in own.items()}
-    if unasked:
-        names = ", ".join(map(repr, unasked))
+    fields: _Fields = {}
+    unmarked = []
+    for column, header, cells in _spare_columns(sheet, used, remarks):
+        new_fields = _json_fields(header, cells)
+        if new_fields is None:
+            new_fields = {DATA_PREFIX.sub("", header): _values(sheet, header, cells, numbers)}
+            if not DATA_PREFIX.match(header):
+                unmarked.append(header)
+        taken = set(fields)
+        for name, values in new_fields.items():
+            if name in taken:
+                name = f"{name} ({column + 1})"
+            fields[name] = values
+    if unmarked:
+        names = ", ".join(map(repr, unmarked))
         sheet.notes.append(f"These columns are kept as the orders' data, which no built-in rule reads: {names}.")
-    if not columns:
+    if not fields:
         return repeat(NO_DATA)
-    return (Data({name: x for name, x in zip(columns, row) if x is not None}) for row in zip(*columns.values()))
+    return _by_row(fields)
 
 
-def _objects(column: Row) -> dict[str, list[Json]] | None:
+def _spare_columns(sheet: Sheet, used: Collection[int], remarks: Collection[int]) -> Iterator[tuple[int, str, Row]]:
+    """The number, header and cells of each unused column that has a name and is not empty."""
+    for column, header in enumerate(sheet.header):
+        if not header or column in used:
+            continue
+        cells = list(sheet.columns[column])
+        for row in remarks:
+            cells[row] = None
+        if any(map(trim, cells)):
+            yield column, header, cells
+
+
+def _by_row(fields: _Fields) -> Iterator[Data]:
+    for row in zip(*fields.values()):
+        yield Data({name: value for name, value in zip(fields, row) if value is not None})
+
+
+def _json_fields(header: str, cells: Row) -> _Fields | None:
     """The fields in a column of JSON objects, which is what rows that have a mapping under `data` come to."""
+    if header.lower() != "data":
+        return None
+    rows = []
     try:
-        rows = [data_of(None if is_blank(cell) else json.loads(trim(cell))) for cell in column]
+        for cell in cells:
+            parsed = None if is_blank(cell) else json.loads(trim(cell))
+            rows.append(data_of(parsed))
     except (ValueError, RecursionError):
         return None
-    return {name: [row.get(name) for row in rows] for name in dict.fromkeys(name for row in rows for name in row)}
+    names = dict.fromkeys(chain.from_iterable(rows))
+    return {name: [row.get(name) for row in rows] for name in names}
 
 
-def _values(header: str, column: Row, numbers: Iterable[Cell], sheet: Sheet) -> list[Json]:
+def _values(sheet: Sheet, header: str, cells: Row, numbers: Iterable[Cell]) -> list[Json]:
     """A column is numbers or bools if every cell plainly is one, and otherwise text."""
-    cells = dict.fromkeys(column)
-    filled = [cell for cell in cells if not is_blank(cell)]
-    if filled and all(trim(cell).lower() in ("true", "false") for cell in filled):
-        return [None if is_blank(cell) else trim(cell).lower() == "true" for cell in column]
+    distinct = dict.fromkeys(cells)
+    filled = [cell for cell in distinct if not is_blank(cell)]
+    values = _as_bools(filled) or _as_numbers(sheet, header, filled, numbers)
+    if not values:
+        values = {cell: trim(cell) or None for cell in distinct}
+    return [values.get(cell) for cell in cells]
+
+
+def _as_bools(filled: list[Cell]) -> Mapping[Cell, Json] | None:
+    values = {}
+    for cell in filled:
+        word = trim(cell).lower()
+        if word not in ("true", "false"):
+            return None
+        values[cell] = word == "true"
+    return values
+
+
+def _as_numbers(sheet: Sheet, header: str, filled: list[Cell], numbers: Iterable[Cell]) -> Mapping[Cell, Json] | None:
+    """The number in each cell. Where only some are numbers, a note says why none is read as one."""
     words = [cell for cell in filled if not isinstance(cell, int | float) and not _NUMERAL.fullmatch(trim(cell))]
-    if filled and not words:
+    if len(words) == len(filled):
+        return None
+    if words:
+        cause = f"it has {words[0]!r:.40}"
+    else:
+        values = _with_one_mark(sheet, filled, numbers)
+        if values:
+            return values
+        cause = "its decimal mark is not clear"
+    sheet.notes.append(f"The column {header!r} is read as text, not numbers, as {cause}.")
+    return None
+
+
+def _with_one_mark(sheet: Sheet, numerals: list[Cell], numbers: Iterable[Cell]) -> Mapping[Cell, Json] | None:
+    mark = "."
+    if not all(trim(cell).isdecimal() for cell in numerals):
         try:
-            mark = "." if all(trim(cell).isdecimal() for cell in filled) else sheet.decimal_mark([*numbers, *filled])
+            mark = sheet.decimal_mark([*numbers, *numerals])
         except InputError:
-            mark = None
-        if mark and None not in (values := {cell: number(cell, mark) for cell in filled}).values():
-            return [values.get(cell) for cell in column]
-    if len(words) < len(filled):
-        cause = f"it has {words[0]!r:.40}" if words else "its decimal mark is not clear"
-        sheet.notes.append(f"The column {header!r} is read as text, not numbers, as {cause}.")
-    texts = {cell: trim(cell) or None for cell in cells}
-    return [texts[cell] for cell in column]
+            return None
+    values = {cell: number(cell, mark) for cell in numerals}
+    if None in values.values():
+        return None
+    return values

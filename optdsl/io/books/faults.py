@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
+from typing import NamedTuple
 
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
@@ -15,24 +16,49 @@ from optdsl.io.books.models import (
     InstrumentEntry,
     OrderEntry,
     RuleEntry,
-    fold,
+    value_under,
 )
+from optdsl.io.books.values import fold
 from optdsl.util.errors import InputError
 
-_SECTIONS: Mapping[str | int, tuple[str, type[Entry]]] = {
+_Step = str | int
+"""A key, or a place in a list."""
+
+# What a message calls one entry of each section, and its model.
+_SECTIONS: Mapping[_Step, tuple[str, type[Entry]]] = {
     "instruments": ("instrument", InstrumentEntry),
     "orders": ("order", OrderEntry),
     "conditions": ("condition", ConditionEntry),
     "rules": ("rule", RuleEntry),
 }
-_SHAPES = {"model_type": "a mapping of keys to values", "dict_type": "a mapping", "list_type": "a list"}
-_SHAPES |= {"tuple_type": "a pair", "too_long": "a pair", "int_type": "a whole number"}
-_SHAPES |= dict.fromkeys(("bool_type", "bool_parsing"), "true or false")
+# What a value should have been, by pydantic's type of error.
+_SHAPES = {
+    "model_type": "a mapping of keys to values",
+    "dict_type": "a mapping",
+    "list_type": "a list",
+    "tuple_type": "a pair",
+    "too_long": "a pair",
+    "int_type": "a whole number",
+    "bool_type": "true or false",
+    "bool_parsing": "true or false",
+}
+_UNKNOWN_KEY = "extra_forbidden"
+
+
+class _Place(NamedTuple):
+    """Where a fault is."""
+
+    owner: str
+    """The entries around it, as the start of a message: `order 'a': condition number 2: `."""
+    model: type[Entry]
+    """The model of the innermost entry."""
+    path: list[_Step]
+    """The way from that entry to the value."""
 
 
 def checked(document: Mapping[str, object]) -> BookFile:
     # The version comes first: a later format's new keys are not misspellings.
-    version = _get(document, "version")
+    version = _child(document, "version")
     if version not in (None, "") and str(version) not in (f"{VERSION}", f"{VERSION}.0"):
         raise InputError(
             f"the book has version {version!r:.20}, and this optdsl reads version {VERSION}. "
@@ -42,12 +68,16 @@ def checked(document: Mapping[str, object]) -> BookFile:
         return BookFile.model_validate({key: value for key, value in document.items() if fold(key) != "version"})
     except ValidationError as error:
         # A misspelt key also makes the right one missing, and is the more useful of the two.
-        faults = sorted(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
-        more = f" (and {len(faults) - 1} more faults)" if len(faults) > 1 else ""
-        raise InputError(_describe(faults[0], document) + more) from None
+        first, *others = sorted(error.errors(), key=lambda fault: fault["type"] != _UNKNOWN_KEY)
+        place = _place_of(first, document)
+        message = place.owner + _describe(first, place)
+        if others:
+            message += f" (and {len(others)} more faults)"
+        raise InputError(message) from None
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
+    """The end of a message that offers the known word most like this one, if any is near."""
     spellings = {name.lower(): name for name in known}
     close = get_close_matches(word.lower()[:100], spellings, n=1, cutoff=0.7)
     if close:
@@ -55,36 +85,54 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     return ""
 
 
-def _get(node: object, step: str | int) -> object:
+def _child(node: object, step: _Step) -> object:
     if isinstance(node, Mapping):
-        return node.get(step) or next((value for key, value in node.items() if fold(key) == step), None)
+        return node.get(step) or value_under(node, step)
     if isinstance(node, list | tuple) and isinstance(step, int):
         return node[step]
     return None
 
 
-def _describe(fault: ErrorDetails, document: object) -> str:
+def _place_of(fault: ErrorDetails, document: object) -> _Place:
     path = [step for step in fault["loc"] if step not in BRANCHES]
     node = document
     owner = ""
     model: type[Entry] = BookFile
-    while len(path) > 1 and path[0] in _SECTIONS and _SECTIONS[path[0]][1] is not model:
-        (word, model) = _SECTIONS[path[0]]
-        node = _get(_get(node, path[0]), path[1])
-        name = path[1] if word == "instrument" else _get(node, "id")
-        owner += f"{word} number {int(path[1]) + 1}: " if name in (None, "") else f"{word} {name!r:.80}: "
-        path = path[2:]
-    subject = " ".join(f"item {step + 1}" if isinstance(step, int) else repr(step) for step in path) or "it"
+    while len(path) > 1 and path[0] in _SECTIONS:
+        section, position, *rest = path
+        word, entry_model = _SECTIONS[section]
+        if entry_model is model:  # an entry holds none of its own kind
+            break
+        node = _child(_child(node, section), position)
+        name = position if word == "instrument" else _child(node, "id")
+        if name in (None, ""):
+            owner += f"{word} number {int(position) + 1}: "
+        else:
+            owner += f"{word} {name!r:.80}: "
+        model = entry_model
+        path = rest
+    return _Place(owner, model, path)
+
+
+def _describe(fault: ErrorDetails, place: _Place) -> str:
+    subject = " ".join(map(_step_name, place.path)) or "it"
     kind = fault["type"]
-    given = f"{fault['input']!r:.60}"
-    if kind == "extra_forbidden":
-        keys = [field.alias or name for name, field in model.model_fields.items()]
-        return f"{owner}unknown key {subject}{suggestion(str(path[-1]), keys) or '; the keys are ' + ', '.join(keys)}"
+    if kind == _UNKNOWN_KEY:
+        keys = [field.alias or name for name, field in place.model.model_fields.items()]
+        advice = suggestion(str(place.path[-1]), keys) or f"; the keys are {', '.join(keys)}"
+        return f"unknown key {subject}{advice}"
     if kind == "missing":
-        return f"{owner}{subject} is missing"
+        return f"{subject} is missing"
     if kind == "value_error":
-        return f"{owner}{subject} {str(fault['ctx']['error']).strip()}"
+        return f"{subject} {str(fault['ctx']['error']).strip()}"
+    given = f"{fault['input']!r:.60}"
     shape = _SHAPES.get(kind) or fault.get("ctx", {}).get("expected")
     if shape:
-        return f"{owner}{subject} must be {shape}, not {given}"
-    return f"{owner}{subject}: {fault['msg']}, not {given}"
+        return f"{subject} must be {shape}, not {given}"
+    return f"{subject}: {fault['msg']}, not {given}"
+
+
+def _step_name(step: _Step) -> str:
+    if isinstance(step, int):
+        return f"item {step + 1}"
+    return repr(step)

@@ -6,13 +6,17 @@ from optdsl.io.chains.symbols import parse_symbol
 from optdsl.market.instruments import CONTRACTS, Instrument, Package
 from optdsl.util.errors import InputError
 
-_LETTERS = {"C": "call", "P": "put", "F": "forward", "BC": "binary_call", "BP": "binary_put"}
+_KINDS = {"C": "call", "P": "put", "F": "forward", "BC": "binary_call", "BP": "binary_put"}
 _NUMBER = r"\d+(?:\.\d+)?(?:e[-+]?\d+)?"
-_START = re.compile(rf"[-+]? *(?:{_NUMBER} *\* *)?(?:B?[CP]|F)\(", re.I)
-_TERM = re.compile(
-    rf" *([-+]?) *(?:({_NUMBER}) *\* *)?(B?[CP]|F)\(([^,()]+), *(-?{_NUMBER}) *(?:, *(\d{{4}}-\d\d-\d\d) *)?\) *", re.I
+_FACTOR = rf"(?P<sign>[-+]?) *(?:(?P<weight>{_NUMBER}) *\* *)?"
+_LETTERS = r"(?P<letters>B?[CP]|F)"
+_START = re.compile(rf"{_FACTOR}{_LETTERS}\(", re.I)
+_LEG = re.compile(
+    rf" *{_FACTOR}{_LETTERS}"
+    rf"\((?P<underlying>[^,()]+), *(?P<strike>-?{_NUMBER}) *(?:, *(?P<expiry>\d{{4}}-\d\d-\d\d) *)?\) *",
+    re.I,
 )
-_SHARE = re.compile(rf"([-+]?) *(?:({_NUMBER}) *\* *)?([^-+*]+)")
+_SHARE = re.compile(rf"{_FACTOR}(?P<name>[^-+*]+)")
 
 
 def parse_label(text: str) -> Instrument | None:
@@ -22,19 +26,24 @@ def parse_label(text: str) -> Instrument | None:
         return CONTRACTS[symbol.kind](symbol.root, symbol.strike, symbol.expiry)
     if not _START.match(text):
         return None
+
     legs = []
     position = 0
     while position < len(text):
-        term = _TERM.match(text, position)
-        if not term or (position and not term[1]):
+        leg = _LEG.match(text, position)
+        # Only the first leg may go without a sign.
+        if not leg or (position > 0 and not leg["sign"]):
             raise InputError(
                 f"cannot read the instrument {text!r:.80}; an example is C(DIS,110)-2*P(DIS,100,2030-01-18)"
             )
-        contract = CONTRACTS[_LETTERS[term[3].upper()]](_underlying(term[4].strip()), float(term[5]), term[6])
-        legs.append((contract, float(term[1] + (term[2] or "1"))))
-        position = term.end()
-    if len(legs) == 1 and legs[0][1] == 1:
-        return legs[0][0]
+        kind = _KINDS[leg["letters"].upper()]
+        contract = CONTRACTS[kind](_underlying(leg["underlying"].strip()), float(leg["strike"]), leg["expiry"])
+        legs.append((contract, _signed_weight(leg)))
+        position = leg.end()
+
+    first, weight = legs[0]
+    if len(legs) == 1 and weight == 1:
+        return first
     return Package(legs)
 
 
@@ -42,4 +51,8 @@ def _underlying(text: str) -> str | dict[str, float]:
     # A hyphen alone is part of a name, as in BRK-B.
     if "+" not in text and "*" not in text:
         return text
-    return {name.strip(): float(sign + (weight or "1")) for sign, weight, name in _SHARE.findall(text)}
+    return {share["name"].strip(): _signed_weight(share) for share in _SHARE.finditer(text)}
+
+
+def _signed_weight(parts: re.Match[str]) -> float:
+    return float(parts["sign"] + (parts["weight"] or "1"))

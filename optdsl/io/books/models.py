@@ -1,93 +1,32 @@
-"""The shape of a book file, from which come its checks and its JSON Schema."""
+"""The shape of a book file, from which come its checks and its JSON Schema.
 
-import re
+The docstring of each entry, and the description of each key, appear in the schema.
+"""
+
 from collections.abc import Mapping
-from datetime import date
-from fractions import Fraction
 from typing import Annotated, Literal, get_args
 
-from pydantic import (
-    BaseModel,
-    BeforeValidator,
-    ConfigDict,
-    Discriminator,
-    Field,
-    PlainValidator,
-    Tag,
-    WithJsonSchema,
-    model_validator,
-)
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Discriminator, Field, Tag, WithJsonSchema, model_validator
 
-from optdsl.io.tables.cells import trim
+from optdsl.io.books.values import Day, Keyword, Ladder, Name, NameOrWeights, Number, OwnData, Pairs, fold
+from optdsl.market.orders import Duration, Side
+from optdsl.market.terms import Exercise, Offset, Protocol
 from optdsl.plugins.kinds import ConditionType, InstrumentType
 from optdsl.plugins.registry import is_loaded
-from optdsl.util import numbers
 
 VERSION = 1
-_FRACTION = r"^-?[0-9]{1,400}/[1-9][0-9]{0,400}$"
-_NUMERAL = re.compile(r"[-+]?(?:\d{1,400}(\.\d*)?|(\.\d+))([eE][-+]?\d+)?")
-_NUMBER_SCHEMA = {"anyOf": [{"type": "number"}, {"type": "string", "pattern": _FRACTION}]}
+BUILT_IN = "<built in>"
+PLUGIN = "<plugin>"
+BRANCHES = (BUILT_IN, PLUGIN)
+"""The tags of the two forms that an instrument or a condition may take. Pydantic puts them in a fault's path."""
 
 
-def _number(value: object) -> numbers.Number:
-    if isinstance(value, str):
-        numeral = _NUMERAL.fullmatch(text := trim(value))
-        if numeral:
-            value = float(text) if any(numeral.groups()) else int(text)
-        elif re.match(_FRACTION, text):
-            value = Fraction(text)
-        elif re.search(r"\d[, ]\d", text):
-            raise ValueError(f"must be a number with a decimal point and no separators, not {value!r:.60}")
-    return numbers.finite(value, "")
-
-
-def _name(value: object) -> str:
-    if isinstance(value, bool) or not isinstance(value, str | int) or not trim(value):
-        raise ValueError(f"must be text that is not empty, not {value!r:.60}")
-    if isinstance(value, str) and not value.isascii() and re.search("[\\ud800-\\udfff]", value):
-        raise ValueError(f"holds half of a Unicode character: {value!r:.60}")
-    return str(value)
-
-
-def _day(value: object) -> str | date:
-    if isinstance(value, bool) or not isinstance(value, str | int | date):
-        raise ValueError(f"must be a date, written YYYY-MM-DD, not {value!r:.60}")
-    if isinstance(value, date):
-        return value
-    return str(value)
-
-
-def fold(value: object) -> object:
-    """A key or keyword in its usual spelling: `Min Fill`, `minFill` and `MIN_FILL` are `min_fill`."""
-    if not isinstance(value, str) or (value.isidentifier() and value.islower()):
-        return value
-    return re.sub(r"[ -]|(?<=[a-z])(?=[A-Z])", "_", trim(value)).lower()
-
-
-def _name_or_weights(value: object) -> str | dict[str, numbers.Number]:
-    if not isinstance(value, Mapping):
-        return _name(value)
-    return {_name(name): _number(weight) for name, weight in value.items()}
-
-
-def _steps(value: object) -> object:
-    if isinstance(value, Mapping):
-        return list(value.items())
-    return value
-
-
-Number = Annotated[numbers.Number, PlainValidator(_number), WithJsonSchema(_NUMBER_SCHEMA)]
-Name = Annotated[str, PlainValidator(_name), WithJsonSchema({"type": "string", "minLength": 1})]
-Day = Annotated[str | date, PlainValidator(_day), WithJsonSchema({"type": "string", "format": "date"})]
-NameOrWeights = Annotated[
-    str | dict[str, numbers.Number],
-    PlainValidator(_name_or_weights),
-    WithJsonSchema({"anyOf": [{"type": "string"}, {"type": "object", "additionalProperties": _NUMBER_SCHEMA}]}),
-]
-Keyword = BeforeValidator(fold)
-Pairs = list[tuple[Number, Number]]
-OwnData = Annotated[dict[Name, object], Field(description="Fields of your own, for your rules to read.")]
-BUILT_IN, PLUGIN = BRANCHES = "<built in>", "<plugin>"
+def value_under(mapping: Mapping[object, object], key: object) -> object:
+    """The value of a key, however the file spells it."""
+    for spelling, value in mapping.items():
+        if fold(spelling) == key:
+            return value
+    return None
 
 
 def _other_than(types: tuple[str, ...]) -> WithJsonSchema:
@@ -98,18 +37,20 @@ def _by_type(types: tuple[str, ...]) -> Discriminator:
     """A type that is not built in is taken for a plugin's."""
 
     def branch(given: object) -> str:
-        pairs = given.items() if isinstance(given, Mapping) else ()
-        own = next((value for key, value in pairs if fold(key) == "type"), None)
-        if not own or not isinstance(own, str):
+        if not isinstance(given, Mapping):
             return BUILT_IN
-        if fold(own) not in types or is_loaded("condition", own):
+        stated = value_under(given, "type")
+        if not stated or not isinstance(stated, str):
+            return BUILT_IN
+        if fold(stated) not in types or is_loaded("condition", stated):
             return PLUGIN
         return BUILT_IN
 
     return Discriminator(branch)
 
 
-def _rule(given: object) -> object:
+def _rule_entry(given: object) -> object:
+    """A rule without settings may be given by its name alone."""
     if isinstance(given, str):
         return {"type": given}
     return given
@@ -120,16 +61,16 @@ class Entry(BaseModel):
 
     @model_validator(mode="before")
     @classmethod
-    def _tidy(cls, given: object) -> object:
+    def _with_usual_keys(cls, given: object) -> object:
         if not isinstance(given, Mapping):
             return given
-        tidy = {fold(key): value for key, value in given.items()}
-        if len(tidy) < len(given):
+        folded = {fold(key): value for key, value in given.items()}
+        if len(folded) < len(given):
             raise ValueError("has a key that is repeated in another spelling")
         # A key with nothing after it is as good as absent, so a forgotten limit is never a market order.
         known = cls.model_fields
         return {
-            key: value for key, value in tidy.items() if not (isinstance(value, str) and not value and key in known)
+            key: value for key, value in folded.items() if not (isinstance(value, str) and not value and key in known)
         }
 
 
@@ -210,7 +151,7 @@ AnyCondition = Annotated[
     Annotated[ConditionEntry, Tag(BUILT_IN)] | Annotated[PluginConditionEntry, Tag(PLUGIN)],
     _by_type(get_args(ConditionType)),
 ]
-AnyRule = Annotated[RuleEntry, BeforeValidator(_rule, json_schema_input_type=RuleEntry | str)]
+AnyRule = Annotated[RuleEntry, BeforeValidator(_rule_entry, json_schema_input_type=RuleEntry | str)]
 
 
 class OrderEntry(Entry):
@@ -226,14 +167,12 @@ class OrderEntry(Entry):
     )
 
     id: Name
-    side: Annotated[Literal["buy", "sell"], Keyword]
+    side: Annotated[Side, Keyword]
     instrument: Name | None = None
     legs: dict[Name, Number] | None = Field(None, description="The instruments and weights in one unit of the order.")
     quantity: Number | None = Field(None, description="The most units. The default is 1.")
     limit: Number | None = Field(None, description="The net price of one unit. null is a market order.")
-    ladder: Annotated[Pairs, BeforeValidator(_steps)] | None = Field(
-        None, description="[limit, total quantity at that limit] steps."
-    )
+    ladder: Ladder | None = Field(None, description="[limit, total quantity at that limit] steps.")
     against: NameOrWeights | None = Field(
         None, description="Batch: the asset that pays, or a basket order's assets and shares."
     )
@@ -245,7 +184,7 @@ class OrderEntry(Entry):
     )
     lot: Number | None = Field(None, description="The order trades whole multiples of this.")
     conditions: list[AnyCondition] | None = None
-    duration: Annotated[Literal["good_till_cancel", "one_auction"], Keyword] | None = None
+    duration: Annotated[Duration, Keyword] | None = None
     data: OwnData | None = None
 
 
@@ -258,9 +197,8 @@ class BookFile(Entry):
     version: Literal[1] = 1
     mechanism: Name | None = Field(None, description="options, batch, auction, welfare, or a plugin's.")
     rules: list[AnyRule] | None = Field(None, description="Rules that join the mechanism's.")
-    offset: Annotated[Literal["free", "zero"], Keyword] | None = Field(
-        None, description="Whether the exchange may owe L at expiry."
-    )
+    # A key for each field of `Terms`. Their order here is that of the schema and of the messages.
+    offset: Annotated[Offset, Keyword] | None = Field(None, description="Whether the exchange may owe L at expiry.")
     rate: Number | None = Field(None, description="Continuous yearly interest, at which L is discounted.")
     years: Number | None = Field(None, description="Time to expiry.")
     quote_date: Day | None = None
@@ -272,18 +210,14 @@ class BookFile(Entry):
     min_fill: Number | None = Field(None, description="The least filled fraction of an order that is in the money.")
     fee: Number | None = Field(None, description="The share of the value sold that a trader does not get back.")
     max_orders: int | None = Field(None, strict=True, description="The most orders that may trade.")
-    exercise: Literal["european", "american"] | None = Field(
-        None, description="Whether options may be exercised early."
-    )
+    exercise: Exercise | None = Field(None, description="Whether options may be exercised early.")
     pricing: str | None = Field(None, description="Who pays what: marginal, uniform, pay_as_bid, vcg, or a plugin's.")
     fluctuation: Number | None = Field(None, description="The factor by which a price may leave its previous price.")
     min_price: Number | None = Field(None, description="The least price of any asset.")
     min_amount: Number | None = Field(
         None, description="The fewest units that an order which trades may buy, and sell."
     )
-    protocol: Annotated[Literal["gnosis", "cow"], Keyword] | None = Field(
-        None, description="Settle by this protocol's arithmetic."
-    )
+    protocol: Annotated[Protocol, Keyword] | None = Field(None, description="Settle by this protocol's arithmetic.")
     instruments: dict[Name, AnyInstrument] | None = None
     orders: list[OrderEntry] | None = None
     conditions: list[AnyCondition] | None = None

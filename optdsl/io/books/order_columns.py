@@ -3,13 +3,14 @@
 from collections.abc import Mapping
 from difflib import get_close_matches
 
-from optdsl.io.books.data_columns import PREFIX
+from optdsl.io.books.data_columns import DATA_PREFIX
 from optdsl.io.tables.grids import Row
-from optdsl.io.tables.sheets import Sheet, key, ranks
+from optdsl.io.tables.headers import key, named_fields, ranks
+from optdsl.io.tables.sheets import Sheet
 from optdsl.util.errors import InputError
 
 # The best spelling comes first.
-VOCABULARY = {
+_VOCABULARY = {
     "id": "id orderid order orderno ordernumber orderref ref clordid",
     "side": "side buysell bs direction action buyorsell",
     "instrument": "instrument symbol contract contractsymbol asset product security ticker token",
@@ -29,48 +30,72 @@ VOCABULARY = {
     "duration": "duration tif timeinforce",
     "conditions": "conditions",
 }
-FIELDS = tuple(VOCABULARY)
-_RANKS = ranks(VOCABULARY)
+_FIELDS = tuple(_VOCABULARY)
+_RANKS = ranks(_VOCABULARY)
+_MISSPELT = 0.82
+"""A header that is this much like a field's name is taken for a misspelling of it."""
 
 
 def fields_in(row: Row, mapped: Mapping[str, str]) -> set[str]:
-    keys = {key(cell) for cell in row if isinstance(cell, str)}
-    found = {field for name in keys for field in _RANKS.get(name, ())}
-    return found | {field for field, header in mapped.items() if key(header) in keys or header.isdecimal()}
+    """The fields that this row would give as a header."""
+    found = named_fields(row, mapped)
+    for cell in row:
+        if isinstance(cell, str):
+            found.update(_RANKS.get(key(cell), ()))
+    return found
 
 
 def missing(fields: set[str]) -> list[str]:
-    needed = ("side", "limit") if fields & {"legs", "underlying", "strike"} else ("side", "limit", "instrument")
+    """What a table with these fields lacks to be an order sheet."""
+    needed = ["side", "limit"]
+    if fields.isdisjoint({"legs", "underlying", "strike"}):
+        needed.append("instrument")
     return [field for field in needed if field not in fields]
 
 
 def layout_of(sheet: Sheet) -> dict[str, int]:
-    """The column of each field. A header that is nearly a field is an error, as a misspelt key is in a book."""
+    """The column of each field: the one that the user names, or else the one with its best spelling."""
     layout = {}
     for field, header in sheet.choices.columns.items():
-        if field not in FIELDS:
-            raise InputError(f"--column: an order sheet has no field {field!r}; its fields are {', '.join(FIELDS)}")
-        layout[field] = sheet.named(header)[0]
-    meanings = [(r, n, field) for n, name in enumerate(sheet.header) for field, r in _RANKS.get(key(name), {}).items()]
-    for _, column, field in sorted(meanings):
-        if PREFIX.match(sheet.header[column]):
-            continue
+        if field not in _FIELDS:
+            raise InputError(f"--column: an order sheet has no field {field!r}; its fields are {', '.join(_FIELDS)}")
+        layout[field] = sheet.columns_named(header)[0]
+
+    for column, field in _candidates(sheet):
         if column in layout.values() or field in sheet.choices.columns:
             continue
         first = layout.setdefault(field, column)
-        if key(sheet.header[first]) == key(sheet.header[column]) and sheet.columns[first] != sheet.columns[column]:
+        same_header = key(sheet.header[first]) == key(sheet.header[column])
+        if same_header and sheet.columns[first] != sheet.columns[column]:
             raise InputError(
-                f"{sheet.source}: columns {layout[field] + 1} and {column + 1} could each be the {field}. "
+                f"{sheet.source}: columns {first + 1} and {column + 1} could each be the {field}. "
                 f"Choose one, as in --column {field}={column + 1}"
             )
-    unused = [name for n, name in enumerate(sheet.header) if name and n not in layout.values() and sheet.sample(n)]
-    unused = [name for name in unused if not PREFIX.match(name)]
-    absent = {key(field): field for field in FIELDS if field not in layout}
-    for name in unused:
-        if key(name) not in _RANKS and (close := get_close_matches(key(name), absent, n=1, cutoff=0.82)):
+    _refuse_misspellings(sheet, layout)
+    return layout
+
+
+def _candidates(sheet: Sheet) -> list[tuple[int, str]]:
+    """Each column with each field that it may be, the best spellings first."""
+    ranked = []
+    for column, header in enumerate(sheet.header):
+        if DATA_PREFIX.match(header):
+            continue
+        for field, rank in _RANKS.get(key(header), {}).items():
+            ranked.append((rank, column, field))
+    return [(column, field) for _, column, field in sorted(ranked)]
+
+
+def _refuse_misspellings(sheet: Sheet, layout: Mapping[str, int]) -> None:
+    """A header that is nearly a field is an error, as a misspelt key is in a book."""
+    absent = {key(field): field for field in _FIELDS if field not in layout}
+    for column, header in enumerate(sheet.header):
+        if column in layout.values() or key(header) in _RANKS or DATA_PREFIX.match(header):
+            continue
+        close = get_close_matches(key(header), absent, n=1, cutoff=_MISSPELT)
+        if close and sheet.sample(column):
             field = absent[close[0]]
             raise InputError(
-                f"{sheet.source}: unknown column {name!r}. If it is the {field}, give --column {field}={name}. "
-                f"If it is your own, call it data.{name}"
+                f"{sheet.source}: unknown column {header!r}. If it is the {field}, give --column {field}={header}. "
+                f"If it is your own, call it data.{header}"
             )
-    return layout

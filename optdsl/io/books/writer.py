@@ -1,12 +1,13 @@
 """Writing a book as JSON or YAML, and the JSON Schema of such files."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from fractions import Fraction
 from pathlib import Path
 
-from optdsl.io.books.models import VERSION, BookFile, ListingEntry, fold
-from optdsl.market.book import Book, Named
+from optdsl.io.books.models import VERSION, BookFile, ListingEntry
+from optdsl.io.books.values import fold
+from optdsl.market.book import Book, Listing, Named
 from optdsl.market.collateral import Collateral
 from optdsl.market.conditions import (
     AllOrNone,
@@ -33,10 +34,16 @@ def write_book(book: Book, path: PathLike) -> None:
 
     Args:
         book: The book.
-        path: A file. It is YAML if the name ends in `.yaml` or `.yml`, and otherwise JSON.
+        path: A file. It is JSON if the name ends in `.json`, and YAML if it ends in `.yaml` or `.yml`.
 
     Raises:
-        InputError: The book holds something that a file cannot, such as a rule that is no plugin.
+        InputError: The book holds something that a file cannot, such as a rule that is no plugin. Or the name has
+            another ending, or the file cannot be written.
+
+    Example:
+        ```python
+        od.write_book(book, "book.yaml")
+        ```
     """
     suffix = Path(path).suffix.lower()
     if suffix in (".yaml", ".yml"):
@@ -44,20 +51,16 @@ def write_book(book: Book, path: PathLike) -> None:
 
         write_whole(path, dump(book_document(book)))
     elif suffix == ".json":
-        write_whole(path, _json(book_document(book)))
+        write_whole(path, _json_text(book_document(book)))
     else:
         raise InputError(f"{path}: a book's file name ends in .json, .yaml or .yml")
 
 
 def book_document(book: Book) -> dict[str, Json]:
     """A book as the plain values of its file."""
-    terms = book.terms.given()
-    terms |= {name: _number(value) for name, value in vars(book.terms).items() if isinstance(value, Fraction)}
-    balances = {
-        account: {name: _number(amount) for name, amount in held.items()}
-        for account, held in (book.balances or {}).items()
-    }
-    return _present(
+    terms = _terms(book)
+    balances = _balances(book)
+    return _without_none(
         version=VERSION,
         mechanism=mechanism_entry(book.mechanism),
         rules=[_rule(rule) for rule in book.rules] or None,
@@ -65,7 +68,7 @@ def book_document(book: Book) -> dict[str, Json]:
         instruments=dict(_instruments(book)),
         orders=[_order(order) for order in book.orders.values()],
         conditions=[_condition(condition) for condition in book.conditions] or None,
-        balances=None if book.balances is None else balances,
+        balances=balances,
     )
 
 
@@ -74,23 +77,26 @@ def book_schema() -> dict[str, Json]:
     return {"$schema": "https://json-schema.org/draft/2020-12/schema", **BookFile.model_json_schema()}
 
 
-def _json(document: dict[str, Json]) -> str:
+def _json_text(document: dict[str, Json]) -> str:
     """One instrument or order a line."""
-
-    def flat(value: Json) -> str:
-        return json.dumps(value, ensure_ascii=False)
-
-    def section(value: Json) -> str:
-        if not value or not isinstance(value, dict | list):
-            return flat(value)
-        if isinstance(value, list):
-            return "[\n  " + ",\n  ".join(map(flat, value)) + "\n ]"
-        return "{\n  " + ",\n  ".join(f"{flat(key)}: {flat(inner)}" for key, inner in value.items()) + "\n }"
-
-    return "{\n" + ",\n".join(f" {flat(key)}: {section(value)}" for key, value in document.items()) + "\n}\n"
+    sections = [f" {_one_line(key)}: {_section(value)}" for key, value in document.items()]
+    return "{\n" + ",\n".join(sections) + "\n}\n"
 
 
-def _present(**values: Json) -> dict[str, Json]:
+def _section(value: Json) -> str:
+    if value and isinstance(value, list):
+        return "[\n  " + ",\n  ".join(map(_one_line, value)) + "\n ]"
+    if value and isinstance(value, dict):
+        lines = [f"{_one_line(key)}: {_one_line(inner)}" for key, inner in value.items()]
+        return "{\n  " + ",\n  ".join(lines) + "\n }"
+    return _one_line(value)
+
+
+def _one_line(value: Json) -> str:
+    return json.dumps(value, ensure_ascii=False)
+
+
+def _without_none(**values: Json) -> dict[str, Json]:
     return {key: value for key, value in values.items() if value is not None}
 
 
@@ -113,96 +119,163 @@ def _weights(legs: Legs) -> dict[str, Json]:
     return {leg.label: _weight(weight) for leg, weight in legs}
 
 
-def _instruments(book: Book) -> Iterator[tuple[str, dict[str, Json]]]:
-    named = {name: listing.instrument for name, listing in book.listings.items()}
-    queue = list(named.items())
-    for name, instrument in queue:
-        for leg, _ in instrument.legs if isinstance(instrument, Package) else ():
-            if leg.label not in named:
-                named[leg.label] = leg
-                queue.append((leg.label, leg))
-            elif named[leg.label] != leg:
-                raise InputError(f"the name {leg.label!r} is given to both {named[leg.label]!r} and {leg!r}")
-        listing = book.listings.get(name)
-        if listing:
-            bounds = None if listing.low is None and listing.high is None else [listing.low, listing.high]
-            own = _present(bounds=bounds, previous=listing.previous, data=thawed(listing.data) or None)
-            yield name, _instrument(instrument) | own
-        else:
-            yield name, _instrument(instrument) | {"listed": False}
+def _terms(book: Book) -> dict[str, Json]:
+    terms = book.terms.given()
+    for name, value in vars(book.terms).items():
+        if isinstance(value, Fraction):
+            terms[name] = _number(value)
+    return terms
 
 
-def _instrument(instrument: Instrument) -> dict[str, Json]:
-    if type(instrument) is Asset:
-        return _present(type="asset", underlying=None if instrument.symbol == instrument.label else instrument.symbol)
-    if type(instrument) is Cash:
-        return {"type": "cash"}
-    if isinstance(instrument, Package):
-        return {"type": "product", "legs": _weights(instrument.legs)}
-    if isinstance(instrument, Contract) and type(instrument) in CONTRACTS.values():
-        (asset, weight), *others = instrument.underlying
-        return _present(
-            type=instrument.kind,
-            underlying=dict(instrument.underlying) if others or weight != 1 else asset,
-            strike=int(instrument.strike) if instrument.strike.is_integer() else instrument.strike,
-            expiry=str(instrument.expiry) if instrument.expiry else None,
-        )
-    if type(instrument) is PiecewiseLinear:
-        return _present(
-            type="piecewise_linear",
-            underlying=instrument.underlying,
-            points=[[_weight(price), _weight(payoff)] for price, payoff in instrument.points],
-            slope=_weight(instrument.slope),
-            expiry=str(instrument.expiry) if instrument.expiry else None,
-        )
-    try:
-        entry = entry_of("instrument", instrument)
-    except InputError as error:
-        raise InputError(f"{error}. Package(instrument.elements()) has the same payoff, and can be saved") from None
-    taken = [key for key in entry if fold(key) in ListingEntry.model_fields]
-    if taken:
-        raise InputError(f"a book file cannot hold {instrument.label}: any instrument has the key {taken[0]!r}")
-    return entry
+def _balances(book: Book) -> dict[str, Json] | None:
+    if book.balances is None:
+        return None
+    balances: dict[str, Json] = {}
+    for account, holdings in book.balances.items():
+        balances[account] = {name: _number(amount) for name, amount in holdings.items()}
+    return balances
 
 
 def _rule(rule: Named) -> Json:
+    """A rule's entry, or only its type where there is no more to say."""
     entry = entry_of("rule", rule)
-    entry |= {} if rule.name == entry["type"] else {"name": rule.name}
+    if rule.name != entry["type"]:
+        entry["name"] = rule.name
     if len(entry) > 1:
         return entry
     return entry["type"]
 
 
-def _single(legs: Legs) -> str | None:
-    if len(legs) == 1 and legs[0][1] == 1:
-        return legs[0][0].label
-    return None
+def _instruments(book: Book) -> Iterator[tuple[str, dict[str, Json]]]:
+    """The listed instruments, and after them those that are only legs of products."""
+    named = {name: listing.instrument for name, listing in book.listings.items()}
+    queue = list(named.items())
+    for name, instrument in queue:
+        legs = instrument.legs if isinstance(instrument, Package) else ()
+        for leg, _ in legs:
+            if leg.label not in named:
+                named[leg.label] = leg
+                queue.append((leg.label, leg))
+            elif named[leg.label] != leg:
+                raise InputError(f"the name {leg.label!r} is given to both {named[leg.label]!r} and {leg!r}")
+        yield name, _instrument(instrument) | _listing(book.listings.get(name))
+
+
+def _listing(listing: Listing | None) -> dict[str, Json]:
+    if listing is None:
+        return {"listed": False}
+    entry: dict[str, Json] = {}
+    if listing.low is not None or listing.high is not None:
+        entry["bounds"] = [listing.low, listing.high]
+    if listing.previous is not None:
+        entry["previous"] = listing.previous
+    if listing.data:
+        entry["data"] = thawed(listing.data)
+    return entry
+
+
+def _instrument(instrument: Instrument) -> dict[str, Json]:
+    """A subclass of a built-in instrument may pay something else, so it is saved as a plugin's."""
+    if type(instrument) is Asset:
+        if instrument.symbol == instrument.label:
+            return {"type": "asset"}
+        return {"type": "asset", "underlying": instrument.symbol}
+    if type(instrument) is Cash:
+        return {"type": "cash"}
+    if isinstance(instrument, Package):
+        return {"type": "product", "legs": _weights(instrument.legs)}
+    if isinstance(instrument, Contract) and type(instrument) in CONTRACTS.values():
+        return _contract(instrument)
+    if type(instrument) is PiecewiseLinear:
+        return _piecewise_linear(instrument)
+    return _plugin_instrument(instrument)
+
+
+def _contract(contract: Contract) -> dict[str, Json]:
+    entry: dict[str, Json] = {"type": contract.kind}
+    asset, weight = contract.underlying[0]
+    is_basket = len(contract.underlying) > 1 or weight != 1
+    entry["underlying"] = dict(contract.underlying) if is_basket else asset
+    strike = contract.strike
+    entry["strike"] = int(strike) if strike.is_integer() else strike
+    if contract.expiry:
+        entry["expiry"] = str(contract.expiry)
+    return entry
+
+
+def _piecewise_linear(instrument: PiecewiseLinear) -> dict[str, Json]:
+    entry: dict[str, Json] = {
+        "type": "piecewise_linear",
+        "underlying": instrument.underlying,
+        "points": [[_weight(price), _weight(payoff)] for price, payoff in instrument.points],
+        "slope": _weight(instrument.slope),
+    }
+    if instrument.expiry:
+        entry["expiry"] = str(instrument.expiry)
+    return entry
+
+
+def _plugin_instrument(instrument: Instrument) -> dict[str, Json]:
+    try:
+        entry = entry_of("instrument", instrument)
+    except InputError as error:
+        raise InputError(f"{error}. Package(instrument.elements()) has the same payoff, and can be saved") from None
+    for key in entry:
+        if fold(key) in ListingEntry.model_fields:
+            raise InputError(f"a book file cannot hold {instrument.label}: any instrument has the key {key!r}")
+    return entry
+
+
+def _sole_label(legs: Legs) -> str | None:
+    """The name of the instrument, if the legs are just one of it."""
+    if len(legs) != 1:
+        return None
+    instrument, weight = legs[0]
+    return instrument.label if weight == 1 else None
 
 
 def _order(order: Order) -> dict[str, Json]:
-    single = _single(order.legs)
-    entry = _present(id=order.id, side=order.side, instrument=single, legs=None if single else _weights(order.legs))
-    if order.against:
-        entry["against"] = _single(order.against) or _weights(order.against)
-    entry["value" if order.by_value else "quantity"] = _number(order.quantity)
-    entry["limit"] = None if order.limit is None else _number(order.limit)
-    stated = [_condition(condition) for condition in order.conditions]
-    whole = any(type(condition) is AllOrNone for condition in order.conditions)
-    least = next((condition.fraction for condition in order.conditions if type(condition) is LeastFill), None)
-    lot = next((condition.size for condition in order.conditions if type(condition) is WholeLots), None)
-    if tuple(own_conditions(whole, least, lot)) == order.conditions:
-        entry |= _present(
-            all_or_none=whole or None,
-            min_fill=None if least is None else _number(least),
-            lot=_number(lot) if lot else None,
-        )
+    entry: dict[str, Json] = {"id": order.id, "side": order.side}
+    label = _sole_label(order.legs)
+    if label:
+        entry["instrument"] = label
     else:
-        entry["conditions"] = stated
-    return entry | _present(
-        account=order.account,
-        duration=None if order.duration == "good_till_cancel" else order.duration,
-        data=thawed(order.data) if order.data else None,
-    )
+        entry["legs"] = _weights(order.legs)
+    if order.against:
+        entry["against"] = _sole_label(order.against) or _weights(order.against)
+    size_key = "value" if order.by_value else "quantity"
+    entry[size_key] = _number(order.quantity)
+    entry["limit"] = None if order.limit is None else _number(order.limit)
+    if order.conditions:
+        entry |= _order_conditions(order.conditions)
+    if order.account is not None:
+        entry["account"] = order.account
+    if order.duration != "good_till_cancel":
+        entry["duration"] = order.duration
+    if order.data:
+        entry["data"] = thawed(order.data)
+    return entry
+
+
+def _order_conditions(conditions: Sequence[Condition]) -> dict[str, Json]:
+    """The keys `all_or_none`, `min_fill` and `lot`, if they read back as just these conditions; or else a list."""
+    all_or_none = False
+    min_fill = None
+    lot = None
+    keys: dict[str, Json] = {}
+    for condition in conditions:
+        if type(condition) is AllOrNone:
+            all_or_none = True
+            keys["all_or_none"] = True
+        elif type(condition) is LeastFill:
+            min_fill = condition.fraction
+            keys["min_fill"] = _number(min_fill)
+        elif type(condition) is WholeLots:
+            lot = condition.size
+            keys["lot"] = _number(lot)
+    if own_conditions(all_or_none, min_fill, lot) == list(conditions):
+        return keys
+    return {"conditions": [_condition(condition) for condition in conditions]}
 
 
 def _condition(condition: Condition) -> dict[str, Json]:
@@ -224,8 +297,14 @@ def _condition(condition: Condition) -> dict[str, Json]:
     if type(condition) is Collateral:
         return entry | {"account": condition.account, "amount": _number(condition.amount)}
     if type(condition) is PositionLimit:
-        held = {name: _number(units) for name, units in condition.held.items()} or None
-        limit = _number(condition.limit)
-        name = None if condition.instrument is None else str(condition.instrument)
-        return entry | _present(account=condition.account, limit=limit, instrument=name, held=held)
+        return entry | _position_limit(condition)
     return entry_of("condition", condition)
+
+
+def _position_limit(condition: PositionLimit) -> dict[str, Json]:
+    entry: dict[str, Json] = {"account": condition.account, "limit": _number(condition.limit)}
+    if condition.instrument is not None:
+        entry["instrument"] = str(condition.instrument)
+    if condition.held:
+        entry["held"] = {name: _number(units) for name, units in condition.held.items()}
+    return entry

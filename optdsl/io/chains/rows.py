@@ -1,169 +1,226 @@
 """The options in the rows of a chain, with what each vendor leaves unsaid filled in."""
 
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from datetime import date
 from itertools import chain
 from typing import NamedTuple, TypeVar
 
-from optdsl.io.chains.columns import Layout, layouts, unused
-from optdsl.io.chains.symbols import KINDS, US, Symbol, parse_symbol, split_strike
+from optdsl.io.chains.columns import Layout, layouts
+from optdsl.io.chains.quotes import SERIES_LABELS, Amount, Market, Quote
+from optdsl.io.chains.symbols import KINDS, US, Exchange, Symbol, parse_symbol, split_strike
+from optdsl.io.chains.unused_columns import unused_column_notes
 from optdsl.io.chains.vendors import VENDORS
 from optdsl.io.tables.cells import Cell, is_blank, number, plain_text, trim
-from optdsl.io.tables.dates import is_epoch, local_day, moment, readings
-from optdsl.io.tables.sheets import Sheet, key, listing
+from optdsl.io.tables.dates import is_unix_time, local_day, moment, readings
+from optdsl.io.tables.headers import describe_columns, key
+from optdsl.io.tables.sheets import Sheet
 from optdsl.util.errors import InputError
 
-Amount = int | float | None
 _Parsed = TypeVar("_Parsed")
 _Absent = TypeVar("_Absent")
-_NUMBERS = ("strike", "bid", "ask", "bid_size", "ask_size", "underlying_price")
+_NUMBER_FIELDS = ("strike", "bid", "ask", "bid_size", "ask_size", "underlying_price")
+_LARGEST_AMOUNT = 1e300
+"""Programs write the largest float where they have no number."""
 _STYLES = {
     **dict.fromkeys(("a", "amer", "american", "ca", "pa"), "american"),
     **dict.fromkeys(("e", "eu", "euro", "european", "ce", "pe"), "european"),
 }
 """India's exchanges give the style with the type, as in CE."""
-_SERIES = {"contract_size": "size", "settlement": "AM", "deliverable": "non-standard"}
-
-
-class Market(NamedTuple):
-    root: str | None
-    expiry: date | None
-    quote_date: date | None
-    series: tuple[str, ...]
-    """What else keeps contracts apart: their size, settlement and deliverable."""
-
-
-class Quote(NamedTuple):
-    market: tuple[str | None, date | None, date | None, tuple[str, ...]]
-    kind: str
-    strike: float
-    prices: tuple[Amount, Amount, Amount, Amount]
-    """The bid, the ask, and their sizes."""
-    ticker: str | None
-    style: str | None
-    symbol: Symbol | None
-    spot: Amount
-    """The price of the underlying."""
-    time: float
-    line: int
 
 
 class _Unreadable(str):
     """A cell that is neither blank nor of its column's type."""
 
 
-class _Half:
-    """The columns of one option in each row."""
+class _Labels(NamedTuple):
+    """What some vendors put only in a title, or in the download's name."""
+
+    root: str | None
+    expiry: date | None
+    quote_date: date | None
+
+
+class _Side:
+    """The columns of one option in each row. A table with calls beside puts has two sides, and any other has one."""
 
     def __init__(self, sheet: Sheet, kind: str | None, layout: Layout) -> None:
         self.sheet = sheet
         self.kind = kind
         self.layout = layout
-        self.cells: dict[str, Sequence[Cell]] = {field: sheet.columns[n] for field, n in layout.items()}
-        self.symbols: list[Symbol | None] = self.column("symbol", parse_symbol, None)
-        strikes = self.column("strike", split_strike, (None, None))
-        self.cells["strike"] = [s for s, _ in strikes]
-        self.suffixes = [suffix for _, suffix in strikes]
+        self.cells: dict[str, Sequence[Cell]] = {field: sheet.columns[column] for field, column in layout.items()}
+        self.symbols: list[Symbol | None] = self.parsed("symbol", parse_symbol, absent=None)
+        strikes = self.parsed("strike", split_strike, absent=(None, None))
+        self.cells["strike"] = [strike for strike, _ in strikes]
+        self.kinds_in_strikes = [kind for _, kind in strikes]
         if "sizes" in layout and "bid_size" not in layout:
-            pairs = self.column("sizes", lambda cell: [*re.split(r"[xX*]", trim(cell)), ""], ("", ""))
-            self.cells["bid_size"] = [p[0] for p in pairs]
-            self.cells["ask_size"] = [p[1] for p in pairs]
+            sizes = self.parsed("sizes", _split_sizes, absent=("", ""))
+            self.cells["bid_size"] = [bid_size for bid_size, _ in sizes]
+            self.cells["ask_size"] = [ask_size for _, ask_size in sizes]
 
-    def column(self, field: str, parse: Callable[[Cell], _Parsed], absent: _Absent) -> list[_Parsed | _Absent]:
-        """A column parsed, each different cell once."""
+    def has(self, *fields: str) -> bool:
+        """Whether any of these fields has a column."""
+        return any(field in self.layout for field in fields)
+
+    def parsed(self, field: str, parse: Callable[[Cell], _Parsed], absent: _Absent) -> list[_Parsed | _Absent]:
+        """A column parsed, each different cell once. Without the column, every row has `absent`."""
         if field not in self.cells:
             return [absent] * len(self.sheet.rows)
-        parsed = {cell: parse(cell) for cell in set(self.cells[field])}
-        return [parsed[cell] for cell in self.cells[field]]
+        values = {cell: parse(cell) for cell in set(self.cells[field])}
+        return [values[cell] for cell in self.cells[field]]
+
+    def amounts(self, field: str, mark: str) -> list[Amount | _Unreadable]:
+        def amount(cell: Cell) -> Amount | _Unreadable:
+            value = number(cell, mark)
+            if value is None or abs(value) > _LARGEST_AMOUNT:
+                return _blank_or_unreadable(cell)
+            return value
+
+        return self.parsed(field, amount, absent=None)
+
+    def expiries(self, date_order: str, absent: date | None) -> list[date | _Unreadable | None]:
+        def expiry(cell: Cell) -> date | _Unreadable | None:
+            return readings(cell).get(date_order) or _blank_or_unreadable(cell)
+
+        return self.parsed("expiry", expiry, absent)
+
+    def times(self) -> list[float]:
+        field = "time" if self.has("time") else "date"
+        return self.parsed(field, moment, absent=0.0)
+
+    def styles(self) -> list[str | None]:
+        field = "style" if self.has("style") else "type"
+        return self.parsed(field, lambda cell: _STYLES.get(key(cell)), absent=None)
+
+    def series(self) -> Iterator[tuple[str, ...]]:
+        columns = [self.parsed(field, lambda cell: trim(cell).lower(), absent="") for field in SERIES_LABELS]
+        return zip(*columns)
+
+    def exchange(self) -> Exchange:
+        for symbol in self.symbols:
+            if symbol:
+                return symbol.exchange
+        return US
 
 
-def quotes(sheet: Sheet) -> list[Quote]:
+def read_quotes(sheet: Sheet) -> list[Quote]:
     """Every option that can be read. The rest are counted on the sheet."""
     for line in sheet.overlong:
         sheet.skip("a row with more cells than the header", line)
-    columns = layouts(sheet)
-    halves = [_Half(sheet, kind, layout) for kind, layout in columns.items()]
-    if (
-        len(halves) == 2
-        and "symbol" in halves[0].layout
-        and halves[0].layout["symbol"] == halves[1].layout.get("symbol")
-    ):
+    sides = _sides_of(sheet)
+    mark = sheet.decimal_mark(_cells_of(sides, _NUMBER_FIELDS))
+    date_order = sheet.date_order(_cells_of(sides, ("expiry", "date")), known=_expiries_by_symbol(sides))
+
+    quotes: list[Quote] = []
+    for side in sides:
+        quotes += _quotes_on(side, mark, date_order)
+    sheet.notes += sheet.grid.vouch({quote.market.root or "" for quote in quotes})
+    sheet.notes += unused_column_notes(sheet, [side.layout for side in sides])
+    return quotes
+
+
+def _sides_of(sheet: Sheet) -> list[_Side]:
+    sides = [_Side(sheet, kind, layout) for kind, layout in layouts(sheet).items()]
+    if len(sides) == 1:
+        return sides
+    left, right = sides
+    if left.has("symbol") and left.layout["symbol"] == right.layout.get("symbol"):
         # One symbol for both sides tells all but the type.
-        for half in halves:
-            half.symbols = [symbol and symbol._replace(kind=half.kind or symbol.kind) for symbol in half.symbols]
-    mark = sheet.decimal_mark(chain.from_iterable(h.cells.get(field, ()) for h in halves for field in _NUMBERS))
-    order = sheet.date_order(
-        chain.from_iterable(half.cells.get(field, ()) for half in halves for field in ("expiry", "date")),
-        ((cell, s.expiry) for half in halves for cell, s in zip(half.cells.get("expiry", ()), half.symbols) if s),
-    )
-    found = [quote for half in halves for quote in _read(half, mark, order)]
-    sheet.notes += sheet.grid.vouch({quote.market[0] or "" for quote in found})
-    sheet.notes += unused(sheet, columns)
-    return found
+        for side in sides:
+            side.symbols = [symbol and symbol._replace(kind=side.kind or symbol.kind) for symbol in side.symbols]
+    return sides
 
 
-def _read(half: _Half, mark: str, order: str) -> Iterator[Quote]:
-    sheet = half.sheet
+def _cells_of(sides: list[_Side], fields: tuple[str, ...]) -> Iterator[Cell]:
+    columns = []
+    for side in sides:
+        columns += [side.cells[field] for field in fields if field in side.cells]
+    return chain.from_iterable(columns)
 
-    def amount(cell: Cell) -> Amount | _Unreadable:
-        value = number(cell, mark)
-        if value is None or abs(value) > 1e300:
-            if is_blank(cell):
-                return None
-            return _Unreadable(trim(cell))
-        return value
 
-    def day(cell: Cell) -> date | _Unreadable | None:
-        return readings(cell).get(order) or (None if is_blank(cell) else _Unreadable(trim(cell)))
+def _expiries_by_symbol(sides: list[_Side]) -> Iterator[tuple[Cell, date]]:
+    """Each cell for an expiry, with the date that its row's symbol gives."""
+    for side in sides:
+        for cell, symbol in zip(side.cells.get("expiry", ()), side.symbols):
+            if symbol:
+                yield cell, symbol.expiry
 
-    strikes, bids, asks, bid_sizes, ask_sizes, spots = (half.column(field, amount, None) for field in _NUMBERS)
-    kinds = _kinds(half)
-    named_root, named_expiry, named_date = _labels(half)
-    expiries = half.column("expiry", day, named_expiry)
-    # An instant falls on different days in different time zones, so a symbol's date is the better one.
-    instants = half.column("expiry", is_epoch, True)
-    needs = {field for field in ("symbol", "expiry") if field in half.layout}
-    names = (half.column(field, _name, None) for field in ("root", "underlying"))
-    has_names = any(field in half.layout for field in ("root", "underlying", "symbol"))
+
+def _quotes_on(side: _Side, mark: str, date_order: str) -> Iterator[Quote]:
+    """Whole columns are parsed first. The loop over the rows, of which there may be millions, stays in one piece."""
+    sheet = side.sheet
+    strikes, bids, asks, bid_sizes, ask_sizes, spots = (side.amounts(field, mark) for field in _NUMBER_FIELDS)
+    kinds = _kinds(side)
+    labels = _labels(side)
     rows = zip(
         sheet.lines,
-        half.symbols,
+        side.symbols,
         kinds,
         strikes,
         zip(bids, asks, bid_sizes, ask_sizes),
         spots,
-        zip(expiries, instants),
-        _quote_dates(half, order, named_date),
-        half.column("time" if "time" in half.layout else "date", moment, 0.0),
-        zip(*(half.column(field, lambda cell: trim(cell).lower(), "") for field in _SERIES)),
-        half.column("style" if "style" in half.layout else "type", lambda cell: _STYLES.get(key(cell)), None),
-        *names,
+        side.expiries(date_order, absent=labels.expiry),
+        # An instant falls on different days in different time zones, so a symbol's date is the better one.
+        side.parsed("expiry", is_unix_time, absent=True),
+        _quote_dates(side, date_order, labels.quote_date),
+        side.times(),
+        side.series(),
+        side.styles(),
+        side.parsed("root", _name, absent=None),
+        side.parsed("underlying", _name, absent=None),
     )
-    for line, symbol, kind, strike, prices, spot, (expiry, instant), quoted, time, series, style, root, ticker in rows:
+    needs_expiry = side.has("symbol", "expiry")
+    needs_date = side.has("date")
+    needs_root = side.has("root", "underlying", "symbol")
+    previous_key = None
+    for line, symbol, kind, strike, prices, spot, expiry, prefer_symbol, day, time, series, style, root, ticker in rows:
         if symbol:
             root = root or symbol.root
             style = style or symbol.exchange.style
-            strike = symbol.strike if strike is None else strike
-            expiry = symbol.expiry if instant or expiry.__class__ is not date else expiry
-        root = root or ticker or named_root
-        if kind is None or strike is None:
-            reason = "a row that names no option" if strike is None else "a row that is neither a call nor a put"
-            sheet.skip(reason, line)
-        elif strike.__class__ is _Unreadable or strike < 0:
+            if strike is None:
+                strike = symbol.strike
+            if prefer_symbol or type(expiry) is not date:
+                expiry = symbol.expiry
+        root = root or ticker or labels.root
+
+        if strike is None:
+            sheet.skip("a row that names no option", line)
+        elif kind is None:
+            sheet.skip("a row that is neither a call nor a put", line)
+        elif type(strike) is _Unreadable or strike < 0:
             sheet.skip("an unreadable or negative strike", line, strike)
-        elif expiry.__class__ is _Unreadable or (expiry is None and needs):
+        elif type(expiry) is _Unreadable or (expiry is None and needs_expiry):
             sheet.skip("a missing or unreadable expiry", line, expiry)
-        elif quoted.__class__ is _Unreadable or (quoted is None and "date" in half.layout):
-            sheet.skip("a missing or unreadable quote date", line, quoted)
-        elif root is None and has_names:
+        elif type(day) is _Unreadable or (day is None and needs_date):
+            sheet.skip("a missing or unreadable quote date", line, day)
+        elif root is None and needs_root:
             sheet.skip("an option with no underlying", line)
         elif _Unreadable in map(type, prices):
-            sheet.skip("an unreadable price or size", line, next(x for x in prices if isinstance(x, _Unreadable)))
+            unreadable = [price for price in prices if type(price) is _Unreadable]
+            sheet.skip("an unreadable price or size", line, unreadable[0])
         else:
-            spot = spot if spot.__class__ in (int, float) and spot > 0 else None
-            market = (root, expiry, quoted, series)
-            yield Quote(market, kind, float(strike), prices, ticker, style, symbol, spot, time, line)
+            if type(spot) not in (int, float) or spot <= 0:
+                spot = None
+            market_key = (root, expiry, day, series)
+            if market_key != previous_key:  # most rows are in the market of the row above
+                market = Market(root, expiry, day, series)
+                previous_key = market_key
+            bid, ask, bid_size, ask_size = prices
+            yield Quote(
+                market, kind, float(strike), bid, ask, bid_size, ask_size, ticker, style, symbol, spot, time, line
+            )
+
+
+def _blank_or_unreadable(cell: Cell) -> _Unreadable | None:
+    if is_blank(cell):
+        return None
+    return _Unreadable(trim(cell))
+
+
+def _split_sizes(cell: Cell) -> tuple[str, str]:
+    """`10 x 25` as the sizes of the bid and the ask."""
+    bid_size, ask_size, *_ = [*re.split(r"[xX*]", trim(cell)), ""]
+    return bid_size, ask_size
 
 
 def _name(cell: Cell) -> str | None:
@@ -174,67 +231,81 @@ def _name(cell: Cell) -> str | None:
     return None
 
 
-def _kinds(half: _Half) -> list[str | None]:
-    sheet = half.sheet
-    stated = half.column("type", lambda cell: KINDS.get(plain_text(cell).lower().rstrip(".")), None)
-    kinds = [
-        kind or suffix or (symbol.kind if symbol else half.kind)
-        for kind, suffix, symbol in zip(stated, half.suffixes, half.symbols)
-    ]
+def _kind(cell: Cell) -> str | None:
+    return KINDS.get(plain_text(cell).lower().rstrip("."))
+
+
+def _kinds(side: _Side) -> list[str | None]:
+    """Whether each row is a call or a put: by its type, its strike, its symbol, its side or the file's name."""
+    kinds = []
+    for stated, in_strike, symbol in zip(side.parsed("type", _kind, absent=None), side.kinds_in_strikes, side.symbols):
+        implied = symbol.kind if symbol else side.kind
+        kinds.append(stated or in_strike or implied)
     if any(kinds) or not kinds:
         return kinds
+    return [_kind_in_file_name(side.sheet)] * len(kinds)
+
+
+def _kind_in_file_name(sheet: Sheet) -> str:
     named = {KINDS[word] for word in re.findall(r"(?<![a-z])(?:call|put)s?(?![a-z])", sheet.grid.name.lower())}
-    if len(named) == 1 and not any(key(name) in ("type", "optiontype") for name in sheet.header):
-        sheet.notes.append(f"Every option is read as a {min(named)}, as the name {sheet.grid.name!r} says.")
-        return [min(named)] * len(kinds)
-    raise InputError(
-        f"{sheet.source}: nothing tells calls from puts; {listing(sheet.header)}. "
-        "Name a column that holds C or P, or call or put, with --column type=HEADER"
-    )
+    has_type_column = any(key(name) in ("type", "optiontype") for name in sheet.header)
+    if len(named) != 1 or has_type_column:
+        raise InputError(
+            f"{sheet.source}: nothing tells calls from puts; {describe_columns(sheet.header)}. "
+            "Name a column that holds C or P, or call or put, with --column type=HEADER"
+        )
+    (kind,) = named
+    sheet.notes.append(f"Every option is read as a {kind}, as the name {sheet.grid.name!r} says.")
+    return kind
 
 
-def _quote_dates(half: _Half, order: str, named: date | None) -> Sequence[date | _Unreadable | None]:
-    exchange = next((symbol.exchange for symbol in half.symbols if symbol), US)
+def _quote_dates(side: _Side, date_order: str, labelled: date | None) -> list[date | _Unreadable | None]:
+    exchange = side.exchange()
 
-    def day(cell: Cell) -> date | _Unreadable | None:
-        return local_day(cell, order, exchange.hours) or (None if is_blank(cell) else _Unreadable(trim(cell)))
+    def day_at_exchange(cell: Cell) -> date | _Unreadable | None:
+        return local_day(cell, date_order, exchange.hours) or _blank_or_unreadable(cell)
 
     # Each option has its own last update, but the file is one snapshot.
-    stamps = [stamp for stamp in half.cells.get("updated", ()) if readings(stamp)]
-    if stamps:
-        named = local_day(max(stamps, key=moment), order, exchange.hours)
-    days = half.column("date", day, named)
-    if any(readings(cell).get(order, own) != own for cell, own in set(zip(half.cells.get("date", ()), days))):
-        half.sheet.notes.append(f"Time stamps in UTC are dated by the day in {exchange.clock}.")
+    file_day = labelled
+    updates = [stamp for stamp in side.cells.get("updated", ()) if readings(stamp)]
+    if updates:
+        file_day = local_day(max(updates, key=moment), date_order, exchange.hours)
+    days = side.parsed("date", day_at_exchange, absent=file_day)
+
+    for cell, day in set(zip(side.cells.get("date", ()), days)):
+        as_written = readings(cell).get(date_order, day)
+        if as_written != day:
+            side.sheet.notes.append(f"Time stamps in UTC are dated by the day in {exchange.clock}.")
+            break
     return days
 
 
-def _labels(half: _Half) -> tuple[str | None, date | None, date | None]:
-    """The underlying, expiry and quote date that some vendors put only in a title or in the download's name."""
-    sheet = half.sheet
-    found = dict[str, str]()
-    for text in (sheet.grid.name, *(" ".join(map(trim, row)) for row in sheet.titles)):
-        for vendor in VENDORS:
-            parts = re.search(vendor.label, text)
-            if parts:
-                # In a title, a bare date may be anything.
-                found = {f: v for f, v in parts.groupdict().items() if f != "expiry" or text == sheet.grid.name} | found
-    root = None if half.layout.keys() & {"root", "underlying"} else _name(found.get("root"))
-    expiry = None if half.layout.keys() & {"expiry", "symbol"} else readings(found.get("expiry")).get("dmy")
+def _labels(side: _Side) -> _Labels:
+    sheet = side.sheet
+    texts = _label_texts(sheet)
+    root = None
+    if not side.has("root", "underlying"):
+        root = _name(texts.get("root"))
+    expiry = None
+    if not side.has("expiry", "symbol"):
+        expiry = readings(texts.get("expiry")).get("dmy")
     if expiry:
         sheet.notes.append(f"The expiry {expiry} comes from the file's name.")
-    return root, expiry, readings(found.get("date")).get(sheet.choices.date_order or "mdy")
+    quote_date = readings(texts.get("date")).get(sheet.choices.date_order or "mdy")
+    return _Labels(root, expiry, quote_date)
 
 
-def series_names(markets: Sequence[Market]) -> Mapping[Market, str | None]:
-    """Each market's underlying, with what sets it apart where a root has several series on one day."""
-    groups: dict[tuple[object, ...], list[Market]] = {}
-    for market in markets:
-        groups.setdefault(market[:3], []).append(market)
-    names = {}
-    for group in groups.values():
-        differing = [(n, label) for n, label in enumerate(_SERIES.values()) if len({m.series[n] for m in group}) > 1]
-        for market in group:
-            apart = ", ".join(f"{label} {market.series[n] or '?'}" for n, label in differing)
-            names[market] = f"{market.root or ''} ({apart})".strip() if apart else market.root
-    return names
+def _label_texts(sheet: Sheet) -> dict[str, str]:
+    """The first `root`, `expiry` and `date` that any vendor's pattern finds in the file's name or its titles."""
+    titles = [" ".join(map(trim, row)) for row in sheet.titles]
+    found: dict[str, str] = {}
+    for text in (sheet.grid.name, *titles):
+        for vendor in VENDORS:
+            parts = re.search(vendor.label, text)
+            if not parts:
+                continue
+            for field, value in parts.groupdict().items():
+                # In a title, a bare date may be anything.
+                if field != "expiry" or text == sheet.grid.name:
+                    found.setdefault(field, value)
+    return found

@@ -1,16 +1,19 @@
-"""Putting the strikes and premiums of one root in the same money, as far as the file or the user says how."""
+"""Putting the strikes and premiums of one root in the same money, as far as the file or the user says how.
 
-from collections.abc import Mapping
+Some vendors write strikes times 1000. Exchanges for crypto quote premiums in the coin, and strikes in dollars.
+"""
+
+from collections import defaultdict
 from statistics import median
 
-from optdsl.io.chains.rows import Market, Quote
-from optdsl.io.chains.sense import Survey, box_cost, is_flat
+from optdsl.io.chains.quotes import Chain, Market, Quote, all_quotes
+from optdsl.io.chains.sense import BidAndAsk, Survey, box_cost, is_flat, refuse_unless_trusted
 from optdsl.io.chains.symbols import CRYPTO
 from optdsl.io.chains.vendors import Vendor, vendor_of
 from optdsl.io.tables.sheets import Sheet
-from optdsl.util.errors import InputError
 
-Chain = Mapping[Market, list[Quote]]
+_CHEAP_COIN = 20
+"""At strikes up to this, a premium under 1 may as well be in dollars."""
 
 
 def in_one_money(sheet: Sheet, markets: Chain) -> Chain:
@@ -18,104 +21,172 @@ def in_one_money(sheet: Sheet, markets: Chain) -> Chain:
     scale = sheet.choices.strike_scale or _strike_scale(sheet, vendor, markets)
     if scale != 1:
         sheet.notes.append(f"The strikes are divided by {scale:g}. --strike-scale 1 reads them as written.")
-        markets = {market: [q._replace(strike=q.strike / scale) for q in rows] for market, rows in markets.items()}
-    roots: dict[str | None, dict[Market, list[Quote]]] = {}
-    for market, rows in markets.items():
-        roots.setdefault(market.root, {})[market] = rows
-    return {market: rows for own in roots.values() for market, rows in _in_cash(sheet, vendor, own).items()}
+        markets = {market: _with_strikes_divided(quotes, scale) for market, quotes in markets.items()}
+
+    by_root: dict[str | None, dict[Market, list[Quote]]] = defaultdict(dict)
+    for market, quotes in markets.items():
+        by_root[market.root][market] = quotes
+    converted: dict[Market, list[Quote]] = {}
+    for root, root_markets in by_root.items():
+        converted.update(_in_cash(sheet, vendor, root or "the underlying", root_markets))
+    return converted
 
 
-def doubt(sheet: Sheet, fault: str) -> None:
-    """Refuse the file, unless the user vouches for it."""
-    if not sheet.choices.trust_quotes:
-        raise InputError(f"{sheet.source}: {fault}. --trust-quotes reads the quotes as they are")
-    sheet.notes.append(f"The quotes are taken on trust, though {fault}.")
+def _with_strikes_divided(quotes: list[Quote], scale: float) -> list[Quote]:
+    return [quote._replace(strike=quote.strike / scale) for quote in quotes]
 
 
-def _cost(markets: Chain) -> float | None:
-    return box_cost([box for rows in markets.values() for box in Survey(rows).boxes()])
+def _box_cost(markets: Chain) -> float | None:
+    boxes: list[BidAndAsk] = []
+    for quotes in markets.values():
+        boxes += Survey(quotes).boxes()
+    return box_cost(boxes)
 
 
 def _strike_scale(sheet: Sheet, vendor: Vendor, markets: Chain) -> int:
-    quotes = [quote for rows in markets.values() for quote in rows]
-    # No listed strike has a tenth of a cent or is under 25 cents.
-    if not any(q.strike % 1 or 0 < q.strike < 250 for q in quotes):
-        if all(q.symbol and round(q.symbol.strike * 1000) == q.strike for q in quotes):
-            return 1000
-        ratios = [q.strike / q.spot for q in quotes if q.spot]
-        if ratios and 300 < median(ratios) < 3000:
-            return 1000
-        if vendor.thousandths:
-            # No put is worth more than its strike.
-            dear = [q.prices[0] > q.strike / 1000 for q in quotes if q.kind == "put" and q.prices[0]]
-            if 2 * sum(dear) <= len(dear) and _cost(markets) != 1:
-                return 1000
+    if _strikes_are_thousandths(vendor, markets):
+        return 1000
     if vendor.thousandths:
         sheet.notes.append(f"The strikes are read as written: they are too small to be {vendor.name}'s times 1000.")
     return 1
 
 
-def _in_coin(vendor: Vendor, markets: Chain) -> bool:
-    """The numbers decide where they can, and else the names."""
-    quotes = [quote for rows in markets.values() for quote in rows]
-    # A call is worth at most one coin.
-    bids = [q.prices[0] or q.prices[1] for q in quotes if q.kind == "call" and any(q.prices[:2])]
-    if 10 * sum(bid > 1 for bid in bids if bid) > len(bids):
+def _strikes_are_thousandths(vendor: Vendor, markets: Chain) -> bool:
+    quotes = all_quotes(markets)
+    # No listed strike has a fraction of a tenth of a cent, or is under 25 cents.
+    if any(quote.strike % 1 or 0 < quote.strike < 250 for quote in quotes):
         return False
-    strike = median(q.strike for q in quotes)
-    cost = _cost(markets)
+    if _symbols_show_thousandths(quotes) or _spots_show_thousandths(quotes):
+        return True
+    return vendor.thousandths and _puts_allow_thousandths(quotes) and _box_cost(markets) != 1
+
+
+def _symbols_show_thousandths(quotes: list[Quote]) -> bool:
+    return all(quote.symbol and round(quote.symbol.strike * 1000) == quote.strike for quote in quotes)
+
+
+def _spots_show_thousandths(quotes: list[Quote]) -> bool:
+    """The middle strike is within a factor of about 3 of the underlying's price."""
+    ratios = [quote.strike / quote.spot for quote in quotes if quote.spot]
+    return bool(ratios) and 300 < median(ratios) < 3000
+
+
+def _puts_allow_thousandths(quotes: list[Quote]) -> bool:
+    """No put is worth more than its strike."""
+    too_dear = [quote.bid > quote.strike / 1000 for quote in quotes if quote.kind == "put" and quote.bid]
+    return not _mostly(too_dear)
+
+
+def _mostly(tests: list[bool]) -> bool:
+    return 2 * sum(tests) > len(tests)
+
+
+def _premiums_are_in_coin(vendor: Vendor, markets: Chain) -> bool:
+    """The numbers decide where they can, and else the names."""
+    quotes = all_quotes(markets)
+    if _calls_cost_over_a_coin(quotes):
+        return False
+    middle_strike = median(quote.strike for quote in quotes)
+    cost = _box_cost(markets)
     if cost == 1:
         return False
     # In coin a box costs its width over the coin's price, and that is near the strikes.
-    if cost and 0.2 < cost * strike < 5:
+    if cost and 0.2 < cost * middle_strike < 5:
         return True
-    # Without boxes, the options deep in the money tell: in cash they cost what exercise would pay.
-    asks = ((q.prices[1], q.spot, q.strike, q.kind) for q in quotes)
-    payoffs = ((ask, spot, spot - k if kind == "call" else k - spot) for ask, spot, k, kind in asks if ask and spot)
-    deep = [ask < payoff / 10 and ask * spot > payoff / 2 for ask, spot, payoff in payoffs if payoff > spot / 20]
-    if deep:
-        return 2 * sum(deep) > len(deep)
-    first = quotes[0]
-    premiums = [(price, q) for q in quotes if (price := q.prices[1] or q.prices[0])]
-    # Roots like SOL_USDC are settled in a stablecoin.
-    if not premiums or not first.symbol or first.symbol.exchange != CRYPTO or "_" in first.symbol.root:
-        return False
-    if any(price > max(1, 2 * q.strike / (q.spot or strike / 10 or 1)) for price, q in premiums):
+    deep_in_coin = _deep_options_are_in_coin(quotes)
+    if deep_in_coin:
+        return _mostly(deep_in_coin)
+    if not _may_be_in_coin(quotes, middle_strike):
         return False
     if vendor.coin is None:
-        return strike > 20
+        return middle_strike > _CHEAP_COIN
     return vendor.coin
 
 
-def _in_cash(sheet: Sheet, vendor: Vendor, markets: Chain) -> Chain:
-    given = sheet.choices.coin_price
-    name = next(iter(markets)).root or "the underlying"
-    if not given and not _in_coin(vendor, markets):
-        if all(is_flat(rows) for rows in markets.values()):
+def _calls_cost_over_a_coin(quotes: list[Quote]) -> bool:
+    """A call is worth at most one coin. A tenth of the quotes may be stray."""
+    calls = (quote.bid or quote.ask for quote in quotes if quote.kind == "call")
+    over_one = [premium > 1 for premium in calls if premium]
+    return 10 * sum(over_one) > len(over_one)
+
+
+def _deep_options_are_in_coin(quotes: list[Quote]) -> list[bool]:
+    """For each option deep in the money, whether its ask is in coin. In cash it costs what exercise would pay."""
+    in_coin = []
+    for quote in quotes:
+        if not quote.ask or not quote.spot:
+            continue
+        payoff = quote.spot - quote.strike
+        if quote.kind == "put":
+            payoff = -payoff
+        if payoff > quote.spot / 20:
+            too_cheap_in_cash = quote.ask < payoff / 10
+            in_coin.append(too_cheap_in_cash and quote.ask * quote.spot > payoff / 2)
+    return in_coin
+
+
+def _may_be_in_coin(quotes: list[Quote], middle_strike: float) -> bool:
+    """Whether the symbols are those of a coin, and no premium is too large to be in it."""
+    symbol = quotes[0].symbol
+    # Roots like SOL_USDC are settled in a stablecoin.
+    if not symbol or symbol.exchange != CRYPTO or "_" in symbol.root:
+        return False
+    least_spot = middle_strike / 10 or 1  # for the rows that give no spot
+    has_premiums = False
+    for quote in quotes:
+        premium = quote.ask or quote.bid
+        if not premium:
+            continue
+        has_premiums = True
+        # A call is worth at most a coin, and a put its strike. Twice that leaves room for a wide ask.
+        most = max(1, 2 * quote.strike / (quote.spot or least_spot))
+        if premium > most:
+            return False
+    return has_premiums
+
+
+def _in_cash(sheet: Sheet, vendor: Vendor, root: str, markets: Chain) -> Chain:
+    """The markets of one root, with any premiums in coin converted."""
+    coin_price = sheet.choices.coin_price
+    if coin_price:
+        rate = f"{coin_price:g}{_implied_price(markets)}"
+    elif not _premiums_are_in_coin(vendor, markets):
+        if all(map(is_flat, markets.values())):
             sheet.notes.append(
-                f"Premiums on {name} hardly change with the strike. Unless all are far out of the money, the units "
+                f"Premiums on {root} hardly change with the strike. Unless all are far out of the money, the units "
                 "differ and the profit is false: see --coin-price and --strike-scale."
             )
         return markets
-    cost = _cost(markets)
-    implied = f" (the quotes imply about {1 / cost:,.0f})" if cost and 0 < cost < 1 else ""
-    if not given and not any(quote.spot for rows in markets.values() for quote in rows):
-        doubt(
+    elif any(quote.spot for quote in all_quotes(markets)):
+        rate = "each row's underlying price"
+    else:
+        refuse_unless_trusted(
             sheet,
-            f"the premiums on {name} seem to be in coin, and the strikes in dollars. Give the coin's price{implied} "
-            "with --coin-price, or name its column with --column underlying_price=HEADER",
+            f"the premiums on {root} seem to be in coin, and the strikes in dollars. Give the coin's price"
+            f"{_implied_price(markets)} with --coin-price, or name its column with --column underlying_price=HEADER",
         )
         return markets
-    at = f"{given:g}{implied}" if given else "each row's underlying price"
-    sheet.notes.append(f"Premiums on {name} are in coin, and are converted at {at}.")
+    sheet.notes.append(f"Premiums on {root} are in coin, and are converted at {rate}.")
+    return _converted(sheet, markets, coin_price)
+
+
+def _implied_price(markets: Chain) -> str:
+    """An aside on the coin's price, if the boxes tell it."""
+    cost = _box_cost(markets)
+    if cost and 0 < cost < 1:
+        return f" (the quotes imply about {1 / cost:,.0f})"
+    return ""
+
+
+def _converted(sheet: Sheet, markets: Chain, coin_price: float | None) -> Chain:
     converted: dict[Market, list[Quote]] = {}
-    for market, rows in markets.items():
-        for quote in rows:
-            spot = given or quote.spot
-            if spot:
-                bid, ask, bid_size, ask_size = quote.prices
-                prices = (bid and bid * spot, ask and ask * spot, bid_size, ask_size)
-                converted.setdefault(market, []).append(quote._replace(prices=prices))
-            else:
+    for market, quotes in markets.items():
+        for quote in quotes:
+            price = coin_price or quote.spot
+            if not price:
                 sheet.skip("a price in coin with no underlying price", quote.line)
+                continue
+            bid = quote.bid and quote.bid * price
+            ask = quote.ask and quote.ask * price
+            converted.setdefault(market, []).append(quote._replace(bid=bid, ask=ask))
     return converted

@@ -5,13 +5,16 @@ from dataclasses import dataclass, field
 from functools import lru_cache
 
 from optdsl.io.tables.cells import Cell
-from optdsl.io.tables.sheets import key
+from optdsl.io.tables.headers import key
 
 
 @dataclass(frozen=True)
 class Vendor:
+    """The layout of one source of chains."""
+
     name: str
     remark: str = ""
+    """What the manual says of it."""
     marks: str = ""
     """Headers that, all together, tell this vendor's table. Commas part the alternatives."""
     columns: Mapping[str, str] = field(default_factory=dict)
@@ -28,9 +31,9 @@ _DAY = r"\d{1,2}-[A-Za-z]{3}-\d{4}"
 VENDORS = (
     Vendor(
         "Alpaca",
-        "Snapshots keyed by symbol",
-        "latestQuote.bp latestQuote.ap",
-        {
+        remark="Snapshots keyed by symbol",
+        marks="latestQuote.bp latestQuote.ap",
+        columns={
             "bid": "latestQuote.bp",
             "ask": "latestQuote.ap",
             "bid_size": "latestQuote.bs",
@@ -40,21 +43,21 @@ VENDORS = (
     ),
     Vendor(
         "Barchart",
-        "A strike may be `19.50C`. The file's name may give the underlying.",
+        remark="A strike may be `19.50C`. The file's name may give the underlying.",
         label=r"^\$?(?P<root>[a-z]+)-options-",
     ),
-    Vendor("Bybit", "Tickers", "bid1Price ask1Price", coin=False),
-    Vendor("Cboe DataShop", "Two snapshots; `--snapshot` picks one"),
+    Vendor("Bybit", remark="Tickers", marks="bid1Price ask1Price", coin=False),
+    Vendor("Cboe DataShop", remark="Two snapshots; `--snapshot` picks one"),
     Vendor(
         "Cboe quote tables",
-        "The title gives the quote date. A composite quote replaces those of single exchanges.",
+        remark="The title gives the quote date. A composite quote replaces those of single exchanges.",
         label=r"(?i)(?P<date>[a-z]{3,9} \d\d?,? +\d{4}) (?:@|at) \d",
     ),
     Vendor(
         "Databento",
-        "Export with symbols, and with prices as decimals",
-        "bid_px_00 ask_px_00",
-        {
+        remark="Export with symbols, and with prices as decimals",
+        marks="bid_px_00 ask_px_00",
+        columns={
             "bid": "bid_px_00",
             "ask": "ask_px_00",
             "bid_size": "bid_sz_00",
@@ -62,53 +65,68 @@ VENDORS = (
             "date": "ts_recv ts_event",
         },
     ),
-    Vendor("Deribit API", "Each row's `underlying_price` converts the premiums", "instrument_name", coin=True),
-    Vendor("Deribit web export", "Needs `--coin-price`", "Instrument IVBid IVAsk", coin=True),
+    Vendor(
+        "Deribit API", remark="Each row's `underlying_price` converts the premiums", marks="instrument_name", coin=True
+    ),
+    Vendor("Deribit web export", remark="Needs `--coin-price`", marks="Instrument IVBid IVAsk", coin=True),
     Vendor(
         "ib_insync",
-        "Contracts with their tickers",
-        "lastTradeDateOrContractMonth",
-        {"expiry": "lastTradeDateOrContractMonth"},
+        remark="Contracts with their tickers",
+        marks="lastTradeDateOrContractMonth",
+        columns={"expiry": "lastTradeDateOrContractMonth"},
     ),
-    Vendor("Nasdaq", "Each row's link gives the root and the expiry", "drillDownURL", {"symbol": "drillDownURL"}),
+    Vendor(
+        "Nasdaq",
+        remark="Each row's link gives the root and the expiry",
+        marks="drillDownURL",
+        columns={"symbol": "drillDownURL"},
+    ),
     Vendor(
         "NSE",
-        "CSV or JSON. The CSV's name gives the underlying and the expiry.",
+        remark="CSV or JSON. The CSV's name gives the underlying and the expiry.",
         label=rf"option-chain-[A-Za-z]+-(?P<root>[A-Z][\w&-]*?)-{_DAY}",
     ),
-    Vendor("OKX", "Tickers. Needs `--coin-price`.", "instId", {"symbol": "instId", "date": "ts"}, coin=True),
+    Vendor(
+        "OKX",
+        remark="Tickers. Needs `--coin-price`.",
+        marks="instId",
+        columns={"symbol": "instId", "date": "ts"},
+        coin=True,
+    ),
     Vendor(
         "OptionMetrics",
-        "Also with WRDS labels",
-        "cp_flag strike_price, exdate strike_price, StrikePriceOfTheOptionTimes1000, CCallPPut strike_price",
-        {"underlying": "ticker TickerSymbol underlying secid SecurityID", "settlement": "am_set_flag"},
+        remark="Also with WRDS labels",
+        marks="cp_flag strike_price, exdate strike_price, StrikePriceOfTheOptionTimes1000, CCallPPut strike_price",
+        columns={"underlying": "ticker TickerSymbol underlying secid SecurityID", "settlement": "am_set_flag"},
         thousandths=True,
     ),
     Vendor(
         "Polygon",
-        "Chain snapshots",
-        "details.strike_price",
-        {"updated": "last_quote.last_updated", "underlying_price": "underlying_asset.price"},
+        remark="Chain snapshots",
+        marks="details.strike_price",
+        columns={"updated": "last_quote.last_updated", "underlying_price": "underlying_asset.price"},
     ),
     Vendor(
         "Schwab, TD Ameritrade",
-        "Nested by expiry and strike, or with symbols like `MSFT_060421P215`",
-        "quoteTimeInLong",
-        {"updated": "quoteTimeInLong"},
+        remark="Nested by expiry and strike, or with symbols like `MSFT_060421P215`",
+        marks="quoteTimeInLong",
+        columns={"updated": "quoteTimeInLong"},
     ),
-    Vendor("Tardis", "Premiums in coin or in dollars, as the quotes show", "local_timestamp underlying_index"),
-    Vendor("ThetaData", "Version 2", "ms_of_day", {"time": "ms_of_day"}, thousandths=True),
+    Vendor(
+        "Tardis", remark="Premiums in coin or in dollars, as the quotes show", marks="local_timestamp underlying_index"
+    ),
+    Vendor("ThetaData", remark="Version 2", marks="ms_of_day", columns={"time": "ms_of_day"}, thousandths=True),
     Vendor(
         "thinkorswim",
-        "The title gives the underlying and the quote date",
-        "Exp Strike BS AS, Exp Strike BX AX",
-        {"bid_size": "BS", "ask_size": "AS"},
+        remark="The title gives the underlying and the quote date",
+        marks="Exp Strike BS AS, Exp Strike BX AX",
+        columns={"bid_size": "BS", "ask_size": "AS"},
         label=r"option quote for (?P<root>\S+) on (?P<date>\d\d?/\d\d?/\d{2,4})",
     ),
-    Vendor("Yahoo, yfinance", "Plain or formatted. `contractSymbol` gives the type and the expiry."),
+    Vendor("Yahoo, yfinance", remark="Plain or formatted. `contractSymbol` gives the type and the expiry."),
     Vendor(
         "Your own",
-        "One option a row, or columns such as `call_bid` and `put_ask`. The file's name may give the expiry.",
+        remark="One option a row, or columns such as `call_bid` and `put_ask`. The file's name may give the expiry.",
         label=rf"(?P<expiry>{_DAY}|(?:(?<=exp[-_ ])|(?<=expiry[-_ ])|(?<=expiration[-_ ]))\d{{4}}-\d\d-\d\d)",
     ),
 )
@@ -116,8 +134,12 @@ VENDORS = (
 
 @lru_cache(maxsize=256)
 def vendor_of(header: tuple[Cell, ...]) -> Vendor:
+    """The vendor whose marks are in this header, or else the last, which stands for anybody's own table."""
     keys = set(map(key, header))
     for vendor in VENDORS:
-        if vendor.marks and any(keys.issuperset(map(key, marks.split())) for marks in vendor.marks.split(",")):
-            return vendor
+        if not vendor.marks:
+            continue
+        for marks in vendor.marks.split(","):
+            if keys.issuperset(map(key, marks.split())):
+                return vendor
     return VENDORS[-1]

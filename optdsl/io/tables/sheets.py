@@ -1,113 +1,102 @@
 """A grid under its header: columns by name, read as numbers or dates in the one way that fits the whole table."""
 
-import re
-import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable
 from datetime import date
-from functools import lru_cache
-from itertools import chain, islice, zip_longest
+from itertools import chain, filterfalse, islice, zip_longest
 
 from optdsl.io.tables.cells import Cell, find_mark, is_blank, trim
 from optdsl.io.tables.choices import Choices
 from optdsl.io.tables.dates import find_order
 from optdsl.io.tables.grids import Grid, Row
+from optdsl.io.tables.headers import describe_columns, key
 from optdsl.util.errors import InputError
 
-_ASIDE = re.compile(
-    r"(?<=[a-z])\.\d$|(?<=\S)\s*[(\[](?!calls?|puts?|[cp]e?\W|size|qty|quantity)[^()\[\]]{1,24}[)\]]$", re.I
-)
-
-
-@lru_cache(maxsize=4096, typed=True)
-def words(cell: Cell) -> tuple[str, ...]:
-    """A header as lower-case words, without a unit in brackets or the `.1` that pandas gives a repeated name."""
-    text = unicodedata.normalize("NFKC", trim(cell)[:200])
-    text = _ASIDE.sub("", text)
-    return tuple(re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text).lower()))
-
-
-def key(cell: Cell) -> str:
-    return "".join(words(cell))
-
-
-def ranks(vocabulary: Mapping[str, str]) -> dict[str, dict[str, int]]:
-    """For each spelling of a header, the fields that it may be, and how far down each field's list it comes."""
-    found: dict[str, dict[str, int]] = {}
-    for field, spellings in vocabulary.items():
-        for rank, spelling in enumerate(spellings.split()):
-            found.setdefault(spelling, {})[field] = rank
-    return found
+_SAMPLE_SIZE = 20
+_ROWS_OF_EVIDENCE = 1000
+"""How many rows are searched for the decimal mark, where the columns that are used leave it open."""
 
 
 class Sheet:
     """The rows under a header. Rows that cannot be data are left out, and counted in `skipped`."""
 
-    def __init__(self, grid: Grid, at: int, choices: Choices, shift: int = 0) -> None:
+    def __init__(self, grid: Grid, header_row: int, choices: Choices, shift: int = 0) -> None:
         """`shift` is the number of cells that the header lacks at its start."""
         self.grid = grid
         self.choices = choices
         self.source = grid.source
-        self.titles = grid.rows[:at]
-        self.header = [""] * shift + [trim(cell) for cell in grid.rows[at]]
-        self.notes = list(grid.notes)
+        self.titles = grid.rows[:header_row]
+        self.header = [""] * shift + [trim(cell) for cell in grid.rows[header_row]]
+        self.notes: list[str] = []
         self.skipped: Counter[str] = Counter()
         self.first_skipped: dict[str, str] = {}
+        """Where a row was first skipped, by reason."""
         self.overlong: list[int] = []
+        """The lines that have more cells than the header."""
+        self.rows: list[Row] = []
         self.lines: list[int] = []
-        rows = []
-        width = len(self.header)
-        heading = list(grid.rows[at])
-        for row, line in islice(zip(grid.rows, grid.lines), at + 1, None):
+        self._take_rows(header_row)
+        # With the header on top there is a column for each name, even if every row is shorter.
+        with_header = zip_longest(self.header, *self.rows, fillvalue="")
+        self.columns: list[Row] = [column[1:] for column in islice(with_header, len(self.header))]
+
+    def _take_rows(self, header_row: int) -> None:
+        column_count = len(self.header)
+        written_header = list(self.grid.rows[header_row])
+        for row, line in islice(zip(self.grid.rows, self.grid.lines), header_row + 1, None):
             if not any(map(trim, row)):
                 continue
-            if row == heading:
+            if row == written_header:
                 self.skip("a repeat of the header", line)
-            elif len(row) > width and any(map(trim, row[width:])):
+            elif len(row) > column_count and any(map(trim, row[column_count:])):
                 self.overlong.append(line)
             else:
-                rows.append(row)
+                self.rows.append(row)
                 self.lines.append(line)
-        self.rows = rows
-        self.columns: list[Row] = [
-            column[1:] for column in islice(zip_longest(self.header, *rows, fillvalue=""), width)
-        ]
 
     def skip(self, reason: str, line: int, cell: Cell = None) -> None:
         self.skipped[reason] += 1
-        self.first_skipped.setdefault(reason, f"{self.grid.unit} {line}" + (f", {cell!r:.60}" if trim(cell) else ""))
+        if reason not in self.first_skipped:
+            example = f"{self.grid.unit} {line}"
+            if trim(cell):
+                example += f", {cell!r:.60}"
+            self.first_skipped[reason] = example
+
+    def skip_notes(self) -> list[str]:
+        return [f"First skipped as {reason}: {place}." for reason, place in self.first_skipped.items()]
 
     def place(self, line: int) -> str:
         return f"{self.source}, {self.grid.unit} {line}"
 
     def locate(self, cell: Cell) -> str:
-        return next((self.place(line) for row, line in zip(self.rows, self.lines) if cell in row), self.source)
+        """The place of the first row that has this cell."""
+        for row, line in zip(self.rows, self.lines):
+            if cell in row:
+                return self.place(line)
+        return self.source
 
     def sample(self, column: int) -> list[Cell]:
         """The first few different values of a column."""
-        return list(islice((cell for cell in dict.fromkeys(self.columns[column]) if not is_blank(cell)), 20))
+        distinct = dict.fromkeys(self.columns[column])
+        return list(islice(filterfalse(is_blank, distinct), _SAMPLE_SIZE))
 
-    def named(self, header: str) -> list[int]:
+    def columns_named(self, header: str) -> list[int]:
         """The columns that `--column FIELD=HEADER` means: those with this header, or else the one with this number."""
-        exact = [n for n, name in enumerate(self.header) if name == header]
-        found = exact or [n for n, name in enumerate(self.header) if key(name) == key(header)]
-        if not found and header.isdecimal() and 1 <= int(header) <= len(self.header):
+        exact = [column for column, name in enumerate(self.header) if name == header]
+        if exact:
+            return exact
+        alike = [column for column, name in enumerate(self.header) if key(name) == key(header)]
+        if alike:
+            return alike
+        if header.isdecimal() and 1 <= int(header) <= len(self.header):
             return [int(header) - 1]
-        if not found:
-            raise InputError(f"{self.source}: there is no column {header!r}; {listing(self.header)}")
-        return found
+        raise InputError(f"{self.source}: there is no column {header!r}; {describe_columns(self.header)}")
 
     def decimal_mark(self, cells: Iterable[Cell]) -> str:
-        others = chain.from_iterable(self.rows[:1000])
-        return self.choices.decimal or find_mark(dict.fromkeys(cells), others, self.locate, self.grid.point_is_usual)
+        if self.choices.decimal:
+            return self.choices.decimal
+        others = chain.from_iterable(self.rows[:_ROWS_OF_EVIDENCE])
+        return find_mark(dict.fromkeys(cells), others, self.locate, self.grid.point_is_usual)
 
     def date_order(self, cells: Iterable[Cell], known: Iterable[tuple[Cell, date]] = ()) -> str:
         return self.choices.date_order or find_order(dict.fromkeys(cells), self.locate, known)
-
-    def examples(self) -> Iterator[str]:
-        return (f"First skipped as {reason}: {place}." for reason, place in self.first_skipped.items())
-
-
-def listing(header: Sequence[Cell]) -> str:
-    names = [f"{trim(cell)!r:.50}" for cell in header if trim(cell)]
-    return f"the columns are {', '.join(names[:30])}{', ...' if len(names) > 30 else ''}"

@@ -24,7 +24,10 @@ def main() -> None:
     try:
         app()
     except OptdslError as error:
-        print("optdsl: " + "\n".join(map(printable, str(error).split("\n"))), file=sys.stderr)
-        sys.exit(2 if isinstance(error, InputError) else 1)
+        lines = map(printable, str(error).split("\n"))
+        print("optdsl: " + "\n".join(lines), file=sys.stderr)
+        if isinstance(error, InputError):
+            sys.exit(2)
+        sys.exit(1)
     finally:
         gc.freeze()  # or Python would collect every model before it exits

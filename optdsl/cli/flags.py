@@ -4,7 +4,7 @@ import functools
 import inspect
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, is_dataclass
 from typing import TYPE_CHECKING, Annotated, TypedDict
 
 from typer import Option
@@ -23,31 +23,51 @@ Texts = list[str] | None
 Real = float | None
 
 
-def flag(words: str, metavar: str | None = None, *names: str) -> OptionInfo:
-    return Option(*names, help=words, metavar=metavar, show_default=False)
+def flag(help: str, metavar: str | None = None, name: str | None = None) -> OptionInfo:
+    """A flag is named after its parameter, unless it has a `name`. A switch needs one, or it gains a `--no-` twin."""
+    names = [name] if name else []
+    return Option(*names, help=help, metavar=metavar, show_default=False)
+
+
+Config = Annotated[Text, flag("The solver configuration.", "FILE")]
+Formulation = Annotated[Text, flag("default or paper; for a batch also hull or bigm.", "NAME")]
 
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
-    """Let a command take a dataclass of flags as one parameter."""
-    own = inspect.signature(command).parameters
-    groups: dict[str, type] = {
-        name: p.annotation for name, p in own.items() if hasattr(p.annotation, "__dataclass_fields__")
-    }
-    members = {name: inspect.signature(group).parameters for name, group in groups.items()}
-    flat = [p for name, given in own.items() for p in (members[name].values() if name in groups else [given])]
+    """Let a command take a dataclass of flags as one parameter.
+
+    Typer is shown a function that has a parameter for each field, and that gathers them again for the command.
+    """
+    groups: dict[str, type] = {}
+    members: dict[str, list[str]] = {}
+    flags: list[inspect.Parameter] = []
+    for name, parameter in inspect.signature(command).parameters.items():
+        if isinstance(parameter.annotation, type) and is_dataclass(parameter.annotation):
+            fields = inspect.signature(parameter.annotation).parameters
+            groups[name] = parameter.annotation
+            members[name] = list(fields)
+            flags += fields.values()
+        else:
+            flags.append(parameter)
 
     @functools.wraps(command)
     def wrapper(**values: object) -> None:
-        grouped = {name: groups[name](**{key: values.pop(key) for key in keys}) for name, keys in members.items()}
-        command(**values, **grouped)
+        gathered = {}
+        for name, group in groups.items():
+            gathered[name] = group(**{member: values.pop(member) for member in members[name]})
+        command(**values, **gathered)
 
-    vars(wrapper)["__signature__"] = inspect.Signature([p.replace(kind=p.KEYWORD_ONLY) for p in flat])
-    wrapper.__annotations__ = {p.name: p.annotation for p in flat}
+    # As keywords, those without defaults may follow those with them.
+    keywords = [parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY) for parameter in flags]
+    vars(wrapper)["__signature__"] = inspect.Signature(keywords)
+    wrapper.__annotations__ = {parameter.name: parameter.annotation for parameter in flags}
     return wrapper
 
 
 @dataclass
 class Reading:
+    """The arguments of `read`, under the same names but for `column`."""
+
     underlying: Annotated[Texts, flag("Keep only this underlying of a chain. May be repeated.", "NAME")] = None
     expiry: Annotated[Texts, flag("Keep only this expiry. May be repeated.", "DATE")] = None
     column: Annotated[Texts, flag("Name a column that is not recognised. May be repeated.", "FIELD=HEADER")] = None
@@ -61,19 +81,24 @@ class Reading:
     quote_date: Annotated[Text, flag("The day of the quotes: keeps only that day, or supplies it.", "DATE")] = None
     coin_price: Annotated[Real, flag("A chain's premiums are in coin, which costs this much.", "PRICE")] = None
     strike_scale: Annotated[Real, flag("Divide a chain's strikes by this.", "FACTOR")] = None
-    trust_quotes: Annotated[bool, flag("Read a chain whose quotes make no sense.", None, "--trust-quotes")] = False
+    trust_quotes: Annotated[bool, flag("Read a chain whose quotes make no sense.", name="--trust-quotes")] = False
 
     def reader(self) -> Callable[[str], "Markets"]:
+        """`read`, with these choices."""
         choices = dict(vars(self))
-        pairs = [entry.partition("=") for entry in choices.pop("column") or ()]
-        bad = next((name for name, equals, _ in pairs if not equals), None)
-        if bad:
-            raise InputError(f"--column takes FIELD=HEADER, not {bad!r}")
-        return functools.partial(od.read, **choices, columns={name: header for name, _, header in pairs} or None)
+        columns = {}
+        for entry in choices.pop("column") or ():
+            name, equals, header = entry.partition("=")
+            if entry and not equals:
+                raise InputError(f"--column takes FIELD=HEADER, not {entry!r}")
+            columns[name] = header
+        return functools.partial(od.read, **choices, columns=columns)
 
 
 @dataclass
-class Terms:
+class TermFlags:
+    """The terms of a book that a flag may set, each under its name in `Terms`."""
+
     offset: Annotated[Text, flag("Options: whether the exchange may owe a fixed L at expiry.", "free|zero")] = None
     rate: Annotated[Real, flag("Options: the continuous yearly rate at which L is discounted.", "RATE")] = None
     years: Annotated[Real, flag("Options: the time to expiry, if the file has no dates.", "YEARS")] = None
@@ -84,18 +109,25 @@ class Terms:
     lot: Annotated[Real, flag("Options and auction: fill only whole lots of this size.", "SIZE")] = None
     tick: Annotated[Real, flag("Auction: the step of prices.", "SIZE")] = None
     epsilon: Annotated[Real, flag("Auction: how far out of the money an excluded order must be.", "GAP")] = None
-    arbitrage_free: Annotated[bool | None, flag("Auction: no arbitrage across strikes.", None, "--arbitrage-free")] = (
-        None
-    )
+    arbitrage_free: Annotated[
+        bool | None,
+        flag("Auction: no arbitrage across strikes.", name="--arbitrage-free"),
+    ] = None
     min_fill: Annotated[Real, flag("Batch: the least fill of an order in the money.", "FRACTION")] = None
-    fluctuation: Annotated[Real, flag("Batch: the factor by which a price may leave its previous one.", "FACTOR")] = (
-        None
-    )
+    fluctuation: Annotated[
+        Real,
+        flag("Batch: the factor by which a price may leave its previous one.", "FACTOR"),
+    ] = None
     max_orders: Annotated[int | None, flag("Batch: the most orders that may trade.", "COUNT")] = None
     min_amount: Annotated[int | None, flag("Batch: the fewest units that an order may trade.", "UNITS")] = None
 
+    def given(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if value is not None}
+
 
 class Settings(TypedDict):
+    """The arguments that `clear`, `clear_all` and `quote` share."""
+
     solver: Text
     config: Text
     time_limit: Real
@@ -105,22 +137,28 @@ class Settings(TypedDict):
 @dataclass
 class Solving:
     solver: Annotated[Text, flag("An entry of solvers.yaml, or any name that Pyomo knows.", "NAME")] = None
-    config: Annotated[Text, flag("The solver configuration.", "FILE")] = None
+    config: Config = None
     time_limit: Annotated[Real, flag("For the whole run. The result is then the best so far.", "SECONDS")] = None
-    formulation: Annotated[Text, flag("default or paper; for a batch also hull or bigm.", "NAME")] = None
+    formulation: Formulation = None
     started: float = field(default_factory=time.monotonic, init=False)
 
-    def left(self) -> float | None:
+    def seconds_left(self) -> float | None:
         """The time limit, less what reading has taken."""
         from optdsl.backends.config import load_config  # slow: it loads pydantic
 
-        seconds = load_config(self.config).time_limit if self.time_limit is None else self.time_limit
-        if seconds is None:
+        limit = self.time_limit
+        if limit is None:
+            limit = load_config(self.config).time_limit
+        if limit is None:
             return None
-        return max(Clock(seconds).left - (time.monotonic() - self.started), 0)
+        clock = Clock(limit)  # refuses a limit that makes no sense
+        spent = time.monotonic() - self.started
+        return max(clock.left - spent, 0)
 
     def settings(self) -> Settings:
-        return Settings(solver=self.solver, config=self.config, time_limit=self.left(), formulation=self.formulation)
+        return Settings(
+            solver=self.solver, config=self.config, time_limit=self.seconds_left(), formulation=self.formulation
+        )
 
 
 @dataclass
@@ -135,7 +173,7 @@ class Writing:
     csv: Annotated[Text, flag("Write the trades, or the quotes, as CSV.", "OUT")] = None
     lp: Annotated[Text, flag("Write the first stage to an .lp or .mps file, or every stage to a folder.", "OUT")] = None
     plot: Annotated[Text, flag("Draw the result of one market, as .png, .svg or .pdf.", "OUT")] = None
-    all_rows: Annotated[bool, flag("Print every row of a long table.", None, "--all-rows")] = False
+    all_rows: Annotated[bool, flag("Print every row of a long table.", name="--all-rows")] = False
 
     def paths(self) -> dict[str, Text]:
         """Where each flag asks for a file to be written."""

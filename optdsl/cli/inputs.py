@@ -2,21 +2,36 @@
 
 from __future__ import annotations
 
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import optdsl as od
-from optdsl.cli.flags import Reading, Terms
+from optdsl.cli.flags import Reading, TermFlags
 from optdsl.util.errors import InputError
 
 if TYPE_CHECKING:
     from optdsl.market.book import Book
     from optdsl.market.clearing import Failure
 
-_DATA = {".json", ".jsonl", ".yaml", ".yml", ".csv", ".tsv", ".txt", ".dat", ".xlsx", ".xls", ".gz", ".zip", ".parquet"}
+_DATA_SUFFIXES = {
+    ".json",
+    ".jsonl",
+    ".yaml",
+    ".yml",
+    ".csv",
+    ".tsv",
+    ".txt",
+    ".dat",
+    ".xlsx",
+    ".xls",
+    ".gz",
+    ".zip",
+    ".parquet",
+}
+_SHOWN_MARKETS = 4
 
 
 class Inputs:
@@ -25,28 +40,38 @@ class Inputs:
     Among several files, one that cannot be read is a failure of its own.
     """
 
-    def __init__(self, paths: Sequence[str], reading: Reading, terms: Terms, rules: Sequence[od.Rule] = ()) -> None:
-        self._rules = rules
+    def __init__(self, paths: Sequence[str], reading: Reading, terms: TermFlags, rules: Sequence[od.Rule] = ()) -> None:
         self.files: list[Path] = []
         self.notes: list[str] = []
         self.failures: list[Failure] = []
         self.skipped = Counter[str]()
-        self._books: list[Book] = []
         for path in map(Path, paths):
-            inside = sorted(p for p in path.iterdir() if not p.name.startswith(".")) if path.is_dir() else []
-            data = [p for p in inside if p.is_file() and p.suffix.lower() in _DATA and p.stem != "solvers"]
-            self.files += data if path.is_dir() else [path]
-            self.notes += [f"Not read: {p}" for p in inside if p not in data]
+            if path.is_dir():
+                self._add_folder(path)
+            else:
+                self.files.append(path)
         if not self.files:
             raise InputError(f"{paths[0]}: the folder has no books or chains")
-        self._unread = self.files[::-1]
+        self._unread = deque(self.files)
+        self._books: list[Book] = []
         self._reader = reading.reader()
-        self._terms = {name: value for name, value in vars(terms).items() if value is not None}
+        self._terms = terms.given()
+        self._rules = rules
+
+    def _add_folder(self, folder: Path) -> None:
+        for path in sorted(folder.iterdir()):
+            if path.name.startswith("."):
+                continue
+            if path.is_file() and path.suffix.lower() in _DATA_SUFFIXES and path.stem != "solvers":
+                self.files.append(path)
+            else:
+                self.notes.append(f"Not read: {path}")
 
     def __iter__(self) -> Iterator[Book]:
         yield from list(self._books)
         while self._unread:
-            self._books += (books := self._read(self._unread.pop()))
+            books = self._read(self._unread.popleft())
+            self._books += books
             yield from books
 
     def _read(self, file: Path) -> list[Book]:
@@ -55,23 +80,32 @@ class Inputs:
         except InputError as error:
             if len(self.files) == 1:
                 raise
-            self.failures.append(od.Failure(unread := od.Book(), str(error), True))
-            unread.origin = replace(unread.origin, file=str(file))
+            placeholder = od.Book()
+            placeholder.origin = replace(placeholder.origin, file=str(file))
+            self.failures.append(od.Failure(placeholder, str(error), bad_input=True))
             return []
         self.skipped.update(markets.skipped)
-        self.notes += [f"{file}: {note}" if len(self.files) > 1 else note for note in markets.notes]
-        for book in markets:
-            book.rules += [rule for rule in self._rules if rule not in book.rules]
-        return [book.copy(**self._terms) if self._terms else book for book in markets]
+        for note in markets.notes:
+            if len(self.files) > 1:
+                note = f"{file}: {note}"
+            self.notes.append(note)
+        return [self._with_flags(book) for book in markets]
+
+    def _with_flags(self, book: Book) -> Book:
+        book.rules += [rule for rule in self._rules if rule not in book.rules]
+        if self._terms:
+            return book.copy(**self._terms)
+        return book
 
     def only(self, order: str | None = None) -> Book:
         """The one market, or the one that has this order."""
         books = [book for book in self if order is None or order in book.orders]
-        if self.failures or not books:
-            raise InputError(
-                self.failures[0].error if self.failures else f"{self.files[0]}: there is no order {order!r}"
-            )
+        if self.failures:
+            raise InputError(self.failures[0].error)
+        if not books:
+            raise InputError(f"{self.files[0]}: there is no order {order!r}")
         if len(books) > 1:
-            found = f"{len(books)} such markets ({', '.join(book.title for book in books[:4])}, ...)"
+            titles = ", ".join(book.title for book in books[:_SHOWN_MARKETS])
+            found = f"{len(books)} such markets ({titles}, ...)"
             raise InputError(f"{self.files[0]} has {found}: pick one with --underlying and --expiry")
         return books[0]

@@ -21,16 +21,20 @@ class Plugins:
         load_installed()
         for source in self.plugin or ():
             od.load_plugin(source)
-        self.rules = [_rule(text) for text in self.rule or ()]
+        self.rules = [_parse_rule(text) for text in self.rule or ()]
 
 
-def _rule(text: str) -> "od.Rule":
+def _parse_rule(text: str) -> "od.Rule":
+    """`NAME:KEY=VALUE,KEY=VALUE` as a rule."""
     from optdsl.plugins.settings import made
 
     name, _, rest = text.partition(":")
-    pairs = [pair.partition("=") for pair in rest.split(",") if rest]
-    settings = {key.strip(): value.strip() for key, equals, value in pairs if equals}
+    pairs = rest.split(",") if rest else []
+    settings = {}
     with naming(f"--rule {text}"):
-        if len(settings) < len(pairs):
-            raise InputError("give each setting once, as in NAME:KEY=VALUE,KEY=VALUE")
+        for pair in pairs:
+            key, equals, value = pair.partition("=")
+            if not equals or key.strip() in settings:
+                raise InputError("give each setting once, as in NAME:KEY=VALUE,KEY=VALUE")
+            settings[key.strip()] = value.strip()
         return made(od.Rule, name, settings)

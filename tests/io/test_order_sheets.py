@@ -82,3 +82,9 @@ def test_a_gap_in_a_frame_is_not_a_market_order():
     frame = pandas.DataFrame({"side": ["buy", "sell"], "instrument": "X", "limit": [1, None]})
     with pytest.raises(InputError, match="row 2: the limit is empty"):
         read(frame)
+
+
+@pytest.mark.parametrize("field", ["side", "limit"])
+def test_a_needed_column_that_is_named_as_another_is_missed(save, field):
+    with pytest.raises(InputError, match=f"no {field} column"):
+        read(save("side,instrument,limit\nbuy,X,1\n"), columns={"account": field})

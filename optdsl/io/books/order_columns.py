@@ -5,7 +5,7 @@ from difflib import get_close_matches
 
 from optdsl.io.books.data_columns import DATA_PREFIX
 from optdsl.io.tables.grids import Row
-from optdsl.io.tables.headers import key, named_fields, ranks
+from optdsl.io.tables.headers import describe_columns, key, named_fields, ranks
 from optdsl.io.tables.sheets import Sheet
 from optdsl.util.errors import InputError
 
@@ -72,6 +72,7 @@ def layout_of(sheet: Sheet) -> dict[str, int]:
                 f"Choose one, as in --column {field}={column + 1}"
             )
     _refuse_misspellings(sheet, layout)
+    _require_side_and_limit(sheet, layout)
     return layout
 
 
@@ -98,4 +99,14 @@ def _refuse_misspellings(sheet: Sheet, layout: Mapping[str, int]) -> None:
             raise InputError(
                 f"{sheet.source}: unknown column {header!r}. If it is the {field}, give --column {field}={header}. "
                 f"If it is your own, call it data.{header}"
+            )
+
+
+def _require_side_and_limit(sheet: Sheet, layout: Mapping[str, int]) -> None:
+    """The header has both, but the user may have named either column as something else."""
+    for field in ("side", "limit"):
+        if field not in layout:
+            raise InputError(
+                f"{sheet.source}: the order sheet has no {field} column; {describe_columns(sheet.header)}. "
+                f"Name it with --column {field}=HEADER"
             )

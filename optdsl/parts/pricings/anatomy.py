@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import math
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -13,94 +12,95 @@ from pyomo.core.base.constraint import ConstraintData
 from optdsl.backends.components import label_components
 from optdsl.backends.matrix_form import Array
 from optdsl.market.links import families_in
-from optdsl.market.orders import Order
-from optdsl.market.price_caps import can_be_met, takes_any_price, worst_price
 from optdsl.market.roles import Role
 from optdsl.model.blocks.orders import Of, OrderBlock
 from optdsl.model.blocks.rules import RuleBlock, rule_blocks
 from optdsl.model.words.rule import Cut, active_rules, providing
 from optdsl.model.words.run import Run, Step, leading
-from optdsl.parts.objectives.welfare import gain_of
+from optdsl.parts.pricings.order_facts import OrderFacts
 from optdsl.util.errors import InputError
 
 
 class Anatomy:
-    """A run's matrix, as a pricing reads it. `rule` names the rule whose rows balance each instrument or atom."""
+    """A run's matrix form, as a pricing reads it.
 
-    def __init__(self, run: Run, rule: str = "balance") -> None:
+    Its masks are of the rows that the form has now, so it must be made again once the run has added any.
+
+    Args:
+        run: The solve of the model.
+        rule: The name of the rule whose rows balance each instrument or atom.
+        facts: Those of an earlier anatomy of this model, to save finding them again.
+    """
+
+    def __init__(self, run: Run, rule: str = "balance", facts: OrderFacts | None = None) -> None:
         self.run = run
         self.rule = rule
-        self.form = run.form.but()  # the run may add rows to its own
+        self.form = run.form.but()  # a copy, since the run adds rows to its form in place
         self.basis = run.model.orders.basis
         self.blocks = list(run.model.orders.values())
-        self.orders = [block.order for block in self.blocks]
+        self.facts = facts or OrderFacts(self.basis, [block.order for block in self.blocks])
+        self.orders = self.facts.orders
         self.fills = run.columns(block.fill for block in self.blocks)
-        self.prices = dict(zip(run.priced_names, run.columns(run.model.instruments[n].price for n in run.priced_names)))
-        """The model's own column for each price, if it has any."""
+        """The column of each order's fill."""
+        price_columns = run.columns(run.model.instruments[name].price for name in run.priced_names)
+        self.prices = dict(zip(run.priced_names, price_columns))
+        """The model's column for each price, if it has any."""
 
     @property
     def step(self) -> Step:
         """The stage whose optimum the prices support."""
         return self.run.steps[leading(self.run.steps)]
 
-    @cached_property
-    def gains(self) -> Array:
-        """What one unit of each order adds to the welfare."""
-        return np.array([gain_of(order, self.basis) for order in self.orders])
+    @property
+    def balanced(self) -> Of:
+        """What the rows of balance are by."""
+        if self.basis.atoms:
+            return "atoms"
+        return "instruments"
 
     @cached_property
-    def conditioned(self) -> set[str]:
-        return self.basis.book.conditioned_ids()
-
-    @cached_property
-    def eager(self) -> list[int]:
-        """The places of the plain orders that take any price to a declared bound. One that is short sets it there."""
-        listings = self.basis.listings
-        places = []
-        for k, order in enumerate(self.orders):
-            if order.id in self.conditioned or (order.limit is None and len(order.legs) > 1):
-                continue
-            if takes_any_price(order, listings) and math.isfinite(worst_price(order, listings)):
-                places.append(k)
-        return places
+    def listing_places(self) -> dict[str, int]:
+        """The place of each instrument among the listings, which is also its column in the rows on prices."""
+        return {name: place for place, name in enumerate(self.basis.listings)}
 
     @cached_property
     def out_of_reach(self) -> list[int]:
         """The places of the orders in no family whose limits no prices within the declared bounds meet."""
-        places = [k for k, order in enumerate(self.orders) if not can_be_met(order, self.basis.listings)]
-        families = families_in(self.basis.book, self.tied) if places else []
-        in_a_family = {id for family in families for id in family}
-        return [k for k in places if self.orders[k].id not in in_a_family]
+        if not self.facts.never_met:
+            return []
+        in_a_family = ids_in(families_in(self.basis.book, self.tied))
+        return [place for place in self.facts.never_met if self.orders[place].id not in in_a_family]
 
     @cached_property
-    def pulled(self) -> list[int]:
+    def room_makers(self) -> list[int]:
         """The places of the orders in no family that could make room for a market order, under a shared limit."""
-        book = self.basis.book
-        ids: set[str] = set()
-        for _, _, orders in book.all_conditions():
-            wanted = {flow for order in orders if order.limit is None for flow in _directions(order)}
-            for order in orders if wanted else ():
-                offsets = any((name, not buys) in wanted for name, buys in _directions(order))
-                if offsets and order.limit is not None:
-                    ids.add(order.id)
-        if not ids:
+        if not self.facts.opposite_market_orders:
             return []
-        ids = (ids & self.conditioned).difference(*families_in(book, self.tied))
-        return [k for k, order in enumerate(self.orders) if order.id in ids]
+        ids = self.facts.opposite_market_orders & self.facts.conditioned
+        ids -= ids_in(families_in(self.basis.book, self.tied))
+        return [place for place, order in enumerate(self.orders) if order.id in ids]
 
     @cached_property
     def balance(self) -> dict[str, int]:
         """The row of each instrument or atom."""
-        balances = providing(self.run.model, Role.BALANCE) if self.rule == "balance" else []
-        block = balances[0] if balances else self.run.model.component(self.rule)
-        family = getattr(block, "rows", None)
-        if family is None:
+        constraints = getattr(self._balance_block(), "rows", None)
+        if constraints is None:
             raise InputError(f"marginal prices are the duals of the rule {self.rule!r}, and the model has none")
-        rows = {name: int(row) for name in family for row in self.run.compiled.rows([family[name]])}
+        rows = {}
+        for name in constraints:
+            for row in self.run.compiled.rows([constraints[name]]):  # none, if it is deactivated
+                rows[name] = int(row)
         for name in rows:
             if name not in self.basis.listings:
                 raise InputError(f"the rows of {self.rule} must be by instrument or atom, and {name!r} is neither")
         return rows
+
+    def _balance_block(self) -> RuleBlock | None:
+        if self.rule == "balance":
+            blocks = providing(self.run.model, Role.BALANCE)
+            if blocks:
+                return blocks[0]
+        return self.run.model.component(self.rule)
 
     @cached_property
     def factors(self) -> dict[str, float]:
@@ -108,12 +108,14 @@ class Anatomy:
         form = self.form
         starts = form.starts()
         block_of = dict(zip(self.fills.tolist(), self.blocks))
-        of: Of = "atoms" if self.basis.atoms else "instruments"
+        of = self.balanced
         factors = dict.fromkeys(self.balance, 1.0)
         for name, row in self.balance.items():
             for place in range(starts[row], starts[row + 1]):
                 block = block_of.get(int(form.col[place]))
-                weight = None if block is None else dict(block.weights(of)).get(name)
+                if block is None:
+                    continue
+                weight = dict(block.weights(of)).get(name)
                 if weight:
                     factors[name] = form.entry[place] / weight
                     break
@@ -121,41 +123,54 @@ class Anatomy:
 
     def rows_of(self, blocks: Iterable[RuleBlock]) -> Array:
         """A mask of the rows that these blocks wrote themselves."""
-        return self._mask(row for block in blocks for row, _ in block.record.rows)
+        constraints = []
+        for block in blocks:
+            constraints += [constraint for constraint, _ in block.record.rows]
+        return self._row_mask(constraints)
 
-    def _mask(self, constraints: Iterable[ConstraintData]) -> Array:
+    def _row_mask(self, constraints: Iterable[ConstraintData]) -> Array:
         mask = np.zeros(self.form.row_count, bool)
         mask[self.run.compiled.rows(constraints)] = True
         return mask
 
+    def rows_using(self, columns: Array) -> Array:
+        """A mask of the rows that have an entry in any column of this mask."""
+        return self.form.by_row(columns[self.form.col]) > 0
+
+    def columns_in(self, rows: Array) -> Array:
+        """A mask of the columns that have an entry in any row of this mask."""
+        return self.form.by_column(rows[self.form.row]) > 0
+
     @cached_property
     def side_rows(self) -> Array:
         """A mask of the rows other than balance that the answer rests on. Cuts, and rows for the pricing, are not."""
-        spare = [block for block in rule_blocks(self.run.model) if isinstance(block.source, Cut)]
-        spare += providing(self.run.model, Role.SUPPORT)
-        rows = self.form.has_side() & ~self.rows_of(spare)
+        ignored = [block for block in rule_blocks(self.run.model) if isinstance(block.source, Cut)]
+        ignored += providing(self.run.model, Role.SUPPORT)
+        rows = self.form.has_side() & ~self.rows_of(ignored)
         rows[list(self.balance.values())] = False
         return rows
 
-    @property
-    def conditions(self) -> Iterator[RuleBlock]:
+    @cached_property
+    def conditions(self) -> list[RuleBlock]:
         """The blocks of the conditions."""
         blocks = self.run.model.component("conditions")
-        return (block for block in (() if blocks is None else blocks.values()) if isinstance(block, RuleBlock))
+        if blocks is None:
+            return []
+        return [block for block in blocks.values() if isinstance(block, RuleBlock)]
 
     @cached_property
     def switch_rows(self) -> Array:
         """A mask of the rows by which an order that is switched off does not trade."""
-        return self._mask(block.only_if_on for block in self._switched)
+        return self._row_mask(block.only_if_on for block in self._blocks_with_switch)
 
     @cached_property
-    def _switched(self) -> list[OrderBlock]:
+    def _blocks_with_switch(self) -> list[OrderBlock]:
         return [block for block in self.blocks if block.component("trades") is not None]
 
     @cached_property
     def has_switch(self) -> Array:
         """A mask of the orders that have a switch of their own."""
-        return np.isin(self.fills, self.run.columns(block.fill for block in self._switched))
+        return np.isin(self.fills, self.run.columns(block.fill for block in self._blocks_with_switch))
 
     @cached_property
     def users_rows(self) -> Array:
@@ -175,45 +190,47 @@ class Anatomy:
     def linked_by(self, rows: Array) -> Array:
         """A label for each column. Two have the same if a path of these rows joins them."""
         form = self.form
-        entries = rows[form.row] & (form.lower < form.upper)[form.col]
-        return label_components(form.row[entries], form.col[entries], form.row_count, form.column_count)[1]
+        is_open = form.lower < form.upper
+        entries = rows[form.row] & is_open[form.col]
+        _, labels = label_components(form.row[entries], form.col[entries], form.row_count, form.column_count)
+        return labels
 
     @cached_property
-    def beside_prices(self) -> Array:
-        """A mask of the price columns, and of the other columns that only rows on prices use."""
+    def price_columns(self) -> Array:
+        """A mask of the columns of the prices, and of the other columns that only rows on prices use."""
         form = self.form
         mask = np.zeros(form.column_count, bool)
         if not self.prices:
             return mask
         mask[list(self.prices.values())] = True
-        on_fills = form.by_row(np.isin(form.col, self.fills)) > 0
-        with_fills = form.by_column((on_fills & self.side_rows)[form.row]) > 0
-        with_fills[self.fills] = True
+
+        is_fill = np.zeros(form.column_count, bool)
+        is_fill[self.fills] = True
+        with_fills = is_fill | self.columns_in(self.side_rows & self.rows_using(is_fill))
         while True:
-            rows = self.side_rows & (form.by_row(mask[form.col]) > 0)
-            more = (form.by_column(rows[form.row]) > 0) & ~with_fills & ~mask
-            if not more.any():
+            reached = self.columns_in(self.side_rows & self.rows_using(mask))
+            new = reached & ~with_fills & ~mask
+            if not new.any():
                 return mask
-            mask |= more
+            mask |= new
 
     @cached_property
     def price_rows(self) -> Array:
         """A mask of the side rows that speak of prices."""
-        return self.side_rows & (self.form.by_row(self.beside_prices[self.form.col]) > 0)
+        return self.side_rows & self.rows_using(self.price_columns)
 
     @cached_property
     def switches(self) -> Array:
-        """The open binaries that decide which orders may trade."""
+        """The columns of the open binaries that decide which orders may trade."""
         form = self.form
-        used = form.by_column(self.side_rows[form.row]) > 0
         binary = form.integer & (form.lower == 0) & (form.upper == 1)
-        return np.flatnonzero(binary & used & ~self.lots & ~self.beside_prices)
+        return np.flatnonzero(binary & self.columns_in(self.side_rows) & ~self.lots & ~self.price_columns)
 
     @cached_property
     def users_labels(self) -> Array:
         """A label for each column, which is the same where a user's rows tie amounts together."""
         form = self.form
-        on_amounts = form.by_row(~form.integer[form.col]) > 0
+        on_amounts = self.rows_using(~form.integer)
         least, most = form.activity_range()
         can_bind = (least < form.row_lower) | (most > form.row_upper)
         tying = self.users_rows & on_amounts & can_bind & ~self.price_rows
@@ -230,6 +247,6 @@ class Anatomy:
         return [ids for ids in by_label.values() if len(ids) > 1]
 
 
-def _directions(order: Order) -> list[tuple[str, bool]]:
-    """Each instrument of an order, and whether its owner buys it."""
-    return [(leg.label, order.sign * weight > 0) for leg, weight in order.legs]
+def ids_in(families: Sequence[Sequence[str]]) -> set[str]:
+    """The ids of the orders that are in any of these families."""
+    return set[str]().union(*families)

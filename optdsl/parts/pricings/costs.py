@@ -28,48 +28,63 @@ def with_costs(result: Clearing, anatomy: Anatomy, x: Array) -> Clearing:
 
 def users_costs(anatomy: Anatomy, x: Array) -> dict[str, float]:
     """By order id, what the stage takes off the orders' worth, beyond their commitments' costs."""
-    step = anatomy.step
-    source = step.source
+    source = anatomy.step.source
     if isinstance(source, Objective) and (guarantees(source, Role.WELFARE) or guarantees(source, Role.PROFIT)):
         return {}
-    form = anatomy.form
-    run = anatomy.run
-    extra = -step.objective.sign * step.objective.costs(form.column_count)
-    extra[anatomy.fills] += anatomy.gains
-    extra[anatomy.fills[np.abs(extra[anatomy.fills]) <= ROUNDING * np.abs(anatomy.gains)]] = 0
-    for block in anatomy.conditions:
-        if isinstance(block.condition, Commitment) and block.condition.cost:
-            extra[run.columns([block.on])] -= float(block.condition.cost)
-    if shared_component(run.model, "offset") is not None:
-        extra[run.columns([run.model.offset])] = 0  # the exchange bears it
-    extra[anatomy.beside_prices] = 0
 
+    unit_costs = _unit_costs(anatomy)
     bearers = _Bearers(anatomy, x)
     costs: dict[str, float] = defaultdict(float)
-    for column in np.flatnonzero(extra * x).tolist():
-        costs[bearers.of([column])] += extra[column] * x[column]
-    for i, j, weight in zip(*step.objective.square) if step.objective.square else ():
-        if x[i] * x[j]:
-            costs[bearers.of([i, j])] -= step.objective.sign * weight * x[i] * x[j]
+    for column in np.flatnonzero(unit_costs * x).tolist():
+        costs[bearers.of([column])] += unit_costs[column] * x[column]
+
+    objective = anatomy.step.objective
+    if objective.square:
+        for i, j, weight in zip(*objective.square):
+            if x[i] * x[j]:
+                costs[bearers.of([i, j])] -= objective.sign * weight * x[i] * x[j]
     return {id: tidy(cost) for id, cost in costs.items()}
+
+
+def _unit_costs(anatomy: Anatomy) -> Array:
+    """For each column, how much less a unit of it adds to the stage than to the book's welfare."""
+    run = anatomy.run
+    objective = anatomy.step.objective
+    fills = anatomy.fills
+    gains = anatomy.facts.gains
+
+    costs = -objective.sign * objective.costs(anatomy.form.column_count)
+    costs[fills] += gains
+    is_rounding = np.abs(costs[fills]) <= ROUNDING * np.abs(gains)
+    costs[fills[is_rounding]] = 0
+    for block in anatomy.conditions:
+        if isinstance(block.condition, Commitment) and block.condition.cost:
+            costs[run.columns([block.on])] -= float(block.condition.cost)
+    if shared_component(run.model, "offset") is not None:
+        costs[run.columns([run.model.offset])] = 0  # the exchange bears it
+    costs[anatomy.price_columns] = 0
+    return costs
 
 
 class _Bearers:
     def __init__(self, anatomy: Anatomy, x: Array) -> None:
         self.anatomy = anatomy
         self.x = x
-        self.order_at = {column: k for k, column in enumerate(anatomy.fills.tolist())}
+        self.place_of_fill = {column: place for place, column in enumerate(anatomy.fills.tolist())}
 
     def of(self, columns: list[int]) -> str:
         """The order that a cost on these columns goes under. All the orders that they are tied to need one owner."""
         anatomy = self.anatomy
         places = []
         for column in columns:
-            if column in self.order_at:
-                places.append(self.order_at[column])
+            if column in self.place_of_fill:
+                places.append(self.place_of_fill[column])
             else:
-                places += np.flatnonzero(anatomy.users_labels[anatomy.fills] == anatomy.users_labels[column]).tolist()
-        orders = [anatomy.orders[k] for k in sorted(places, key=lambda k: not self.x[anatomy.fills[k]])]
+                is_tied = anatomy.users_labels[anatomy.fills] == anatomy.users_labels[column]
+                places += np.flatnonzero(is_tied).tolist()
+
+        places.sort(key=lambda place: not self.x[anatomy.fills[place]])  # those that trade come first
+        orders = [anatomy.orders[place] for place in places]
         if len({order.account for order in orders}) != 1:
             name = anatomy.run.compiled.variables[columns[0]].name
             raise InputError(

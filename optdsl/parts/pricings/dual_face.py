@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from optdsl.backends.matrix_form import Array, MatrixForm
 from optdsl.util.tolerances import DUST, FLOAT, TIGHT, WIDE
 
 Terms = tuple[tuple[int, float], ...]
+"""Pairs of an unknown's number and its weight."""
 
 
 class Range(NamedTuple):
@@ -23,12 +25,14 @@ class Range(NamedTuple):
 
 
 class DualFace(NamedTuple):
+    """Three masks of the LP's rows, and the ranges that their duals must meet."""
+
     binding: Array
-    """A mask of the rows that have a dual."""
+    """The rows that have a dual."""
     may_be_negative: Array
     may_be_positive: Array
     ranges: list[Range]
-    """Their terms are by row."""
+    """Each unknown in them is the dual of the row with that number."""
 
 
 def dual_face(lp: MatrixForm, costs: Array, x: Array, wanted: Array) -> DualFace:
@@ -52,41 +56,49 @@ def dual_face(lp: MatrixForm, costs: Array, x: Array, wanted: Array) -> DualFace
     sizes = np.maximum(np.abs(x), bounds)
     least = bounds[bounds > 0].min(initial=np.inf)
     room = np.maximum(DUST * np.minimum(sizes, WIDE * least) + FLOAT * sizes, leftover)
-    rises = x < lp.upper - room
-    falls = x > lp.lower + room
+    can_rise = x < lp.upper - room
+    can_fall = x > lp.lower + room
 
-    moves = (rises | falls)[lp.col]
-    binding = (at_upper | at_lower) & (lp.by_row(moves) > 0)
+    can_move = (can_rise | can_fall)[lp.col]
+    binding = (at_upper | at_lower) & (lp.by_row(can_move) > 0)
     binding[wanted] = True
-    kept = binding[lp.row] & moves
+
+    kept = binding[lp.row] & can_move
     columns = defaultdict(list)
     for row, column, entry in zip(lp.row[kept].tolist(), lp.col[kept].tolist(), lp.entry[kept].tolist()):
         columns[column].append((row, entry))
-    lows = np.where(rises, costs, -np.inf).tolist()
-    highs = np.where(falls, costs, np.inf).tolist()
+    lows = np.where(can_rise, costs, -np.inf).tolist()
+    highs = np.where(can_fall, costs, np.inf).tolist()
     ranges = [Range(tuple(entries), lows[column], highs[column], column) for column, entries in columns.items()]
-    return DualFace(binding, at_lower, at_upper, tightest(ranges))
+    return DualFace(binding, may_be_negative=at_lower, may_be_positive=at_upper, ranges=tightest(ranges))
+
+
+@dataclass(slots=True)
+class _Ends:
+    column: int
+    low: float = -np.inf
+    high: float = np.inf
 
 
 def tightest(ranges: list[Range]) -> list[Range]:
     """Of the ranges that are alike but for their ends and their scale, only the tightest end on each side matters."""
-    ends: dict[Terms, list[float]] = {}
-    columns: dict[Terms, int] = {}
+    by_pattern: dict[Terms, _Ends] = {}
     for terms, low, high, column in ranges:
-        scale = terms[0][1]
-        pattern = tuple([(place, weight / scale) for place, weight in terms])
+        _, scale = terms[0]
+        pattern = tuple([(unknown, weight / scale) for unknown, weight in terms])
         if scale < 0:
             low, high = high, low
-        if pattern not in ends:
-            ends[pattern] = [-np.inf, np.inf]
-            columns[pattern] = column
-        own = ends[pattern]
-        own[0] = max(own[0], low / scale)
-        own[1] = min(own[1], high / scale)
+        ends = by_pattern.get(pattern)
+        if ends is None:
+            ends = by_pattern[pattern] = _Ends(column)
+        ends.low = max(ends.low, low / scale)
+        ends.high = min(ends.high, high / scale)
 
-    found = []
-    for pattern, (low, high) in ends.items():
-        if high < low <= high + TIGHT * abs(high):  # they cross only by rounding
-            low, high = high, low
-        found.append(Range(pattern, low, high, columns[pattern]))
-    return found
+    merged = []
+    for pattern, ends in by_pattern.items():
+        cross_by_rounding = ends.high < ends.low <= ends.high + TIGHT * abs(ends.high)
+        if cross_by_rounding:
+            merged.append(Range(pattern, ends.high, ends.low, ends.column))
+        else:
+            merged.append(Range(pattern, ends.low, ends.high, ends.column))
+    return merged

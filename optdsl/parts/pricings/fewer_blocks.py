@@ -11,7 +11,7 @@ from optdsl.market.roles import Need
 from optdsl.model.words.run import Attempt
 from optdsl.model.words.search import Search
 from optdsl.parts.pricings.anatomy import Anatomy
-from optdsl.parts.pricings.support import Support, Wishes
+from optdsl.parts.pricings.support import Requirements, Support
 
 
 class NoBlocks(Search):
@@ -21,7 +21,8 @@ class NoBlocks(Search):
 
     def _fallbacks(self, attempt: Attempt) -> Iterator[MatrixForm]:
         form = attempt.form
-        yield form.fixing(form.integer & (form.lower == 0) & (form.upper == 1), 0)
+        binaries = form.integer & (form.lower == 0) & (form.upper == 1)
+        yield form.fixing(binaries, 0)
 
 
 class FewerBlocks(Search):
@@ -30,13 +31,13 @@ class FewerBlocks(Search):
     needs = (Need.UNITS,)
 
     def _fallbacks(self, attempt: Attempt) -> Iterator[MatrixForm]:
-        run = attempt.run
         form = attempt.form
-        anatomy = Anatomy(run)
+        anatomy = Anatomy(attempt.run)
         switches = anatomy.switches
-        x = None if run.log.last is None else run.log.last.x
+        solution = attempt.run.log.last
         banned = np.zeros(0, int)
-        while x is not None and len(switches):
+        while solution is not None and len(switches):
+            x = solution.x
             losing = _worst_family(Support(anatomy, x, no_loss=True))
             if losing is None:
                 yield form.fixing(switches, x[switches])
@@ -47,34 +48,48 @@ class FewerBlocks(Search):
                 break
             banned = np.union1d(banned, losing)
             off = np.union1d(banned, switches[x[switches] < 0.5])
-            found = attempt.engine.apart().solve(form.fixing(off, 0), anatomy.step.objective, nodes=1)
-            x = found.x if found.found else None
+            solution = attempt.engine.apart().solve(form.fixing(off, 0), anatomy.step.objective, nodes=1)
+            if not solution.found:
+                break
         yield form.fixing(switches, 0)
 
 
 def _worst_family(support: Support) -> Array | None:
-    """The switches of the family that loses most at the prices with the least loss; `None` if none need lose."""
+    """The switches of the family that loses most, at the prices with the least total loss.
+
+    The result is `None` if no family need lose, and empty if there are no prices even with losses.
+    """
     anatomy = support.anatomy
-    rows = support.rows(Wishes("lots" if anatomy.lots.any() else "nothing"))
+    required = Requirements()
+    if anatomy.lots.any():
+        required = Requirements(held="lots")
+    rows = support.rows(required)
     if support.solve(rows.form).found:
         return None
 
-    families = np.array(list(rows.families), int)
-    elastic = rows.form.without(families)
-    shortfalls = elastic.add_columns(np.zeros(len(families)), np.inf)
-    starts = elastic.starts()
-    for row, shortfall in zip(families, shortfalls):
-        entries = slice(starts[row], starts[row + 1])
-        columns = [*elastic.col[entries], shortfall]
-        weights = [*elastic.entry[entries], -1]
-        elastic.add_row(columns, weights, upper=rows.form.row_upper[row])
+    family_rows = np.array(list(rows.families), int)
+    elastic, unit_losses = _with_slacks(rows.form, family_rows)
     sizes = np.array([support.x[columns].sum() for columns in rows.families.values()])
-    found = support.solve(elastic, ObjectiveFunction.of(elastic.column_count, shortfalls, sizes))
-    if not found.found or not len(families):
+    solution = support.solve(elastic, ObjectiveFunction.of(elastic.column_count, unit_losses, sizes))
+    if not solution.found or not len(family_rows):
         return np.zeros(0, int)
 
-    worst = rows.families[families[(found.x[shortfalls] * sizes).argmax()]]
+    losses = solution.x[unit_losses] * sizes
+    worst_fills = rows.families[family_rows[losses.argmax()]]
     form = anatomy.form
-    its_rows = anatomy.side_rows & (form.by_row(np.isin(form.col, worst)) > 0)
-    beside = np.intersect1d(form.col[its_rows[form.row]], anatomy.switches)
-    return beside[support.x[beside] > 0.5]
+    its_rows = anatomy.side_rows & (form.by_row(np.isin(form.col, worst_fills)) > 0)
+    its_switches = np.intersect1d(form.col[its_rows[form.row]], anatomy.switches)
+    return its_switches[support.x[its_switches] > 0.5]
+
+
+def _with_slacks(form: MatrixForm, rows: Array) -> tuple[MatrixForm, Array]:
+    """The form in which each of these rows may pass its upper side by a new column, and those columns."""
+    elastic = form.without(rows)
+    slacks = elastic.add_columns(np.zeros(len(rows)), np.inf)
+    starts = elastic.starts()
+    for row, slack in zip(rows, slacks):
+        entries = slice(starts[row], starts[row + 1])
+        columns = [*elastic.col[entries], slack]
+        weights = [*elastic.entry[entries], -1]
+        elastic.add_row(columns, weights, upper=form.row_upper[row])
+    return elastic, slacks

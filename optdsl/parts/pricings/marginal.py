@@ -18,11 +18,12 @@ from optdsl.model.words.part import Part
 from optdsl.model.words.pricing import Pricing, totals
 from optdsl.model.words.run import Found, Run
 from optdsl.parts.pricings.anatomy import Anatomy
+from optdsl.parts.pricings.book_checks import require_owners
 from optdsl.parts.pricings.costs import with_costs
 from optdsl.parts.pricings.fewer_blocks import NoBlocks
+from optdsl.parts.pricings.first_stage import require_linear
 from optdsl.parts.pricings.nearest import nearest_prices
-from optdsl.parts.pricings.support import Support, Wishes, require_linear
-from optdsl.parts.pricings.vcg import require_owners
+from optdsl.parts.pricings.support import Requirements, Support
 from optdsl.parts.rules.satisfied import with_left_out
 from optdsl.util.errors import InputError
 
@@ -31,9 +32,15 @@ from optdsl.util.errors import InputError
 class Marginal(Pricing):
     """Prices at which every order gets just what it asks for, with the on/off choices as they are.
 
-    They are duals of the balance, or of the rule named `rule`, whose `rows` are by instrument or atom. Of all such
-    prices it takes those that `NearestPrices` would, so every solver agrees. An account that trades at a loss, after
-    its fixed costs, is made whole by an uplift.
+    They are duals of the balance. Of all such prices it takes those that `NearestPrices` would, so every solver
+    agrees. An account that trades at a loss, after its fixed costs, is made whole by an uplift.
+
+    Args:
+        rule: The name of the rule whose duals are the prices. Its `rows` must be by instrument or atom.
+
+    Raises:
+        InputError: On clearing, if the model has no such rule, its first stage is not a linear one to maximise, or no
+            such prices lie within the declared bounds.
     """
 
     rule: str = "balance"
@@ -48,7 +55,8 @@ class Marginal(Pricing):
     needs = (Need.UNITS, Need.MONEY, Need.LINEAR_FIRST_STAGE)
 
     def prepared(self, book: Book) -> Book:
-        return require_owners(book)
+        require_owners(book)
+        return book
 
     def completed(self, parts: Sequence[Part]) -> Sequence[Part]:
         return [NoBlocks()]
@@ -57,18 +65,21 @@ class Marginal(Pricing):
         anatomy = Anatomy(run, self.rule)
         require_linear(anatomy)
         # Fixed lots would leave every price free. So they count as divisible if they can, or else should lose nothing.
-        held = [Wishes()]
+        ways = [Requirements()]
         if anatomy.lots.any():
-            held += [Wishes("lots"), Wishes("lots", held_may_lose=True)]
-        priced = nearest_prices(Support(anatomy, found.x, no_loss=False), held)
+            ways += [Requirements(held="lots"), Requirements(held="lots", held_may_lose=True)]
+        priced = nearest_prices(Support(anatomy, found.x, no_loss=False), ways)
         if priced is None:
             raise InputError(
                 "no prices within the declared bounds give every order what it asks for: widen the bounds, "
                 "or clear the book as an auction"
             )
-        result = super().conclude(run, found, with_costs(priced.added_to(result), anatomy, found.x))
-        atoms = {"atoms": list(result.basis.names)} if result.basis.atoms else {}
-        return with_left_out(result).with_details(atoms)
+
+        result = with_costs(priced.added_to(result), anatomy, found.x)
+        result = with_left_out(super().conclude(run, found, result))
+        if result.basis.atoms:
+            return result.adding(atoms=list(result.basis.names))
+        return result
 
     def uplift(self, result: Clearing) -> Mapping[str, float]:
         return totals(losses(result))
@@ -79,7 +90,8 @@ class Marginal(Pricing):
             yield f"{missing[0]} has no price"
             return
         yield from bound_faults(result)
-        yield from replica_faults(result, result.basis.atoms, ranges=False) if result.basis.atoms else ()
+        if result.basis.atoms:
+            yield from replica_faults(result, result.basis.atoms, ranges=False)
         yield from trade_faults(result)
         yield from support_faults(result)
 

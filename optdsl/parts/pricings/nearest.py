@@ -8,24 +8,16 @@ from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
-import pyomo.core as pyo
 
-from optdsl.backends.engine import GRACE
 from optdsl.backends.matrix_form import Array, MatrixForm, ObjectiveFunction
-from optdsl.backends.presolve import single_rows_as_bounds
-from optdsl.market.book import Book
 from optdsl.market.clearing import Clearing
 from optdsl.market.details import OrderIds
 from optdsl.market.listings import Listing
 from optdsl.market.ranges import Ranges
-from optdsl.model.blocks.edits import building
-from optdsl.model.blocks.expressions import linear
-from optdsl.model.blocks.instruments import instrument_blocks
-from optdsl.model.blocks.model import Model
-from optdsl.model.blocks.orders import order_blocks
 from optdsl.model.words.run import Infeasible
-from optdsl.parts.objectives.nearest_prices import NearestPrices, assumptions
-from optdsl.parts.pricings.support import PriceRows, Support, Wishes
+from optdsl.parts.objectives.nearest_prices import assumptions
+from optdsl.parts.pricings.price_model import NearestPoint, nearest_point
+from optdsl.parts.pricings.support import PriceRows, Requirements, Support, bounds_in
 from optdsl.util.numbers import show, tidy
 from optdsl.util.tables import some
 from optdsl.util.tolerances import AUDIT, DUST
@@ -39,7 +31,7 @@ class Priced:
     distance: float
     """The squared distance of the atoms' prices from where they aim."""
     values: dict[int, float]
-    """For the model's own columns of prices, and those beside them."""
+    """By column of the model: the prices, and the other variables that only rows on prices use."""
     constrained: list[str]
     tied: list[list[str]]
     rounded: bool
@@ -58,90 +50,84 @@ class Priced:
         return result
 
 
-def nearest_prices(support: Support, held: list[Wishes]) -> Priced | None:
-    """`held` are the ways to treat the orders that are not divisible, the best first. `None` if none will do."""
-    for wishes in _each_way(support, held):
-        rows = support.rows(wishes)
+def nearest_prices(support: Support, ways: list[Requirements]) -> Priced | None:
+    """`ways` are the ways to treat the orders that are not divisible, the best first. `None` if none will do."""
+    for required in _strictest_first(support, ways):
+        rows = support.rows(required)
         if support.solve(rows.form).found:
             with suppress(Infeasible):  # they may have held only within the solver's tolerance
-                return _priced(support, wishes, rows)
+                return _priced(support, required, rows)
     return None
 
 
-def _each_way(support: Support, held: list[Wishes]) -> Iterator[Wishes]:
-    has_market_orders = any(order.limit is None for order in support.anatomy.orders)
-    shortages = [True, False] if has_market_orders else [True]
+def _strictest_first(support: Support, ways: list[Requirements]) -> Iterator[Requirements]:
+    """What to ask of the prices, in turn. The price of a shortage is given up first, and a trader's limit last."""
+    shortages = [True]
     past_bounds = [False]
-    if has_market_orders and not support.no_loss and support.overreached:
-        past_bounds.append(True)
-    for past, payoffs, wishes, shortage in product(past_bounds, [True, False], held, shortages):
-        yield replace(wishes, past_bounds=past, payoffs=payoffs, shortage=shortage)
+    if support.anatomy.facts.market_orders:
+        shortages.append(False)
+        if not support.no_loss and support.overreached:
+            past_bounds.append(True)
+    for past, payoffs, way, shortage in product(past_bounds, [True, False], ways, shortages):
+        yield replace(way, past_bounds=past, payoffs=payoffs, shortage=shortage)
 
 
-def _priced(support: Support, wishes: Wishes, rows: PriceRows) -> Priced:
-    basis = support.anatomy.basis
-    if not wishes.shortage:
-        rows.form = _towards_bounds(support, rows.form)
-    ranges = _ranges(support)
-    listings = _widened(support, rows.form, ranges)
-    model, x, distance = _nearest(support, rows.form, listings, ranges)
-    prices = {name: tidy(price) for name, price in zip(listings, x.tolist())}
-    warnings = [*assumptions(model, prices), *_shortages(support, prices)]
-    if not wishes.payoffs:
-        warnings.append(
-            "No marginal prices lie within the ranges of the payoffs, so some, such as an option's, are outside."
-        )
-    if wishes.past_bounds:
-        ids = some([support.anatomy.orders[k].id for k in support.overreached])
-        warnings.append(f"To fill market orders, these trade at a declared bound, and an uplift pays the rest: {ids}.")
+def _priced(support: Support, required: Requirements, rows: PriceRows) -> Priced:
+    anatomy = support.anatomy
+    form = rows.form
+    if not required.shortage:
+        form = _towards_bounds(support, form)
+    ranges = _assumed_ranges(support)
+    listings = _widened(support, form, ranges)
+    model, x, distance = nearest_point(anatomy, form, listings, ranges)
+    prices = _tidy_prices(listings, x)
+    warnings = [*assumptions(model, prices), *_shortages(support, prices), *_concessions(support, required)]
 
     notes = []
-    tick = float(basis.book.terms.tick or 0)
-    steps = x[[support.place[name] for name in basis.names]] / (tick or 1)
-    if tick and np.abs(steps - steps.round()).max(initial=0) > DUST * (1 + np.abs(steps).max(initial=0)):
-        on_tick = support.rows(replace(wishes, tick=True))
-        if support.solve(on_tick.form).found:
-            if not wishes.shortage:
-                on_tick.form = _towards_bounds(support, on_tick.form)
-            aiming = {}
-            for name, listing in listings.items():
-                aim = prices[name] if listing.previous is None and name in basis.names else listing.previous
-                aiming[name] = replace(
-                    listing, previous=aim, low=_wider(listing.low, -tick), high=_wider(listing.high, tick)
-                )
-            _, x, distance = _nearest(support, on_tick.form, aiming, None)
-        else:
-            x = _rounded(support, rows.form, x, tick)
+    tick = float(anatomy.basis.book.terms.tick or 0)
+    if tick and _is_off_tick(support, x, tick):
+        on_tick = _nearest_on_tick(support, required, listings, prices, tick)
+        if on_tick is None:
+            x = _rounded(support, form, x, tick)
             notes.append(f"No supporting prices lie on the tick of {show(tick)}, so they are rounded to it.")
-        prices = {name: tidy(price) for name, price in zip(listings, x.tolist())}
+        else:
+            x = on_tick.x
+            distance = on_tick.distance
+        prices = _tidy_prices(listings, x)
 
-    values = {column: float(x[place]) for column, place in rows.copied.items()}
-    return Priced(prices, distance, values, rows.constrained, support.anatomy.tied, bool(notes), notes, warnings)
+    return Priced(
+        prices=prices,
+        distance=distance,
+        values={column: float(x[copy]) for column, copy in rows.copied.items()},
+        constrained=rows.constrained,
+        tied=anatomy.tied,
+        rounded=bool(notes),
+        notes=notes,
+        warnings=warnings,
+    )
+
+
+def _tidy_prices(listings: dict[str, Listing], x: Array) -> dict[str, float]:
+    return {name: tidy(price) for name, price in zip(listings, x.tolist())}
 
 
 def _towards_bounds(support: Support, form: MatrixForm) -> MatrixForm:
     """Where not every short market order can take its price to the bound, each takes it as far as it can."""
     anatomy = support.anatomy
-    directions = {}
-    for k in anatomy.eager:
-        order = anatomy.orders[k]
-        if order.limit is None and support.x[anatomy.fills[k]] < order.size * (1 - AUDIT):
+    pushed_up = {}
+    for place in anatomy.facts.price_takers:
+        order = anatomy.orders[place]
+        if order.limit is None and support.x[anatomy.fills[place]] < order.size * (1 - AUDIT):
             leg, weight = order.legs[0]
-            directions[leg.label] = order.sign * weight > 0
-    for name, up in sorted(directions.items()):
-        place = support.place[name]
-        furthest = support.solve(form, ObjectiveFunction.of(form.column_count, [place], maximise=up))
-        form = form.fixing(np.array([place]), furthest.x[place])
+            pushed_up[leg.label] = order.sign * weight > 0
+    for name, up in sorted(pushed_up.items()):
+        column = support.place[name]
+        furthest = support.solve(form, ObjectiveFunction.of(form.column_count, [column], maximise=up))
+        form = form.fixing(np.array([column]), furthest.x[column])
     return form
 
 
-def _wider(end: float | None, step: float) -> float | None:
-    if end is None:
-        return None
-    return end + step
-
-
-def _ranges(support: Support) -> Ranges | None:
+def _assumed_ranges(support: Support) -> Ranges | None:
     """What optdsl assumes of the prices that have no bounds."""
     if all(listing.low is not None and listing.high is not None for listing in support.listings.values()):
         return None
@@ -153,73 +139,62 @@ def _widened(support: Support, form: MatrixForm, ranges: Ranges | None) -> dict[
     if ranges is None:
         return dict(support.listings)
     count = len(support.listings)
-    low = np.array([-np.inf if own.low is None else own.low for own in ranges.listings.values()])
-    high = np.array([np.inf if own.high is None else own.high for own in ranges.listings.values()])
+    bounds = [bounds_in(listing) for listing in ranges.listings.values()]
+    lows = np.array([low for low, _ in bounds])
+    highs = np.array([high for _, high in bounds])
+
+    # The least total by which the prices must pass the bounds: low ≤ price + under − over ≤ high.
     elastic = form.but()
     under = elastic.add_columns(np.zeros(count), np.inf)
     over = elastic.add_columns(np.zeros(count), np.inf)
-    each = np.arange(count)
-    elastic.add_rows(np.tile(each, 3), [*each, *under, *over], np.repeat([1.0, 1.0, -1.0], count), low, high)
+    prices = np.arange(count)
+    elastic.add_rows(np.tile(prices, 3), [*prices, *under, *over], np.repeat([1.0, 1.0, -1.0], count), lows, highs)
     x = support.solve(elastic, ObjectiveFunction.of(elastic.column_count, [*under, *over])).x
 
+    # A bound moves by twice that or more, so that the price is not left on it.
     listings = {}
-    for k, (name, listing) in enumerate(ranges.listings.items()):
-        if x[under[k]] > 0:
-            listing = replace(listing, low=min(float(low[k] - 2 * x[under[k]]), -abs(listing.high or 0)))
-        if x[over[k]] > 0:
-            listing = replace(listing, high=float(high[k] + 2 * x[over[k]]))
+    for place, (name, listing) in enumerate(ranges.listings.items()):
+        below = x[under[place]]
+        above = x[over[place]]
+        if below > 0:
+            listing = replace(listing, low=min(float(lows[place] - 2 * below), -abs(listing.high or 0)))
+        if above > 0:
+            listing = replace(listing, high=float(highs[place] + 2 * above))
         listings[name] = listing
     return listings
 
 
-def _nearest(
-    support: Support, form: MatrixForm, listings: dict[str, Listing], ranges: Ranges | None
-) -> tuple[Model, Array, float]:
-    """A model of the prices alone, its solution, and the distance there."""
-    run = support.anatomy.run
-    with building():
-        model, variables = _price_model(support, form, listings, ranges)
-    with run.clock.grace(GRACE):
-        pricing = run.reopened(model, NearestPrices())
-        found = pricing.optimise()
-    pricing.compiled.load(found.x)
-    return model, np.array([variable.value or 0.0 for variable in variables]), found.records[0].value
+def _is_off_tick(support: Support, x: Array, tick: float) -> bool:
+    atoms = [support.place[name] for name in support.anatomy.basis.names]
+    counts = x[atoms] / tick
+    noise = DUST * (1 + np.abs(counts).max(initial=0))
+    return bool(np.abs(counts - counts.round()).max(initial=0) > noise)
 
 
-def _price_model(
-    support: Support, form: MatrixForm, listings: dict[str, Listing], ranges: Ranges | None
-) -> tuple[Model, list[pyo.Var]]:
-    # A price that a part-filled order sets has nowhere else to aim.
-    bounded = single_rows_as_bounds(form) or form
-    aiming = dict(listings)
-    for k, (name, listing) in enumerate(listings.items()):
-        if listing.previous is None and bounded.lower[k] == bounded.upper[k]:
-            aiming[name] = replace(listing, previous=float(bounded.lower[k]))
+def _nearest_on_tick(
+    support: Support, required: Requirements, listings: dict[str, Listing], prices: dict[str, float], tick: float
+) -> NearestPoint | None:
+    """The nearest supporting prices on the tick, if there are any. An atom with no previous price aims at `prices`."""
+    form = support.rows(replace(required, tick=True)).form
+    if not support.solve(form).found:
+        return None
+    if not required.shortage:
+        form = _towards_bounds(support, form)
 
-    model = Model(name="prices")
-    model.instruments = instrument_blocks(aiming)
-    model.instruments.ranges = ranges
-    model.orders = order_blocks(Book())
-    model.orders.known_basis = support.anatomy.basis
-    model._face = pyo.Block()
-    model._face.unknown = pyo.Var(
-        range(len(listings), form.column_count), doc="a dual, or a variable beside the prices"
-    )
-    variables = [*(own.price for own in model.instruments.values()), *model._face.unknown.values()]
-    for variable, low, high, whole in zip(variables, form.lower.tolist(), form.upper.tolist(), form.integer):
-        variable.domain = pyo.Integers if whole else pyo.Reals
-        variable.setlb(max(low, -np.inf if variable.lb is None else variable.lb))
-        variable.setub(min(high, np.inf if variable.ub is None else variable.ub))
+    aimed = {}
+    for name, listing in listings.items():
+        aim = listing.previous
+        if aim is None and name in support.anatomy.basis.names:
+            aim = prices[name]
+        # An assumed range may hold no tick. The declared bounds are in `form`, and so still hold.
+        aimed[name] = replace(listing, previous=aim, low=_moved(listing.low, -tick), high=_moved(listing.high, tick))
+    return nearest_point(support.anatomy, form, aimed, None)
 
-    model._face.rows = pyo.Constraint(pyo.Any, doc="at these prices, an order gets what it asks for")
-    starts = form.starts().tolist()
-    terms = [(entry, variables[column]) for entry, column in zip(form.entry.tolist(), form.col.tolist())]
-    for row, (low, high) in enumerate(zip(form.row_lower.tolist(), form.row_upper.tolist())):
-        if starts[row] < starts[row + 1] and (low > -np.inf or high < np.inf):
-            body = linear(terms[starts[row] : starts[row + 1]])
-            model._face.rows[row] = (low if low > -np.inf else None, body, high if high < np.inf else None)
-    model.near = pyo.Objective(expr=NearestPrices().objective(model))
-    return model, variables
+
+def _moved(bound: float | None, step: float) -> float | None:
+    if bound is None:
+        return None
+    return bound + step
 
 
 def _rounded(support: Support, form: MatrixForm, x: Array, tick: float) -> Array:
@@ -227,10 +202,11 @@ def _rounded(support: Support, form: MatrixForm, x: Array, tick: float) -> Array
     basis = support.anatomy.basis
     x = x.copy()
     for name in basis.names:
-        k = support.place[name]
-        lowest = np.ceil(form.lower[k] / tick - DUST)
-        highest = np.floor(form.upper[k] / tick + DUST)
-        x[k] = tick * np.clip(np.floor(x[k] / tick + 0.5 + DUST), lowest, highest)
+        column = support.place[name]
+        lowest = np.ceil(form.lower[column] / tick - DUST)
+        highest = np.floor(form.upper[column] / tick + DUST)
+        nearest = np.floor(x[column] / tick + 0.5 + DUST)
+        x[column] = tick * np.clip(nearest, lowest, highest)
 
     def price_of(name: str) -> float:
         if not basis.atoms or name not in basis.atoms.steps:
@@ -245,11 +221,22 @@ def _rounded(support: Support, form: MatrixForm, x: Array, tick: float) -> Array
 def _shortages(support: Support, prices: dict[str, float]) -> Iterator[str]:
     """A market order that is short says nothing of the price, unless that is at a declared bound."""
     anatomy = support.anatomy
+    listings = support.listings
     short = []
-    for order, fill in zip(anatomy.orders, support.x[anatomy.fills].tolist()):
-        if order.limit is None and fill < order.size * (1 - AUDIT):
-            listings = [(support.listings[name], prices[name]) for name in order.instruments]
-            if not any(price in (listing.low, listing.high) for listing, price in listings):
+    for place in anatomy.facts.market_orders:
+        order = anatomy.orders[place]
+        if support.x[anatomy.fills[place]] < order.size * (1 - AUDIT):
+            at_bound = any(prices[name] in (listings[name].low, listings[name].high) for name in order.instruments)
+            if not at_bound:
                 short.append(order.id)
     if short:
         yield f"These market orders are short, and no declared bound sets the price that they would pay: {some(short)}."
+
+
+def _concessions(support: Support, required: Requirements) -> Iterator[str]:
+    """A warning for each requirement that had to be given up."""
+    if not required.payoffs:
+        yield "No marginal prices lie within the ranges of the payoffs, so some, such as an option's, are outside."
+    if required.past_bounds:
+        ids = some([support.anatomy.orders[place].id for place in support.overreached])
+        yield f"To fill market orders, these trade at a declared bound, and an uplift pays the rest: {ids}."

@@ -15,7 +15,7 @@ from optdsl.market.positions import net_position
 from optdsl.market.roles import Need, Role
 from optdsl.model.words.pricing import Pricing
 from optdsl.model.words.run import Found, Run
-from optdsl.parts.pricings.vcg import require_limits
+from optdsl.parts.pricings.book_checks import require_limits
 from optdsl.util.errors import InputError
 from optdsl.util.numbers import tidy
 from optdsl.util.tolerances import AUDIT_FINE, DUST
@@ -25,8 +25,12 @@ from optdsl.util.tolerances import AUDIT_FINE, DUST
 class OwnLimit(Pricing):
     """Each order trades at its own limit.
 
-    With `return_surplus`, what the exchange would keep for certain goes back to the traders as better prices, in
-    proportion to the premium that each trades.
+    Args:
+        return_surplus: Whether what the exchange would keep for certain goes back to the traders as better prices, in
+            proportion to the premium that each trades.
+
+    Raises:
+        InputError: On clearing, if the surplus is to be returned and the mechanism has no `NoLoss`.
     """
 
     return_surplus: bool = False
@@ -56,8 +60,10 @@ class OwnLimit(Pricing):
         if not is_number(returned):
             yield from deals
             return
-        premiums = [abs(Trade.at(*deal).cash or 0.0) for deal in deals]
-        shares = premiums if any(premiums) else [fill for _, fill, _, _ in deals]
+
+        shares = [abs(Trade.at(*deal).cash or 0.0) for deal in deals]
+        if not any(shares):  # no premium changes hands
+            shares = [fill for _, fill, _, _ in deals]
         total = sum(shares)
         for (order, fill, price, _), share in zip(deals, shares):
             gain = returned * share / total / fill
@@ -67,14 +73,23 @@ class OwnLimit(Pricing):
         for trade in result.trades:
             order = result.book.orders[trade.id]
             price = trade.price
-            if order.limit is not None and (price is None or order.sign * (price - order.limit) > DUST * abs(price)):
+            if order.limit is None:
+                continue
+            if price is None or order.sign * (price - order.limit) > DUST * abs(price):
                 yield f"order {trade.id} trades at {price}, past its limit"
+        yield from self._return_faults(result)
+
+    def _return_faults(self, result: Clearing) -> Iterator[str]:
         returned = result.details.get("returned", 0.0)
         if not is_number(returned) or returned < 0:
             yield f"the trades' prices do not return {returned} to the traders"
-        elif returned and not self.return_surplus and ("offset" not in result.details or result.basis.atoms):
+            return
+        if not returned:
+            return
+        is_option_match = "offset" in result.details and not result.basis.atoms
+        if not self.return_surplus and not is_option_match:
             yield f"{returned:g} is returned to the traders, but each order must trade at its own limit"
-        elif returned and returned > _most_returnable(result, takings(result)):
+        elif returned > _most_returnable(result):
             yield f"{returned:g} is returned to the traders, which is more than the certain surplus"
 
     def audited(self, result: Clearing) -> Iterator[str]:
@@ -83,14 +98,23 @@ class OwnLimit(Pricing):
 
 
 class PayAsBid(OwnLimit):
-    """Each order trades at its own limit, and so must have one."""
+    """Each order trades at its own limit, and so must have one.
+
+    Args:
+        return_surplus: As for `OwnLimit`.
+
+    Raises:
+        InputError: On clearing, if an order has no limit.
+    """
 
     declares_terms = True
     poolable = True
 
     def prepared(self, book: Book) -> Book:
-        return require_limits(book, self.name)
+        require_limits(book, self.name)
+        return book
 
 
-def _most_returnable(result: Clearing, cash: list[float]) -> float:
-    return sum(certain_surplus(result, net_position(result))) + AUDIT_FINE * sum(map(abs, cash))
+def _most_returnable(result: Clearing) -> float:
+    slack = AUDIT_FINE * sum(map(abs, takings(result)))
+    return sum(certain_surplus(result, net_position(result))) + slack

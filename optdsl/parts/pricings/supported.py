@@ -1,14 +1,47 @@
 """The most welfare at which supporting prices exist and no family loses.
 
-The model has a binary for each block and none for a step. Its best choice of blocks is tested for such prices by a
-small LP. If there are none, that choice is cut off, and the model is solved again.
+The problem. A block is an order, or a commitment of orders, that a binary switches on or off. A step is any other
+order. A choice u is a set of blocks that are on. With u fixed the welfare is an LP, whose optimum is W(u). Say that u
+has prices if, at some optimal duals p of that LP's balance, no family trades at a loss. We want the greatest W(u) of
+any u that has prices.
 
-Often the cut can drop every choice that has all of these blocks on. Suppose that one such, u, had prices p. At p its
-welfare is what the steps gain plus what its blocks gain, and each further block gains 0 or more. So it is at least what
-p offers the steps and our blocks alone, which by weak duality is at least our welfare. Ours is the most, so all three
-are equal, and p would support our choice too. That needs our choice to be proved the best, and blocks that do not
-change each other's bounds. See Madani and Van Vyve, "Revisiting minimum profit conditions in uniform price day-ahead
+The method. The model has a binary for each block and none for a step, and maximises W with no thought of prices. Its
+best choice u is tested by the small LP of `support.py`. If u has prices, it is the answer. If not, a cut removes it,
+and the model is solved again. No cut removes a choice that has prices, so the model's optimum is always an upper bound.
+Each cut removes u, so the rounds end. Markets that no row joins are tested apart, and cut off apart.
+
+The plain cut, with z_b the binary of block b, is
+
+    Σ (b in u) z_b − Σ (b not in u) z_b ≤ |u| − 1.
+
+Only u itself makes the left side |u|, so it removes nothing else. And the test has tried every p for u, since all the
+optima of an LP are complementary to the same duals. The families' gains are those of the optimum that was found.
+
+The strong cut removes every choice that has all of u's blocks on:
+
+    Σ (b in u) z_b ≤ |u| − 1.
+
+It needs u to be proved the model's best, and blocks that stand alone: switching one on moves no other order's bounds.
+Relax balance at prices p, and the LP of any choice v falls apart into the steps and the single blocks:
+
+    L(v, p) = S(p) + Σ (b in v) G_b(p),
+
+where S(p) is the most that the steps can gain at p, and G_b(p) the most that b can gain when on, less its cost. By LP
+duality L(v, p) ≥ W(v), with equality just when p supports v. Now suppose that some v that contains u has prices p. Then
+
+    W(u) ≥ W(v)          no earlier cut has removed v, and u is the best that is left
+         = L(v, p)       p supports v
+         ≥ L(u, p)       the blocks that v adds are whole families, and none of those loses at p
+         ≥ W(u)          weak duality
+
+The added blocks are whole families because a child is on only with its parent. So all four are equal: p supports u, and
+each added family gains just 0. A family's gain under u is then its gain under v, which is no loss. So u has prices,
+which the test has ruled out, and there is no such v. The same holds if the prices must also lie within bounds or on a
+tick. For cuts of this kind, see Madani and Van Vyve, "Revisiting minimum profit conditions in uniform price day-ahead
 electricity auctions".
+
+Both cuts take the fills of a choice to be optimal for its LP. Where they need not be, as when a user's row ties fills
+to prices, the model first gets the rows of `complementarity.py`, and only the plain cut is used.
 """
 
 from __future__ import annotations
@@ -20,8 +53,8 @@ import numpy as np
 
 from optdsl.audit.support import loss_faults, support_faults
 from optdsl.backends.components import label_components
-from optdsl.backends.matrix_form import Array, MatrixForm, ObjectiveFunction, Solution
-from optdsl.market.clearing import Clearing
+from optdsl.backends.matrix_form import Array, Solution
+from optdsl.market.clearing import Clearing, StageRecord
 from optdsl.market.conditions import LeastFill, OneCancelsOther
 from optdsl.market.links import Commitment, Linked, least_fill
 from optdsl.market.roles import Need, Role
@@ -34,30 +67,38 @@ from optdsl.model.words.run import Attempt, Found, Infeasible, Run
 from optdsl.parts.pricings.anatomy import Anatomy
 from optdsl.parts.pricings.complementarity import complementary_rows
 from optdsl.parts.pricings.costs import with_costs
+from optdsl.parts.pricings.first_stage import is_linear_welfare, require_linear_costs
 from optdsl.parts.pricings.nearest import Priced, nearest_prices
-from optdsl.parts.pricings.support import Support, Wishes, is_welfare_first, require_linear_costs
-from optdsl.util.clock import OutOfTime
-from optdsl.util.errors import InfeasibleError, InputError, SolverError
-from optdsl.util.tolerances import DUST, NOISE, TIE
+from optdsl.parts.pricings.order_facts import OrderFacts
+from optdsl.parts.pricings.support import Requirements, Support
+from optdsl.parts.pricings.tied_choices import nearest_tied_choice
+from optdsl.util.errors import InfeasibleError, InputError
+from optdsl.util.tolerances import NOISE
 
-_TIES = 16
-"""So many choices that tie on every stage are compared by their prices."""
-_OFF_TICK = 20
-"""After so many choices whose prices are only off the tick, the tick gives way."""
+_MOST_OFF_TICK = 20
+"""After so many choices whose prices are only off the tick, the tick is relaxed."""
 
 
 @dataclass
 class _State:
-    """What one solve has found out."""
+    """What one solve has found out. It stays in the model, so it must not hold the run or its solver."""
 
-    explicit: bool = False
+    has_complementarity: bool = False
     """Whether the model has rows that tie each order to the prices."""
     is_plain: bool = False
     """Whether the model is known to need no such rows."""
     passed: bytes = b""
     """The last solution that had prices."""
     off_tick: int = 0
+    """How many choices have had prices, but none on the tick."""
     priced: Priced | None = None
+    facts: OrderFacts | None = None
+
+    def anatomy(self, run: Run) -> Anatomy:
+        """That of the run's rows as they are now. What it knows of the orders is found only once."""
+        anatomy = Anatomy(run, facts=self.facts)
+        self.facts = anatomy.facts
+        return anatomy
 
 
 class Supported(Rule):
@@ -100,62 +141,35 @@ class Supported(Rule):
         x = np.array([variable.value or 0.0 for variable in run.compiled.variables])
         if x.tobytes() == state.passed:
             return []
-        anatomy = Anatomy(run)
+
+        anatomy = state.anatomy(run)
         require_linear_costs(anatomy)
-        if not state.explicit and _prices_decide_fills(anatomy):
-            return self._explicit(block, run)
         support = Support(anatomy, x, no_loss=True)
-        if support.overreached:
-            return [((anatomy.orders[k].id, "off"), anatomy.blocks[k].fill <= 0) for k in anatomy.out_of_reach]
-        may_ration = _may_ration(anatomy)
-        if may_ration and not state.explicit and not _is_supported_within_bounds(anatomy, x):
-            return self._explicit(block, run)  # with the same blocks, a shorter fill may have prices
-        state.is_plain = not (state.explicit or may_ration or anatomy.out_of_reach)
+        rows = _rows_before_cuts(block, support)
+        if rows is not None:
+            return rows
+
+        state.is_plain = not (state.has_complementarity or _may_ration(anatomy) or anatomy.out_of_reach)
         cuts = self._cuts(block, support)
         if not cuts:
             state.passed = x.tobytes()
         return cuts
 
-    def _explicit(self, block: RuleBlock, run: Run) -> Rows:
-        block.state.explicit = True
-        return complementary_rows(block, run.model)
-
     def _cuts(self, block: RuleBlock, support: Support) -> Rows:
+        """A cut for each market that has no prices."""
         anatomy = support.anatomy
+        state = block.state
         if not len(anatomy.switches) and not anatomy.lots.any():
             return []
-        wishes = replace(ways_to_hold(anatomy, block.state.explicit)[-1], payoffs=True)
-        failing = _markets_without_prices(support, wishes)
-        if failing and anatomy.lots.any() and not block.state.explicit:
-            return self._explicit(block, anatomy.run)  # there are too many choices of lots to cut off one by one
+
+        weakest = _ways_to_hold(anatomy, state)[-1]
+        required = replace(weakest, payoffs=True)
+        failing = _markets_without_prices(support, required)
+        if failing and anatomy.lots.any() and not state.has_complementarity:
+            return _add_complementarity(block, anatomy.run)  # the choices of lots are too many to cut off one by one
         if not failing and block.on_tick:
-            failing = _markets_without_prices(support, replace(wishes, tick=True))
-            block.state.off_tick += any(len(switches) for switches in failing)
-            if block.state.off_tick > _OFF_TICK:
-                raise Infeasible
-
-        is_regular = not block.state.explicit and not _may_ration(anatomy)
-        drops_supersets = is_regular and _is_proved_best(anatomy, support.x) and _stand_alone(anatomy)
-        cuts: list[tuple[int, Relation]] = []
-        for switches in filter(len, failing):
-            on = switches[support.x[switches] > 0.5]
-            off = [] if drops_supersets and len(on) else np.setdiff1d(switches, on).tolist()
-            variables = anatomy.run.compiled.variables
-            terms = [*((1.0, variables[j]) for j in on), *((-1.0, variables[j]) for j in off)]
-            cuts.append((len(block.rows) + len(cuts) + 1, linear(terms) <= len(on) - 1))
-        return cuts
-
-    def conclude(self, run: Run, found: Found, result: Clearing) -> Clearing:
-        priced = run.model.component(self.name).state.priced
-        result = priced.added_to(result)
-        anatomy = Anatomy(run)
-        if is_welfare_first(anatomy):
-            return with_costs(result, anatomy, found.x)
-        return result
-
-    def faults(self, result: Clearing) -> Iterator[str]:
-        yield from support_faults(result)
-        yield from loss_faults(result)
+            failing = _markets_off_tick(support, required, state)
+        return _choice_cuts(block, support, failing)
 
     def allocate(self, run: Run, found: Found) -> Found:
         """Of the choices that tie on every stage, the one whose prices are nearest."""
@@ -164,44 +178,46 @@ class Supported(Rule):
         state = run.model.component(self.name).state
         if found.is_only_choice or not run.form.is_discrete or not all(record.proved for record in found.records):
             return found
-        kept = run.optimal_face(found)
-        anatomy = Anatomy(run)
-        best = None
-        for tie in _ties(anatomy, kept, found.x):
-            best = best or nearest_prices(Support(anatomy, found.x, True, kept), ways_to_hold(anatomy, state.explicit))
-            other = nearest_prices(Support(anatomy, tie, True, kept), ways_to_hold(anatomy, state.explicit))
-            if best and other and _is_nearer(other, best):
-                best = other
-                found = replace(found, x=tie)
-        state.passed = found.x.tobytes()
-        return found
+
+        face = run.optimal_face(found)
+        anatomy = state.anatomy(run)
+        x = nearest_tied_choice(anatomy, face, found.x, _ways_to_hold(anatomy, state))
+        state.passed = x.tobytes()
+        return replace(found, x=x)
 
     def with_prices(self, run: Run, found: Found) -> Found:
         """The solution with its prices, once the other rules have shared out its ties."""
-        block = run.model.component(self.name)
-        kept = run.optimal_face(found) if block.state.explicit else None
-        anatomy = Anatomy(run)
-        held = ways_to_hold(anatomy, block.state.explicit)
+        state = run.model.component(self.name).state
+        face = run.optimal_face(found) if state.has_complementarity else None
+        anatomy = state.anatomy(run)
+        ways = _ways_to_hold(anatomy, state)
         x = found.x
-        best = nearest_prices(Support(anatomy, x, True, kept), held)
-        if best is None and block.state.passed not in (b"", x.tobytes()):
-            x = np.frombuffer(block.state.passed)  # the sharing switched on an order that the prices cannot bear
-            best = nearest_prices(Support(anatomy, x, True, kept), held)
-        if best is None:
+        priced = nearest_prices(Support(anatomy, x, no_loss=True, form=face), ways)
+        if priced is None and state.passed not in (b"", x.tobytes()):
+            x = np.frombuffer(state.passed)  # the sharing switched on an order that the prices cannot bear
+            priced = nearest_prices(Support(anatomy, x, no_loss=True, form=face), ways)
+        if priced is None:
             raise InfeasibleError(
                 "no clearing exists: no prices that the declared bounds and the rules allow give every order what it "
                 "asks for"
             )
 
-        block.state.priced = best
+        state.priced = priced
         x = x.copy()
-        x[list(best.values)] = list(best.values.values())
-        records = []
-        for record, step in zip(found.records, run.steps):
-            if isinstance(step.source, NearestSupport):
-                record = replace(record, value=best.distance, bound=best.distance if record.proved else None)
-            records.append(record)
-        return replace(found, x=x, records=records)
+        x[list(priced.values)] = list(priced.values.values())
+        return replace(found, x=x, records=_records_with_distance(run, found, priced.distance))
+
+    def conclude(self, run: Run, found: Found, result: Clearing) -> Clearing:
+        state = run.model.component(self.name).state
+        result = state.priced.added_to(result)
+        anatomy = state.anatomy(run)
+        if is_linear_welfare(anatomy):
+            return with_costs(result, anatomy, found.x)
+        return result
+
+    def faults(self, result: Clearing) -> Iterator[str]:
+        yield from support_faults(result)
+        yield from loss_faults(result)
 
 
 @dataclass(frozen=True)
@@ -225,65 +241,140 @@ class NearestSupport(Objective):
         return Solution("optimal", attempt.start, 0.0, 0.0)
 
 
-def ways_to_hold(anatomy: Anatomy, explicit: bool) -> list[Wishes]:
-    ways = [Wishes()]
+def _records_with_distance(run: Run, found: Found, distance: float) -> list[StageRecord]:
+    """The stages' records, with the value of `NearestSupport`, which is known only once there are prices."""
+    records = []
+    for record, step in zip(found.records, run.steps):
+        if isinstance(step.source, NearestSupport):
+            bound = distance if record.proved else None
+            record = replace(record, value=distance, bound=bound)
+        records.append(record)
+    return records
+
+
+def _ways_to_hold(anatomy: Anatomy, state: _State) -> list[Requirements]:
+    """The ways to treat the orders that are not divisible, from the one that asks most of the prices."""
+    ways = [Requirements()]
     if anatomy.lots.any():
-        ways.append(Wishes("lots"))
-    if explicit:
-        ways.append(Wishes("conditions"))
+        ways.append(Requirements(held="lots"))
+    if state.has_complementarity:
+        ways.append(Requirements(held="conditions"))
     return ways
+
+
+def _rows_before_cuts(block: RuleBlock, support: Support) -> Rows | None:
+    """The rows that the model needs before a cut would be valid, or `None` if it needs none."""
+    anatomy = support.anatomy
+    has_complementarity = block.state.has_complementarity
+    if not has_complementarity and _prices_decide_fills(anatomy):
+        return _add_complementarity(block, anatomy.run)
+    if support.overreached:
+        blocks = [anatomy.blocks[place] for place in anatomy.out_of_reach]
+        return [((order_block.order.id, "off"), order_block.fill <= 0) for order_block in blocks]
+    if not has_complementarity and _may_ration(anatomy) and not _has_prices_if_blocks_may_lose(anatomy, support.x):
+        return _add_complementarity(block, anatomy.run)  # with the same blocks, a shorter fill may have prices
+    return None
+
+
+def _add_complementarity(block: RuleBlock, run: Run) -> Rows:
+    block.state.has_complementarity = True
+    return complementary_rows(block, run.model)
 
 
 def _prices_decide_fills(anatomy: Anatomy) -> bool:
     """Whether the best fills for a choice of blocks depend on the prices, or on more than the welfare."""
     form = anatomy.form
-    if not is_welfare_first(anatomy) or anatomy.pulled:
+    if not is_linear_welfare(anatomy) or anatomy.room_makers:
         return True
     for step in anatomy.run.steps:
-        if step.objective.costs(form.column_count)[anatomy.beside_prices].any():
+        if step.objective.costs(form.column_count)[anatomy.price_columns].any():
             return True
-        if step.objective.square and anatomy.beside_prices[step.objective.square[0]].any():
-            return True
-    amounts = ~form.integer & ~anatomy.beside_prices & (form.lower < form.upper)
-    return bool(form.by_row(amounts[form.col])[anatomy.price_rows].any())
+        if step.objective.square:
+            squared_columns, _, _ = step.objective.square
+            if anatomy.price_columns[squared_columns].any():
+                return True
+    amounts = ~form.integer & ~anatomy.price_columns & (form.lower < form.upper)
+    return bool((anatomy.price_rows & anatomy.rows_using(amounts)).any())
 
 
 def _may_ration(anatomy: Anatomy) -> bool:
     """Whether some order may be left short at prices that beat its limit, with no switch to say so."""
-    return bool(anatomy.eager) or any(order.limit is None for order in anatomy.orders)
+    return bool(anatomy.facts.price_takers or anatomy.facts.market_orders)
 
 
-def _is_supported_within_bounds(anatomy: Anatomy, x: Array) -> bool:
-    """Whether the fills have prices, if blocks may lose."""
+def _has_prices_if_blocks_may_lose(anatomy: Anatomy, x: Array) -> bool:
     support = Support(anatomy, x, no_loss=False)
-    wishes = Wishes("lots", held_may_lose=True) if anatomy.lots.any() else Wishes()
-    return support.solve(support.rows(wishes).form).found
+    required = Requirements()
+    if anatomy.lots.any():
+        required = Requirements(held="lots", held_may_lose=True)
+    return support.solve(support.rows(required).form).found
 
 
-def _markets_without_prices(support: Support, wishes: Wishes) -> list[Array]:
+def _markets_without_prices(support: Support, required: Requirements) -> list[Array]:
     """The switches of each separate market that has no such prices."""
-    rows = support.rows(wishes)
+    rows = support.rows(required)
     if support.solve(rows.form).found:
         return []
-    anatomy = support.anatomy
-    labels = _markets(anatomy)
+    switches = support.anatomy.switches
+    labels = _market_labels(support.anatomy)
+    row_labels = labels[rows.origins]
     failing = []
-    for label in np.unique(labels[rows.askers]):
-        alone = rows.form.without(labels[rows.askers] != label)
-        if not support.solve(alone).found:
-            failing.append(anatomy.switches[labels[anatomy.switches] == label])
-    return failing or [anatomy.switches]
+    for label in np.unique(row_labels):
+        market = rows.form.without(row_labels != label)
+        if not support.solve(market).found:
+            failing.append(switches[labels[switches] == label])
+    return failing or [switches]
 
 
-def _markets(anatomy: Anatomy) -> Array:
+def _markets_off_tick(support: Support, required: Requirements, state: _State) -> list[Array]:
+    """The switches of each market whose prices are all off the tick. After too many, the model counts as infeasible."""
+    failing = _markets_without_prices(support, replace(required, tick=True))
+    if any(len(switches) for switches in failing):
+        state.off_tick += 1
+    if state.off_tick > _MOST_OFF_TICK:
+        raise Infeasible
+    return failing
+
+
+def _market_labels(anatomy: Anatomy) -> Array:
     """A label for each column. Two have the same if rows join them, or join the prices that they trade at."""
     form = anatomy.form
-    rows = anatomy.side_rows.copy()
-    rows[list(anatomy.balance.values())] = True
-    entries = rows[form.row]
-    row = np.append(form.row[entries], list(anatomy.balance.values())).astype(int)
+    balance_rows = list(anatomy.balance.values())
+    joining = anatomy.side_rows.copy()
+    joining[balance_rows] = True
+    entries = joining[form.row]
+    # Each price counts as an entry in its row of balance.
+    row = np.append(form.row[entries], balance_rows).astype(int)
     column = np.append(form.col[entries], [anatomy.prices[name] for name in anatomy.balance]).astype(int)
-    return label_components(row, column, form.row_count, form.column_count)[1]
+    _, labels = label_components(row, column, form.row_count, form.column_count)
+    return labels
+
+
+def _choice_cuts(block: RuleBlock, support: Support, markets: list[Array]) -> Rows:
+    """The cut on each of these sets of switches: the strong one where it is valid, and otherwise the plain one."""
+    if not markets:
+        return []
+    anatomy = support.anatomy
+    variables = anatomy.run.compiled.variables
+    is_strong = _strong_cut_is_valid(support, block.state)
+    cuts: list[tuple[int, Relation]] = []
+    for switches in markets:
+        if not len(switches):
+            continue
+        on = switches[support.x[switches] > 0.5]
+        terms = [(1.0, variables[column]) for column in on]
+        if not is_strong or not len(on):
+            terms += [(-1.0, variables[column]) for column in np.setdiff1d(switches, on).tolist()]
+        number = len(block.rows) + len(cuts) + 1
+        cuts.append((number, linear(terms) <= len(on) - 1))
+    return cuts
+
+
+def _strong_cut_is_valid(support: Support, state: _State) -> bool:
+    anatomy = support.anatomy
+    if state.has_complementarity or _may_ration(anatomy):
+        return False
+    return _is_proved_best(anatomy, support.x) and _stand_alone(anatomy)
 
 
 def _is_proved_best(anatomy: Anatomy, x: Array) -> bool:
@@ -296,45 +387,18 @@ def _is_proved_best(anatomy: Anatomy, x: Array) -> bool:
 
 def _stand_alone(anatomy: Anatomy) -> bool:
     """Whether switching one block on leaves the bounds of every other order as they are."""
-    blocks = []
-    for block in anatomy.conditions:
-        condition = block.condition
-        orders = [anatomy.basis.book.orders[id] for id in block.covers]
-        whole = all(least_fill(order) == order.size for order in orders)
-        if isinstance(condition, LeastFill | OneCancelsOther | Commitment) or (isinstance(condition, Linked) and whole):
-            blocks.append(block)
-    others = anatomy.side_rows & ~anatomy.switch_rows & ~anatomy.rows_of(blocks) | anatomy.users_rows
+    harmless = anatomy.rows_of(block for block in anatomy.conditions if _only_switches(anatomy, block))
+    coupling = (anatomy.side_rows & ~anatomy.switch_rows & ~harmless) | anatomy.users_rows
+    coupled = anatomy.form.col[coupling[anatomy.form.row]]
     labels = anatomy.linked_by(anatomy.side_rows)
-    in_others = anatomy.form.col[others[anatomy.form.row]]
-    return not np.isin(labels[in_others], labels[anatomy.switches]).any()
+    return not np.isin(labels[coupled], labels[anatomy.switches]).any()
 
 
-def _ties(anatomy: Anatomy, kept: MatrixForm, best: Array) -> Iterator[Array]:
-    """Solutions with other choices that are as good on every stage."""
-    run = anatomy.run
-    switches = anatomy.switches
-    x = best
-    for _ in range(_TIES if len(switches) else 0):
-        kept = kept.excluding(switches, x[switches].round())
-        try:
-            other = run.engine.apart().solve(kept, ObjectiveFunction(np.zeros(kept.column_count)))
-            if not other.found:
-                return
-            x = other.x
-            exact = run.stages_within(run.form.fixing(switches, x[switches]))
-        except (SolverError, OutOfTime, Infeasible):
-            return
-        if all(step.objective.gain(Solution("feasible", exact), Solution("feasible", best)) >= 0 for step in run.steps):
-            yield exact
-
-
-def _is_nearer(priced: Priced, best: Priced) -> bool:
-    """Prices on the tick come first. Of those that are as near, the lowest win, so that every solver agrees."""
-    if priced.rounded != best.rounded:
-        return best.rounded
-    if abs(priced.distance - best.distance) > TIE * max(priced.distance, best.distance) + DUST:
-        return priced.distance < best.distance
-    for name in sorted(best.prices):
-        if abs(priced.prices[name] - best.prices[name]) > TIE * abs(best.prices[name]):
-            return priced.prices[name] < best.prices[name]
-    return False
+def _only_switches(anatomy: Anatomy, block: RuleBlock) -> bool:
+    """Whether a condition says only which blocks may be on together, and what each may fill when it is."""
+    if isinstance(block.condition, LeastFill | OneCancelsOther | Commitment):
+        return True
+    if not isinstance(block.condition, Linked):
+        return False
+    orders = [anatomy.basis.book.orders[id] for id in block.covers]
+    return all(least_fill(order) == order.size for order in orders)

@@ -7,14 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from optdsl.audit.flows import is_settled, values
+from optdsl.audit.flows import is_settled
 from optdsl.audit.gains import losses
 from optdsl.audit.prices import bound_faults, replica_faults, trade_faults
 from optdsl.audit.support import rests_on_trust
 from optdsl.market.clearing import Clearing
 from optdsl.market.roles import Need, Role
-from optdsl.market.swaps.layout import Layout
-from optdsl.market.swaps.rings import rings
 from optdsl.model.blocks.rules import shared_component
 from optdsl.model.blocks.value_orders import ValueOrders
 from optdsl.model.words.mechanism import root_of
@@ -23,11 +21,12 @@ from optdsl.model.words.part import Part, guarantees
 from optdsl.model.words.pricing import Pricing, totals
 from optdsl.model.words.rule import active_rules, providing
 from optdsl.model.words.run import Found, Run
+from optdsl.parts.pricings.batch_details import with_batch_details
 from optdsl.parts.pricings.fewer_blocks import FewerBlocks
 from optdsl.parts.pricings.supported import NearestSupport, Supported
 from optdsl.parts.rules.satisfied import with_left_out
 from optdsl.util.errors import InputError
-from optdsl.util.tables import Table, cell, some
+from optdsl.util.tables import some
 from optdsl.util.tolerances import AUDIT
 
 
@@ -37,8 +36,15 @@ class Uniform(Pricing):
 
     With a stage that is money, such as `MostWelfare`, and no limit rule, the result is the best at which prices like
     `Marginal`'s exist and no family trades at a loss. A choice of blocks that has none is cut off, and the model is
-    solved again. Where a book gives no bounds, they come from the payoff and the orders. Without `assume_bounds` there
-    are then none.
+    solved again.
+
+    Args:
+        assume_bounds: Whether a price that the book gives no bounds gets some from its payoff and the orders. If not,
+            it has none, and only the mechanism's own rules tie the prices to the limits.
+
+    Raises:
+        InputError: On clearing, if nothing ties the prices to the limits, and an order would trade past its own.
+        InfeasibleError: On clearing, if no prices that the declared bounds and the rules allow support any fills.
     """
 
     assume_bounds: bool = True
@@ -56,11 +62,14 @@ class Uniform(Pricing):
 
     def completed(self, parts: Sequence[Part]) -> Sequence[Part]:
         """Welfare alone says nothing of prices. With these it is Europe's day-ahead auction."""
-        roles = {role for part in parts for role in part.provides}
+        roles: set[Role] = set()
+        for part in parts:
+            roles.update(part.provides)
         if Role.LIMITS in roles or not self.assume_bounds:
             return ()
         if Role.NO_LOSS in roles:
             raise InputError("uniform prices mean nothing without the rules Balance and LimitPrice")
+
         stages = [part for part in parts if isinstance(part, Objective)]
         if not any(stage.money for stage in stages):
             return ()
@@ -71,22 +80,21 @@ class Uniform(Pricing):
         return [Supported(), FewerBlocks(), NearestSupport()]
 
     def allocate(self, run: Run, found: Found) -> Found:
-        rule = _supporting(run)
+        rule = _support_rule(run)
         if rule is None:
             return found
         return rule.with_prices(run, found)
 
     def conclude(self, run: Run, found: Found, result: Clearing) -> Clearing:
-        if _supporting(run):
+        if _support_rule(run):
             result = with_left_out(result)
         result = super().conclude(run, found, result)
         orders = run.model.orders
         if isinstance(orders, ValueOrders):
-            return _with_rings(result, orders.laid_out)
+            return with_batch_details(result, orders.laid_out)
         result = result.adding(warnings=_past_limits(run, result, may_refuse=self.assume_bounds))
-        atoms = result.basis.names if result.basis.atoms else None
-        if atoms is not None:
-            return result.adding(notes=_cash_notes(result), atoms=list(atoms))
+        if result.basis.atoms:
+            return result.adding(notes=_cash_notes(result), atoms=list(result.basis.names))
         return result
 
     def uplift(self, result: Clearing) -> Mapping[str, float]:
@@ -109,16 +117,13 @@ class Uniform(Pricing):
 
 
 def _past_limits(run: Run, result: Clearing, may_refuse: bool) -> Iterator[str]:
-    """Where no rule says that it keeps the limits, other rows may. With none on prices, those are arbitrary."""
+    """A warning that names the orders which trade past their limits, where no rule says that it keeps those.
+
+    If no row speaks of the prices at all, they are arbitrary, and the design is refused.
+    """
     if providing(run.model, Role.LIMITS) or providing(run.model, Role.SUPPORT):
         return
-    past = []
-    for trade in result.trades:
-        order = result.book.orders[trade.id]
-        if trade.limit is None or trade.price is None:
-            continue
-        if order.sign * (trade.price - trade.limit) > AUDIT * max(abs(trade.price), abs(trade.limit)):
-            past.append(trade.id)
+    past = _ids_past_limits(result)
     if not past:
         return
     if may_refuse and not _has_rows_on_prices(run) and not _had_a_limit_rule(run):
@@ -129,6 +134,17 @@ def _past_limits(run: Run, result: Clearing, may_refuse: bool) -> Iterator[str]:
     yield f"These orders trade past their limits: {some(past)}."
 
 
+def _ids_past_limits(result: Clearing) -> list[str]:
+    ids = []
+    for trade in result.trades:
+        if trade.limit is None or trade.price is None:
+            continue
+        overpaid = result.book.orders[trade.id].sign * (trade.price - trade.limit)
+        if overpaid > AUDIT * max(abs(trade.price), abs(trade.limit)):
+            ids.append(trade.id)
+    return ids
+
+
 def _had_a_limit_rule(run: Run) -> bool:
     """Whoever takes the rule away, from the mechanism or from the model, means to see what happens without it."""
     recipe = run.model.recipe
@@ -137,52 +153,20 @@ def _had_a_limit_rule(run: Run) -> bool:
 
 
 def _has_rows_on_prices(run: Run) -> bool:
-    """Beside those of replication."""
+    """Whether any row uses a price, other than those of replication."""
     form = run.form
-    prices = run.columns(own.level for own in run.model.instruments.values())
+    prices = run.columns(instrument.level for instrument in run.model.instruments.values())
     rows = np.unique(form.row[np.isin(form.col, prices)])
     return len(rows) > len(shared_component(run.model, "replications") or ())
 
 
-def _supporting(run: Run) -> Supported | None:
-    return next((rule for rule, _ in active_rules(run.model) if isinstance(rule, Supported)), None)
+def _support_rule(run: Run) -> Supported | None:
+    for rule, _ in active_rules(run.model):
+        if isinstance(rule, Supported):
+            return rule
+    return None
 
 
 def _cash_notes(result: Clearing) -> Iterator[str]:
     if any(not result.basis.reduce(result.book.orders[trade.id]).weights for trade in result.trades):
         yield "An order that pays only cash, such as a box, fills at its face value without a counterparty."
-
-
-def _with_rings(result: Clearing, layout: Layout) -> Clearing:
-    reference = result.book.terms.reference
-    notes = []
-    found = rings((layout.arcs[id].swap, value) for id, value in values(result).items())
-    token = result.book.origin.denomination
-    ranges = layout.ranges
-    per = token(reference or "")
-
-    def span(name: str) -> str:
-        low, high = (cell(end * token(name).units / per.units) for end in layout.bounds[name])
-        return f"{token(name).name} {low} to {high}"
-
-    def few(names: list[str]) -> str:
-        return some([token(name).name for name in names])
-
-    if ranges.derived:
-        notes.append(f"These bounds were derived from the limits: {some([*map(span, ranges.derived)])}.")
-    if ranges.widened:
-        notes.append(f"The price hints of {few(ranges.widened)} are far from their orders, so their bounds are wider.")
-    if ranges.unlinked:
-        notes.append(f"No order links {few(ranges.unlinked)} to {per.name}, so only their bounds set their scale.")
-    paths = ([token(name).name for name in (*ring["assets"], ring["assets"][0])] for ring in found)
-    rows = [(" -> ".join(path), ring["value"] / per.units) for path, ring in zip(paths, found)]
-    table = Table("Rings (each asset is sold for the next)", ("ring", "value"), rows)
-    return result.but(tables=[*result.tables, *[table] * bool(rows)]).adding(
-        reference=reference,
-        rings=found,
-        bounds={name: list(bounds) for name, bounds in layout.bounds.items()},
-        derived_bounds=layout.ranges.derived,
-        unlinked=layout.ranges.unlinked,
-        notes=notes,
-        warnings=layout.ranges.apart(result.fills),
-    )

@@ -72,7 +72,7 @@ def test_agrees_with_one_stock(seed):
 def test_lp_climbs_agree_with_the_walk(monkeypatch):
     book = random_options(1, 5, 40)
     walked = od.clear(book).objective
-    monkeypatch.setattr(baskets.Baskets, "_by_lp", lambda self, run: True)
+    monkeypatch.setattr(baskets.Baskets, "_climbs_by_lp", lambda self, run: True)
     monkeypatch.setattr(baskets.vertices, "all_vertices", lambda loss: None)
     assert od.clear(book).objective == near(walked)
 

@@ -1,4 +1,14 @@
-"""The two MILPs that look for a state in which the exchange loses: the exact one, and the paper's."""
+"""The two MILPs that look for a state in which the exchange loses: the exact one, and the paper's.
+
+The exact one maximises the loss on the simplex, as `baskets.py` states it. A held kink lowers the loss, so it is enough
+that its payoff be at least its hinge. A sold kink raises it, and needs a binary for the side on which the state lies.
+
+Taken one at a time, with big-M rows, kinks give a weak bound: a kink that is sold and a like one that is held do not
+cancel. So kinks on the same few coordinates form a cluster. Its planes cut the simplex into cells, and in each cell its
+payoff is linear. The state is written as a mix of the cells' vertices, and the payoff as the same mix of its values
+there, which is its convex hull. The binaries keep the mix to one side of each sold kink. There the payoff is concave,
+so no mix overstates it, and the mix of the vertices of the state's own cell gives it exactly.
+"""
 
 from __future__ import annotations
 
@@ -11,23 +21,42 @@ from pyomo.core.base.block import BlockData
 from pyomo.core.base.var import VarData
 
 from optdsl.backends.matrix_form import Array
-from optdsl.market.instruments import Asset, Call, Contract, Put
-from optdsl.model.blocks.expressions import Terms, linear
+from optdsl.market.instruments import Asset, Call, Contract, Instrument, Put
+from optdsl.model.blocks.expressions import Expression, Terms, linear
 from optdsl.model.words.run import Run
-from optdsl.parts.rules.no_loss.exposures import Exposure
+from optdsl.parts.rules.no_loss.exposures import Exposure, Stocks
 from optdsl.parts.rules.no_loss.vertices import Loss, meeting_points
 from optdsl.util.errors import SolverError
 from optdsl.util.tolerances import ROUNDING, TIGHT
 
 BIG_M = 1e6
+"""The paper's."""
 _MOST_POINTS = 6000
+"""The most vertices that a cluster may have. Each is a column."""
 
 
-def exact_search(run: Run, loss: Loss, known: Array, stocks: tuple[str, ...]) -> tuple[Array, bool]:
-    """The worst state on the simplex, and whether it is proved the worst. `known` is a state to start from.
+def exact_search(run: Run, loss: Loss, known: Array, stocks: Stocks) -> tuple[Array, bool]:
+    """The worst state on the simplex, and whether it is proved the worst. `known` is a state to start from."""
+    clusters, alone = _clusters(loss)
+    model = _exact_model(loss, stocks, clusters, alone)
+    for kink, pays in model.pays.items():
+        pays.set_value(int(loss.hinges[kink] @ known > 0))
+    solution = run.solve(model, f"search-{stocks[0]}", start=True)
+    if not solution.found:
+        raise SolverError(f"the solver {solution.solver} calls the search for a loss {solution.status}, but it is not")
 
-    Only a kink that the exchange is short of needs a binary, which says on which side of it the state lies.
-    """
+    proved = solution.status == "optimal" or (solution.bound is not None and solution.bound <= TIGHT * loss.size.max())
+    state = np.array([variable.value for variable in model.x.values()])
+    if model.mix and not model.pays and not alone:
+        # No binary kept the mix in one cell, so the loss is at its points, and not at the mix.
+        axes = list(next(iter(clusters)))
+        states = np.tile(state, (len(model.points), 1))
+        states[:, axes] = model.points * state[axes].sum()
+        return states[loss.at(states).argmax()], proved
+    return np.maximum(state, 0), proved
+
+
+def _exact_model(loss: Loss, stocks: Stocks, clusters: dict[tuple[int, ...], list[int]], alone: list[int]) -> BlockData:
     model = pyo.ConcreteModel()
     names = [f"S_{stock}" for stock in stocks] + ["t"]
     model.x = pyo.Var(names, bounds=(0, 1), doc="scaled prices, times t")
@@ -40,84 +69,100 @@ def exact_search(run: Run, loss: Loss, known: Array, stocks: tuple[str, ...]) ->
     model.held = pyo.Constraint(pyo.Any, doc="a kink that is held pays at least its hinge")
     model.sold_out = pyo.Constraint(pyo.Any, doc="a kink that is sold pays nothing out of the money")
     model.sold_in = pyo.Constraint(pyo.Any, doc="a kink that is sold pays its hinge in the money")
+
+    # One cluster that has every kink needs no binaries: the best of its vertices is the answer.
+    with_binaries = len(clusters) > 1 or bool(alone)
     terms = list(zip(loss.line.tolist(), x))
-    clusters, alone = _clusters(loss)
     for number, (axes, kinks) in enumerate(clusters.items()):
-        terms += _mixed(model, number, loss, list(axes), kinks, branch=len(clusters) > 1 or bool(alone))
-    for e in alone:
-        terms.append(_alone(model, loss, e))
+        terms += _add_cluster(model, number, loss, list(axes), kinks, with_binaries)
+    for kink in alone:
+        terms.append(_add_lone_kink(model, loss, kink))
     model.loss = pyo.Objective(expr=linear(terms), sense=pyo.maximize)
-    for e, pays in model.pays.items():
-        pays.set_value(int(loss.hinges[e] @ known > 0))
-    solution = run.solve(model, f"search-{stocks[0]}", start=True)
-    if not solution.found:
-        raise SolverError(f"the solver {solution.solver} calls the search for a loss {solution.status}, but it is not")
-    proved = solution.status == "optimal" or (solution.bound is not None and solution.bound <= TIGHT * loss.size.max())
-    if model.mix and not model.pays and not alone:  # the loss is at the points, not at their mix
-        inside = list(next(iter(clusters)))
-        state = np.array([variable.value for variable in x])
-        states = np.tile(state, (len(model.points), 1))
-        states[:, inside] = model.points * state[inside].sum()
-        return states[loss.at(states).argmax()], proved
-    return np.maximum([variable.value for variable in x], 0), proved
+    return model
 
 
 def _clusters(loss: Loss) -> tuple[dict[tuple[int, ...], list[int]], list[int]]:
     """Kinks by the coordinates that they lie in, where the points at which they meet are few; and the other kinks."""
     t = len(loss.line) - 1
     used = np.flatnonzero(loss.weights).tolist()
-    own = {e: frozenset([*np.flatnonzero(loss.hinges[e]).tolist(), t]) for e in used}
-    everything = frozenset().union(*own.values())
-    if used and math.comb(int((loss.weights < 0).sum()) + len(everything), len(everything) - 1) <= _MOST_POINTS:
-        return {tuple(sorted(everything)): used}, []
+    axes_of = {kink: frozenset([*np.flatnonzero(loss.hinges[kink]).tolist(), t]) for kink in used}
+    every_axis = frozenset().union(*axes_of.values())
+    held_count = int((loss.weights < 0).sum())
+    if used and _has_few_points(held_count, len(every_axis)):
+        return {tuple(sorted(every_axis)): used}, []
+
+    # Kinks on many coordinates go first, so that those on fewer can join them. Only a sold kink starts a cluster.
     clusters: dict[frozenset[int], list[int]] = {}
     alone = []
-    for e in sorted(used, key=lambda e: (-len(own[e]), -loss.weights[e])):
-        roomy = (a for a, kinks in clusters.items() if math.comb(len(kinks) + 1 + len(a), len(a) - 1) <= _MOST_POINTS)
-        axes = next((axes for axes in roomy if own[e] <= axes), None)
-        if axes is not None:
-            clusters[axes].append(e)
-        elif loss.weights[e] > 0 and own[e] not in clusters:
-            clusters[own[e]] = [e]
+    for kink in sorted(used, key=lambda kink: (-len(axes_of[kink]), -loss.weights[kink])):
+        axes = axes_of[kink]
+        cluster = _cluster_with_room(clusters, axes)
+        if cluster is not None:
+            cluster.append(kink)
+        elif loss.weights[kink] > 0 and axes not in clusters:
+            clusters[axes] = [kink]
         else:
-            alone.append(e)
+            alone.append(kink)
     return {tuple(sorted(axes)): kinks for axes, kinks in clusters.items()}, alone
 
 
-def _mixed(model: BlockData, number: int, loss: Loss, axes: list[int], kinks: list[int], branch: bool) -> Terms:
-    """The convex hull of a cluster's payoff. What is held and what is sold cancel in it, so it is tight."""
+def _cluster_with_room(clusters: dict[frozenset[int], list[int]], needed: frozenset[int]) -> list[int] | None:
+    for axes, kinks in clusters.items():
+        if needed <= axes and _has_few_points(len(kinks) + 1, len(axes)):
+            return kinks
+    return None
+
+
+def _has_few_points(kink_count: int, axis_count: int) -> bool:
+    """The simplex has a face for each axis, and at a point one plane fewer than that meet."""
+    return math.comb(kink_count + axis_count, axis_count - 1) <= _MOST_POINTS
+
+
+def _add_cluster(
+    model: BlockData, number: int, loss: Loss, axes: list[int], kinks: list[int], with_binaries: bool
+) -> Terms:
+    """Add the convex hull of a cluster's payoff, and give its terms in the loss."""
     hinges = loss.hinges[np.ix_(kinks, axes)]
     weights = loss.weights[kinks]
-    model.points = points = meeting_points(hinges if branch else hinges[weights < 0])
-    mix = [model.mix[number, k] for k in range(len(points))]
+    if with_binaries:
+        points = meeting_points(hinges)
+    else:
+        points = meeting_points(hinges[weights < 0])
+    model.points = points
+
+    mix = [model.mix[number, point] for point in range(len(points))]
     x = list(model.x.values())
     for axis, coordinates in zip(axes, points.T.tolist()):
         model.mixed[number, x[axis].index()] = linear([*zip(coordinates, mix), (-1.0, x[axis])]) == 0
+
     levels = points @ hinges.T
     levels[np.abs(levels) <= ROUNDING * (points @ np.abs(hinges).T)] = 0
-    for e, level in zip(kinks, levels.T) if branch else ():
-        if loss.weights[e] > 0:
-            model.sold_out[e] = linear([*zip((level > 0).astype(float).tolist(), mix), (-1.0, model.pays[e])]) <= 0
-            model.sold_in[e] = linear([*zip((level < 0).astype(float).tolist(), mix), (1.0, model.pays[e])]) <= 1
-    return list(zip((np.maximum(levels, 0) @ weights).tolist(), mix))
+    for kink, level in zip(kinks, levels.T):
+        if with_binaries and loss.weights[kink] > 0:
+            in_the_money = (level > 0).astype(float).tolist()
+            out_of_the_money = (level < 0).astype(float).tolist()
+            model.sold_out[kink] = linear([*zip(in_the_money, mix), (-1.0, model.pays[kink])]) <= 0
+            model.sold_in[kink] = linear([*zip(out_of_the_money, mix), (1.0, model.pays[kink])]) <= 1
+    owed = np.maximum(levels, 0) @ weights
+    return list(zip(owed.tolist(), mix))
 
 
-def _alone(model: BlockData, loss: Loss, e: int) -> tuple[float, VarData]:
-    """Each big-M is the largest entry of its own hinge."""
-    hinge = loss.hinges[e]
-    payoff = model.payoff[e]
-    inner = linear(zip(hinge.tolist(), model.x.values()))
-    if loss.weights[e] < 0:
-        model.held[e] = payoff >= inner
+def _add_lone_kink(model: BlockData, loss: Loss, kink: int) -> tuple[float, VarData]:
+    """Add a kink's payoff, and give its term in the loss. On the simplex, a hinge's own entries bound it."""
+    hinge = loss.hinges[kink]
+    payoff = model.payoff[kink]
+    level = linear(zip(hinge.tolist(), model.x.values()))
+    if loss.weights[kink] < 0:
+        model.held[kink] = payoff >= level
     else:
-        model.sold_out[e] = payoff <= float(max(hinge.max(), 0)) * model.pays[e]
-        model.sold_in[e] = payoff <= inner + float(max(-hinge.min(), 0)) * (1 - model.pays[e])
-    return float(loss.weights[e]), payoff
+        most_above = float(max(hinge.max(), 0))
+        most_below = float(max(-hinge.min(), 0))
+        model.sold_out[kink] = payoff <= most_above * model.pays[kink]
+        model.sold_in[kink] = payoff <= level + most_below * (1 - model.pays[kink])
+    return float(loss.weights[kink]), payoff
 
 
-def printed_search(
-    run: Run, stocks: tuple[str, ...], exposures: Sequence[Exposure], cap: float, scale: Array
-) -> Array | None:
+def paper_search(run: Run, stocks: Stocks, exposures: Sequence[Exposure], cap: float, scale: Array) -> Array | None:
     """The search of Algorithm 1, with its M of a million. It can miss a loss, so the exact search follows it."""
     model = pyo.ConcreteModel()
     model.S = pyo.Var(stocks, bounds=(0, None), doc="a stock's price at expiry")
@@ -127,27 +172,12 @@ def printed_search(
     model.sold = pyo.Constraint(pyo.Any, doc="f is the option's payoff, by four big-M rows")
     model.bought = pyo.Constraint(pyo.Any, doc="g is at least the option's hinge")
     loss = -cap
-    for k, (variable, weight, element) in enumerate(exposures):
+    for number, (variable, weight, element) in enumerate(exposures):
         owed = weight * (variable.value or 0.0)
-        if not owed:
-            continue
-        if not isinstance(element, Contract):
-            loss += owed * (model.S[element.symbol] if isinstance(element, Asset) else 1)
-            continue
-        inner = sum(w * model.S[stock] for stock, w in element.underlying) - element.strike
-        inner = -inner if isinstance(element, Put) else inner
-        if not isinstance(element, Call | Put):
-            loss += owed * inner
-        elif owed > 0:
-            model.sold[k, 1] = inner >= BIG_M * (model.I[k] - 1)
-            model.sold[k, 2] = inner <= BIG_M * model.I[k]
-            model.sold[k, 3] = model.f[k] <= inner - BIG_M * (model.I[k] - 1)
-            model.sold[k, 4] = model.f[k] <= BIG_M * model.I[k]
-            loss += owed * model.f[k]
-        else:
-            model.bought[k] = model.g[k] >= inner
-            loss += owed * model.g[k]
+        if owed:
+            loss += owed * _paper_payoff(model, number, element, is_sold=owed > 0)
     model.loss = pyo.Objective(expr=loss, sense=pyo.maximize)
+
     try:
         if not run.solve(model, f"algorithm-1-{stocks[0]}").found:
             return None
@@ -155,3 +185,25 @@ def printed_search(
         return None
     state = np.append([price.value for price in model.S.values()], 1.0) / scale
     return state / state.sum()
+
+
+def _paper_payoff(model: BlockData, k: int, element: Instrument, is_sold: bool) -> Expression:
+    """What the k-th element pays. If it is an option, its rows are added."""
+    if isinstance(element, Asset):
+        return model.S[element.symbol]
+    if not isinstance(element, Contract):
+        return 1
+
+    hinge = sum(units * model.S[stock] for stock, units in element.underlying) - element.strike
+    if isinstance(element, Put):
+        hinge = -hinge
+    if not isinstance(element, Call | Put):
+        return hinge
+    if not is_sold:
+        model.bought[k] = model.g[k] >= hinge
+        return model.g[k]
+    model.sold[k, 1] = hinge >= BIG_M * (model.I[k] - 1)
+    model.sold[k, 2] = hinge <= BIG_M * model.I[k]
+    model.sold[k, 3] = model.f[k] <= hinge - BIG_M * (model.I[k] - 1)
+    model.sold[k, 4] = model.f[k] <= BIG_M * model.I[k]
+    return model.f[k]

@@ -21,7 +21,13 @@ from optdsl.model.blocks.rules import RuleBlock
 from optdsl.model.words.rule import Rule
 from optdsl.util.numbers import Exact, show
 
-_Family = tuple[tuple[tuple[str, Exact], ...], date | None]
+_Underlying = tuple[tuple[tuple[str, Exact], ...], date | None]
+"""The weights of a basket, and an expiry."""
+_Payoff = dict[Piece, Exact]
+
+# A state is a price and a side: at that price, or just to one side of it, where a binary option jumps.
+_SIDE_OF_JUMP = {"above": 1, "from": -1}
+_SIDE_NAMES = {0: "", 1: " above", -1: " below"}
 
 
 @dataclass(frozen=True)
@@ -29,8 +35,10 @@ class ArbitrageFree(Rule):
     """An instrument costs its payoffs at some state prices.
 
     So calls fall, and are convex, in the strike, and binaries lie between the neighbouring call spreads. It holds for
-    each underlying and expiry apart, and leaves out baskets that have a negative weight. With `on_request`, it applies
-    only to a book whose term `arbitrage_free` is set.
+    each underlying and expiry apart, and leaves out baskets that have a negative weight.
+
+    Args:
+        on_request: Whether it applies only to a book whose term `arbitrage_free` is set.
     """
 
     on_request: bool = False
@@ -46,27 +54,57 @@ class ArbitrageFree(Rule):
         return not self.on_request or bool(book.terms.arbitrage_free)
 
     def build(self, block: RuleBlock, model: Model) -> None:
-        families: dict[_Family, dict[str, dict[Piece, Exact]]] = defaultdict(dict)
-        for name, own in model.instruments.items():
-            if name not in getattr(model, "replications", ()):
-                pieces = canonical(((own.instrument, 1),))
-                underlyings = {(piece.weights, piece.expiry) for piece in pieces if piece != CASH}
-                if len(underlyings) == 1 and all(weight > 0 for _, weight in min(underlyings)[0]):
-                    families[underlyings.pop()][name] = pieces
+        payoffs_on = _payoffs_by_underlying(model)
         block.state_price = pyo.Var(pyo.Any, dense=False, bounds=(0, None), doc="the price of 1 in this state")
         block.certainty = pyo.Constraint(pyo.Any, doc="1 in every state costs 1")
-        for (weights, expiry), members in families.items():
+        for (weights, expiry), payoffs in payoffs_on.items():
             title = f"{spell(weights)} {expiry or ''}".strip()
-            used = {piece for pieces in members.values() for piece in pieces}
-            states = {(piece.strike, 0) for piece in used} | {(0, 0)}
-            states |= {(p.strike, 1 if p.kind == "above" else -1) for p in used if p.kind in ("above", "from")}
-            prices = {s: block.state_price[title, show(s[0]) + ("", " above", " below")[s[1]]] for s in sorted(states)}
-            block.certainty[title] = sum(prices.values()) == 1
-            for name, pieces in members.items():
-                terms = [(float(sum(w * piece_pays(p, *s) for p, w in pieces.items())), q) for s, q in prices.items()]
-                slope = float(sum(w for piece, w in pieces.items() if piece.kind in ("asset", "call")))
-                terms += [(slope, block.state_price[title, "infinity"]), (-1.0, model.instruments[name].price)]
+            state_prices = {}
+            for price, side in _states(payoffs.values()):
+                state_prices[price, side] = block.state_price[title, show(price) + _SIDE_NAMES[side]]
+            block.certainty[title] = sum(state_prices.values()) == 1
+
+            for name, payoff in payoffs.items():
+                terms = [(_pays(payoff, *state), variable) for state, variable in state_prices.items()]
+                terms.append((_last_slope(payoff), block.state_price[title, "infinity"]))
+                terms.append((-1.0, model.instruments[name].price))
                 block.rows[name] = linear(terms) == 0
 
     def faults(self, result: Clearing) -> Iterable[str]:
         return arbitrage_faults(result)
+
+
+def _payoffs_by_underlying(model: Model) -> dict[_Underlying, dict[str, _Payoff]]:
+    """By name, the payoffs that are on just one underlying, and that no replica prices already."""
+    replicated = getattr(model, "replications", ())
+    payoffs: dict[_Underlying, dict[str, _Payoff]] = defaultdict(dict)
+    for name, instrument_block in model.instruments.items():
+        if name in replicated:
+            continue
+        payoff = canonical(((instrument_block.instrument, 1),))
+        underlyings = {(piece.weights, piece.expiry) for piece in payoff if piece != CASH}
+        if len(underlyings) != 1:
+            continue
+        weights, expiry = underlyings.pop()
+        if all(weight > 0 for _, weight in weights):
+            payoffs[weights, expiry][name] = payoff
+    return payoffs
+
+
+def _states(payoffs: Iterable[_Payoff]) -> list[tuple[Exact, int]]:
+    """The states between which all these payoffs are linear, in order."""
+    states: set[tuple[Exact, int]] = {(0, 0)}
+    for payoff in payoffs:
+        for piece in payoff:
+            states.add((piece.strike, 0))
+            if piece.kind in _SIDE_OF_JUMP:
+                states.add((piece.strike, _SIDE_OF_JUMP[piece.kind]))
+    return sorted(states)
+
+
+def _pays(payoff: _Payoff, price: Exact, side: int) -> float:
+    return float(sum(weight * piece_pays(piece, price, side) for piece, weight in payoff.items()))
+
+
+def _last_slope(payoff: _Payoff) -> float:
+    return float(sum(weight for piece, weight in payoff.items() if piece.kind in ("asset", "call")))

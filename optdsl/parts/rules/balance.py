@@ -25,16 +25,16 @@ from optdsl.util.numbers import tidy
 
 def net_flows(model: Model, of: Of = "instruments") -> dict[str, Terms]:
     """What traders get of each instrument or atom, less what they give."""
-    flows = defaultdict[str, Terms](list)
+    flows: dict[str, Terms] = defaultdict(list)
     intervals = shared_component(model, "intervals")
-    if of == "atoms" and intervals is not None and intervals.component("x") is not None:
+    if of == "atoms" and intervals is not None and intervals.component("x") is not None:  # the paper's totals
         for group in intervals.groups:
             for name, weight in group.weights:
                 flows[name].append((weight, intervals.x[group.name]))
     else:
-        for own in model.orders.values():
-            for name, weight in own.weights(of):
-                flows[name].append((weight, own.traded))
+        for order_block in model.orders.values():
+            for name, weight in order_block.weights(of):
+                flows[name].append((weight, order_block.traded))
     return dict(sorted(flows.items()))
 
 
@@ -42,7 +42,12 @@ def net_flows(model: Model, of: Of = "instruments") -> dict[str, Terms]:
 class Balance(Rule):
     """As much of each instrument, or atom, is bought as is sold.
 
-    With `of="atoms"` each order is first rewritten into atoms, so that a put can meet a call and a forward.
+    Args:
+        of: "instruments", or "atoms" to rewrite each order into atoms first, so that a put can meet a call and a
+            forward.
+
+    Raises:
+        InputError: `of` is neither.
     """
 
     of: Of = "instruments"
@@ -67,7 +72,8 @@ class Balance(Rule):
     def build(self, block: RuleBlock, model: Model) -> None:
         terms = model.orders.book.terms
         for name, flows in net_flows(model, self.of).items():
-            if not (terms.fee and name == terms.reference):
+            is_left_to_fee = terms.fee and name == terms.reference
+            if not is_left_to_fee:
                 block.rows[name] = linear(flows) == 0
 
     def faults(self, result: Clearing) -> Iterable[str]:
@@ -93,7 +99,8 @@ class Fee(Rule):
     def build(self, block: RuleBlock, model: Model) -> None:
         block.collected = pyo.Var(bounds=(0, None), doc="the fee, in the model's unit of value")
         reference = model.orders.book.terms.reference or ""
-        block.rows[reference] = linear([*net_flows(model).get(reference, ()), (1.0, block.collected)]) == 0
+        flows = net_flows(model).get(reference, [])
+        block.rows[reference] = linear([*flows, (1.0, block.collected)]) == 0
 
     def conclude(self, run: Run, found: Found, result: Clearing) -> Clearing:
         if result.book.terms.fee:
@@ -109,6 +116,13 @@ class Fee(Rule):
 
 
 def _fees(result: Clearing) -> list[float]:
+    """Each trade's fee, which is a share of what it sells. A buy order's value is what it gets, after the fee."""
     orders = result.book.orders
     fee = result.book.terms.fee or 0
-    return [fee * value / (1 - fee) ** (orders[id].sign > 0) for id, value in values(result).items()]
+    fees = []
+    for id, value in values(result).items():
+        if orders[id].sign > 0:
+            fees.append(fee * value / (1 - fee))
+        else:
+            fees.append(fee * value)
+    return fees

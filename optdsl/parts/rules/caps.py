@@ -15,7 +15,14 @@ from optdsl.util.tolerances import FEASIBLE
 
 
 class MaxOrders(TermRule):
-    """No more than the allowed number of orders trade."""
+    """No more than the allowed number of orders trade.
+
+    Args:
+        value: The most orders that may trade. By default it is the book's term `max_orders`.
+
+    Raises:
+        InputError: The value is not one that the term may have.
+    """
 
     declares_terms = True
     ties_orders = False
@@ -23,9 +30,10 @@ class MaxOrders(TermRule):
     term = "max_orders"
 
     def build(self, block: RuleBlock, model: Model) -> None:
-        orders = [own for own in model.orders.values() if bounds_of(own.traded)[1] > 0]
-        if len(orders) > (most := float(self.number(model.orders.book))):
-            block.rows["all"] = linear((1.0, own.trades) for own in orders) <= most
+        can_trade = [order_block for order_block in model.orders.values() if bounds_of(order_block.traded)[1] > 0]
+        most = float(self.number(model.orders.book))
+        if len(can_trade) > most:
+            block.rows["all"] = linear((1.0, order_block.trades) for order_block in can_trade) <= most
 
     def faults(self, result: Clearing) -> Iterator[str]:
         count = sum(map(bool, result.fills.values()))
@@ -35,7 +43,14 @@ class MaxOrders(TermRule):
 
 
 class MinAmount(TermRule):
-    """An order that trades buys and sells at least the least amount."""
+    """An order that trades buys and sells at least the least amount.
+
+    Args:
+        value: The least amount, in units of each instrument. By default it is the book's term `min_amount`.
+
+    Raises:
+        InputError: The value is not one that the term may have.
+    """
 
     declares_terms = True
     ties_orders = False
@@ -44,16 +59,18 @@ class MinAmount(TermRule):
 
     def build(self, block: RuleBlock, model: Model) -> None:
         book = model.orders.book
-        orders = model.orders
         least = float(self.number(book))
-        for id, own in orders.items():
-            cap = bounds_of(own.traded)[1]
-            for name, weight in own.weights() if cap and least else ():
+        for id, order_block in model.orders.items():
+            _, cap = bounds_of(order_block.traded)
+            if not cap or not least:
+                continue
+            for name, weight in order_block.weights():
                 needed = least / abs(weight)
-                most = own.unit_range(name)[1]
+                _, largest_unit = order_block.unit_range(name)
                 # Far below a solver's tolerance the row would be noise; settling in whole units enforces it there.
-                if needed * most > FEASIBLE * cap or not book.terms.protocol:
-                    block.rows[id, name] = own.traded >= needed * (own.unit(name) - most * (1 - own.trades))
+                if needed * largest_unit > FEASIBLE * cap or not book.terms.protocol:
+                    unit_if_trading = order_block.unit(name) - largest_unit * (1 - order_block.trades)
+                    block.rows[id, name] = order_block.traded >= needed * unit_if_trading
 
     def faults(self, result: Clearing) -> Iterable[str]:
         if is_settled(result):

@@ -23,6 +23,9 @@ class Funds(Rule):
     """An account sells no more of an instrument than it holds and buys.
 
     What it holds is in `book.balances`. Cash paid for an instrument is counted only in a batch, where it is an asset.
+
+    Raises:
+        InputError: On clearing, if outside a batch an account holds something that is no instrument of the book.
     """
 
     declares_terms = True
@@ -36,22 +39,37 @@ class Funds(Rule):
 
     def build(self, block: RuleBlock, model: Model) -> None:
         book = model.orders.book
-        flows = defaultdict[tuple[str, str], Terms](list)
         balances = book.balances or {}
-        for account, name in () if model.orders.by_value else ((k, n) for k, held in balances.items() for n in held):
-            if name not in book.listings:
-                raise InputError(
-                    f"account {account} holds {name}, which is no instrument: a limit on cash needs a batch"
-                )
-        for own in model.orders.values():
-            for name, weight in own.weights():
-                flows[own.order.account or "", name].append((weight, own.traded))
+        if not model.orders.by_value:
+            _require_instruments(book)
+
+        flows: dict[tuple[str, str], Terms] = defaultdict(list)
+        order_blocks = list(model.orders.values())
+        for order_block in order_blocks:
+            for name, weight in order_block.weights():
+                flows[order_block.order.account or "", name].append((weight, order_block.traded))
+
         for (account, name), terms in flows.items():
+            any_block = order_blocks[0]  # an instrument's unit is the same in them all
             held = float(balances.get(account, {}).get(name, 0))
-            if held * own.unit_range(name)[0] < sum(-w * bounds_of(traded)[1] for w, traded in terms if w < 0):
-                block.rows[account, name] = linear(terms) + held * own.unit(name) >= 0
+            least_unit, _ = any_block.unit_range(name)
+            if held * least_unit < _most_sold(terms):
+                block.rows[account, name] = linear(terms) + held * any_block.unit(name) >= 0
 
     def faults(self, result: Clearing) -> Iterable[str]:
         if is_settled(result):
             return ()
         return funds_faults(result)
+
+
+def _require_instruments(book: Book) -> None:
+    for account, holdings in (book.balances or {}).items():
+        for name in holdings:
+            if name not in book.listings:
+                raise InputError(
+                    f"account {account} holds {name}, which is no instrument: a limit on cash needs a batch"
+                )
+
+
+def _most_sold(flows: Terms) -> float:
+    return sum(-weight * bounds_of(traded)[1] for weight, traded in flows if weight < 0)

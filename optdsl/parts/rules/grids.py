@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Iterator
 
 import pyomo.core as pyo
@@ -19,7 +20,14 @@ from optdsl.util.tolerances import AUDIT, AUDIT_FINE
 
 
 class Ticks(TermRule):
-    """An atom's price is a whole number of ticks."""
+    """An atom's price is a whole number of ticks.
+
+    Args:
+        value: The size of a tick. By default it is the book's term `tick`.
+
+    Raises:
+        InputError: The value is not one that the term may have.
+    """
 
     poolable = True
     declares_terms = True
@@ -33,16 +41,16 @@ class Ticks(TermRule):
             return  # the pricing finds the prices once the fills are known
         book = model.orders.book
         tick = float(self.number(book))
-        atoms = [a for a in model.orders.basis.names if a != book.terms.reference]
+        atoms = [name for name in model.orders.basis.names if name != book.terms.reference]
         block.count = pyo.Var(atoms, domain=pyo.Integers, doc="an atom's price in ticks")
         for atom in atoms:
-            own = model.instruments[atom]
-            low, high = (own.scale * end // tick for end in bounds_of(own.level))
-            block.count[atom].bounds = (
-                low if low == low else None,
-                high + 1 if high == high else None,
-            )  # inf gives nan
-            block.rows[atom] = own.price == tick * block.count[atom]
+            instrument = model.instruments[atom]
+            count = block.count[atom]
+            low, high = bounds_of(instrument.level)
+            fewest = instrument.scale * low // tick if math.isfinite(low) else None
+            most = instrument.scale * high // tick + 1 if math.isfinite(high) else None
+            count.bounds = (fewest, most)
+            block.rows[atom] = instrument.price == tick * count
 
     def faults(self, result: Clearing) -> Iterator[str]:
         for name in result.basis.names:
@@ -52,7 +60,14 @@ class Ticks(TermRule):
 
 
 class Lots(TermRule):
-    """Every order trades in whole lots."""
+    """Every order trades in whole lots.
+
+    Args:
+        value: The size of a lot. By default it is the book's term `lot`.
+
+    Raises:
+        InputError: The value is not one that the term may have.
+    """
 
     declares_terms = True
     ties_orders = False
@@ -62,7 +77,9 @@ class Lots(TermRule):
     needs = (Need.UNITS,)
 
     def build(self, block: RuleBlock, model: Model) -> None:
-        constrain(WholeLots(self.number(model.orders.book)), block, list(model.orders.values()))
+        whole_lots = WholeLots(self.number(model.orders.book))
+        constrain(whole_lots, block, list(model.orders.values()))
 
     def faults(self, result: Clearing) -> Iterable[str]:
-        return WholeLots(self.number(result.book)).faults(list(result.book.orders.values()), result.outcome())
+        whole_lots = WholeLots(self.number(result.book))
+        return whole_lots.faults(list(result.book.orders.values()), result.outcome())

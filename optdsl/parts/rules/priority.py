@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Generator, Iterable
 from dataclasses import dataclass
+from itertools import pairwise
 
 import pyomo.core as pyo
 
@@ -24,8 +25,14 @@ from optdsl.util.errors import InputError
 class Priority(Rule):
     """An interval is filled in full if the next one is in the money.
 
-    Without `in_full`, in a batch, and where prices are not uniform, it is filled in full if the next one trades.
-    If price bounds leave no clearing, the first form gives way to the second.
+    In a batch, and where prices are not uniform, it is filled in full if the next one trades. If price bounds leave no
+    clearing, the first form is relaxed to the second.
+
+    Args:
+        in_full: If false, the second form holds everywhere.
+
+    Raises:
+        InputError: On clearing, if prices are uniform and `LimitPrice` does not come before it.
     """
 
     in_full: bool = True
@@ -40,32 +47,14 @@ class Priority(Rule):
 
     def build(self, block: RuleBlock, model: Model) -> None:
         intervals = shared_component(model, "intervals")
-        orders = model.orders
-        limited = intervals is not None and intervals.limits is not None
-        if not limited and not orders.by_value and getattr(model.component("instruments"), "priced", False):
+        has_limits = intervals is not None and intervals.limits is not None
+        if not has_limits and not model.orders.by_value and getattr(model.component("instruments"), "priced", False):
             raise InputError("where prices are uniform, Priority needs LimitPrice before it")
-        if not (limited and self.in_full):
-            return self._in_turn(block, model)
-        self.refresh(block, model)
-        for group in intervals.groups:
-            for interval, worse in zip(group.intervals, group.intervals[1:]):
-                terms = [*filled(model, interval), (-interval.size, intervals.in_money[worse.key])]
-                block.rows[interval.key] = linear(terms) >= 0
-
-    def _in_turn(self, block: RuleBlock, model: Model) -> None:
-        block.rows.doc = "an order is filled in full if one with a worse limit trades"
-        block.reached = pyo.Var(pyo.Any, dense=False, domain=pyo.Binary, doc="1 if this interval may trade")
-        in_turn = block.family("in_turn", "an interval's turn comes after the better ones")
-        for group in model.orders.basis.groups:
-            for k, (interval, worse) in enumerate(zip(group.intervals, group.intervals[1:])):
-                gate = block.reached[worse.key]
-                if k:
-                    in_turn[worse.key] = gate <= block.reached[interval.key]
-                for order, _, _ in worse.members:
-                    in_turn[order.id] = (own := model.orders[order.id]).traded <= own.cap * gate
-                for order, _, cap in interval.members:
-                    own = model.orders[order.id]
-                    block.rows[order.id] = own.traded >= cap / order.size * (own.offered - own.most * (1 - gate))
+        if has_limits and self.in_full:
+            self.refresh(block, model)
+            _full_if_next_in_money(block, model)
+        else:
+            _full_if_next_trades(block, model)
 
     def refresh(self, block: RuleBlock, model: Model) -> None:
         limits = getattr(shared_component(model, "intervals"), "limits", None)
@@ -78,8 +67,10 @@ class Priority(Rule):
                 yield "filled_in_full"
 
     def conclude(self, run: Run, found: Found, result: Clearing) -> Clearing:
+        if not was_relaxed(result, "filled_in_full"):
+            return result
         caveat = "The rule 'filled in full' gave way: better limits fill first, but some in the money are not full."
-        return result.adding(warnings=[caveat] * was_relaxed(result, "filled_in_full"))
+        return result.adding(warnings=[caveat])
 
     def faults(self, result: Clearing) -> Iterable[str]:
         return priority_faults(result, self.in_full)
@@ -88,3 +79,29 @@ class Priority(Rule):
 def is_in_full(block: RuleBlock) -> bool:
     """Whether this is the block of a `Priority` by which an interval fills in full once the next is in the money."""
     return isinstance(block.source, Priority) and block.source.in_full
+
+
+def _full_if_next_in_money(block: RuleBlock, model: Model) -> None:
+    intervals = model.intervals
+    for group in intervals.groups:
+        for interval, worse in pairwise(group.intervals):
+            terms = [*filled(model, interval), (-interval.size, intervals.in_money[worse.key])]
+            block.rows[interval.key] = linear(terms) >= 0
+
+
+def _full_if_next_trades(block: RuleBlock, model: Model) -> None:
+    block.rows.doc = "an order is filled in full if one with a worse limit trades"
+    block.reached = pyo.Var(pyo.Any, dense=False, domain=pyo.Binary, doc="1 if this interval may trade")
+    in_turn = block.family("in_turn", "an interval's turn comes after the better ones")
+    for group in model.orders.basis.groups:
+        for place, (interval, worse) in enumerate(pairwise(group.intervals)):
+            reached = block.reached[worse.key]
+            if place > 0:  # the best interval may always trade
+                in_turn[worse.key] = reached <= block.reached[interval.key]
+            for order, _, _ in worse.members:
+                order_block = model.orders[order.id]
+                in_turn[order.id] = order_block.traded <= order_block.cap * reached
+            for order, _, cap in interval.members:
+                order_block = model.orders[order.id]
+                owed = order_block.offered - order_block.most * (1 - reached)
+                block.rows[order.id] = order_block.traded >= cap / order.size * owed

@@ -34,25 +34,28 @@ class Satisfied(Rule):
     needs = (Need.UNITS, Need.LIMITS)
 
     def build(self, block: RuleBlock, model: Model) -> None:
-        shared = model.intervals
+        intervals = model.intervals
         block.full = pyo.Var(pyo.Any, dense=False, domain=pyo.Binary, doc="1 if an interval fills in full")
         in_turn = block.family("full_in_turn", "an interval is full before the next is in the money")
         unbeaten = block.family("limit_unbeaten", "w.p is at least the limit of each interval that is not full")
         for group in model.orders.basis.divisible:
-            floor = shared.reach(group)[0]
-            steps = []
+            # From the worst limit up: each interval that is not full lifts the floor under w·p to its limit.
+            floor, _ = intervals.reach(group)
+            lifts = []
             worse = None
-            for interval in (i for i in reversed(group.intervals) if not i.market):
+            for interval in reversed(group.intervals):
+                if interval.market:
+                    continue
                 full = block.full[interval.key]
                 block.rows[interval.key] = linear([*filled(model, interval), (-interval.size, full)]) >= 0
                 if worse is not None:
-                    in_turn[interval.key] = shared.in_money[worse.key] <= full
+                    in_turn[interval.key] = intervals.in_money[worse.key] <= full
                 if interval.limit > floor:
-                    steps.append((interval.limit - floor, full))
-                floor = max(floor, interval.limit)
+                    lifts.append((interval.limit - floor, full))
+                    floor = interval.limit
                 worse = interval
-            if steps:
-                unbeaten[group.name] = linear([*shared.cost(group), *steps]) >= floor
+            if lifts:
+                unbeaten[group.name] = linear([*intervals.cost(group), *lifts]) >= floor
 
     def conclude(self, run: Run, found: Found, result: Clearing) -> Clearing:
         return with_left_out(result)
@@ -62,7 +65,9 @@ class Satisfied(Rule):
 
 
 def with_left_out(result: Clearing) -> Clearing:
+    """The result with the orders that do not trade, though the prices beat their limits."""
     ids = left_out(result)
-    return result.adding(
-        left_out=OrderIds(ids), notes=[f"Left out, though the prices beat their limits: {some(ids)}."] * bool(ids)
-    )
+    notes = []
+    if ids:
+        notes.append(f"Left out, though the prices beat their limits: {some(ids)}.")
+    return result.adding(left_out=OrderIds(ids), notes=notes)

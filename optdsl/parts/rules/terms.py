@@ -20,14 +20,15 @@ class TermRule(Rule):
     term: ClassVar[str]
 
     def __post_init__(self) -> None:
-        checking: Callable[..., Terms] = Terms
-        checking(**{self.term: self.value})
+        check: Callable[..., Terms] = Terms  # it refuses a value that the term cannot have
+        check(**{self.term: self.value})
 
     @property
     def honours(self) -> Collection[str]:
         return (self.term,)
 
     def number(self, book: Book) -> Number:
+        """The number that holds in this book: `value`, or else the book's term."""
         if self.value is None:
             return getattr(book.terms, self.term)
         return self.value

@@ -10,6 +10,7 @@ from optdsl.audit.limits import limit_faults, swap_faults, was_relaxed
 from optdsl.market.book import Book
 from optdsl.market.clearing import Clearing
 from optdsl.market.roles import Need, Role
+from optdsl.model.blocks.intervals import Intervals
 from optdsl.model.blocks.model import Model
 from optdsl.model.blocks.references import refer
 from optdsl.model.blocks.rules import RuleBlock
@@ -22,6 +23,8 @@ from optdsl.util.numbers import finite, show, tidy
 from optdsl.util.tolerances import TIGHT
 
 FORMULATIONS = ("default", "paper", "hull", "bigm")
+_MOST_TENTHS = 8
+"""Epsilon is divided by 10 at most so many times, before it is dropped."""
 
 
 @dataclass(frozen=True)
@@ -29,8 +32,17 @@ class LimitPrice(Rule):
     """An order trades only at prices that meet its limit.
 
     One that is out of the money is so by epsilon or more, and one that is in it fills at least `min_fill`. If price
-    bounds leave no clearing, epsilon gives way by tenths. In a batch, `merge` gives limits within that fraction of each
-    other the strictest among them.
+    bounds leave no clearing, epsilon is relaxed by tenths.
+
+    Args:
+        formulation: How the rows are written, which changes no answer: "default", or "paper" as published. In a batch,
+            "hull" and "bigm" use Pyomo's transformations of those names.
+        merge: In a batch, limits within this fraction of each other get the strictest among them. If any do, the result
+            is not proved optimal.
+
+    Raises:
+        InputError: There is no such formulation. On clearing, if `merge` is negative or is combined with `min_fill`, or
+            a setting that is for a batch is used elsewhere.
     """
 
     formulation: str = "default"
@@ -86,46 +98,67 @@ class LimitPrice(Rule):
         elif not getattr(model.component("instruments"), "priced", False):
             raise InputError("LimitPrice needs `model.instruments`, with prices")
         else:
-            units.write(block, model, self.formulation == "paper")
+            units.write(block, model, paper=self.formulation == "paper")
 
     def relax(self, block: RuleBlock, model: Model) -> Generator[str, None, None]:
-        if model.orders.by_value or not (shared := model.intervals).least_epsilon:
+        if model.orders.by_value or not model.intervals.least_epsilon:
             return
-        sizes = [(shared.epsilon(g), max(map(abs, shared.reach(g)))) for g in shared.groups if g.weights]
-        tenths = (10.0**-power for power in range(1, 9))
+        intervals = model.intervals
+        shares = _visible_shares(intervals)
         try:
-            # Down to what a solver can still see, and then none.
-            for share in (*(s for s in tenths if all(s * epsilon > TIGHT * size for epsilon, size in sizes)), 0.0):
-                shared.epsilon_share = share
+            for share in (*shares, 0.0):
+                intervals.epsilon_share = share
                 with replacing(block, self):
                     yield "epsilon"
         finally:
-            shared.epsilon_share = 1.0
-            refer(shared, "limits", block)
+            intervals.epsilon_share = 1.0
+            refer(intervals, "limits", block)
 
     def conclude(self, run: Run, found: Found, result: Clearing) -> Clearing:
         orders = run.model.orders
-        if isinstance(orders, ValueOrders):
-            merged = orders.laid_out.merged
-            if not merged:
-                return result
-            note = f"{merged} limits were merged into stricter ones nearby, so a better clearing may exist."
-            return result.but(status="feasible", bound=None).adding(notes=[note])
-        shared = run.model.intervals
-        given = result.book.terms.epsilon
-        least = given or shared.least_epsilon
-        most = max(shared.epsilons.values(), default=0)
-        epsilon = tidy(least * shared.epsilon_share)
-        notes = []
-        warnings = []
-        if least and not given:
-            span = f" to {show(most)}, by the size of each group's prices" if most > least else ""
-            notes.append(f"The book gives no epsilon, so it is {show(least)}{span}.")
-        if was_relaxed(result, "epsilon"):
-            warnings.append(f"Epsilon gave way, from {show(least)} to {show(epsilon)}.")
-        return result.adding(relaxed=list(found.relaxed), epsilon=epsilon, notes=notes, warnings=warnings)
+        if not isinstance(orders, ValueOrders):
+            return _with_epsilon(result, run.model.intervals, found)
+        merged = orders.laid_out.merged
+        if not merged:
+            return result
+        note = f"{merged} limits were merged into stricter ones nearby, so a better clearing may exist."
+        return result.but(status="feasible", bound=None).adding(notes=[note])
 
     def faults(self, result: Clearing) -> Iterable[str]:
         if is_settled(result):
             return ()
-        return (swap_faults if result.by_value else limit_faults)(result)
+        if result.by_value:
+            return swap_faults(result)
+        return limit_faults(result)
+
+
+def _visible_shares(intervals: Intervals) -> list[float]:
+    """A tenth of epsilon, a hundredth, and so on, while a solver can still see it beside each group's prices."""
+    scales = []
+    for group in intervals.groups:
+        if group.weights:
+            scales.append((intervals.epsilon(group), max(map(abs, intervals.reach(group)))))
+    shares = []
+    for power in range(1, _MOST_TENTHS + 1):
+        share = 10.0**-power
+        if all(share * epsilon > TIGHT * price for epsilon, price in scales):
+            shares.append(share)
+    return shares
+
+
+def _with_epsilon(result: Clearing, intervals: Intervals, found: Found) -> Clearing:
+    given = result.book.terms.epsilon
+    least = given or intervals.least_epsilon
+    most = max(intervals.epsilons.values(), default=0)
+    epsilon = tidy(least * intervals.epsilon_share)
+
+    notes = []
+    if least and not given:
+        amount = show(least)
+        if most > least:
+            amount += f" to {show(most)}, by the size of each group's prices"
+        notes.append(f"The book gives no epsilon, so it is {amount}.")
+    warnings = []
+    if was_relaxed(result, "epsilon"):
+        warnings.append(f"Epsilon gave way, from {show(least)} to {show(epsilon)}.")
+    return result.adding(relaxed=list(found.relaxed), epsilon=epsilon, notes=notes, warnings=warnings)

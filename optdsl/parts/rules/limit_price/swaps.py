@@ -7,48 +7,61 @@ import pyomo.core as pyo
 from optdsl.model.blocks.expressions import linear
 from optdsl.model.blocks.model import Model
 from optdsl.model.blocks.rules import RuleBlock
-from optdsl.model.blocks.value_orders import ValueOrders
+from optdsl.model.blocks.value_orders import ValueOrderBlock, ValueOrders
 
 
 def write(block: RuleBlock, model: Model, orders: ValueOrders, formulation: str) -> None:
     min_fill = orders.book.terms.min_fill or 0.0
     if formulation in ("hull", "bigm"):
-        return _transformed(block, model, orders, min_fill, formulation)
+        _transformed_rows(block, model, orders, min_fill, formulation)
+        return
+
     choices = model.choices
     block.rows.doc = "an order either trades or rests"
     for id in orders:
         block.rows[id] = linear([(1.0, choices.trading[id]), (1.0, choices.resting[id])]) == 1
     block.record.integers += choices.trading.values()
-    (_paper if formulation == "paper" else _default)(block, model, orders, min_fill)
+    if formulation == "paper":
+        _paper_rows(block, model, orders, min_fill)
+    else:
+        _default_rows(block, model, orders, min_fill)
 
 
-def _transformed(block: RuleBlock, model: Model, orders: ValueOrders, min_fill: float, formulation: str) -> None:
+def _transformed_rows(block: RuleBlock, model: Model, orders: ValueOrders, min_fill: float, formulation: str) -> None:
+    """Fill in each order's disjunction, and have Pyomo turn them into rows."""
     from pyomo.environ import TransformationFactory  # slow: it loads all of Pyomo's plugins
 
     orders.transformed = True
-    for own in orders.values():
-        trading = own.trading
-        resting = own.resting
-        trading.within_size = pyo.Constraint(expr=own.traded <= own.offered, doc="it trades at most what it offers")
-        if min_fill:
-            trading.least_fill = pyo.Constraint(expr=own.traded >= min_fill * own.offered, doc="and at least min_fill")
-        resting.no_trade = pyo.Constraint(expr=own.traded <= 0, doc="a resting order does not trade")
-        if own.arc.excess:
-            trading.limit_met = pyo.Constraint(expr=linear(own.excess) <= 0, doc="the prices meet its limit")
-            resting.limit_unbeaten = pyo.Constraint(expr=linear(own.excess) >= 0, doc="they do not beat its limit")
-        else:
-            trading.indicator_var.fix(True)
-        for side in (trading, resting):
-            side.transformed_rows = set(side.component_map(pyo.Constraint))
+    for order_block in orders.values():
+        _fill_disjunction(order_block, min_fill)
+
     before = set(model.component_map())
-    targets = [own.choice for own in orders.values()]
+    targets = [order_block.choice for order_block in orders.values()]
     if targets:
         TransformationFactory(f"gdp.{formulation}").apply_to(model, targets=targets)
-    for made in [model.component(name) for name in model.component_map() if name not in before]:
-        block.adopt(made.component_data_objects(pyo.Constraint, active=True))
+    added = [model.component(name) for name in model.component_map() if name not in before]
+    for component in added:
+        block.adopt(component.component_data_objects(pyo.Constraint, active=True))
 
 
-def _paper(block: RuleBlock, model: Model, orders: ValueOrders, min_fill: float) -> None:
+def _fill_disjunction(order_block: ValueOrderBlock, min_fill: float) -> None:
+    trading = order_block.trading
+    resting = order_block.resting
+    value = order_block.traded
+    trading.within_size = pyo.Constraint(expr=value <= order_block.offered, doc="it trades at most what it offers")
+    if min_fill:
+        trading.least_fill = pyo.Constraint(expr=value >= min_fill * order_block.offered, doc="and at least min_fill")
+    resting.no_trade = pyo.Constraint(expr=value <= 0, doc="a resting order does not trade")
+    if order_block.arc.excess:
+        trading.limit_met = pyo.Constraint(expr=linear(order_block.excess) <= 0, doc="the prices meet its limit")
+        resting.limit_unbeaten = pyo.Constraint(expr=linear(order_block.excess) >= 0, doc="they do not beat its limit")
+    else:
+        trading.indicator_var.fix(True)
+    for side in (trading, resting):
+        side.transformed_rows = set(side.component_map(pyo.Constraint))
+
+
+def _paper_rows(block: RuleBlock, model: Model, orders: ValueOrders, min_fill: float) -> None:
     """Rows (3c) to (3l). Each price is split into the part that counts if the order trades, and the rest."""
     layout = orders.layout
     block.price_0 = pyo.Var(pyo.Any, dense=False, bounds=(0, None), doc="an asset's price if the order rests, else 0")
@@ -64,10 +77,10 @@ def _paper(block: RuleBlock, model: Model, orders: ValueOrders, min_fill: float)
     }
     for name, meaning in meanings.items():
         block.family(name, meaning)
-    for id, own in orders.items():
-        z = own.met
-        arc = own.arc
-        for name in own.order.instruments:
+    for id, order_block in orders.items():
+        z = order_block.met
+        arc = order_block.arc
+        for name in order_block.order.instruments:
             p0 = block.price_0[id, name]
             p1 = block.price_1[id, name]
             low = layout.low[name]
@@ -82,11 +95,11 @@ def _paper(block: RuleBlock, model: Model, orders: ValueOrders, min_fill: float)
             block.eq_3j[id] = linear((weight, block.price_1[id, name]) for name, weight in arc.excess) <= 0
         offered = z if arc.instrument is None else block.price_1[id, arc.instrument]
         if min_fill:
-            block.eq_3k[id] = linear([(1.0, own.traded), (-min_fill * arc.size, offered)]) >= 0
-        block.eq_3l[id] = linear([(1.0, own.traded), (-arc.size, offered)]) <= 0
+            block.eq_3k[id] = linear([(1.0, order_block.traded), (-min_fill * arc.size, offered)]) >= 0
+        block.eq_3l[id] = linear([(1.0, order_block.traded), (-arc.size, offered)]) <= 0
 
 
-def _default(block: RuleBlock, model: Model, orders: ValueOrders, min_fill: float) -> None:
+def _default_rows(block: RuleBlock, model: Model, orders: ValueOrders, min_fill: float) -> None:
     """Big-M rows, each M taken from the bounds."""
     layout = orders.layout
     limit_met = block.family("limit_met", "a trading order's limit is met")
@@ -95,10 +108,10 @@ def _default(block: RuleBlock, model: Model, orders: ValueOrders, min_fill: floa
     limit_unbeaten = block.family("limit_unbeaten", "a resting order's limit is not beaten")
     least_fill = block.family("least_fill", "a trading order fills at least min_fill")
     decided = block.family("decided", "the bounds on prices decide whether this order's limit is met")
-    for id, own in orders.items():
+    for id, order_block in orders.items():
         z = model.choices.trading[id]
         arc = layout.arcs[id]
-        value = own.traded
+        value = order_block.traded
         if arc.least_excess > 0:
             decided[id] = z <= 0
             if arc.most:  # a rule that only wraps this one has not set the cap to 0
@@ -107,11 +120,17 @@ def _default(block: RuleBlock, model: Model, orders: ValueOrders, min_fill: floa
         if arc.most_excess < 0:
             decided[id] = z >= 1
         else:
-            limit_met[id] = linear([*(excess := own.excess), (arc.most_excess, z)]) <= arc.most_excess
+            excess = order_block.excess
+            limit_met[id] = linear([*excess, (arc.most_excess, z)]) <= arc.most_excess
             limit_unbeaten[id] = linear([*excess, (-arc.least_excess, z)]) >= 0
             no_trade[id] = linear([(1.0, value), (-arc.most, z)]) <= 0
-        if arc.instrument is not None and arc.size * (low := layout.low[arc.instrument]) < arc.most:
-            price = model.instruments[arc.instrument].level
-            within_size[id] = linear([(1.0, value), (-arc.size, price), (-arc.size * low, z)]) <= -arc.size * low
+
+        instrument = arc.instrument
+        if instrument is not None:
+            # What it offers moves with the price, unless the cap on its value is below even the least of that.
+            least_offered = arc.size * layout.low[instrument]
+            if least_offered < arc.most:
+                price = model.instruments[instrument].level
+                within_size[id] = linear([(1.0, value), (-arc.size, price), (-least_offered, z)]) <= -least_offered
         if min_fill and arc.size:
-            least_fill[id] = value >= min_fill * (own.offered - own.most * (1 - z))
+            least_fill[id] = value >= min_fill * (order_block.offered - order_block.most * (1 - z))

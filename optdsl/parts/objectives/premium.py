@@ -19,7 +19,14 @@ from optdsl.util.tables import cell
 
 
 class MostPremium(Figure):
-    """The most that the orders which trade would pay at their limits. A market order counts at the price's bound."""
+    """The most that the orders which trade would pay at their limits. A market order counts at the price's bound.
+
+    Args:
+        solver: An entry of solvers.yaml for this stage alone.
+
+    Raises:
+        InputError: On clearing, if the price of a market order has no bound.
+    """
 
     poolable = True
     declares_terms = True
@@ -30,26 +37,37 @@ class MostPremium(Figure):
     def objective(self, model: Model) -> Expression:
         terms: Terms = []
         for group in model.orders.basis.groups:
-            high = _dearest(model, group) if group.intervals[0].market else 0.0
+            high = 0.0
+            if group.intervals[0].market:
+                high = _highest_price(model, group)
             for interval in group.intervals:
                 terms += times(paid(group, interval, high), filled(model, interval))
         return linear(terms)
 
     def terms(self, result: Clearing) -> Iterable[float] | None:
-        traded = ((i, m.scale * result.fills[m.order.id]) for i in result.basis.intervals for m in i.members)
-        terms = [interval.limit * units for interval, units in traded if units]
+        terms = []
+        for interval in result.basis.intervals:
+            for order, scale, _ in interval.members:
+                units = scale * result.fills[order.id]
+                if units:
+                    terms.append(interval.limit * units)
         if all(map(math.isfinite, terms)):
             return terms
-        return None  # a book need not state the bounds
+        return None  # a market order counts at a bound, which the book need not state
 
     def conclude(self, run: Run, found: Found, result: Clearing) -> Clearing:
         result = super().conclude(run, found, result)
         return result.adding(notes=[f"Premium {cell(result.details[self.name])}."])
 
 
-def _dearest(model: Model, group: Group) -> float:
-    priced = model.instruments.priced
-    high = sum(max(w * end for end in ends(model.instruments[a].level)) for a, w in group.weights) if priced else None
-    if high is None or high == math.inf:
-        raise InputError(f"order {group.intervals[0].key[1]!r} has no limit, so its premium needs bounds on its price")
-    return high
+def _highest_price(model: Model, group: Group) -> float:
+    """The most that one unit of a group can cost, within the bounds."""
+    if model.instruments.priced:
+        highest = []
+        for atom, weight in group.weights:
+            low, high = ends(model.instruments[atom].level)
+            highest.append(max(weight * low, weight * high))
+        if sum(highest) != math.inf:
+            return sum(highest)
+    _, first_id = group.intervals[0].key
+    raise InputError(f"order {first_id!r} has no limit, so its premium needs bounds on its price")

@@ -16,7 +16,11 @@ from optdsl.util.tables import cell
 
 
 class LeastSurplus(Figure):
-    """The least volume that is in the money and does not trade."""
+    """The least volume that is in the money and does not trade.
+
+    Args:
+        solver: An entry of solvers.yaml for this stage alone.
+    """
 
     poolable = True
     declares_terms = True
@@ -26,11 +30,15 @@ class LeastSurplus(Figure):
     needs = (Need.UNITS, Need.LIMITS, Need.EPSILON)
 
     def objective(self, model: Model) -> Expression:
-        in_money = [(i.volume, model.intervals.in_money[i.key]) for i in model.orders.basis.intervals]
-        return linear(in_money + [(-own.order.volume, own.fill) for own in model.orders.values()])
+        intervals = model.orders.basis.intervals
+        in_money = [(interval.volume, model.intervals.in_money[interval.key]) for interval in intervals]
+        traded = [(-block.order.volume, block.fill) for block in model.orders.values()]
+        return linear(in_money + traded)
 
     def terms(self, result: Clearing) -> Iterable[float]:
-        return [*(interval.volume for interval in in_the_money(result)), *(-x for x in MostVolume().terms(result))]
+        in_money = [interval.volume for interval in in_the_money(result)]
+        traded = [-volume for volume in MostVolume().terms(result)]
+        return in_money + traded
 
     def _is_stage_value(self, result: Clearing) -> bool:
         return bool(result.details.get("epsilon"))  # with none, the model may count an order at its limit as out

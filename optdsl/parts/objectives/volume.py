@@ -13,7 +13,11 @@ from optdsl.model.words.objective import Figure
 
 
 class MostVolume(Figure):
-    """The most units, counted as they were declared and on both sides: a put is 1, and a spread 2."""
+    """The most units, counted as they were declared and on both sides: a put is 1, and a spread 2.
+
+    Args:
+        solver: An entry of solvers.yaml for this stage alone.
+    """
 
     poolable = True
     declares_terms = True
@@ -22,14 +26,18 @@ class MostVolume(Figure):
     needs = (Need.UNITS,)
 
     def objective(self, model: Model) -> Expression:
-        return linear((own.order.volume, own.fill) for own in model.orders.values())
+        return linear((block.order.volume, block.fill) for block in model.orders.values())
 
     def terms(self, result: Clearing) -> Iterable[float]:
         return [result.book.orders[id].volume * fill for id, fill in result.fills.items() if fill]
 
 
 class MostValue(Figure):
-    """The most value in the reference asset, with each order of a batch counted once."""
+    """The most value in the reference asset, with each order of a batch counted once.
+
+    Args:
+        solver: An entry of solvers.yaml for this stage alone.
+    """
 
     declares_terms = True
     formula = r"\max \sum_{o \in O} x_o"
@@ -37,7 +45,7 @@ class MostValue(Figure):
     needs = (Need.VALUES,)
 
     def objective(self, model: Model) -> Expression:
-        return linear((1.0, own.traded) for own in model.orders.values())
+        return linear((1.0, block.traded) for block in model.orders.values())
 
     def unit(self, model: Model) -> float:
         return model.orders.value_unit

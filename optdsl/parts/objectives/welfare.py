@@ -29,6 +29,9 @@ class MostWelfare(Figure):
     """The most that traders gain: for each unit, how much better than its limit the price is, less fixed costs.
 
     A market order has no limit, and so no gain that can be known.
+
+    Args:
+        solver: An entry of solvers.yaml for this stage alone.
     """
 
     poolable = True
@@ -47,7 +50,7 @@ class MostWelfare(Figure):
 
     def objective(self, model: Model) -> Expression:
         basis = model.orders.basis
-        terms = [(gain_of(own.order, basis), own.fill) for own in model.orders.values()]
+        terms = [(gain_of(block.order, basis), block.fill) for block in model.orders.values()]
         for name, condition, _ in basis.book.all_conditions():
             if isinstance(condition, Commitment) and condition.cost:
                 terms.append((-float(condition.cost), model.conditions[name].on))
@@ -57,7 +60,8 @@ class MostWelfare(Figure):
         return welfare_terms(result)
 
     def _is_stage_value(self, result: Clearing) -> bool:
-        if result.status != "optimal" and any(isinstance(own, Commitment) for own in result.book.conditions):
+        conditions = result.book.conditions
+        if result.status != "optimal" and any(isinstance(condition, Commitment) for condition in conditions):
             return False  # the model may have paid for one that does not trade
         return all(result.book.orders[id].limit is not None for id, fill in result.fills.items() if fill)
 
@@ -65,16 +69,25 @@ class MostWelfare(Figure):
 def welfare_terms(result: Clearing) -> list[float]:
     terms = []
     basis = result.basis
-    for order, fill in ((result.book.orders[id], fill) for id, fill in result.fills.items() if fill):
+    for id, fill in result.fills.items():
+        if not fill:
+            continue
+        order = result.book.orders[id]
         if order.limit is None and result.prices:  # what it pays is another's gain
-            terms.append(fill * (order.sign * sum(price_terms(order, result)) - float(basis.reduce(order).cash)))
+            paid = order.sign * sum(price_terms(order, result))
+            terms.append(fill * (paid - float(basis.reduce(order).cash)))
         else:
             terms.append(fill * gain_of(order, basis))
-    return [*terms, *(-cost for cost in commitment_costs(result.book, result.fills).values())]
+    costs = commitment_costs(result.book, result.fills)
+    return terms + [-cost for cost in costs.values()]
 
 
 class MarketOrdersFirst(Figure):
-    """The most volume of orders that have no limit."""
+    """The most volume of orders that have no limit.
+
+    Args:
+        solver: An entry of solvers.yaml for this stage alone.
+    """
 
     poolable = True
     declares_terms = True
@@ -87,7 +100,7 @@ class MarketOrdersFirst(Figure):
         return any(order.limit is None for order in book.orders.values())
 
     def objective(self, model: Model) -> Expression:
-        return linear((own.order.volume, own.fill) for own in model.orders.values() if own.order.limit is None)
+        return linear((block.order.volume, block.fill) for block in model.orders.values() if block.order.limit is None)
 
     def terms(self, result: Clearing) -> Iterable[float]:
         return [order.volume * result.fills[id] for id, order in result.book.orders.items() if order.limit is None]

@@ -9,15 +9,24 @@ MOST_ROWS = 3000
 
 
 def first_clashes(ladders: Sequence[Sequence[float]], noise: float) -> Iterator[tuple[int, ...]]:
-    """Each choice of one rung from each of two or three falling ladders that sums to below 0, while no higher does."""
+    """Each choice of one rung from each of two or three falling ladders that sums to below 0, while no higher does.
+
+    The ladders fall, so a choice that clashes still does with any rung lower. For each choice on the other ladders
+    there is thus a first rung of the last ladder that clashes, and it only moves up as those move down. A choice is
+    new if that rung is higher than it was one rung up on either of the others.
+    """
     *leading, middle, last = ladders
-    above = [len(last)] * len(middle)
-    for i, lead in enumerate(leading[0] if leading else [0.0]):
+    first_ladder = leading[0] if leading else [0.0]
+    clash_one_up = [len(last)] * len(middle)  # at the rung before on the first ladder
+    for i, first_rung in enumerate(first_ladder):
         clash = len(last)
-        for j, rung in enumerate(middle):
-            known = min(clash, above[j])
-            while clash and lead + rung + last[clash - 1] < -noise:
+        for j, middle_rung in enumerate(middle):
+            implied = min(clash, clash_one_up[j])
+            while clash and first_rung + middle_rung + last[clash - 1] < -noise:
                 clash -= 1
-            if clash < known:
-                yield (i, j, clash) if leading else (j, clash)
-            above[j] = clash
+            if clash < implied:
+                if leading:
+                    yield i, j, clash
+                else:
+                    yield j, clash
+            clash_one_up[j] = clash

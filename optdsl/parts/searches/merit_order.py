@@ -18,6 +18,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from optdsl.backends.matrix_form import Array
+from optdsl.market.book import Book
 from optdsl.market.groups import Basis
 from optdsl.market.orders import Order
 from optdsl.market.price_caps import can_be_met
@@ -39,6 +40,7 @@ from optdsl.parts.rules.priority import Priority
 from optdsl.parts.rules.pro_rata import ProRata, ProRataTies
 from optdsl.util.tolerances import DUST
 
+# The parts under which steps are known to fill in the order of their limits.
 _WELFARE = (Balance, ProRataTies, Ticks, Supported, Marginal, Uniform)
 _AUCTION = (Balance, ProRata, Ticks, LimitPrice, Priority, Uniform)
 _STAGES = (MarketOrdersFirst, MostWelfare, MostVolume, LeastSurplus, MostPremium, NearestPrices, NearestSupport)
@@ -55,10 +57,20 @@ class FarSteps:
 def far_steps(basis: Basis, parts: Sequence[Part], conditioned: Set[str]) -> FarSteps:
     """There are none unless these parts are known to fill steps in the order of their limits."""
     far = FarSteps()
-    book = basis.book
-    if (basis.atoms and basis.atoms.steps) or not _fill_in_merit_order(basis, parts):
+    is_replicated = basis.atoms and basis.atoms.steps
+    if is_replicated or not _fill_in_merit_order(basis, parts):
         return far
+    tick = float(basis.book.terms.tick or 0)
+    steps, others_buy, others_sell = _steps_and_others(basis.book, conditioned)
+    for name, orders in steps.items():
+        _add_far(far, orders, others_buy[name], others_sell[name], tick)
+    return far
 
+
+def _steps_and_others(
+    book: Book, conditioned: Set[str]
+) -> tuple[dict[str, list[Order]], dict[str, float], dict[str, float]]:
+    """For each atom: its steps, the most that all other orders buy of it, and the most that they sell."""
     steps: dict[str, list[Order]] = defaultdict(list)
     others_buy: dict[str, float] = defaultdict(float)
     others_sell: dict[str, float] = defaultdict(float)
@@ -72,10 +84,7 @@ def far_steps(basis: Basis, parts: Sequence[Part], conditioned: Set[str]) -> Far
         for leg, weight in order.legs:
             flows = others_buy if order.sign * weight > 0 else others_sell
             flows[leg.label] += abs(float(weight)) * order.size
-
-    for name, orders in steps.items():
-        _add_far(far, orders, others_buy[name], others_sell[name], float(book.terms.tick or 0))
-    return far
+    return steps, others_buy, others_sell
 
 
 def _add_far(far: FarSteps, orders: list[Order], others_buy: float, others_sell: float, tick: float) -> None:
@@ -83,9 +92,11 @@ def _add_far(far: FarSteps, orders: list[Order], others_buy: float, others_sell:
     buys = np.array([order.side == "buy" for order in orders])
     sizes = np.array([order.size for order in orders])
     limits = np.array([order.sign * math.inf if order.limit is None else float(order.limit) for order in orders])
+
+    # The floor is the ceiling of the market in which the prices are negated and the sides exchanged.
     above = limits > _ceiling(limits, sizes, buys, others_buy) + tick
     below = -limits > _ceiling(-limits, sizes, ~buys, others_sell) + tick
-    far.idle.update(orders[k].id for k in np.flatnonzero(np.where(buys, below, above)))
+    far.idle.update(orders[place].id for place in np.flatnonzero(np.where(buys, below, above)))
     if sizes.min() <= DUST * sizes.sum():
         return  # their sum would lose the small ones
 
@@ -94,20 +105,33 @@ def _add_far(far: FarSteps, orders: list[Order], others_buy: float, others_sell:
     if not has_limit.all():  # the premium of a market order goes by the best limit beside it
         full &= limits != limits[has_limit & buys].max(initial=-math.inf)
         full &= limits != limits[has_limit & ~buys].min(initial=math.inf)
-    far.full.update(orders[k].id for k in np.flatnonzero(full))
+    far.full.update(orders[place].id for place in np.flatnonzero(full))
 
 
 def _fill_in_merit_order(basis: Basis, parts: Sequence[Part]) -> bool:
     stages = [part for part in parts if isinstance(part, Objective)]
     others = [part for part in parts if not isinstance(part, Objective)]
-    if not any(is_like(part, Balance) for part in others) or not all(is_like(stage, *_STAGES) for stage in stages):
+    if not any(is_like(part, Balance) for part in others):
         return False
-    priorities = [part for part in others if isinstance(part, Priority)]
-    if priorities:
-        is_auction = all(is_like(part, *_AUCTION) for part in others) and any(is_like(p, LimitPrice) for p in others)
-        return is_auction and all(rule.in_full for rule in priorities) and not basis.book.terms.min_fill
-    first = next((stage for stage in stages if Role.PRELIMINARY not in stage.provides), None)
-    return is_like(first, MostWelfare) and all(is_like(part, *_WELFARE) for part in others)
+    if not all(is_like(stage, *_STAGES) for stage in stages):
+        return False
+    if any(isinstance(part, Priority) for part in others):
+        return _is_plain_auction(others) and not basis.book.terms.min_fill
+    return _is_plain_welfare(stages, others)
+
+
+def _is_plain_auction(parts: list[Part]) -> bool:
+    if not all(is_like(part, *_AUCTION) for part in parts):
+        return False
+    has_limits = any(is_like(part, LimitPrice) for part in parts)
+    return has_limits and all(part.in_full for part in parts if isinstance(part, Priority))
+
+
+def _is_plain_welfare(stages: list[Objective], others: list[Part]) -> bool:
+    main_stages = [stage for stage in stages if Role.PRELIMINARY not in stage.provides]
+    if not main_stages or not is_like(main_stages[0], MostWelfare):
+        return False
+    return all(is_like(part, *_WELFARE) for part in others)
 
 
 def _ceiling(limits: Array, sizes: Array, buys: Array, others_buy: float) -> float:
@@ -120,4 +144,6 @@ def _ceiling(limits: Array, sizes: Array, buys: Array, others_buy: float) -> flo
         return math.inf
     next_seller = limits[~buys & (limits > too_high[0])].min(initial=math.inf)
     buyers = limits[buys & (limits >= next_seller) & np.isfinite(limits)]
-    return float(buyers.min() if len(buyers) else next_seller)
+    if len(buyers):
+        return float(buyers.min())
+    return float(next_seller)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 
 from optdsl.backends.engine import Engine
 from optdsl.market.book import Book
@@ -15,7 +15,7 @@ from optdsl.market.roles import Role
 from optdsl.model.words.part import Part, guarantees
 from optdsl.model.words.search import Search, Shortlist
 from optdsl.parts.rules.priority import Priority
-from optdsl.parts.searches.merit_order import far_steps
+from optdsl.parts.searches.merit_order import FarSteps, far_steps
 
 _FEWEST = 200
 """A smaller book is modelled in no time."""
@@ -32,37 +32,58 @@ class Pooling(Search):
 
     def _shortlist(self, basis: Basis, parts: Sequence[Part], engine: Engine) -> Shortlist | None:
         book = basis.book
-        # A condition of the book selects its orders again from the pooled ones.
-        blind = all(part.poolable for part in parts) and all(condition.poolable for condition in book.conditions)
-        if len(book.orders) < _FEWEST or any(order.against for order in book.orders.values()):
-            return None
-        if not blind or not any(guarantees(part, Role.PRO_RATA) for part in parts):
+        if len(book.orders) < _FEWEST or not _may_pool(book, parts):
             return None
 
-        alone = {order.id for _, _, orders in book.all_conditions() for order in orders}
+        alone: set[str] = set()
+        for _, _, orders in book.all_conditions():
+            alone.update(order.id for order in orders)
         far = far_steps(basis, parts, alone)
         if not any(Role.LIMITS in part.provides for part in parts):
             alone |= _past_bounds(book)
-        alike: dict[object, list[Order]] = defaultdict(list)
-        for order in book.orders.values():
-            if order.id in alone:
-                alike[order.id].append(order)
-            elif order.id in far.full:
-                alike[order.side, order.legs[0][0].label].append(order)
-            elif order.id not in far.idle:
-                alike[order.side, order.legs, order.limit].append(order)
-        if len(alike) > _WORTHWHILE * len(book.orders):
+        groups = _with_one_fate(book, alone, far)
+        if len(groups) > _WORTHWHILE * len(book.orders):
             return None
+        return _shortlist_of(groups, far)
 
-        pools = {orders[0].id: orders for orders in alike.values() if len(orders) > 1}
-        return Shortlist(
-            [orders[0].id for orders in alike.values()],
-            {},
-            pools,
-            sizes={id: math.fsum(order.size for order in orders) for id, orders in pools.items()},
-            limits={id: _mean_limit(orders) for id, orders in pools.items() if id in far.full},
-            void_without=Priority.relaxations if far.full or far.idle else (),
-        )
+
+def _may_pool(book: Book, parts: Sequence[Part]) -> bool:
+    """Whether nothing can tell like orders apart, and the rules share their fill pro rata."""
+    if any(order.against for order in book.orders.values()):
+        return False
+    # A condition of the book selects its orders again from the pooled ones.
+    is_blind = all(part.poolable for part in parts) and all(condition.poolable for condition in book.conditions)
+    return is_blind and any(guarantees(part, Role.PRO_RATA) for part in parts)
+
+
+def _with_one_fate(book: Book, alone: Set[str], far: FarSteps) -> list[list[Order]]:
+    """The orders that may trade, in groups that can be modelled as one."""
+    groups: dict[object, list[Order]] = defaultdict(list)
+    for order in book.orders.values():
+        if order.id in alone:
+            groups[order.id].append(order)
+        elif order.id in far.full:
+            atom, _ = order.legs[0]
+            groups[order.side, atom.label].append(order)
+        elif order.id not in far.idle:
+            groups[order.side, order.legs, order.limit].append(order)
+    return list(groups.values())
+
+
+def _shortlist_of(groups: list[list[Order]], far: FarSteps) -> Shortlist:
+    """The first order of each group stands for it."""
+    pools = {orders[0].id: orders for orders in groups if len(orders) > 1}
+    sizes = {}
+    limits = {}
+    for id, orders in pools.items():
+        sizes[id] = math.fsum(order.size for order in orders)
+        if id in far.full:
+            limits[id] = _mean_limit(orders)
+
+    # The fate of a far step is known only while the better intervals fill in full.
+    void_without = Priority.relaxations if far.full or far.idle else ()
+    ids = [orders[0].id for orders in groups]
+    return Shortlist(ids, details={}, pools=pools, sizes=sizes, limits=limits, void_without=void_without)
 
 
 def _past_bounds(book: Book) -> set[str]:
@@ -79,4 +100,4 @@ def _mean_limit(orders: list[Order]) -> float:
     limits = [float(order.limit or 0) for order in orders]
     sizes = [order.size for order in orders]
     mean = math.fsum(limit * size for limit, size in zip(limits, sizes)) / math.fsum(sizes)
-    return min(max(mean, min(limits)), max(limits))
+    return min(max(mean, min(limits)), max(limits))  # rounding must not take it past them

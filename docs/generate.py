@@ -2,12 +2,14 @@
 
 import inspect
 import re
+import textwrap
 from collections.abc import Iterator
 from pathlib import Path
 
 import optdsl as od
 from optdsl.api.names import vocabulary
 from optdsl.io.chains.vendors import VENDORS
+from optdsl.model.words.part import Part
 from optdsl.model.words.symbols import symbols_in
 
 HERE = Path(__file__).parent
@@ -18,23 +20,57 @@ def words() -> Iterator[str]:
     parts = vocabulary()
     for kind, title in KINDS.items():
         yield f"## {title}"
-        for part in (part for part in parts if isinstance(part, kind)):
-            given = [p for p in inspect.signature(type(part)).parameters.values() if p.kind is not p.KEYWORD_ONLY]
-            call = f"od.{type(part).__name__}({', '.join(f'{p.name}={p.default!r}' for p in given)})"
-            yield f"### {type(part).__name__}"
-            facts = {
-                "honours": [f"`{term}`" for term in part.honours],
-                "premises": [own.__name__ for own in getattr(part, "premises", ())],
-            }
-            listed = "".join(f"; {key}: {', '.join(names)}" for key, names in facts.items() if names)
-            yield f"`{call}`, named `{part.name}`{listed}."
-            yield "\n\n".join(" ".join(block.split()) for block in (inspect.getdoc(part) or "").split("\n\n"))
-            if part.formula:
-                lines = " \\\\\n".join("& " + line.strip().replace("&", "&&") for line in part.formula.split("\\\\"))
-                yield f"$$\n\\begin{{aligned}}\n{lines}\n\\end{{aligned}}\n$$"
+        for part in parts:
+            if isinstance(part, kind):
+                yield from entry(part)
     rows = (f"| ${symbol}$ | {meaning} |" for symbol, meaning in symbols_in(part.formula for part in parts).items())
     yield "## Symbols"
     yield "\n".join(["| symbol | is |", "|---|---|", *rows])
+
+
+def entry(part: Part) -> Iterator[str]:
+    """The paragraphs on one part."""
+    yield f"### {type(part).__name__}"
+    facts = {
+        "honours": [f"`{term}`" for term in part.honours],
+        "premises": [premise.__name__ for premise in getattr(part, "premises", ())],
+    }
+    listed = "".join(f"; {key}: {', '.join(names)}" for key, names in facts.items() if names)
+    yield f"`{call_of(type(part))}`, named `{part.name}`{listed}."
+
+    prose, sections = parsed(inspect.getdoc(part) or "")
+    for paragraph in prose.split("\n\n"):
+        yield " ".join(paragraph.split())
+    if part.formula:
+        lines = " \\\\\n".join("& " + line.strip().replace("&", "&&") for line in part.formula.split("\\\\"))
+        yield f"$$\n\\begin{{aligned}}\n{lines}\n\\end{{aligned}}\n$$"
+    if "Args" in sections:
+        yield table(("argument", "is"), sections["Args"])
+    if "Raises" in sections:
+        yield table(("raises", "when"), sections["Raises"])
+
+
+def call_of(cls: type) -> str:
+    """The call that makes a part, with its defaults."""
+    signature = inspect.signature(cls)
+    bare = [parameter.replace(annotation=parameter.empty) for parameter in signature.parameters.values()]
+    return f"od.{cls.__name__}{inspect.Signature(bare)}"
+
+
+def parsed(docstring: str) -> tuple[str, dict[str, str]]:
+    """The prose of a Google-style docstring, and the indented text of each section by its heading."""
+    prose, *rest = re.split(r"^(Args|Returns|Raises|Examples?):\n", docstring, flags=re.M)
+    return prose.strip(), dict(zip(rest[::2], rest[1::2]))
+
+
+def table(headings: tuple[str, str], section: str) -> str:
+    """A section's `name: text` items, whose further lines are indented more."""
+    rows = [f"| {' | '.join(headings)} |", "|---|---|"]
+    for item in re.split(r"\n(?=\S)", textwrap.dedent(section).strip()):
+        name, _, text = item.partition(":")
+        cell = " ".join(text.split()).replace("|", r"\|")
+        rows.append(f"| `{name}` | {cell} |")
+    return "\n".join(rows)
 
 
 def layouts() -> Iterator[str]:

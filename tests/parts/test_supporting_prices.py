@@ -285,6 +285,24 @@ def test_dropping_supersets_changes_no_optimum(seed, watch, monkeypatch):
     assert cleared(book).objective == near(result.objective, 1e-9)
 
 
+def test_a_child_that_saves_two_parents_is_not_cut_off():
+    """The best choice has no prices. With three more blocks it has, though those three lose together."""
+    book = market("uniform", "A", "B", bounds=(0, 200))
+    book.buy("A", limit=30, quantity=6)
+    book.buy("A", limit=3, quantity=9)
+    book.sell("A", limit=20, quantity=9)
+    book.sell("A", limit=5, quantity=8, id="block", conditions=WHOLE)
+    book.buy("A", limit=45, quantity=4, id="child", conditions=WHOLE)
+    book.buy("B", limit=100, quantity=50)
+    book.sell("B", limit=0, quantity=1, id="root", conditions=WHOLE)
+    for parent in ("left", "right"):
+        book.sell("B", limit=180, quantity=1, id=parent, conditions=WHOLE)
+        book.require(od.Linked("root", parent))
+        book.require(od.Linked(parent, "child"))
+    result = cleared(book)
+    assert (result.objective, result.fills["block"], result.prices) == (220, 8, {"A": 20, "B": 100})
+
+
 def test_out_of_time_the_losing_blocks_are_switched_off(watch, monkeypatch):
     """The clock runs out as soon as the first choice has been refused."""
     book = od.generate.power_day(4, 12, blocks=9, seed=0).copy(pricing="uniform")

@@ -21,7 +21,9 @@ The strong cut removes every choice that has all of u's blocks on:
 
     Σ (b in u) z_b ≤ |u| − 1.
 
-It needs u to be proved the model's best, and blocks that stand alone: switching one on moves no other order's bounds.
+It needs three things. The choice u is proved the model's best. The blocks stand alone: switching one on moves no other
+order's bounds. And the families are nested: two that share a block are one within the other.
+
 Relax balance at prices p, and the LP of any choice v falls apart into the steps and the single blocks:
 
     L(v, p) = S(p) + Σ (b in v) G_b(p),
@@ -34,11 +36,11 @@ duality L(v, p) ≥ W(v), with equality just when p supports v. Now suppose that
          ≥ L(u, p)       the blocks that v adds are whole families, and none of those loses at p
          ≥ W(u)          weak duality
 
-The added blocks are whole families because a child is on only with its parent. So all four are equal: p supports u, and
-each added family gains just 0. A family's gain under u is then its gain under v, which is no loss. So u has prices,
-which the test has ruled out, and there is no such v. The same holds if the prices must also lie within bounds or on a
-tick. For cuts of this kind, see Madani and Van Vyve, "Revisiting minimum profit conditions in uniform price day-ahead
-electricity auctions".
+A child is on only with its parent, so the added blocks are whole families. Those are nested, so the largest of them
+count no block's gain twice. Hence all four are equal: p supports u, and each of those families gains just 0. A family's
+gain under u is then its gain under v, which is no loss. So u has prices, which the test has ruled out, and there is no
+such v. The same holds if the prices must also lie within bounds or on a tick. For cuts of this kind, see Madani and Van
+Vyve, "Revisiting minimum profit conditions in uniform price day-ahead electricity auctions".
 
 Both cuts take the fills of a choice to be optimal for its LP. Where they need not be, as when a user's row ties fills
 to prices, the model first gets the rows of `complementarity.py`, and only the plain cut is used.
@@ -54,9 +56,10 @@ import numpy as np
 from optdsl.audit.support import loss_faults, support_faults
 from optdsl.backends.components import label_components
 from optdsl.backends.matrix_form import Array, Solution
+from optdsl.market.book import Book
 from optdsl.market.clearing import Clearing, StageRecord
 from optdsl.market.conditions import LeastFill, OneCancelsOther
-from optdsl.market.links import Commitment, Linked, least_fill
+from optdsl.market.links import Commitment, Linked, families_in, least_fill
 from optdsl.market.roles import Need, Role
 from optdsl.model.blocks.expressions import Relation, Rows, linear
 from optdsl.model.blocks.model import Model
@@ -374,7 +377,7 @@ def _strong_cut_is_valid(support: Support, state: _State) -> bool:
     anatomy = support.anatomy
     if state.has_complementarity or _may_ration(anatomy):
         return False
-    return _is_proved_best(anatomy, support.x) and _stand_alone(anatomy)
+    return _is_proved_best(anatomy, support.x) and _stand_alone(anatomy) and _families_are_nested(anatomy.basis.book)
 
 
 def _is_proved_best(anatomy: Anatomy, x: Array) -> bool:
@@ -392,6 +395,18 @@ def _stand_alone(anatomy: Anatomy) -> bool:
     coupled = anatomy.form.col[coupling[anatomy.form.row]]
     labels = anatomy.linked_by(anatomy.side_rows)
     return not np.isin(labels[coupled], labels[anatomy.switches]).any()
+
+
+def _families_are_nested(book: Book) -> bool:
+    """They are not if a child has two parents, since its one gain may then save them both."""
+    largest: dict[str, list[str]] = {}
+    for family in families_in(book):  # the smallest first
+        members = set(family)
+        for id in family:
+            if not members.issuperset(largest.get(id, ())):
+                return False
+            largest[id] = family
+    return True
 
 
 def _only_switches(anatomy: Anatomy, block: RuleBlock) -> bool:

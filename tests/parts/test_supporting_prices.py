@@ -498,3 +498,17 @@ def test_a_stub_in_an_account_with_collateral_leaves_the_prices():
     book.buy(od.Put("X", 105), limit=10.5, quantity=7, account="far")
     book.require(od.Collateral("far", 400))
     assert cleared(book).prices["F"] == near(100.7)
+
+
+def test_a_bid_below_the_bound_fills_a_market_order_at_the_price_that_a_spread_sets():
+    """The spread holds B at 5 above A, and so above the bound at which the stub would otherwise trade."""
+    book = od.Book("welfare")
+    book.declare("A", bounds=(10, 30), previous=12)
+    book.declare("B", bounds=(10, 30), previous=17)
+    book.sell("A", limit=None, quantity=5, id="market")
+    book.buy({"A": 1, "B": -1}, limit=-5, quantity=20, id="spread")
+    book.buy("B", limit=1, quantity=100, id="stub")
+    result = cleared(book)
+    assert (result.fills, result.prices) == ({"market": 5, "spread": 5, "stub": 5}, {"A": 12, "B": 17})
+    assert result.uplift == {"stub": 5 * (17 - 1)}
+    assert "these trade past their limits, and an uplift pays the rest: stub" in result.warnings[0]

@@ -17,7 +17,7 @@ from optdsl.market.ranges import Ranges
 from optdsl.model.words.run import Infeasible
 from optdsl.parts.objectives.nearest_prices import assumptions
 from optdsl.parts.pricings.price_model import NearestPoint, nearest_point
-from optdsl.parts.pricings.support import PriceRows, Requirements, Support, bounds_in
+from optdsl.parts.pricings.support import PastBounds, PriceRows, Requirements, Support, bounds_in
 from optdsl.util.numbers import show, tidy
 from optdsl.util.tables import some
 from optdsl.util.tolerances import AUDIT, DUST
@@ -63,11 +63,11 @@ def nearest_prices(support: Support, ways: list[Requirements]) -> Priced | None:
 def _strictest_first(support: Support, ways: list[Requirements]) -> Iterator[Requirements]:
     """What to ask of the prices, in turn. The price of a shortage is given up first, and a trader's limit last."""
     shortages = [True]
-    past_bounds = [False]
+    past_bounds: list[PastBounds] = [None]
     if support.anatomy.facts.market_orders:
         shortages.append(False)
         if not support.no_loss and support.overreached:
-            past_bounds.append(True)
+            past_bounds += ["at the bound", "at any price"]
     for past, payoffs, way, shortage in product(past_bounds, [True, False], ways, shortages):
         yield replace(way, past_bounds=past, payoffs=payoffs, shortage=shortage)
 
@@ -239,4 +239,5 @@ def _concessions(support: Support, required: Requirements) -> Iterator[str]:
         yield "No marginal prices lie within the ranges of the payoffs, so some, such as an option's, are outside."
     if required.past_bounds:
         ids = some([support.anatomy.orders[place].id for place in support.overreached])
-        yield f"To fill market orders, these trade at a declared bound, and an uplift pays the rest: {ids}."
+        where = "at a declared bound" if required.past_bounds == "at the bound" else "past their limits"
+        yield f"To fill market orders, these trade {where}, and an uplift pays the rest: {ids}."

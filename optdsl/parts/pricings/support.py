@@ -43,6 +43,8 @@ from optdsl.parts.pricings.families import FamilyRow, family_rows, held_order_ro
 from optdsl.parts.pricings.first_stage import is_linear_welfare
 from optdsl.util.errors import SolverError
 
+PastBounds = Literal["at the bound", "at any price"] | None
+
 
 @dataclass(frozen=True)
 class Requirements:
@@ -54,8 +56,8 @@ class Requirements:
     """Whether those orders may even trade at a loss."""
     shortage: bool = False
     """Whether a market order that is short takes the price to its declared bound."""
-    past_bounds: bool = False
-    """Whether an order whose limit lies past a declared bound may trade at that bound, to fill a market order."""
+    past_bounds: PastBounds = None
+    """At what price, if any, an order whose limit lies past a declared bound may trade, to fill a market order."""
     payoffs: bool = False
     """Whether each price must lie in the range of its payoff."""
     tick: bool = False
@@ -177,6 +179,8 @@ class Support:
         says_nothing = set(anatomy.facts.market_orders)
         if required.shortage:
             says_nothing -= set(anatomy.facts.price_takers)
+        if required.past_bounds == "at any price":
+            says_nothing.update(self.overreached)
         fixed[fills[sorted(says_nothing)]] = True
 
         lot_rows = anatomy.rows_using(anatomy.lots)

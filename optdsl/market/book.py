@@ -9,11 +9,10 @@ from dataclasses import replace
 from itertools import islice
 from typing import Protocol, TypedDict, TypeVar, Unpack, cast
 
-from optdsl.market.conditions import Condition
 from optdsl.market.data import NO_DATA, Data, data_of, with_data
 from optdsl.market.instruments import Asset, Instrument, Legs, Package
 from optdsl.market.listings import Listing, Origin
-from optdsl.market.orders import Duration, Order, Side
+from optdsl.market.orders import Condition, Duration, Order, Side
 from optdsl.market.term_reads import note_read, noting_reads
 from optdsl.market.terms import TERMS, Terms
 from optdsl.util.errors import InputError, naming
@@ -23,6 +22,7 @@ from optdsl.util.tables import Table, Tabular
 Tradable = Instrument | str | Mapping[str, Number] | Mapping[Instrument, Number] | Mapping[Instrument | str, Number]
 """An instrument, a declared name, or legs as {instrument or name: weight}. A new name is an asset."""
 _Checked = TypeVar("_Checked", Order, Terms)
+_AMENDABLE = frozenset(["limit", "quantity", "conditions", "account", "duration", "data"])
 
 
 class Named(Protocol):
@@ -33,7 +33,7 @@ class Named(Protocol):
 
 
 class Details(TypedDict, total=False):
-    """What an order and a ladder may both say. `Book.place` has the defaults."""
+    """The keywords that an order and a ladder both take. `Book.place` has the defaults."""
 
     against: Tradable | None
     account: str | None
@@ -43,6 +43,8 @@ class Details(TypedDict, total=False):
 
 
 class OrderDetails(Details, total=False):
+    """The keywords of `Book.buy` and `Book.sell`."""
+
     quantity: Number | None
     value: Number | None
     id: str | None
@@ -50,6 +52,8 @@ class OrderDetails(Details, total=False):
 
 class Book(Tabular):
     """The instruments and orders of one market, with the name of a mechanism and its terms.
+
+    Fill it with `buy` and `sell`, and pass it to `od.clear`, or to `od.build` for the model.
 
     Args:
         mechanism: The mechanism that clears it by default, or its name.
@@ -63,6 +67,8 @@ class Book(Tabular):
         ```python
         book = od.Book("auction", epsilon=0.01)
         book.buy(od.Call("X", 100), limit=7.2, quantity=10)
+        book.sell(od.Call("X", 100), limit=6.8, quantity=4)
+        result = od.clear(book)
         ```
     """
 
@@ -72,14 +78,21 @@ class Book(Tabular):
         self.mechanism = mechanism
         self.rules = list(rules)
         """Rules that join those of whichever mechanism clears it."""
-        self.terms = _terms(Terms(), terms)
+        self.terms = _changed_terms(Terms(), terms)
+        """Settings of the whole market, such as `lot` and `tick`. To change one, use `copy`."""
         self.listings: dict[str, Listing] = {}
+        """Each instrument by name, with its bounds and previous price."""
         self.orders: dict[str, Order] = {}
+        """Each order by id, in the order in which they were added."""
         self.conditions: list[Condition] = []
+        """The conditions that span orders, from `require`."""
         self._balances: dict[str, dict[str, Number]] | None = None
         self.origin = Origin()
+        """The file that it came from, and what was left out."""
         self._named: dict[Instrument, Instrument] = {}
+        """The listed instruments that have a name, each under itself, so that an equal one finds it."""
         self._indexed = 0
+        """How many of the listings `_named` has seen."""
 
     @property
     def balances(self) -> dict[str, dict[str, Number]] | None:
@@ -114,32 +127,54 @@ class Book(Tabular):
 
         Raises:
             InputError: The name is taken by another instrument, or the bounds are the wrong way round.
+
+        Example:
+            ```python
+            book.declare(od.Call("X", 100), "call", bounds=(0, 20), previous=7)
+            book.buy("call", limit=7.2)
+            ```
         """
         if isinstance(instrument, str):
             instrument = self.instrument(instrument)
-        if name is not None or isinstance(instrument, Package):
-            instrument = instrument.named(instrument.label if name is None else name)
-        self._list(instrument)
-        old = self.listings[instrument.label]
+        if name is not None:
+            instrument = instrument.named(name)
+        elif isinstance(instrument, Package):  # only a package with a name trades as one instrument
+            instrument = instrument.named(instrument.label)
+        self._ensure_listed(instrument)
+
         label = instrument.label
-        low, high = (old.low, old.high) if bounds is None else (_price(x, f"a bound of {label}") for x in bounds)
+        old = self.listings[label]
+        low = old.low
+        high = old.high
+        if bounds is not None:
+            low, high = (_price(bound, f"a bound of {label}") for bound in bounds)
         if low is not None and high is not None and low > high:
             raise InputError(f"the bounds of {label} are the wrong way round: {show(low)} is above {show(high)}")
-        last = old.previous if previous is None else _price(previous, f"the previous price of {label}")
-        own = old.data
+
+        last_price = old.previous
+        if previous is not None:
+            last_price = _price(previous, f"the previous price of {label}")
+        fields = old.data
         if data is not None:
             with naming(f"instrument {label!r}"):
-                own = data_of(data)
-        self.listings[label] = Listing(instrument, low, high, last, own)
+                fields = data_of(data)
+        self.listings[label] = Listing(instrument, low, high, last_price, fields)
         return instrument
 
     def instrument(self, name: str) -> Instrument:
-        """The instrument declared under this name, or else the asset of that name."""
+        """Look an instrument up.
+
+        Args:
+            name: Its name in the book.
+
+        Returns:
+            The instrument declared under this name, or else the asset of that name.
+        """
         if name in self.listings:
             return self.listings[name].instrument
         return Asset(name)
 
-    def _list(self, instrument: Instrument) -> None:
+    def _ensure_listed(self, instrument: Instrument) -> None:
         label = instrument.label
         listed = self.listings.get(label)
         if listed is None:
@@ -151,28 +186,50 @@ class Book(Tabular):
         if isinstance(what, str):
             return ((self.instrument(what), 1),)
         if isinstance(what, Mapping):
-            what = Package((self.instrument(leg) if isinstance(leg, str) else leg, w) for leg, w in what.items())
+            what = Package(self._with_instruments(what.items()))
         if not isinstance(what, Instrument):
             raise InputError(f"an order is on an instrument, a name or {{instrument: weight}}, not {what!r}")
         return tuple((self._as_listed(leg), weight) for leg, weight in what.as_legs())
+
+    def _with_instruments(self, legs: Iterable[tuple[Instrument | str, Number]]) -> Iterator[tuple[Instrument, Number]]:
+        for leg, weight in legs:
+            if isinstance(leg, str):
+                leg = self.instrument(leg)
+            yield leg, weight
 
     def _as_listed(self, leg: Instrument) -> Instrument:
         """An unnamed instrument takes the name under which its equal was declared."""
         if leg.name is not None or leg.label in self.listings:
             return leg
-        fresh = islice(reversed(self.listings.values()), max(len(self.listings) - self._indexed, 0))
-        self._named.update((x.instrument, x.instrument) for x in fresh if x.instrument.name)
-        self._indexed, named = len(self.listings), self._named.get(leg)
+
+        # Only the listings added since the last time are read, or a large book would take quadratic time.
+        new_count = max(len(self.listings) - self._indexed, 0)
+        for listing in islice(reversed(self.listings.values()), new_count):
+            if listing.instrument.name:
+                self._named[listing.instrument] = listing.instrument
+        self._indexed = len(self.listings)
+
+        named = self._named.get(leg)
         if named is not None and named.label in self.listings:
             return named
         return leg
 
     def add(self, order: Order) -> Order:
-        """Add an order that already exists, such as one from another book."""
+        """Add an order that already exists, such as one from another book.
+
+        Args:
+            order: The order. Its instruments are listed, if they are new.
+
+        Returns:
+            The same order.
+
+        Raises:
+            InputError: Its id is taken, or another instrument has the name of one of its own.
+        """
         if order.id in self.orders:
             raise InputError(f"duplicate order id {order.id!r}: it is used twice")
         for leg, _ in order.legs + order.against:
-            self._list(leg)
+            self._ensure_listed(leg)
         self.orders[order.id] = order
         return order
 
@@ -202,7 +259,7 @@ class Book(Tabular):
             id: By default it is made from the side and a number.
             against: In a batch, the asset that pays, or a basket's assets.
             value: In a batch, a value in the reference asset in place of `quantity`. It makes a basket order.
-            account: Its owner. An order with none is its own.
+            account: Its owner. An order with no account counts as one.
             conditions: Such as `od.AllOrNone()`.
             duration: "good_till_cancel", or "one_auction" to leave it out of the next book.
             data: Fields of your own, for your rules to read.
@@ -213,23 +270,67 @@ class Book(Tabular):
         Raises:
             InputError: The id is taken, or a number is not valid. The message names the order.
         """
-        id = self._fresh_id(side) if id is None else id
-        if value is not None and quantity is not None:
+        if id is None:
+            id = self._fresh_id(side)
+        by_value = value is not None
+        if by_value and quantity is not None:
             raise InputError(f"order {id!r}: give a quantity or a value, not both")
-        size = next((x for x in (value, quantity) if x is not None), 1)
+        size: Number = 1
+        if value is not None:
+            size = value
+        elif quantity is not None:
+            size = quantity
+
         legs = self._legs(instrument)
         pays = () if against is None else self._legs(against)
-        own = NO_DATA if data is None else cast(Data, data)  # the order checks it
-        return self.add(
-            Order(id, side, legs, size, limit, pays, value is not None, account, (*conditions,), duration, own)
-        )
+        fields = NO_DATA
+        if data is not None:
+            fields = cast(Data, data)  # the order checks it, and names itself in any error
+        order = Order(id, side, legs, size, limit, pays, by_value, account, (*conditions,), duration, fields)
+        return self.add(order)
 
     def buy(self, instrument: Tradable, *, limit: Number | None, **details: Unpack[OrderDetails]) -> Order:
-        """Add a buy order. The details are those of `place`."""
+        """Add a buy order.
+
+        Args:
+            instrument: An instrument, a name, or legs as `{instrument: weight}`. A new name is an asset.
+            limit: The most that it pays for one unit, net of all its legs. `None` makes a market order.
+            **details: The other keywords of `place`, such as `quantity`, `id`, `account` and `conditions`.
+
+        Returns:
+            The order.
+
+        Raises:
+            InputError: The id is taken, or a number is not valid.
+
+        Example:
+            ```python
+            book.buy("X", limit=101, quantity=5, account="fund")
+            book.buy({od.Call("X", 100): 1, od.Call("X", 110): -1}, limit=4)  # a spread
+            book.buy("ETH", against="USD", limit=2000)  # in a batch
+            ```
+        """
         return self.place("buy", instrument, limit=limit, **details)
 
     def sell(self, instrument: Tradable, *, limit: Number | None, **details: Unpack[OrderDetails]) -> Order:
-        """Add a sell order. The details are those of `place`."""
+        """Add a sell order.
+
+        Args:
+            instrument: An instrument, a name, or legs as `{instrument: weight}`. A new name is an asset.
+            limit: The least that it takes for one unit, net of all its legs. `None` makes a market order.
+            **details: The other keywords of `place`, such as `quantity`, `id`, `account` and `conditions`.
+
+        Returns:
+            The order.
+
+        Raises:
+            InputError: The id is taken, or a number is not valid.
+
+        Example:
+            ```python
+            book.sell(od.Put("X", 90), limit=2.5, quantity=10, conditions=[od.AllOrNone()])
+            ```
+        """
         return self.place("sell", instrument, limit=limit, **details)
 
     def ladder(
@@ -241,19 +342,40 @@ class Book(Tabular):
         id: str | None = None,
         **details: Unpack[Details],
     ) -> list[Order]:
-        """Add an amount that grows as the price improves. `steps` maps each limit to the total wanted at that limit.
+        """Add an amount that grows as the price improves.
 
         Each step becomes an order, `id#1`, `id#2`, ..., for what it adds to the step before.
+
+        Args:
+            side: "buy" or "sell".
+            instrument: An instrument, a name, or legs as `{instrument: weight}`.
+            steps: For each limit, the total that is wanted at that limit.
+            id: What the orders' ids start with. By default it is made from the side and a number.
+            **details: `against`, `account`, `conditions`, `duration` and `data`, for every step.
+
+        Returns:
+            The orders, from the most generous limit down.
+
+        Raises:
+            InputError: There is no step, or a total is not above 0, or falls as the price improves.
+
+        Example:
+            ```python
+            book.ladder("buy", "X", {101: 10, 99: 25})  # 10 at up to 101, and 15 more at up to 99
+            ```
         """
-        id = self._fresh_id(side) if id is None else id
+        if id is None:
+            id = self._fresh_id(side)
         rungs = sorted(steps.items(), reverse=side == "buy")
         totals = [0, *(positive(total, f"an amount of the ladder {id!r}") for _, total in rungs)]
         if not rungs or totals != sorted(totals):
             raise InputError(f"ladder {id!r}: it needs steps whose amounts grow as the price improves")
-        return [
-            self.place(side, instrument, limit=limit, quantity=totals[n] - totals[n - 1], id=f"{id}#{n}", **details)
-            for n, (limit, _) in enumerate(rungs, 1)
-        ]
+
+        orders = []
+        for number, (limit, _) in enumerate(rungs, 1):
+            added = totals[number] - totals[number - 1]
+            orders.append(self.place(side, instrument, limit=limit, quantity=added, id=f"{id}#{number}", **details))
+        return orders
 
     def _fresh_id(self, side: str) -> str:
         number = len(self.orders) + 1
@@ -262,12 +384,22 @@ class Book(Tabular):
         return f"{side[:1]}{number}"
 
     def amend(self, id: str, **changes: object) -> Order:
-        """Change an order's `limit`, `quantity`, `conditions`, `account`, `duration` or `data`."""
-        fixed = changes.keys() - {"limit", "quantity", "conditions", "account", "duration", "data"}
+        """Change an order. It keeps its id and its place in the book.
+
+        Args:
+            id: The order's id.
+            **changes: A new `limit`, `quantity`, `conditions`, `account`, `duration` or `data`.
+
+        Returns:
+            The order as it now is.
+
+        Raises:
+            InputError: There is no such order, a value is not valid, or the field cannot be amended.
+        """
+        fixed = changes.keys() - _AMENDABLE
         if fixed:
-            raise InputError(
-                f"order {id!r}: {', '.join(sorted(fixed))} cannot be amended; cancel it and submit another"
-            )
+            names = ", ".join(sorted(fixed))
+            raise InputError(f"order {id!r}: {names} cannot be amended; cancel it and submit another")
         conditions = changes.get("conditions")
         if isinstance(conditions, Iterable):
             changes["conditions"] = tuple(conditions)
@@ -275,34 +407,80 @@ class Book(Tabular):
         return self.orders[id]
 
     def cancel(self, *ids: str) -> None:
-        """Take orders out of the book."""
+        """Take orders out of the book, and out of the conditions that name them.
+
+        Args:
+            *ids: The orders' ids.
+
+        Raises:
+            InputError: There is no such order, or a linked order would be left without its parent.
+        """
         gone = {self.order(id).id for id in ids}
-        self.conditions = [left for condition in self.conditions if (left := condition.without(gone))]
+        remaining = [condition.without(gone) for condition in self.conditions]
+        self.conditions = [condition for condition in remaining if condition]
         for id in gone:
             del self.orders[id]
 
     def order(self, id: str) -> Order:
+        """Look an order up.
+
+        Args:
+            id: The order's id.
+
+        Returns:
+            The order.
+
+        Raises:
+            InputError: There is no such order.
+        """
         if id not in self.orders:
             raise InputError(f"there is no order {id!r} in the book")
         return self.orders[id]
 
     def require(self, condition: Condition) -> None:
-        """Add a condition that spans orders, such as `OneCancelsOther` or `PositionLimit`."""
+        """Add a condition that spans orders.
+
+        Args:
+            condition: Such as `OneCancelsOther` or `PositionLimit`. What it names need not be in the book yet.
+
+        Raises:
+            InputError: It is not a `Condition`.
+
+        Example:
+            ```python
+            book.require(od.PositionLimit("fund", 100))
+            ```
+        """
         if not isinstance(condition, Condition):
             raise InputError(f"{condition!r} is not a Condition")
         self.conditions.append(condition)
 
     def all_conditions(self) -> Iterator[tuple[str, Condition, Sequence[Order]]]:
-        """Each condition with a name of its own and the orders that it covers."""
-        seen: Counter[str] = Counter()
-        own = ((f"{c.kind}:{o.id}", c, [o]) for o in self.orders.values() for c in o.conditions)
+        """Go through the conditions on single orders, and then those that span orders.
+
+        Yields:
+            A name that no other has, the condition, and the orders that it covers.
+
+        Raises:
+            InputError: A condition names an order or an instrument that is not in the book.
+        """
         self.conditions = [condition.resolved(self) for condition in self.conditions]
-        for name, condition, orders in (*own, *((c.kind, c, c.select(self.orders)) for c in self.conditions)):
+        found: list[tuple[str, Condition, Sequence[Order]]] = []
+        for order in self.orders.values():
+            for condition in order.conditions:
+                found.append((f"{condition.kind}:{order.id}", condition, [order]))
+        for condition in self.conditions:
+            found.append((condition.kind, condition, condition.select(self.orders)))
+
+        seen: Counter[str] = Counter()
+        for name, condition, orders in found:
             seen[name] += 1
-            yield (name if seen[name] == 1 else f"{name} ({seen[name]})"), condition, orders
+            if seen[name] > 1:
+                name = f"{name} ({seen[name]})"
+            yield name, condition, orders
 
     def conditioned_ids(self) -> set[str]:
-        """The orders under a condition that can bind."""
+        """The ids of the orders under a condition that can bind."""
         ids: set[str] = set()
         for _, condition, orders in self.all_conditions():
             if condition.can_bind(orders):
@@ -310,9 +488,24 @@ class Book(Tabular):
         return ids
 
     def copy(self, **terms: object) -> Book:
-        """An independent copy, with these terms changed."""
+        """Make a copy that can be changed without changing this book.
+
+        Args:
+            **terms: Terms to change in the copy. One that is `None` stays as it is.
+
+        Returns:
+            The copy.
+
+        Raises:
+            InputError: A term is unknown, or its value is out of range.
+
+        Example:
+            ```python
+            od.clear(book.copy(lot=10))
+            ```
+        """
         twin = copy.copy(self)
-        twin.terms = _terms(self.terms, terms)
+        twin.terms = _changed_terms(self.terms, terms)
         twin.listings = dict(self.listings)
         twin.orders = dict(self.orders)
         twin.conditions = list(self.conditions)
@@ -326,9 +519,11 @@ class Book(Tabular):
     @property
     def title(self) -> str:
         """What tells this market from the others in a run."""
-        parts = (self.origin.underlying, self.origin.expiry, self.terms.quote_date if self.origin.chain else None)
-        words = [f"{prefix}{part}" for prefix, part in zip(("", "", "on "), parts) if part]
-        return " ".join(words) or self.origin.file or "book"
+        origin = self.origin
+        words = [f"{part}" for part in (origin.underlying, origin.expiry) if part]
+        if origin.chain and self.terms.quote_date:
+            words.append(f"on {self.terms.quote_date}")
+        return " ".join(words) or origin.file or "book"
 
     def __repr__(self) -> str:
         title = "" if self.title == "book" else f" {self.title}"
@@ -336,15 +531,15 @@ class Book(Tabular):
 
     def table(self) -> Table:
         """The orders, one a row."""
-        rows = [
-            (o.id, o.side, o.what, o.quantity, o.limit, o.account, ", ".join(c.kind for c in o.conditions) or None)
-            for o in self.orders.values()
-        ]
+        rows = []
+        for order in self.orders.values():
+            kinds = ", ".join(condition.kind for condition in order.conditions)
+            rows.append((order.id, order.side, order.what, order.quantity, order.limit, order.account, kinds or None))
         table = Table("Orders", ("id", "side", "instrument", "quantity", "limit", "account", "conditions"), rows)
         return with_data(table, [order.data for order in self.orders.values()])
 
 
-def _terms(old: Terms, changes: Mapping[str, object]) -> Terms:
+def _changed_terms(old: Terms, changes: Mapping[str, object]) -> Terms:
     unknown = sorted(changes.keys() - set(TERMS))
     if unknown:
         raise InputError(f"unknown term {unknown[0]!r}; the terms are {', '.join(TERMS)}")
@@ -353,7 +548,7 @@ def _terms(old: Terms, changes: Mapping[str, object]) -> Terms:
 
 
 def _changed(old: _Checked, changes: Mapping[str, object]) -> _Checked:
-    """Both classes check their values when they are made."""
+    """`replace`, for values whose types are not known yet. Both classes check them when they are made."""
     make: Callable[..., _Checked] = replace
     return make(old, **changes)
 

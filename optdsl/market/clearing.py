@@ -4,18 +4,17 @@ from __future__ import annotations
 
 from collections import ChainMap, defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import asdict, dataclass, field, fields, replace
 from typing import Literal, Self
 
 from optdsl.market.book import Book
-from optdsl.market.conditions import Outcome
 from optdsl.market.data import NO_DATA, Data, thawed
 from optdsl.market.details import KnownDetails
+from optdsl.market.fields import set_fields
 from optdsl.market.groups import Basis
 from optdsl.market.instruments import Instrument
 from optdsl.market.listings import Listing, name_in
-from optdsl.market.orders import Order
+from optdsl.market.orders import Order, Outcome
 from optdsl.market.replication import Replication
 from optdsl.util.numbers import tidy
 from optdsl.util.output import Json
@@ -24,6 +23,8 @@ from optdsl.util.tables import Table
 
 @dataclass(frozen=True)
 class StageRecord:
+    """How one stage ended: the value reached, the bound on it, and whether it is proved the best."""
+
     name: str
     value: float
     bound: float | None
@@ -39,11 +40,13 @@ class Prices(dict[str, float]):
     listings: Mapping[str, Listing]
 
     def _name(self, key: object) -> object:
-        with suppress(KeyError):
-            if isinstance(key, Instrument):
-                return name_in(self.listings, key)
+        """The name of a listed instrument. Any other key is left as it is."""
+        if not isinstance(key, Instrument):
             return key
-        return key
+        try:
+            return name_in(self.listings, key)
+        except KeyError:
+            return key
 
     def __missing__(self, key: object) -> float:
         name = self._name(key)
@@ -63,76 +66,129 @@ class Prices(dict[str, float]):
 
 @dataclass(frozen=True)
 class Trade:
-    """One order's fill, in the instrument that it asked for."""
+    """One order's fill, in the instrument that it asked for.
+
+    A result's `trades` has one for each order that fills.
+
+    Example:
+        ```python
+        for trade in od.clear(book).trades:
+            print(trade.id, trade.side, trade.fill, trade.instrument, "at", trade.price)
+        ```
+    """
 
     id: str
+    """The order's id."""
     account: str | None
     side: str
     instrument: str
+    """The order's legs, as text."""
     fill: float
+    """The units that it traded; for an order by value, the value."""
     limit: float | None
+    """The order's limit. A market order has none."""
     price: float | None
+    """The net price of one unit, if the pricing gives one."""
     cash: float | None
     """What the trader receives for it; negative if they pay. In a batch, units of the asset that pays."""
     cash_leg: float | None = None
     """Auctions: the part of `cash` that settles the cash inside the instrument, such as a put's strike."""
     data: Data = field(default=NO_DATA, kw_only=True, repr=False)
-    """The order's own."""
+    """The order's `data`."""
 
     @classmethod
     def at(cls, order: Order, fill: float, price: float | None, cash_leg: float | None = None) -> Trade:
+        """Make the trade of an order, and work out its cash.
+
+        Args:
+            order: The order.
+            fill: The units that it trades.
+            price: The net price of one unit. With `None`, the trade has no cash either.
+            cash_leg: What the trader receives for the cash inside the instrument.
+
+        Returns:
+            The trade.
+        """
         limit = None if order.limit is None else float(order.limit)
-        cash = None if price is None else tidy((cash_leg or 0) - order.sign * fill * price, abs(fill * price))
+        cash = None
+        if price is not None:
+            paid = order.sign * fill * price
+            cash = tidy((cash_leg or 0) - paid, abs(paid))
         return cls(order.id, order.account, order.side, order.what, fill, limit, price, cash, cash_leg, data=order.data)
 
     def row(self) -> tuple[object, ...]:
+        """Its fields, but for `data`, as a row of a table."""
         return tuple(getattr(self, name) for name in TRADE_COLUMNS)
 
     def to_dict(self) -> dict[str, object]:
+        """The trade as a result file has it, without the fields that are `None`."""
         stated = {name: value for name, value in zip(TRADE_COLUMNS, self.row()) if value is not None}
         if self.data:
-            return {**stated, "data": thawed(self.data)}
+            stated["data"] = thawed(self.data)
         return stated
 
 
-TRADE_COLUMNS = tuple(own.name for own in fields(Trade) if not own.kw_only)
+TRADE_COLUMNS = tuple(column.name for column in fields(Trade) if not column.kw_only)
 
 
 @dataclass(frozen=True, repr=False)
 class Clearing(KnownDetails):
     """What a clearing decided, as plain data. A part's `faults` and `conclude` are given one.
 
-    `details` holds what only one mechanism has, such as `offset`. Each can also be read as an attribute.
+    The `Result` of `od.clear` is a clearing too. A clearing cannot change: `adding` and `but` give changed copies.
+
+    Example:
+        ```python
+        def faults(self, result):
+            for id, fill in result.fills.items():
+                if fill > 100:
+                    yield f"order {id} of {result.book.orders[id].owner} is over the cap"
+        ```
     """
 
     book: Book
+    """The book that was cleared."""
     mechanism: str
+    """The name of the mechanism."""
     status: Literal["optimal", "feasible"]
+    """`optimal` if it is proved the best; `feasible` if it is valid, but not proved."""
     objective: float
+    """The value of what was optimised, which `measure` names."""
     bound: float | None
+    """What the objective is proved not to pass, if anything."""
     fills: Mapping[str, float]
     """Units filled, by order id. Every order has an entry."""
     prices: Mapping[str, float] = field(default_factory=dict)
+    """Uniform prices, by name or by instrument. It is empty if the mechanism has none."""
     details: Mapping[str, object] = field(default_factory=dict)
+    """What only some mechanisms have, such as `offset`. Each can also be read as an attribute."""
     trades: Sequence[Trade] = ()
+    """One for each order that fills."""
     stages: Sequence[StageRecord] = ()
+    """How each stage ended, in the order in which they were solved."""
     formulation: str = "default"
     measure: str = "objective"
     """What the objective is: profit, value or volume."""
     notes: Sequence[str] = ()
+    """Sentences for the report."""
     warnings: Sequence[str] = ()
+    """Sentences for the report, on what may not be as the user meant."""
     tables: Sequence[Table] = ()
+    """Tables that parts add to the report."""
     created: Mapping[str, Instrument] = field(default_factory=dict)
     """Instruments that have a price, though the book does not declare them."""
     seconds: Mapping[str, float] = field(default_factory=dict, compare=False)
+    """The time taken to build, solve and check."""
     rules: Sequence[str] = ()
     """The names of the rules that it was cleared under."""
     pricing: str | None = None
+    """The name of the pricing."""
     custom: Sequence[str] = ()
     """Those of its rules and its pricing that are a user's own."""
     replications: Sequence[Replication] | None = field(default=None, compare=False)
     """The mechanism's own replication rules, if it rewrites instruments into atoms."""
     known: dict[str, Basis] = field(default_factory=dict, compare=False)
+    """Keeps `basis` once it is worked out. Copies share it."""
     settings: Mapping[str, Mapping[str, Json]] = field(default_factory=dict, kw_only=True)
     """For each rule that was added and each part that is a user's own, the `type` and the fields that make it again."""
     parts: Sequence[Mapping[str, Json]] = field(default=(), kw_only=True)
@@ -141,14 +197,16 @@ class Clearing(KnownDetails):
     """Whether its mechanism is a plugin's, which a check must then have."""
 
     def __post_init__(self) -> None:
-        prices = self.__dict__["prices"] = Prices(self.prices)
+        prices = Prices(self.prices)
         created = {name: Listing(instrument) for name, instrument in self.created.items()}
         prices.listings = ChainMap(self.book.listings, created)
+        set_fields(self, prices=prices)
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self.measure} {self.objective}, {self.status}>"
 
     def __getstate__(self) -> dict[str, object]:
+        """A user's replication rules may not pickle, so they are left behind, with the basis that holds them."""
         return {**self.__dict__, "known": {}, "replications": self.replications and ()}
 
     @property
@@ -156,7 +214,8 @@ class Clearing(KnownDetails):
         """What its orders are weights on, and their groups."""
         basis = self.known.get("basis")
         if basis is None or basis.book is not self.book or basis.replications != self.replications:
-            basis = self.known["basis"] = Basis(self.book, self.replications)
+            basis = Basis(self.book, self.replications)
+            self.known["basis"] = basis
         return basis
 
     @property
@@ -165,60 +224,100 @@ class Clearing(KnownDetails):
         return any(order.against for order in self.book.orders.values())
 
     def adding(self, *, notes: Iterable[str] = (), warnings: Iterable[str] = (), **details: object) -> Self:
-        """A copy with more details, notes and warnings."""
-        more = {"notes": [*self.notes, *notes], "warnings": [*self.warnings, *warnings]}
-        return self.but(details={**self.details, **details}, **more)
+        """Add to a result, as a part does in `conclude`.
+
+        Args:
+            notes: Sentences for the report.
+            warnings: Sentences that the report marks as warnings.
+            **details: Figures for the result file. One with a name that is taken replaces the old one.
+
+        Returns:
+            A copy that has them.
+
+        Example:
+            ```python
+            def conclude(self, run, found, result):
+                return result.adding(largest=max(result.fills.values()), notes=["Fills were capped."])
+            ```
+        """
+        return self.but(
+            details={**self.details, **details},
+            notes=[*self.notes, *notes],
+            warnings=[*self.warnings, *warnings],
+        )
 
     def with_details(self, details: Mapping[str, object]) -> Self:
-        """A copy with more details, whose names are not known beforehand."""
+        """Add details whose names are not known beforehand, and so might clash with the keywords of `adding`.
+
+        Args:
+            details: Figures for the result file, by name.
+
+        Returns:
+            A copy that has them.
+        """
         return self.but(details={**self.details, **details})
 
     def __getattr__(self, name: str) -> object:
         try:
+            # While it is being unpickled it has no fields, and `self.details` would call this method again.
             return self.__dict__["details"][name]
         except KeyError:
             raise AttributeError(f"this result has no {name!r}") from None
 
     def but(self, **changes: object) -> Self:
-        """A copy with these fields changed."""
+        """Change fields of a result. Nothing is worked out again, and nothing is audited.
+
+        Args:
+            **changes: The new value of each field.
+
+        Returns:
+            A copy that has them.
+        """
         changed: Callable[..., Self] = replace  # a subclass has more fields
         return changed(self, **changes)
 
     def outcome(self) -> Outcome:
+        """The fills, and the units that each order's owner got and gave, for a condition to judge."""
         received = {id: self._received(self.book.orders[id], fill) for id, fill in self.fills.items() if fill}
         return Outcome(self.fills, received)
 
     def _received(self, order: Order, fill: float) -> dict[str, float]:
+        sign = order.sign
         if not order.against:
-            return {leg.label: order.sign * fill * float(weight) for leg, weight in order.legs}
+            return {leg.label: sign * fill * float(weight) for leg, weight in order.legs}
+
+        # A swap trades equal values, but for the fee: a buyer gives more than that, and a seller gets less.
+        value = fill
+        if not order.by_value:
+            asset, _ = order.legs[0]
+            value = fill * self.prices[asset.label]
+        kept = 1 - (self.book.terms.fee or 0)
+        payment = value * kept**-sign
+
         units = {}
-        for legs, sign in ((order.legs, order.sign), (order.against, -order.sign)):
-            value = fill if order.by_value else fill * self.prices[order.legs[0][0].label]
-            value *= 1 if legs is order.legs else (1 - (self.book.terms.fee or 0)) ** sign
+        for legs, received in ((order.legs, sign * value), (order.against, -sign * payment)):
             total = sum(weight for _, weight in legs)
-            units.update({leg.label: sign * value * float(w / total) / self.prices[leg.label] for leg, w in legs})
+            for leg, weight in legs:
+                units[leg.label] = received * float(weight / total) / self.prices[leg.label]
         return units
 
     def to_dict(self) -> dict[str, object]:
         """The result as one entry of a result file's `markets`."""
         origin = self.book.origin
-        return {
-            "mechanism": self.mechanism,
-            "formulation": self.formulation,
-            "rules": list(self.rules),
-            "pricing": self.pricing,
-            **({"custom": list(self.custom)} if self.custom else {}),
-            **({"plugin": True} if self.plugin else {}),
-            **({"settings": dict(self.settings)} if self.settings else {}),
-            **({"parts": list(self.parts)} if self.parts else {}),
-            **_whence(self.book),
+        entry = {
+            **self._how_cleared(),
+            **_origin_keys(self.book),
             "terms": self.book.terms.given(),
             "status": self.status,
             "measure": self.measure,
             "objective": self.objective,
             "bound": self.bound,
             "fills": {id: fill for id, fill in self.fills.items() if fill},
-            **({"prices": dict(self.prices)} if self.prices or self.mechanism != "options" else {}),
+        }
+        if self.prices or self.mechanism != "options":
+            entry["prices"] = dict(self.prices)
+        return {
+            **entry,
             **self.details,
             "trades": [trade.to_dict() for trade in self.trades],
             "stages": [asdict(stage) for stage in self.stages],
@@ -227,6 +326,23 @@ class Clearing(KnownDetails):
             "warnings": list(self.warnings),
             "seconds": dict(self.seconds),
         }
+
+    def _how_cleared(self) -> dict[str, object]:
+        keys: dict[str, object] = {
+            "mechanism": self.mechanism,
+            "formulation": self.formulation,
+            "rules": list(self.rules),
+            "pricing": self.pricing,
+        }
+        if self.custom:
+            keys["custom"] = list(self.custom)
+        if self.plugin:
+            keys["plugin"] = True
+        if self.settings:
+            keys["settings"] = dict(self.settings)
+        if self.parts:
+            keys["parts"] = list(self.parts)
+        return keys
 
     @property
     def volumes(self) -> dict[str, float]:
@@ -242,17 +358,27 @@ class Clearing(KnownDetails):
 
 @dataclass(frozen=True)
 class Failure:
-    """A market that could not be cleared."""
+    """A market that could not be cleared. In a run of many, it stands in the place of that market's result."""
 
     book: Book
     error: str
+    """Why, as a message for the user."""
     bad_input: bool = False
+    """Whether the fault lies in what the user gave."""
     status = "error"
 
     def to_dict(self) -> dict[str, object]:
-        return {**_whence(self.book), "terms": self.book.terms.given(), "status": self.status, "error": self.error}
+        """The failure as one entry of a result file's `markets`."""
+        return {**_origin_keys(self.book), "terms": self.book.terms.given(), "status": self.status, "error": self.error}
 
 
-def _whence(book: Book) -> dict[str, object]:
-    where = {"file": book.origin.file, "underlying": book.origin.underlying, "expiry": book.origin.expiry}
-    return {key: value and str(value) for key, value in where.items() if value or book.origin.chain}
+def _origin_keys(book: Book) -> dict[str, object]:
+    """Which market it is. One from an option chain has every key, even where the file does not tell."""
+    origin = book.origin
+    keys: dict[str, object] = {}
+    for key, value in (("file", origin.file), ("underlying", origin.underlying), ("expiry", origin.expiry)):
+        if value:
+            keys[key] = str(value)
+        elif origin.chain:
+            keys[key] = value
+    return keys

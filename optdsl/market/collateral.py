@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
-from optdsl.market.instruments import text
+from optdsl.market.fields import text
 from optdsl.market.orders import Condition, Order, Outcome
 from optdsl.market.positions import Curve, position_of
 from optdsl.util.errors import InputError
@@ -21,6 +21,15 @@ class Collateral(Condition):
     Args:
         account: The name of the account.
         amount: The most that it may lose.
+
+    Raises:
+        InputError: The amount is negative.
+
+    Example:
+        ```python
+        book.sell(od.Put("X", 100), limit=5, quantity=10, account="fund")
+        book.require(od.Collateral("fund", 380))  # each put could lose 95, so it sells at most 4
+        ```
     """
 
     account: str
@@ -38,8 +47,17 @@ class Collateral(Condition):
         return [order for order in orders.values() if order.account == self.account]
 
     def left(self, orders: Sequence[Order], fills: Mapping[str, float]) -> float:
-        """The amount less the premiums paid: the most that the account may owe at expiry."""
-        return float(self.amount) - sum(order.sign * float(order.limit or 0) * fills[order.id] for order in orders)
+        """The most that the account may owe at expiry.
+
+        Args:
+            orders: The account's orders.
+            fills: Units filled, by order id.
+
+        Returns:
+            The amount, less the premiums paid.
+        """
+        premiums = sum(order.sign * float(order.limit or 0) * fills[order.id] for order in orders)
+        return float(self.amount) - premiums
 
     def faults(self, orders: Sequence[Order], outcome: Outcome) -> Iterator[str]:
         """The rule `CoveredAccounts`, which every book with collateral gets, has the rows and the audit."""
@@ -47,6 +65,10 @@ class Collateral(Condition):
 
     def carried(self, orders: Sequence[Order], outcome: Outcome) -> Condition:
         """What the fills could lose stays set aside. If they are on several stocks, that is taken to be all of it."""
-        curve = Curve.of(position_of((order, -outcome.fills[order.id]) for order in orders))
-        free = self.left(orders, outcome.fills) - max(curve.values) if curve else 0.0
+        # A position is what the exchange owes, so the fills change sign to give what the account owes.
+        owed = position_of((order, -outcome.fills[order.id]) for order in orders)
+        curve = Curve.of(owed)
+        free = 0.0
+        if curve is not None:
+            free = self.left(orders, outcome.fills) - max(curve.values)
         return replace(self, amount=min(max(free, 0.0), self.amount))

@@ -16,10 +16,11 @@ from optdsl.util.output import Json
 from optdsl.util.tables import Table
 
 _DEEPEST = 20
+"""How deep lists and mappings may nest."""
 
 
 class MissingData(InputError, KeyError):
-    """A rule that reads a field which an order lacks has met bad input."""
+    """A rule has read a field that an order or an instrument lacks. The fault is the book's, so it is an InputError."""
 
     def __str__(self) -> str:
         return str(self.args[0])  # a KeyError would put it in quotes
@@ -64,7 +65,7 @@ NO_DATA = Data({})
 
 
 def data_of(given: object, what: str = "data", depth: int = 0) -> Data:
-    """Only what a file can hold is taken, so that a saved book reads back the same."""
+    """A user's mapping, checked and frozen. It takes only what a file can hold, so a saved book reads back the same."""
     if given is None or isinstance(given, Data):
         return given or NO_DATA
     if not isinstance(given, Mapping) or not all(isinstance(name, str) and name for name in given):
@@ -84,6 +85,10 @@ def _frozen(value: object, what: str, depth: int) -> Json:
         if isinstance(number, Fraction) and plain(number) != number:
             raise InputError(f"{what} is the fraction {number}, which a file cannot hold: give a float, or text")
         return plain(number)
+    return _frozen_collection(value, what, depth)
+
+
+def _frozen_collection(value: object, what: str, depth: int) -> Json:
     if depth > _DEEPEST:
         raise InputError(f"data nests deeper than the limit of {_DEEPEST}")
     if isinstance(value, list | tuple):
@@ -104,14 +109,25 @@ def thawed(value: Json) -> Json:
 
 def with_data(table: Table, data: Sequence[Data]) -> Table:
     """The table with a column `data.NAME` for each field that any row has."""
-
-    def flat(value: Json) -> Json:
-        if isinstance(value, tuple | Data):
-            return json.dumps(thawed(value), ensure_ascii=False)
-        return value
-
-    names = dict.fromkeys(name for own in data for name in own)
+    names: dict[str, None] = {}
+    for fields in data:
+        for name in fields:
+            names[name] = None
     if not names:
         return table
-    rows = [(*row, *(flat(own[name]) if name in own else None for name in names)) for row, own in zip(table.rows, data)]
-    return replace(table, columns=[*table.columns, *(f"data.{name}" for name in names)], rows=rows)
+
+    rows = []
+    for row, fields in zip(table.rows, data):
+        cells = [_cell(fields, name) for name in names]
+        rows.append((*row, *cells))
+    columns = [*table.columns, *(f"data.{name}" for name in names)]
+    return replace(table, columns=columns, rows=rows)
+
+
+def _cell(fields: Data, name: str) -> Json:
+    if name not in fields:
+        return None
+    value = fields[name]
+    if isinstance(value, tuple | Data):
+        return json.dumps(thawed(value), ensure_ascii=False)
+    return value

@@ -12,6 +12,8 @@ class OrderIds(list[str]):
 
 
 class Round(TypedDict):
+    """One round of generating rows."""
+
     round: int
     bound: float | None
     rows: int
@@ -20,6 +22,8 @@ class Round(TypedDict):
 
 
 class StatePrice(TypedDict):
+    """What 1 paid in a state is worth today, by the duals of an options match."""
+
     state: float | Literal["slope"]
     price: float
     stock: NotRequired[str]
@@ -27,11 +31,15 @@ class StatePrice(TypedDict):
 
 
 class StateSurplus(TypedDict):
+    """What the exchange keeps at each strike beyond the certain part, and its slope past the last."""
+
     points: list[dict[Literal["price", "surplus"], float]]
     slope: float
 
 
 class Quote(TypedDict):
+    """The bid and ask that the whole book implies for an instrument, beside the best orders on it."""
+
     instrument: str
     type: str
     underlying: str | None
@@ -43,7 +51,7 @@ class Quote(TypedDict):
 
 
 class WholeAmounts(TypedDict):
-    """Whole numbers as text, since they are too long for a float."""
+    """A token batch's settlement. The whole numbers are text, since they are too long for a float."""
 
     prices: dict[str, str]
     orders: dict[str, dict[Literal["sold", "bought"], str]]
@@ -51,7 +59,7 @@ class WholeAmounts(TypedDict):
 
 
 class KnownDetails:
-    """Their types, for editors. A result has only those that its own parts gave it."""
+    """The type of each built-in detail, for editors. A result has only those that its own parts gave it."""
 
     # The objectives
     volume: float
@@ -59,7 +67,6 @@ class KnownDetails:
     premium: float
     value: float
     profit: float
-
     welfare: float
 
     # The pricing

@@ -33,13 +33,15 @@ def cover_of(element: Instrument) -> str:
         return "calls"
     if not isinstance(element, Call | Put | BinaryCall | BinaryPut):
         return "others"
-    lead = exact(element.underlying[0][1])
+
+    _, first_weight = element.underlying[0]
+    lead = exact(first_weight)
     rises = isinstance(element, Call | BinaryCall) == (lead > 0)
     kind = "calls" if rises else "puts"
     if isinstance(element, BinaryCall | BinaryPut):
         kind = f"binary {kind}"
     if len(element.underlying) == 1:
-        return kind  # options on different stocks are independent, so they cover each other in no set
+        return kind  # stocks move freely of each other, so options on two cannot cover each other even in one set
     weights = [(stock, Fraction(exact(weight)) / lead) for stock, weight in element.underlying]
     return f"{kind} on {spell(weights)}"
 
@@ -57,16 +59,20 @@ def require_exercisable(book: Book) -> None:
 
 
 def _single_payoff(instrument: Instrument) -> Instrument | None:
+    """The instrument, or the first thing in it, that cannot be exercised option by option."""
     if isinstance(instrument, Asset | Cash | Contract):
         return None
     if not isinstance(instrument, Package):
         return instrument
-    # A package of listed calls and puts is delivered as its legs. One with a binary in it stands for a barrier.
-    kinds = {isinstance(part, BinaryCall | BinaryPut) for part, _ in instrument.elements() if _is_option(part)}
-    if len(kinds) > 1:
+
+    # A package of listed calls and puts is delivered as its legs. One with a binary among them stands for a barrier.
+    elements = [element for element, _ in instrument.elements()]
+    bends = any(isinstance(element, Call | Put) for element in elements)
+    if bends and any(isinstance(element, BinaryCall | BinaryPut) for element in elements):
         return instrument
-    return next(filter(None, (_single_payoff(leg) for leg, _ in instrument.legs)), None)
 
-
-def _is_option(element: Instrument) -> bool:
-    return isinstance(element, Call | Put | BinaryCall | BinaryPut)
+    for leg, _ in instrument.legs:
+        whole = _single_payoff(leg)
+        if whole:
+            return whole
+    return None

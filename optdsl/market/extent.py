@@ -28,21 +28,26 @@ def require_in_range(book: Book) -> None:
                 f"order {largest!r} has the size {sizes[largest]:g}, which is over {SIZES:g} lots: "
                 "so many cannot be cleared exactly. Cut it down to what could trade, or use a larger lot"
             )
+    _require_limits_in_range(book)
 
+
+def _require_limits_in_range(book: Book) -> None:
     limits = {order.id: abs(float(order.limit)) for order in book.orders.values() if order.limit}
     if not limits:
         return
-    usual = statistics.median_high(limits.values())
-    if max(limits.values()) <= EAGER_LIMITS * usual:
+    median = statistics.median_high(limits.values())
+    if max(limits.values()) <= EAGER_LIMITS * median:
         return
+
     for id, limit in limits.items():
         order = book.orders[id]
-        most = EAGER_LIMITS if order.sign * (order.limit or 0) > 0 else STUB_LIMITS
-        if limit > most * (1 + DUST) * usual:
-            middle = next(other for other, own in limits.items() if own == usual)
+        is_eager = order.sign * (order.limit or 0) > 0
+        most = EAGER_LIMITS if is_eager else STUB_LIMITS
+        if limit > most * (1 + DUST) * median:
+            at_median = [other for other in limits if limits[other] == median]
             raise InputError(
-                f"order {id!r} has a limit of {limit:g} in size, and order {middle!r} the median limit, {usual:g}: "
-                f"one over {most:g} times that cannot be cleared exactly. "
+                f"order {id!r} has a limit of {limit:g} in size, and order {at_median[0]!r} the median limit, "
+                f"{median:g}: one over {most:g} times that cannot be cleared exactly. "
                 "Give an order that takes any price no limit, and cancel one that is not meant to trade"
             )
 

@@ -19,9 +19,15 @@ from optdsl.util.numbers import Exact, Number, exact, size
 
 _Weights = tuple[tuple[str, Fraction], ...]
 _Ladder = dict[Exact | None, list["Member"]]
+"""The members of a group by limit. Market orders are under `None`."""
+_ByLimit = dict[Number | None, list[Order]]
+_SHARED = ""
+"""Where a key has the id of an order that stands alone, this is for the orders that may share a group."""
 
 
 class Member(NamedTuple):
+    """An order in its group."""
+
     order: Order
     scale: float
     """Units of the group in one unit of the order."""
@@ -34,6 +40,7 @@ class Interval:
     """The orders of one group that share a limit."""
 
     key: tuple[str, str]
+    """The name of its group, and the id of its first order."""
     limit: float
     """The l of `w·p ≤ l`. For market orders it is infinite."""
     members: tuple[Member, ...]
@@ -44,6 +51,7 @@ class Interval:
 
     @cached_property
     def size(self) -> float:
+        """The most units of the group that its orders can fill."""
         return math.fsum(member.scale * member.cap for member in self.members)
 
     @cached_property
@@ -70,10 +78,17 @@ class Basis:
         self.stands_for = stands_for
         """If the book is a shortlist, the basis of the whole."""
         self.book = book
-        self.replications = None if replications is None else tuple(replications)
-        self.atoms = None if self.replications is None else Atoms(book, self.replications)
-        self.listings = self.atoms.listings if self.atoms else book.listings
-        self.names = self.atoms.names if self.atoms else list(book.listings)
+        self.replications: tuple[Replication, ...] | None = None
+        self.atoms: Atoms | None = None
+        self.listings = book.listings
+        self.names = list(book.listings)
+        if replications is not None:
+            self.replications = tuple(replications)
+            self.atoms = Atoms(book, self.replications)
+            self.listings = self.atoms.listings
+            self.names = self.atoms.names
+
+        # What `reduce` has found: by the value of the legs, by their addresses, and by the order's id.
         self._reduced: dict[object, Reduced] = {}
         self._alike: dict[object, tuple[Order, Reduced]] = {}
         self._by_id: dict[str, tuple[Order, Reduced]] = {}
@@ -81,20 +96,25 @@ class Basis:
     def __deepcopy__(self, memo: object) -> Basis:
         return self
 
+    def __getstate__(self) -> dict[str, object]:
+        """The addresses of objects mean nothing in another process."""
+        return {**self.__dict__, "_alike": {}, "_by_id": {}}
+
     def reduce(self, order: Order) -> Reduced:
+        """An order as weights on the basis. Orders on the same legs and side get the same object."""
         seen = self._by_id.get(order.id)
-        if seen is not None and seen[0] is order:
-            return seen[1]
+        if seen is not None:
+            seen_order, reduced = seen
+            if seen_order is order:
+                return reduced
+
         # Hashing an order's legs is slow, and the same instruments are in many orders.
         key = (order.side, order.by_value, *[(id(leg), weight) for leg, weight in order.legs + order.against])
         if key not in self._alike:
-            self._alike[key] = order, self._reduce(order)  # the order keeps its legs' ids in use
-        reduced = self._alike[key][1]
+            self._alike[key] = order, self._reduce(order)  # the order keeps its legs' addresses in use
+        _, reduced = self._alike[key]
         self._by_id[order.id] = order, reduced
         return reduced
-
-    def __getstate__(self) -> dict[str, object]:
-        return {**self.__dict__, "_alike": {}, "_by_id": {}}
 
     def _reduce(self, order: Order) -> Reduced:
         if self.atoms:
@@ -103,57 +123,84 @@ class Basis:
         if key not in self._reduced:
             legs = [(leg.label, weight) for leg, weight in order.legs]
             if order.against:  # its price is a ratio, so it is like only the orders on the same pair
-                legs = [(order.what + " by value" * order.by_value, 1)]
+                pair = f"{order.what} by value" if order.by_value else order.what
+                legs = [(pair, 1)]
             scale = Fraction(sum(size(weight) for _, weight in legs))
-            self._reduced[key] = Reduced(tuple((name, order.sign * w / scale) for name, w in sorted(legs)), scale, 0)
+            weights = tuple((name, order.sign * weight / scale) for name, weight in sorted(legs))
+            self._reduced[key] = Reduced(weights, scale, 0)
         return self._reduced[key]
 
     @cached_property
     def groups(self) -> list[Group]:
-        book = self.book
-        lot = self.book.terms.lot and exact(self.book.terms.lot)
-        alone = book.conditioned_ids()
-        # Exact arithmetic is slow, so orders that are alike as written are gathered first.
-        alike: dict[tuple[int, str], tuple[Reduced, dict[Number | None, list[Order]]]] = {}
-        for order in book.orders.values():
-            if order.quantity:
-                key = id(reduced := self.reduce(order)), order.id if order.id in alone else ""
-                alike.setdefault(key, (reduced, defaultdict(list)))[1][order.limit].append(order)
-        ladders: dict[tuple[_Weights, str], _Ladder] = defaultdict(lambda: defaultdict(list))
-        for (_, own), (reduced, by_limit) in alike.items():
-            ladder = ladders[reduced.weights, own]
-            scale = float(reduced.scale)
-            for limit, orders in by_limit.items():
-                ladder[None if limit is None else reduced.limit(orders[0], exact(limit))] += (
-                    Member(o, scale, float(exact(o.quantity) // lot * lot) if lot else o.size) for o in orders
-                )
+        """Every order with a quantity is in one. They are sorted by their weights."""
+        ladders = self._ladders()
         groups = []
-        spelt: Counter[str] = Counter()
-        for weights, own in sorted(ladders):
-            name = f"order {own}" if own else _direction(weights)
-            spelt[name] += 1
-            if spelt[name] > 1:  # an instrument may be named like a spread
-                name += f" ({spelt[name]})"
-            groups.append(_group(name, weights, bool(own), ladders[weights, own]))
+        seen: Counter[str] = Counter()
+        for weights, lone_id in sorted(ladders):
+            is_conditional = lone_id != _SHARED
+            name = f"order {lone_id}" if is_conditional else _direction(weights)
+            seen[name] += 1
+            if seen[name] > 1:  # an instrument may be named like a spread
+                name += f" ({seen[name]})"
+            groups.append(_group(name, weights, is_conditional, ladders[weights, lone_id]))
         return groups
+
+    def _ladders(self) -> dict[tuple[_Weights, str], _Ladder]:
+        """The members of each group, by its weights and the id of an order that stands alone."""
+        lot = exact(self.book.terms.lot or 0)
+        ladders: dict[tuple[_Weights, str], _Ladder] = defaultdict(lambda: defaultdict(list))
+        for (_, lone_id), (reduced, by_limit) in self._alike_as_written().items():
+            ladder = ladders[reduced.weights, lone_id]
+            scale = float(reduced.scale)
+            for written, orders in by_limit.items():
+                limit = None
+                if written is not None:
+                    limit = reduced.limit(orders[0], exact(written))
+                members = ladder[limit]
+                for order in orders:
+                    cap = float(exact(order.quantity) // lot * lot) if lot else order.size
+                    members.append(Member(order, scale, cap))
+        return ladders
+
+    def _alike_as_written(self) -> dict[tuple[int, str], tuple[Reduced, _ByLimit]]:
+        """Exact arithmetic is slow, so orders with the same legs, side and limit are gathered before it is done."""
+        conditioned = self.book.conditioned_ids()
+        alike: dict[tuple[int, str], tuple[Reduced, _ByLimit]] = {}
+        for order in self.book.orders.values():
+            if not order.quantity:
+                continue
+            reduced = self.reduce(order)
+            lone_id = order.id if order.id in conditioned else _SHARED
+            key = (id(reduced), lone_id)
+            if key not in alike:
+                alike[key] = reduced, defaultdict(list)
+            _, by_limit = alike[key]
+            by_limit[order.limit].append(order)
+        return alike
 
     @cached_property
     def markets(self) -> dict[str, list[Group]]:
         """The groups that share atoms, directly or through others, under the first of their atoms."""
         groups = [group for group in self.groups if group.weights]
-        leads = {name: name for group in groups for name, _ in group.weights}
+        # Each atom points to an earlier one of its market, or to itself if it is the first.
+        earlier: dict[str, str] = {}
+        for group in groups:
+            for name, _ in group.weights:
+                earlier[name] = name
 
-        def lead_of(name: str) -> str:
-            while leads[name] != name:
-                name = leads[name]
+        def first_in_market(name: str) -> str:
+            while earlier[name] != name:
+                name = earlier[name]
             return name
 
         for group in groups:
-            linked = [lead_of(name) for name, _ in group.weights]
-            leads.update(dict.fromkeys(linked, min(linked)))
+            linked = [first_in_market(name) for name, _ in group.weights]
+            earlier.update(dict.fromkeys(linked, min(linked)))
+
         markets = defaultdict(list)
         for group in groups:
-            markets[lead_of(group.weights[0][0])].append(group)
+            name, _ = group.weights[0]
+            markets[first_in_market(name)].append(group)
         return dict(markets)
 
     @property
@@ -165,24 +212,33 @@ class Basis:
 
     @property
     def intervals(self) -> list[Interval]:
-        return [interval for group in self.groups for interval in group.intervals]
+        intervals: list[Interval] = []
+        for group in self.groups:
+            intervals += group.intervals
+        return intervals
 
 
 def _direction(weights: _Weights) -> str:
     """What orders with these weights do, such as `buy DE less FR`."""
-    lead = min((abs(weight) for _, weight in weights), default=1)
-    side = "sell" if weights and weights[0][1] < 0 else "buy"
-    sign = 1 if side == "buy" else -1
-    legs = spell((atom, sign * weight / lead) for atom, weight in weights)
-    return f"{side} {legs.replace('-', ' less ') or 'cash'}"
+    if not weights:
+        return "buy cash"
+    _, lead = weights[0]
+    unit = min(abs(weight) for _, weight in weights)
+    side = "buy"
+    if lead < 0:
+        side = "sell"
+        unit = -unit
+    legs = spell((atom, weight / unit) for atom, weight in weights)
+    return f"{side} {legs.replace('-', ' less ')}"
 
 
 def _group(name: str, weights: _Weights, conditional: bool, ladder: _Ladder) -> Group:
     intervals = []
-    for limit, members in ladder.items():
+    for exact_limit, members in ladder.items():
         members.sort(key=lambda member: member.order.id)
-        intervals.append(
-            Interval((name, members[0].order.id), math.inf if limit is None else float(limit), (*members,))
-        )
+        key = (name, members[0].order.id)
+        limit = math.inf if exact_limit is None else float(exact_limit)
+        intervals.append(Interval(key, limit, (*members,)))
     intervals.sort(key=lambda interval: -interval.limit)
-    return Group(name, tuple((atom, float(w)) for atom, w in weights), tuple(intervals), conditional)
+    float_weights = tuple((atom, float(weight)) for atom, weight in weights)
+    return Group(name, float_weights, tuple(intervals), conditional)

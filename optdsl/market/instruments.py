@@ -1,14 +1,21 @@
-"""Instruments, their payoffs at expiry, and arithmetic on them."""
+"""Instruments, their payoffs at expiry, and arithmetic on them.
+
+Cash, assets and the five kinds of contract are the elements. Every other instrument is a weighted sum of them. The
+kinds share a file with their base class because it makes them: a sum is a `Package`, and a payoff is read as contracts.
+"""
 
 from __future__ import annotations
 
 import copy
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from datetime import date, datetime
+from datetime import date
 from fractions import Fraction
+from functools import cached_property
 from typing import TYPE_CHECKING, ClassVar, Self
 
+from optdsl.market.fields import day, set_fields, text
+from optdsl.market.symbols import price_of
 from optdsl.util.errors import InputError
 from optdsl.util.numbers import Exact, Number, exact, finite, rational, show
 
@@ -20,15 +27,29 @@ MAX_DEPTH = 100
 """How deep packages and replication rules may nest."""
 
 Weights = tuple[tuple[str, float], ...]
+"""An underlying: the names of assets, each with its weight."""
 Legs = tuple[tuple["Instrument", Exact], ...]
+"""Instruments, each with its weight."""
 
 
 @dataclass(frozen=True)
 class Instrument:
     """Something that pays an amount at expiry.
 
+    Instruments add, subtract and scale into a `Package`, and a plain number in a sum is cash. Weights are exact: 0.1 is
+    one tenth.
+
     For a new kind, subclass it as a frozen dataclass and give it a `payoff`: a sympy expression in `price_of(...)`,
-    piecewise linear in one underlying. The name is a label only: instruments with equal terms are equal.
+    piecewise linear in one underlying.
+
+    Args:
+        name: A label for books, results and LP files. Instruments with equal terms are equal, whatever their names.
+
+    Example:
+        ```python
+        spread = od.Call("X", 100) - od.Call("X", 110)
+        spread.pays({"X": 104})  # 4.0
+        ```
     """
 
     name: str | None = field(default=None, kw_only=True, compare=False, repr=False)
@@ -50,29 +71,56 @@ class Instrument:
         return self.label
 
     def named(self, name: str) -> Self:
-        """The same instrument under another name. A named package is a product, and trades as one instrument."""
+        """The same instrument under another name. A named package is a product, and trades as one instrument.
+
+        Args:
+            name: A label for books, results and LP files.
+
+        Returns:
+            A copy, which is equal to this one.
+
+        Raises:
+            InputError: The name is empty, or is not text.
+        """
         twin = copy.copy(self)
-        object.__setattr__(twin, "name", text(name, "an instrument's name"))
+        set_fields(twin, name=text(name, "an instrument's name"))
         return twin
 
     def elements(self) -> Legs:
-        """The same payoff from cash, assets, forwards, calls, puts and binaries alone."""
-        if "_elements" not in self.__dict__:
-            from optdsl.market.derivation import NotPiecewiseLinear, exact_payoff  # slow: it loads sympy
+        """The same payoff from cash, assets, forwards, calls, puts and binaries alone.
 
-            try:
-                self.__dict__["_elements"] = elements_of(exact_payoff(self.payoff, self))
-            except NotPiecewiseLinear:
-                raise InputError(
-                    f"the payoff of {self} is not piecewise linear in one price, or a sum of calls, puts and binaries"
-                ) from None
-        return self.__dict__["_elements"]
+        Returns:
+            Pairs of an element and its weight.
+
+        Raises:
+            InputError: The payoff cannot be made from them.
+        """
+        return self._elements
+
+    @cached_property
+    def _elements(self) -> Legs:
+        from optdsl.market.derivation import NotPiecewiseLinear, exact_payoff  # slow: it loads sympy
+
+        try:
+            return elements_of(exact_payoff(self.payoff, self))
+        except NotPiecewiseLinear:
+            raise InputError(
+                f"the payoff of {self} is not piecewise linear in one price, or a sum of calls, puts and binaries"
+            ) from None
 
     def pays(self, prices: Mapping[str, float]) -> float:
-        """What one unit pays when the underlyings end at `prices`."""
+        """What one unit pays when the underlyings end at `prices`.
+
+        Args:
+            prices: The price at expiry of each asset that it depends on, by name.
+
+        Returns:
+            The amount, which is negative if the holder must pay.
+        """
         return sum(float(weight) * element.pays(prices) for element, weight in self.elements())
 
     def as_legs(self) -> Legs:
+        """What an order on it trades: itself, or the legs of a package that has no name."""
         return ((self, 1),)
 
     def __add__(self, other: Instrument | Number) -> Package:
@@ -159,11 +207,14 @@ class Contract(Instrument):
     expiry: date | None
 
     kind: ClassVar[str]
+    """Its type, as files spell it."""
     _letter: ClassVar[str]
+    """How its label starts."""
 
     def __init__(
         self, underlying: Underlying, strike: Number = 0, expiry: date | str | None = None, *, name: str | None = None
     ) -> None:
+        # A chain makes one for each quote, and this is quicker than `set_fields`.
         self.__dict__.update(
             underlying=weights_of(underlying), strike=float(finite(strike, "a strike")), expiry=day(expiry), name=name
         )
@@ -176,15 +227,17 @@ class Contract(Instrument):
         return ((self, 1),)
 
     def _excess(self) -> Expr:
+        """`underlying − strike`, in sympy."""
         level = sum(rational(weight) * price_of(asset, self.expiry) for asset, weight in self.underlying)
         return level - rational(self.strike)
 
     def pays(self, prices: Mapping[str, float]) -> float:
-        return float(self.pays_on(sum(weight * prices[asset] for asset, weight in self.underlying) - self.strike))
+        level = sum(weight * prices[asset] for asset, weight in self.underlying)
+        return float(self.pays_on(level - self.strike))
 
     @staticmethod
     def pays_on(excess: float) -> float:
-        """The payoff at this value of `underlying − strike`."""
+        """The payoff at this value of `underlying − strike`. The formulas hold for an array of values too."""
         raise NotImplementedError
 
 
@@ -196,6 +249,15 @@ class Call(Contract):
         strike: The strike price.
         expiry: A date, or text such as "2026-12-18".
         name: A label for books, results and LP files.
+
+    Raises:
+        InputError: The underlying, the strike or the expiry is not valid.
+
+    Example:
+        ```python
+        od.Call("X", 100, "2026-12-18")
+        od.Call({"AAPL": 1, "MSFT": 2}, 300)  # on a basket
+        ```
     """
 
     kind = "call"
@@ -220,6 +282,9 @@ class Put(Contract):
         strike: The strike price.
         expiry: A date, or text such as "2026-12-18".
         name: A label for books, results and LP files.
+
+    Raises:
+        InputError: The underlying, the strike or the expiry is not valid.
     """
 
     kind = "put"
@@ -244,6 +309,9 @@ class Forward(Contract):
         strike: The strike price.
         expiry: A date, or text such as "2026-12-18".
         name: A label for books, results and LP files.
+
+    Raises:
+        InputError: The underlying, the strike or the expiry is not valid.
     """
 
     kind = "forward"
@@ -266,6 +334,9 @@ class BinaryCall(Contract):
         strike: The strike price.
         expiry: A date, or text such as "2026-12-18".
         name: A label for books, results and LP files.
+
+    Raises:
+        InputError: The underlying, the strike or the expiry is not valid.
     """
 
     kind = "binary_call"
@@ -290,6 +361,9 @@ class BinaryPut(Contract):
         strike: The strike price.
         expiry: A date, or text such as "2026-12-18".
         name: A label for books, results and LP files.
+
+    Raises:
+        InputError: The underlying, the strike or the expiry is not valid.
     """
 
     kind = "binary_put"
@@ -313,9 +387,19 @@ CONTRACTS: dict[str, type[Contract]] = {cls.kind: cls for cls in (Call, Put, For
 class Package(Instrument):
     """A weighted sum of instruments. Sums, differences and multiples of instruments are packages.
 
+    An order on a package with no name has several legs. With a name it is a product, and trades as one instrument.
+
     Args:
-        legs: Pairs of an instrument and its weight.
+        legs: `{instrument: weight}`, or pairs of the two. Equal instruments are added up.
         name: A label for books, results and LP files.
+
+    Raises:
+        InputError: A leg is not an instrument, a weight is not a finite number, or packages nest too deep.
+
+    Example:
+        ```python
+        od.Package({od.Call("X", 100): 1, od.Call("X", 110): -1}, name="bull")
+        ```
     """
 
     legs: Legs
@@ -323,32 +407,48 @@ class Package(Instrument):
     def __init__(
         self, legs: Mapping[Instrument, Number] | Iterable[tuple[Instrument, Number]], *, name: str | None = None
     ) -> None:
-        netted = net(legs.items() if isinstance(legs, Mapping) else legs)
-        depth = 1 + max((leg.__dict__.get("_depth", 0) for leg, _ in netted), default=0)
+        self._depth: int
+        self._parts: Legs
+        """Its legs, with every inner package opened. Keeping them stops a tower of packages from costing 2^depth."""
+
+        if isinstance(legs, Mapping):
+            legs = legs.items()
+        netted = net(legs)
+
+        depth = 1
+        parts: list[tuple[Instrument, Exact]] = []
+        for leg, weight in netted:
+            if isinstance(leg, Package):
+                depth = max(depth, leg._depth + 1)
+                parts += [(part, weight * share) for part, share in leg._parts]
+            else:
+                parts.append((leg, weight))
         if depth > MAX_DEPTH:
             raise InputError(f"package {name or ''} nests more than {MAX_DEPTH} packages deep")
-        # Flattening and hashing once keeps a tower of shared packages from costing 2^depth.
-        elements = net((part, weight * share) for leg, weight in netted for part, share in _shallow(leg))
-        self.__dict__.update(legs=netted, name=name, _depth=depth, _parts=elements)
+        set_fields(self, legs=netted, name=name, _depth=depth, _parts=net(parts))
 
     def __hash__(self) -> int:
-        return hash(frozenset(self.__dict__["_parts"]))
+        return hash(frozenset(self._parts))
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Package) and dict(self.__dict__["_parts"]) == dict(other.__dict__["_parts"])
+        return isinstance(other, Package) and dict(self._parts) == dict(other._parts)
 
     def __repr__(self) -> str:
         return f"Package({self._spelling()})"
 
     @property
     def payoff(self) -> Expr:
-        return sum((rational(weight) * part.payoff for part, weight in _shallow(self)), rational(0))
+        return sum((rational(weight) * part.payoff for part, weight in self._parts), rational(0))
 
     def _spelling(self) -> str:
         return spell((leg.label, weight) for leg, weight in self.legs) or "nothing"
 
     def elements(self) -> Legs:
-        return net((element, weight * share) for part, weight in _shallow(self) for element, share in part.elements())
+        legs = []
+        for part, weight in self._parts:
+            for element, share in part.elements():
+                legs.append((element, weight * share))
+        return net(legs)
 
     def as_legs(self) -> Legs:
         if self.name:
@@ -368,12 +468,6 @@ class Basket(Package):
         super().__init__(((Asset(asset), weight) for asset, weight in weights.items()), name=name)
 
 
-def _shallow(instrument: Instrument) -> Legs:
-    if isinstance(instrument, Package):
-        return instrument.__dict__["_parts"]
-    return ((instrument, 1),)
-
-
 def _legs_of(term: Instrument | Number) -> Legs:
     if isinstance(term, Instrument):
         return term.as_legs()
@@ -386,7 +480,9 @@ def net(legs: Iterable[tuple[Instrument, Number]]) -> Legs:
     for leg, weight in legs:
         if not isinstance(leg, Instrument):
             raise InputError(f"a leg must be an instrument, not {leg!r}")
-        total[leg] = total.get(leg, 0) + (weight if type(weight) is int else exact(finite(weight, "a leg's weight")))
+        if type(weight) is not int:
+            weight = exact(finite(weight, "a leg's weight"))
+        total[leg] = total.get(leg, 0) + weight
     return tuple((leg, exact(weight)) for leg, weight in total.items() if weight)
 
 
@@ -394,20 +490,33 @@ def weights_of(underlying: Underlying) -> Weights:
     """An underlying as (asset, weight) pairs in alphabetical order."""
     if isinstance(underlying, str):
         return ((text(underlying, "an underlying"), 1.0),)
-    pairs: dict[str, Number] = {}
+
+    given: dict[str, Number]
     if isinstance(underlying, Instrument):
-        for element, share in underlying.elements():
-            if not isinstance(element, Asset):
-                raise InputError(f"an underlying is a weighted sum of assets, but {underlying} holds {element}")
-            pairs[element.symbol] = share
+        given = _assets_in(underlying)
     elif isinstance(underlying, Mapping | tuple):
-        pairs = dict(underlying)
+        given = dict(underlying)
     else:
         raise InputError(f"an underlying is a name, a sum of assets or {{name: weight}}, not {underlying!r}")
-    weights = [(text(asset, "an underlying"), float(finite(w, f"the weight of {asset}"))) for asset, w in pairs.items()]
-    if not any(weight for _, weight in weights):
+
+    weights = []
+    for asset, number in given.items():
+        text(asset, "an underlying")
+        weight = float(finite(number, f"the weight of {asset}"))
+        if weight:
+            weights.append((asset, weight))
+    if not weights:
         raise InputError("an underlying needs an asset with a weight other than 0")
-    return tuple(sorted(pair for pair in weights if pair[1]))
+    return tuple(sorted(weights))
+
+
+def _assets_in(underlying: Instrument) -> dict[str, Number]:
+    weights: dict[str, Number] = {}
+    for element, weight in underlying.elements():
+        if not isinstance(element, Asset):
+            raise InputError(f"an underlying is a weighted sum of assets, but {underlying} holds {element}")
+        weights[element.symbol] = weight
+    return weights
 
 
 def assets_of(element: Instrument) -> tuple[str, ...]:
@@ -421,45 +530,25 @@ def assets_of(element: Instrument) -> tuple[str, ...]:
 
 def spell(terms: Iterable[tuple[str, Number]]) -> str:
     """A weighted sum as text, like `AAPL+2*MSFT`."""
-    parts = (f"{'-' if w < 0 else '+'}{'' if abs(w) == 1 else show(abs(float(w))) + '*'}{name}" for name, w in terms)
+    parts = []
+    for name, weight in terms:
+        sign = "-" if weight < 0 else "+"
+        if abs(weight) == 1:
+            parts.append(f"{sign}{name}")
+        else:
+            parts.append(f"{sign}{show(abs(float(weight)))}*{name}")
     return "".join(parts).removeprefix("+")
-
-
-def text(value: object, what: str) -> str:
-    if not isinstance(value, str) or not value:
-        raise InputError(f"{what} must be text that is not empty, not {value!r}")
-    return value
-
-
-def day(value: date | str | None) -> date | None:
-    if value is None or type(value) is date:
-        return value
-    if isinstance(value, datetime):
-        return value.date()
-    try:
-        return date.fromisoformat(str(value))
-    except ValueError:
-        raise InputError(f"{value!r} is not a date: write it as YYYY-MM-DD") from None
-
-
-def price_of(asset: str, expiry: date | str | None = None) -> Expr:
-    """The sympy symbol for an asset's price at an expiry. The name is never parsed.
-
-    Args:
-        asset: The name of the asset.
-        expiry: A date, or text such as "2026-12-18".
-
-    Returns:
-        A symbol for an instrument's `payoff`.
-    """
-    import sympy
-
-    escaped = asset.replace("@", "@@")
-    return sympy.Symbol(f"{escaped} @ {day(expiry)}" if expiry else escaped, nonnegative=True)
 
 
 def elements_of(payoff: Expr) -> Legs:
     """An exact sympy payoff as cash, forwards, calls and binaries."""
     from optdsl.market.derivation import terms_of  # slow: it loads sympy
 
-    return net((CONTRACTS[term[0]](*term[1:]) if term else Cash(), weight) for term, weight in terms_of(payoff))
+    legs: list[tuple[Instrument, Number]] = []
+    for term, weight in terms_of(payoff):
+        if term is None:
+            legs.append((Cash(), weight))
+        else:
+            contract = CONTRACTS[term.kind](term.underlying, term.strike, term.expiry)
+            legs.append((contract, weight))
+    return net(legs)

@@ -8,25 +8,40 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 from optdsl.market.book import Book
-from optdsl.market.conditions import LeastFill
+from optdsl.market.conditions import LeastFill, named_orders
+from optdsl.market.fields import set_fields
 from optdsl.market.orders import Condition, Order, Outcome
 from optdsl.util.errors import InputError
 from optdsl.util.numbers import Number, finite, show, tidy
 from optdsl.util.tolerances import AUDIT
 
 COSTS = "the cost of a commitment"
-"""A book with one asks for a part that honours it, as it does with a term."""
+"""A commitment's cost counts as a term of this name: a book that has one is refused unless a part honours it."""
+
+_Unit = frozenset[str]
+"""The ids of orders that are on or off together."""
 
 
 @dataclass(frozen=True, init=False)
 class Linked(Condition):
     """The child fills no larger a share of its size than the parent does.
 
-    Under welfare a child's gain may make up for its parent's loss, and never the other way.
+    Under welfare a child's gain may make up for its parent's loss, and never the other way. The child leaves the book
+    with its parent.
 
     Args:
         parent: An order, or its id.
         child: An order, or its id.
+
+    Raises:
+        InputError: The two are the same order.
+
+    Example:
+        ```python
+        base = book.sell("power", limit=40, quantity=100, conditions=[od.AllOrNone()])
+        extra = book.sell("power", limit=25, quantity=50)
+        book.require(od.Linked(base, extra))
+        ```
     """
 
     parent: str
@@ -36,20 +51,21 @@ class Linked(Condition):
     ties_orders = False
 
     def __init__(self, parent: Order | str, child: Order | str) -> None:
-        parent_id, child_id = _ids("a link", (parent, child))
-        object.__setattr__(self, "parent", parent_id)
-        object.__setattr__(self, "child", child_id)
+        parent_id, child_id = _checked_ids("a link", (parent, child))
+        set_fields(self, parent=parent_id, child=child_id)
 
     def select(self, orders: Mapping[str, Order]) -> Sequence[Order]:
-        return _named("a link", (self.parent, self.child), orders)
+        return named_orders("a link", (self.parent, self.child), orders)
 
     def faults(self, orders: Sequence[Order], outcome: Outcome) -> Iterator[str]:
-        parent, child = (_share(order, outcome) for order in orders)
+        parent, child = (_filled_share(order, outcome) for order in orders)
         if child > parent * (1 + AUDIT):
             yield f"order {self.child} fills {child:.4%} of its size, and its parent {self.parent} only {parent:.4%}"
 
     def carried(self, orders: Sequence[Order], outcome: Outcome) -> Condition | None:
-        if _share(orders[0], outcome) >= 1 - AUDIT:
+        """Once the parent has filled in full, the child is free."""
+        parent = orders[0]
+        if _filled_share(parent, outcome) >= 1 - AUDIT:
             return None
         return self
 
@@ -72,7 +88,19 @@ class Commitment(Condition):
 
     Args:
         *orders: The orders, or their ids.
-        cost: What it costs to be on.
+        cost: What it costs to be on, once. Only welfare counts it, and the orders must then share an account.
+
+    Raises:
+        InputError: There is no order, one is repeated, or the cost is negative.
+
+    Example:
+        ```python
+        hours = [
+            book.sell(hour, limit=30, quantity=100, account="plant", conditions=[od.LeastFill(0.4)])
+            for hour in ("h1", "h2")
+        ]
+        book.require(od.Commitment(*hours, cost=500))
+        ```
     """
 
     ids: tuple[str, ...]
@@ -82,13 +110,13 @@ class Commitment(Condition):
     ties_orders = False
 
     def __init__(self, *orders: Order | str, cost: Number = 0) -> None:
-        object.__setattr__(self, "ids", _ids("a commitment", orders))
-        object.__setattr__(self, "cost", finite(cost, "the cost of a commitment"))
+        ids = _checked_ids("a commitment", orders)
+        set_fields(self, ids=ids, cost=finite(cost, "the cost of a commitment"))
         if self.cost < 0:
             raise InputError(f"the cost of a commitment cannot be negative, as {show(self.cost)} is")
 
     def select(self, orders: Mapping[str, Order]) -> Sequence[Order]:
-        covered = _named("a commitment", self.ids, orders)
+        covered = named_orders("a commitment", self.ids, orders)
         accounts = {order.account or "none" for order in covered}
         if self.cost and len(accounts) > 1:
             raise InputError(
@@ -126,6 +154,16 @@ class JointLimit(Condition):
     Args:
         *orders: The orders, or their ids.
         quantity: The most units that they may fill together.
+
+    Raises:
+        InputError: There is no order, one is repeated, or the quantity is negative.
+
+    Example:
+        ```python
+        north = book.buy("north", limit=12, quantity=10)
+        south = book.buy("south", limit=11, quantity=10)
+        book.require(od.JointLimit(north, south, quantity=10))
+        ```
     """
 
     ids: tuple[str, ...]
@@ -135,13 +173,13 @@ class JointLimit(Condition):
     ties_orders = False
 
     def __init__(self, *orders: Order | str, quantity: Number) -> None:
-        object.__setattr__(self, "ids", _ids("a joint limit", orders))
-        object.__setattr__(self, "quantity", finite(quantity, "the quantity of a joint limit"))
+        ids = _checked_ids("a joint limit", orders)
+        set_fields(self, ids=ids, quantity=finite(quantity, "the quantity of a joint limit"))
         if self.quantity < 0:
             raise InputError(f"the quantity of a joint limit cannot be negative, as {show(self.quantity)} is")
 
     def select(self, orders: Mapping[str, Order]) -> Sequence[Order]:
-        return _named("a joint limit", self.ids, orders)
+        return named_orders("a joint limit", self.ids, orders)
 
     def can_bind(self, orders: Sequence[Order]) -> bool:
         return math.fsum(order.size for order in orders) > self.quantity
@@ -153,9 +191,10 @@ class JointLimit(Condition):
 
     def carried(self, orders: Sequence[Order], outcome: Outcome) -> Condition:
         filled = math.fsum(outcome.fills[order.id] for order in orders)
-        if filled:
-            return JointLimit(*self.ids, quantity=max(tidy(self.quantity - filled, filled), 0))
-        return self
+        if not filled:
+            return self
+        left = tidy(self.quantity - filled, filled)
+        return JointLimit(*self.ids, quantity=max(left, 0))
 
     def without(self, ids: set[str]) -> Condition | None:
         left = [id for id in self.ids if id not in ids]
@@ -184,53 +223,61 @@ def commitment_costs(book: Book, fills: Mapping[str, float]) -> dict[str, float]
 def families_in(book: Book, tied: Sequence[Sequence[str]] = ()) -> list[list[str]]:
     """The sets of orders that gain or lose as one, the smallest first. An order in none of them stands alone.
 
-    The orders of a commitment are one, as are those of each list in `tied`. Each such unit is a family together with
-    all that hangs from it.
+    The orders of a commitment are one unit, as are those of each list in `tied`. An order that is only linked is a unit
+    by itself. A family is a unit with all the units that descend from it by links.
     """
-    units: dict[str, frozenset[str]] = {}
+    unit_of = _joined_units(book, tied)
+    children = defaultdict(list)
+    for condition in book.conditions:
+        if isinstance(condition, Linked):
+            parent = unit_of.setdefault(condition.parent, frozenset([condition.parent]))
+            child = unit_of.setdefault(condition.child, frozenset([condition.child]))
+            children[parent].append(child)
+
+    distinct = {_with_descendants(unit, children) for unit in set(unit_of.values())}
+    families = [sorted(family) for family in distinct]
+    return sorted(families, key=lambda family: (len(family), family))
+
+
+def _joined_units(book: Book, tied: Sequence[Sequence[str]]) -> dict[str, _Unit]:
+    """The unit of each order that is committed or tied. Sets that overlap are one unit."""
     commitments = []
     for condition in book.conditions:
         if isinstance(condition, Commitment) and condition.can_bind(condition.select(book.orders)):
             commitments.append(condition.ids)
+
+    unit_of: dict[str, _Unit] = {}
     for ids in (*commitments, *tied):
-        joined = frozenset(ids).union(*{units[id] for id in ids if id in units})
-        units.update(dict.fromkeys(joined, joined))
-
-    children = defaultdict(list)
-    for condition in book.conditions:
-        if isinstance(condition, Linked):
-            parent = units.setdefault(condition.parent, frozenset([condition.parent]))
-            children[parent].append(units.setdefault(condition.child, frozenset([condition.child])))
-
-    families = set()
-    for unit in set(units.values()):
-        reached = {unit}
-        waiting = [unit]
-        while waiting:
-            fresh = set(children[waiting.pop()]) - reached
-            reached |= fresh
-            waiting += fresh
-        families.add(frozenset().union(*reached))
-    return sorted((sorted(family) for family in families), key=lambda family: (len(family), family))
+        overlapping = {unit_of[id] for id in ids if id in unit_of}
+        joined = frozenset(ids).union(*overlapping)
+        unit_of.update(dict.fromkeys(joined, joined))
+    return unit_of
 
 
-def _share(order: Order, outcome: Outcome) -> float:
+def _with_descendants(unit: _Unit, children: Mapping[_Unit, list[_Unit]]) -> frozenset[str]:
+    reached = {unit}
+    waiting = [unit]
+    while waiting:
+        parent = waiting.pop()
+        fresh = set(children.get(parent, ())) - reached
+        reached |= fresh
+        waiting += fresh
+    return frozenset().union(*reached)
+
+
+def _filled_share(order: Order, outcome: Outcome) -> float:
     if order.size:
         return outcome.fills[order.id] / order.size
     return 0.0
 
 
-def _ids(what: str, orders: Sequence[Order | str]) -> tuple[str, ...]:
-    ids = tuple(order.id if isinstance(order, Order) else order for order in orders)
+def _checked_ids(what: str, orders: Sequence[Order | str]) -> tuple[str, ...]:
+    ids = []
+    for order in orders:
+        id = order.id if isinstance(order, Order) else order
+        ids.append(id)
     if not ids or not all(isinstance(id, str) for id in ids):
-        raise InputError(f"{what} takes orders or their ids, one after another, not {list(ids)}")
+        raise InputError(f"{what} takes orders or their ids, one after another, not {ids}")
     if len(set(ids)) < len(ids):
-        raise InputError(f"{what} needs different orders, not {list(ids)}")
-    return ids
-
-
-def _named(what: str, ids: Sequence[str], orders: Mapping[str, Order]) -> list[Order]:
-    for id in ids:
-        if id not in orders:
-            raise InputError(f"{what} names the order {id!r}, which is not in the book")
-    return [orders[id] for id in ids]
+        raise InputError(f"{what} needs different orders, not {ids}")
+    return tuple(ids)

@@ -15,8 +15,11 @@ class Listing:
 
     instrument: Instrument
     low: float | None = None
+    """The least that its price may be."""
     high: float | None = None
+    """The most that its price may be."""
     previous: float | None = None
+    """Its last price."""
     data: Data = NO_DATA
     """Fields of the user's own, for their rules to read."""
 
@@ -33,7 +36,7 @@ class Denomination:
 
 
 NATIVE = Denomination("native tokens", 1e18)
-"""The coin of a chain itself, counted in wei."""
+"""A blockchain's own coin, counted in wei."""
 
 
 @dataclass(frozen=True)
@@ -55,13 +58,17 @@ class Origin:
     denominations: Mapping[str, Denomination] = field(default_factory=dict, repr=False)
 
     def denomination(self, asset: str) -> Denomination:
-        return self.denominations.get(asset) or Denomination(f"{asset} (units)" if self.denominations else asset)
+        if asset in self.denominations:
+            return self.denominations[asset]
+        if self.denominations:  # the others are in whole tokens, so say that this one is not
+            return Denomination(f"{asset} (units)")
+        return Denomination(asset)
 
 
 def name_in(listings: Mapping[str, Listing], instrument: Instrument) -> str:
     """The name under which an instrument is listed: its own label, or else that of its equal."""
-    own = listings.get(instrument.label)
-    if own is not None and own.instrument == instrument:
+    namesake = listings.get(instrument.label)
+    if namesake is not None and namesake.instrument == instrument:
         return instrument.label
     for name, listing in listings.items():
         if listing.instrument == instrument:

@@ -49,18 +49,30 @@ def skipped_lines(skipped: Mapping[str, int]) -> list[str]:
 
 def expiries(legs: Legs) -> set[date | None]:
     """The dates on which these legs settle. Assets and cash have none."""
-    return {part.expiry for leg, _ in legs for part, _ in leg.elements() if isinstance(part, Contract)}
+    days = set()
+    for leg, _ in legs:
+        for element, _ in leg.elements():
+            if isinstance(element, Contract):
+                days.add(element.expiry)
+    return days
 
 
 def years_to_expiry(book: Book) -> float | None:
     """From the book's terms, or else from its dates, counting 365 days to the year."""
     if book.terms.years is not None or book.terms.quote_date is None:
         return book.terms.years
-    dates = (day for order in book.orders.values() for day in expiries(order.legs) if day)
-    expiry = book.origin.expiry or next(dates, None)
+    expiry = book.origin.expiry or _first_expiry(book)
     if expiry is None:
         return None
     return max((expiry - book.terms.quote_date).days, 0) / 365
+
+
+def _first_expiry(book: Book) -> date | None:
+    for order in book.orders.values():
+        for day in expiries(order.legs):
+            if day:
+                return day
+    return None
 
 
 def discount(book: Book) -> float:
@@ -84,35 +96,56 @@ def combine(*books: Book) -> Book:
 
     Raises:
         InputError: The books differ in a term or a rule, or have balances or conditions that span orders.
+
+    Example:
+        ```python
+        both = od.combine(apple, microsoft)
+        both.buy(od.Call({"AAPL": 1, "MSFT": 2}, 300), limit=110)
+        ```
     """
     whole = Book("options").copy(**_shared_terms(books))
-    whole.rules = list(books[0].rules) if books else []
+    if books:
+        whole.rules = list(books[0].rules)
     if any(book.rules != whole.rules for book in books):
         raise InputError("these books have different rules: add them after combining")
     if any(book.balances is not None for book in books):
         raise InputError("these books have balances: give them after combining")
+
     for number, book in enumerate(books, 1):
         if book.conditions:
             raise InputError(f"{book.title} has conditions that span orders: add them after combining")
-        prefix = f"{book.origin.underlying or number}:"
-        renamed = {}
-        for name, listing in book.listings.items():
-            instrument = listing.instrument
-            renamed[name] = whole.declare(
-                instrument, prefix + name if instrument.name else None, data=listing.data or None
-            )
-        for order in book.orders.values():
-            whole.add(replace(order, id=prefix + order.id, legs=tuple((renamed[x.label], w) for x, w in order.legs)))
-    origins = [book.origin for book in books]
-    days = {origin.expiry for origin in origins}
-    whole.origin = Origin(
-        underlying="+".join(origin.underlying for origin in origins if origin.underlying) or None,
-        expiry=days.pop() if len(days) == 1 else None,
-        chain=any(origin.chain for origin in origins),
-        skipped=sum((Counter(origin.skipped) for origin in origins), Counter[str]()),
-        notes=tuple(_spread_terms(books, whole)),
-    )
+        _add_with_prefix(whole, book, f"{book.origin.underlying or number}:")
+    whole.origin = _combined_origin(books, tuple(_notes_on_terms(books, whole)))
     return whole
+
+
+def _add_with_prefix(whole: Book, book: Book, prefix: str) -> None:
+    renamed = {}
+    for name, listing in book.listings.items():
+        new_name = None  # an instrument with no name is labelled by its terms, which hold its underlying
+        if listing.instrument.name:
+            new_name = prefix + name
+        renamed[name] = whole.declare(listing.instrument, new_name, data=listing.data or None)
+    for order in book.orders.values():
+        legs = tuple((renamed[leg.label], weight) for leg, weight in order.legs)
+        whole.add(replace(order, id=prefix + order.id, legs=legs))
+
+
+def _combined_origin(books: Sequence[Book], notes: tuple[str, ...]) -> Origin:
+    origins = [book.origin for book in books]
+    underlyings = [origin.underlying for origin in origins if origin.underlying]
+    days = {origin.expiry for origin in origins}
+    expiry = days.pop() if len(days) == 1 else None
+    skipped: Counter[str] = Counter()
+    for origin in origins:
+        skipped += Counter(origin.skipped)
+    return Origin(
+        underlying="+".join(underlyings) or None,
+        expiry=expiry,
+        chain=any(origin.chain for origin in origins),
+        skipped=skipped,
+        notes=notes,
+    )
 
 
 def _shared_terms(books: Sequence[Book]) -> dict[str, object]:
@@ -129,7 +162,7 @@ def _shared_terms(books: Sequence[Book]) -> dict[str, object]:
     return terms
 
 
-def _spread_terms(books: Sequence[Book], whole: Book) -> Iterator[str]:
+def _notes_on_terms(books: Sequence[Book], whole: Book) -> Iterator[str]:
     for name, value in whole.terms.given().items():
         if name != "quote_date" and any(name not in book.terms.given() for book in books):
             yield f"Only some of the books set {name} = {value}, and it now holds for all."
@@ -137,26 +170,33 @@ def _spread_terms(books: Sequence[Book], whole: Book) -> Iterator[str]:
 
 def by_expiry(book: Book) -> list[Book]:
     """One book for each expiry: an option covers only those that settle on the same day."""
-    dated = {name: expiries(listing.instrument.as_legs()) for name, listing in book.listings.items()}
-    days = sorted(set().union(*dated.values()), key=lambda day: day or date.min)
+    days_of = {name: expiries(listing.instrument.as_legs()) for name, listing in book.listings.items()}
+    days = sorted(set().union(*days_of.values()), key=lambda day: day or date.min)
     if len(days) < 2:
         return [book]
-    home = {}
-    for order in book.orders.values():
-        own = expiries(order.legs)
-        if len(own) != 1:
-            problem = "its legs expire on different days" if own else "it has no expiry; use a forward that has one"
-            raise InputError(f"order {order.id!r} belongs to none of the book's {len(days)} expiries: {problem}")
-        home[order.id] = own.pop()
-    for _, condition, orders in book.all_conditions():
-        if len({home[order.id] for order in orders}) > 1:
-            raise InputError(f"a {condition.kind} condition spans several expiries, which are cleared apart")
+
+    expiry_of = _order_expiries(book, len(days))
     books = []
     for day in days:
         part = book.copy()
-        part.cancel(*(id for id, own_day in home.items() if own_day != day))
+        part.cancel(*(id for id, expiry in expiry_of.items() if expiry != day))
         part.conditions = [condition for condition in part.conditions if condition.select(part.orders)]
-        part.listings = {name: listing for name, listing in book.listings.items() if dated[name] <= {day}}
+        part.listings = {name: listing for name, listing in book.listings.items() if days_of[name] <= {day}}
         part.origin = replace(book.origin, expiry=day)
         books.append(part)
     return books
+
+
+def _order_expiries(book: Book, expiry_count: int) -> dict[str, date | None]:
+    """The expiry of each order, by id. An order or a condition that does not belong to just one is refused."""
+    expiry_of = {}
+    for order in book.orders.values():
+        days = expiries(order.legs)
+        if len(days) != 1:
+            problem = "its legs expire on different days" if days else "it has no expiry; use a forward that has one"
+            raise InputError(f"order {order.id!r} belongs to none of the book's {expiry_count} expiries: {problem}")
+        expiry_of[order.id] = days.pop()
+    for _, condition, orders in book.all_conditions():
+        if len({expiry_of[order.id] for order in orders}) > 1:
+            raise InputError(f"a {condition.kind} condition spans several expiries, which are cleared apart")
+    return expiry_of

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Literal, Protocol
 
 from optdsl.market.data import NO_DATA, Data, data_of
-from optdsl.market.instruments import Legs, spell, text
+from optdsl.market.fields import text
+from optdsl.market.instruments import Legs, spell
 from optdsl.market.listings import Listing, Origin
 from optdsl.util.errors import InputError
 from optdsl.util.numbers import Number, finite, show, size
@@ -24,12 +25,28 @@ Duration = Literal["good_till_cancel", "one_auction"]
 
 @dataclass(frozen=True)
 class Order:
-    """An offer to buy or sell up to `quantity` units of `legs`. Make one with `Book.buy` or `Book.sell`."""
+    """An offer to buy or sell up to `quantity` units of `legs`. Make one with `Book.buy` or `Book.sell`.
+
+    An order cannot change: `Book.amend` puts a new one in its place.
+
+    Raises:
+        InputError: A field is not valid. The message names the order.
+
+    Example:
+        ```python
+        order = book.sell(od.Call("X", 100) - od.Call("X", 110), limit=4, quantity=10)
+        order.what  # 'C(X,100)-C(X,110)'
+        order.sign  # -1
+        ```
+    """
 
     id: str
+    """Its name in the book, the result and the LP file."""
     side: Side
     legs: Legs
+    """What one unit is made of: pairs of an instrument and its weight."""
     quantity: Number = 1
+    """The most units that it may fill."""
     limit: Number | None = None
     """The net price of one unit: the most that a buyer pays, the least that a seller takes. `None` takes any."""
     against: Legs = ()
@@ -37,8 +54,11 @@ class Order:
     by_value: bool = False
     """Batch auctions only: a basket order. Its quantity is a value in the reference asset, and its weights shares."""
     account: str | None = None
+    """Who placed it. Payments, funds and position limits go by account."""
     conditions: tuple[Condition, ...] = ()
+    """Restrictions on this order alone, such as `AllOrNone()`."""
     duration: Duration = "good_till_cancel"
+    """Whether what is left of it stays in the next book."""
     data: Data = NO_DATA
     """Fields of the user's own, for their rules to read."""
 
@@ -52,6 +72,8 @@ class Order:
     def _validate(self) -> None:
         if self.side not in ("buy", "sell"):
             raise InputError(f"the side must be 'buy' or 'sell', not {self.side!r}")
+
+        # A book may have a great many orders, and writing to `__dict__` is quicker than `set_fields`.
         self.__dict__["quantity"] = finite(self.quantity, "the quantity")
         if self.quantity < 0:
             raise InputError(f"the quantity is negative ({show(self.quantity)})")
@@ -59,6 +81,7 @@ class Order:
             self.__dict__["limit"] = finite(self.limit, "the limit")
         if type(self.data) is not Data:
             self.__dict__["data"] = data_of(self.data)
+
         if not self.legs:
             raise InputError("it has no legs, or they cancel out")
         if self.duration not in ("good_till_cancel", "one_auction"):
@@ -72,7 +95,7 @@ class Order:
 
     @property
     def owner(self) -> str:
-        """Its account. An order with none is its own, under its id."""
+        """Its account. An order with no account counts as one, named by its id."""
         return self.account or self.id
 
     @property
@@ -100,12 +123,16 @@ class Order:
     @property
     def what(self) -> str:
         """The legs, and what pays for them, as text."""
-        if len(self.legs) == 1 and self.legs[0][1] == 1 and not self.against:  # most are, and this is quicker
-            return self.legs[0][0].label
+        if len(self.legs) == 1 and not self.against:  # most orders are so, and this is quicker
+            leg, weight = self.legs[0]
+            if weight == 1:
+                return leg.label
+
         legs = spell((leg.label, weight) for leg, weight in self.legs)
-        if self.against:
-            return f"{legs} for {spell((a.label, w) for a, w in self.against)}"
-        return legs
+        if not self.against:
+            return legs
+        against = spell((asset.label, weight) for asset, weight in self.against)
+        return f"{legs} for {against}"
 
 
 class BookView(Protocol):
@@ -126,6 +153,7 @@ class Outcome:
     """By order id, the units of each instrument that the order's owner got. What they gave is negative."""
 
     def traded(self, order: Order) -> bool:
+        """Whether any of this order was filled."""
         return self.fills[order.id] > 0
 
 
@@ -134,6 +162,22 @@ class Condition:
 
     A new one gives `constrain`, which adds its rows, and `faults`, which lets the audit check it without the model.
     Pass it in an order's `conditions`, or give it `select` and pass it to `Book.require`.
+
+    `cancels`, `carried`, `dependents` and `without` say what becomes of it, and of its orders, between auctions.
+
+    Example:
+        ```python
+        class AtMostHalf(od.Condition):
+            def constrain(self, block, orders):
+                block.half = pyo.Constraint(expr=orders[0].traded <= orders[0].offered / 2)
+
+            def faults(self, orders, outcome):
+                if outcome.fills[orders[0].id] > orders[0].size / 2 * (1 + 1e-6):
+                    yield f"order {orders[0].id} fills more than half"
+
+
+        book.buy("X", limit=12, quantity=10, conditions=[AtMostHalf()])
+        ```
     """
 
     poolable = False
@@ -142,47 +186,115 @@ class Condition:
     """Whether the orders that one of its rows joins gain or lose as a family, beyond what its kind says."""
 
     def __init_subclass__(cls) -> None:
-        """A subclass that writes other rows, or on other orders, cannot go by its parent's word."""
+        """A subclass that writes other rows, or on other orders, does not inherit its parent's promises."""
         super().__init_subclass__()
         withdraw(cls, Condition, {"poolable": False}, ("select", "constrain"))
         withdraw(cls, Condition, {"ties_orders": True, "can_bind": Condition.can_bind}, ["constrain"])
 
     @property
     def kind(self) -> str:
+        """The name of its class in snake case, such as `all_or_none`."""
         return re.sub(r"(?<!^)(?=[A-Z])", "_", type(self).__name__).lower()
 
     def select(self, orders: Mapping[str, Order]) -> Sequence[Order]:
-        """The orders that a condition on the whole book covers."""
+        """Pick the orders that it covers, when it was passed to `Book.require`.
+
+        Args:
+            orders: All the book's orders, by id.
+
+        Returns:
+            The orders that the other methods are then given. By default, all of them.
+        """
         return list(orders.values())
 
     def resolved(self, book: BookView) -> Condition:
-        """The condition in the book's own names, once the book is whole. An error if it names what is not there."""
+        """Put the condition in the book's own names, once the book is whole.
+
+        Args:
+            book: The book's `listings`, `orders` and `origin`.
+
+        Returns:
+            The condition to use in its place. By default, itself.
+
+        Raises:
+            InputError: It names something that is not in the book.
+        """
         return self
 
     def constrain(self, block: BlockData, orders: Sequence[BlockData]) -> None:
-        """Add variables and rows to `block`. `orders` are the order blocks that the condition covers."""
+        """Add the variables and rows that make it hold.
+
+        Args:
+            block: The condition's own block in the model.
+            orders: The blocks of the orders that it covers.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define `constrain`")
 
     def faults(self, orders: Sequence[Order], outcome: Outcome) -> Iterator[str]:
-        """A sentence for each way in which the outcome breaks the condition."""
+        """Check a clearing against it, without the model.
+
+        Args:
+            orders: The orders that it covers.
+            outcome: What the clearing did.
+
+        Yields:
+            A sentence for each way in which the outcome breaks it.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define `faults`")
 
     def cancels(self, orders: Sequence[Order], outcome: Outcome) -> Sequence[Order]:
-        """The orders that leave the book after this outcome."""
+        """Say which orders are left out of the next book.
+
+        Args:
+            orders: The orders that it covers.
+            outcome: What the clearing did.
+
+        Returns:
+            The orders that leave. By default, none.
+        """
         return ()
 
     def can_bind(self, orders: Sequence[Order]) -> bool:
-        """Whether any fills could break it. If none could, its orders are treated as if they had no condition."""
+        """Say whether any fills could break it.
+
+        Args:
+            orders: The orders that it covers.
+
+        Returns:
+            `False` to have its orders treated as if they had no condition. By default, `True`.
+        """
         return True
 
     def carried(self, orders: Sequence[Order], outcome: Outcome) -> Condition | None:
-        """The condition as it stands for the next auction; `None` if it has been met for good."""
+        """Bring it up to date for the next auction.
+
+        Args:
+            orders: The orders that it covers.
+            outcome: What the clearing did.
+
+        Returns:
+            The condition as it now stands, or `None` if it has been met for good. By default, itself.
+        """
         return self
 
     def dependents(self, ids: set[str]) -> Sequence[str]:
-        """The orders that cannot stay in the book once these have left it."""
+        """Say which orders cannot stay in the book once others have left it.
+
+        Args:
+            ids: The ids of the orders that leave.
+
+        Returns:
+            The ids of those that must leave with them. By default, none.
+        """
         return ()
 
     def without(self, ids: set[str]) -> Condition | None:
-        """The condition once these orders have left the book; `None` if it no longer binds."""
+        """Bring it up to date when orders leave the book.
+
+        Args:
+            ids: The ids of the orders that leave.
+
+        Returns:
+            The condition on the rest, or `None` if it no longer binds. By default, itself.
+        """
         return self

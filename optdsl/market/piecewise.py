@@ -9,18 +9,9 @@ from fractions import Fraction
 from itertools import pairwise
 from typing import TYPE_CHECKING
 
-from optdsl.market.instruments import (
-    BinaryCall,
-    Call,
-    Cash,
-    Forward,
-    Instrument,
-    Legs,
-    day,
-    net,
-    price_of,
-    text,
-)
+from optdsl.market.fields import day, set_fields, text
+from optdsl.market.instruments import BinaryCall, Call, Cash, Forward, Instrument, Legs, net
+from optdsl.market.symbols import price_of
 from optdsl.util.errors import InputError
 from optdsl.util.numbers import Exact, Number, exact, finite, rational, show
 
@@ -36,11 +27,20 @@ class PiecewiseLinear(Instrument):
     the first holds at that price, and the second just above it.
 
     Args:
-        underlying: The name of an asset, or `{name: weight}` for a basket. Its price at expiry is S.
+        underlying: The name of an asset.
         points: Pairs of a price and a payoff, from the lowest price up.
-        slope: Of the payoff past the last point.
+        slope: The slope of the payoff past the last point.
         expiry: A date, or text such as "2026-12-18".
         name: A label for books, results and LP files.
+
+    Raises:
+        InputError: There is no point, a price is below 0 or below the one before, or three points share a price.
+
+    Example:
+        ```python
+        tent = od.PiecewiseLinear("X", [(90, 0), (100, 10), (110, 0)])
+        tent.pays({"X": 104})  # 6.0
+        ```
     """
 
     underlying: str
@@ -57,11 +57,13 @@ class PiecewiseLinear(Instrument):
         *,
         name: str | None = None,
     ) -> None:
-        graph = tuple((exact(finite(s, "a price")), exact(finite(pay, "a payoff"))) for s, pay in points)
-        prices = [s for s, _ in graph]
-        if not prices or prices != sorted(prices) or prices[0] < 0 or any(a == b for a, b in zip(prices, prices[2:])):
+        graph = tuple((exact(finite(price, "a price")), exact(finite(pay, "a payoff"))) for price, pay in points)
+        prices = [price for price, _ in graph]
+        has_three_at_one_price = any(first == third for first, third in zip(prices, prices[2:]))
+        if not prices or prices != sorted(prices) or prices[0] < 0 or has_three_at_one_price:
             raise InputError("a payoff's points need prices that rise from 0 or more, with at most two at one price")
-        self.__dict__.update(
+        set_fields(
+            self,
             underlying=text(underlying, "an underlying"),
             points=graph,
             slope=exact(finite(slope, "a slope")),
@@ -70,28 +72,43 @@ class PiecewiseLinear(Instrument):
         )
 
     def _spelling(self) -> str:
-        graph = ",".join(f"{show(s)}:{show(pay)}" for s, pay in self.points)
-        return f"PL({self.underlying},{graph},{show(self.slope)}{f',{self.expiry}' if self.expiry else ''})"
+        graph = ",".join(f"{show(price)}:{show(pay)}" for price, pay in self.points)
+        expiry = f",{self.expiry}" if self.expiry else ""
+        return f"PL({self.underlying},{graph},{show(self.slope)}{expiry})"
 
     @property
     def payoff(self) -> Expr:
         import sympy
 
-        s = price_of(self.underlying, self.expiry)
-        graph = [(rational(x), rational(y)) for x, y in self.points]
-        pieces = [(graph[0][1], s <= graph[0][0])]
-        pieces += [(y + (v - y) / (u - x) * (s - x), s <= u) for (x, y), (u, v) in pairwise(graph) if u > x]
-        return sympy.Piecewise(*pieces, (graph[-1][1] + rational(self.slope) * (s - graph[-1][0]), True))
+        symbol = price_of(self.underlying, self.expiry)
+        graph = [(rational(price), rational(pay)) for price, pay in self.points]
+        first_price, first_pay = graph[0]
+        last_price, last_pay = graph[-1]
+
+        pieces = [(first_pay, symbol <= first_price)]
+        for (start, start_pay), (end, end_pay) in pairwise(graph):
+            if end > start:
+                slope = (end_pay - start_pay) / (end - start)
+                pieces.append((start_pay + slope * (symbol - start), symbol <= end))
+        pieces.append((last_pay + rational(self.slope) * (symbol - last_price), True))
+        return sympy.Piecewise(*pieces)
 
     def elements(self) -> Legs:
-        def ramp(start: Exact) -> Instrument:
-            return (Call if start else Forward)(self.underlying, start, self.expiry)
-
-        legs: list[tuple[Instrument, Number]] = [(Cash(), self.points[0][1]), (ramp(self.points[-1][0]), self.slope)]
-        for (x, y), (u, v) in pairwise(self.points):
-            if u == x:
-                legs.append((BinaryCall(self.underlying, x, self.expiry), v - y))
+        """Cash for the first point, a binary for each jump, and a call spread for each line between two points."""
+        _, first_pay = self.points[0]
+        last_price, _ = self.points[-1]
+        legs: list[tuple[Instrument, Number]] = [(Cash(), first_pay), (self._ramp(last_price), self.slope)]
+        for (start, start_pay), (end, end_pay) in pairwise(self.points):
+            rise = end_pay - start_pay
+            if end == start:
+                legs.append((BinaryCall(self.underlying, start, self.expiry), rise))
             else:
-                slope = Fraction(v - y) / (u - x)
-                legs += [(ramp(x), slope), (ramp(u), -slope)]
+                slope = Fraction(rise) / (end - start)
+                legs += [(self._ramp(start), slope), (self._ramp(end), -slope)]
         return net(legs)
+
+    def _ramp(self, start: Exact) -> Instrument:
+        """Pays max(S − start, 0). No price is below 0, so from there it is a forward."""
+        if start:
+            return Call(self.underlying, start, self.expiry)
+        return Forward(self.underlying, start, self.expiry)

@@ -11,12 +11,12 @@ from optdsl.market.orders import Order
 
 def best_price(order: Order, listings: Mapping[str, Listing]) -> float:
     """The price of one unit that suits the order best, within the bounds. It is infinite if there is no such bound."""
-    return _extreme(order, listings, -order.sign)
+    return _extreme_price(order, listings, -order.sign)
 
 
 def worst_price(order: Order, listings: Mapping[str, Listing]) -> float:
     """The price of one unit that suits the order least."""
-    return _extreme(order, listings, order.sign)
+    return _extreme_price(order, listings, order.sign)
 
 
 def can_be_met(order: Order, listings: Mapping[str, Listing]) -> bool:
@@ -29,7 +29,8 @@ def takes_any_price(order: Order, listings: Mapping[str, Listing]) -> bool:
     return order.limit is None or order.sign * (order.limit - worst_price(order, listings)) > 0
 
 
-def _extreme(order: Order, listings: Mapping[str, Listing], direction: int) -> float:
+def _extreme_price(order: Order, listings: Mapping[str, Listing], direction: int) -> float:
+    """The highest (`direction` 1) or the lowest (−1) that the price of one unit can be."""
     price = 0.0
     for leg, weight in order.legs:
         listing = listings[leg.label]

@@ -1,6 +1,9 @@
 """Structured products. Each is a named package, so it trades as one instrument and counts once in the volume.
 
-Barriers are observed at expiry. For a product of your own, add up instruments and call `.named("...")` on the sum.
+A product is named after its terms: `call_spread("X", 100, 110)` is `call_spread(X,100,110)`. S is the price of the
+underlying at expiry, which is also the only time at which a barrier is observed.
+
+For a product of your own, add up instruments and call `.named("...")` on the sum.
 """
 
 from __future__ import annotations
@@ -42,23 +45,34 @@ _P = ParamSpec("_P")
 _Day = date | str | None
 
 
-def _product(legs: Callable[_P, Package]) -> Callable[_P, Package]:
-    """Names the package after its terms."""
+def _product(make: Callable[_P, Package]) -> Callable[_P, Package]:
+    """Name the package that a function makes after the function and its arguments."""
 
-    @functools.wraps(legs)
+    @functools.wraps(make)
     def named(*args: _P.args, **kwargs: _P.kwargs) -> Package:
-        terms = dict(inspect.signature(legs).bind(*args, **kwargs).arguments)
-        underlying = spell(weights_of(terms.pop("underlying")))
-        expiry = terms.pop("expiry", None)
-        strikes = [show(finite(strike, f"the {what} of a {legs.__name__}")) for what, strike in terms.items()]
-        name = f"{legs.__name__}({','.join([underlying, *strikes, *([str(expiry)] if expiry else [])])})"
+        arguments = dict(inspect.signature(make).bind(*args, **kwargs).arguments)
+        underlying = arguments.pop("underlying")
+        expiry = arguments.pop("expiry", None)
+
+        terms = [spell(weights_of(underlying))]
+        for what, strike in arguments.items():
+            terms.append(show(finite(strike, f"the {what} of a {make.__name__}")))
+        if expiry:
+            terms.append(str(expiry))
+
+        name = f"{make.__name__}({','.join(terms)})"
         with naming(name):
-            return Package(legs(*args, **kwargs).legs, name=name)
+            return Package(make(*args, **kwargs).legs, name=name)
 
     return named
 
 
-def _rising(**levels: Number) -> None:
+def _unnamed(product: Package) -> Package:
+    """A product as a plain sum, so that one made from it has its legs, and not a product inside."""
+    return Package(product.legs)
+
+
+def _require_rising(**levels: Number) -> None:
     for (first, low), (second, high) in pairwise(levels.items()):
         if low >= high:
             raise InputError(f"`{first}` must be below `{second}`")
@@ -66,116 +80,379 @@ def _rising(**levels: Number) -> None:
 
 @_product
 def call_spread(underlying: Underlying, low: Number, high: Number, expiry: _Day = None) -> Package:
-    _rising(low=low, high=high)
+    """Long a call at `low`, and short one at `high`.
+
+    Args:
+        underlying: The name of an asset, or `{name: weight}` for a basket. Its price at expiry is S.
+        low: The lower strike.
+        high: The higher strike.
+        expiry: A date, or text such as "2026-12-18".
+
+    Returns:
+        A product that pays S − low, but at least 0 and at most high − low.
+
+    Raises:
+        InputError: The strikes do not rise.
+
+    Example:
+        ```python
+        book.buy(od.products.call_spread("X", 100, 110), limit=4)
+        ```
+    """
+    _require_rising(low=low, high=high)
     return Call(underlying, low, expiry) - Call(underlying, high, expiry)
 
 
 @_product
 def put_spread(underlying: Underlying, low: Number, high: Number, expiry: _Day = None) -> Package:
-    _rising(low=low, high=high)
+    """Long a put at `high`, and short one at `low`.
+
+    Args:
+        underlying: The name of an asset, or `{name: weight}` for a basket. Its price at expiry is S.
+        low: The lower strike.
+        high: The higher strike.
+        expiry: A date, or text such as "2026-12-18".
+
+    Returns:
+        A product that pays high − S, but at least 0 and at most high − low.
+
+    Raises:
+        InputError: The strikes do not rise.
+    """
+    _require_rising(low=low, high=high)
     return Put(underlying, high, expiry) - Put(underlying, low, expiry)
 
 
 @_product
 def straddle(underlying: Underlying, strike: Number, expiry: _Day = None) -> Package:
+    """Long a call and a put at one strike.
+
+    Args:
+        underlying: The name of an asset, or `{name: weight}` for a basket. Its price at expiry is S.
+        strike: The strike of both.
+        expiry: A date, or text such as "2026-12-18".
+
+    Returns:
+        A product that pays the distance of S from the strike.
+    """
     return Call(underlying, strike, expiry) + Put(underlying, strike, expiry)
 
 
 @_product
 def strangle(underlying: Underlying, low: Number, high: Number, expiry: _Day = None) -> Package:
-    _rising(low=low, high=high)
+    """Long a put at `low` and a call at `high`.
+
+    Args:
+        underlying: The name of an asset, or `{name: weight}` for a basket. Its price at expiry is S.
+        low: The lower strike.
+        high: The higher strike.
+        expiry: A date, or text such as "2026-12-18".
+
+    Returns:
+        A product that pays how far S ends outside the two strikes.
+
+    Raises:
+        InputError: The strikes do not rise.
+    """
+    _require_rising(low=low, high=high)
     return Put(underlying, low, expiry) + Call(underlying, high, expiry)
 
 
 @_product
 def risk_reversal(underlying: Underlying, low: Number, high: Number, expiry: _Day = None) -> Package:
-    """Long the call, and short the put."""
-    _rising(low=low, high=high)
+    """Long a call at `high`, and short a put at `low`.
+
+    Args:
+        underlying: The name of an asset, or `{name: weight}` for a basket. Its price at expiry is S.
+        low: The lower strike.
+        high: The higher strike.
+        expiry: A date, or text such as "2026-12-18".
+
+    Returns:
+        A product that gains above `high`, loses below `low`, and pays nothing between.
+
+    Raises:
+        InputError: The strikes do not rise.
+    """
+    _require_rising(low=low, high=high)
     return Call(underlying, high, expiry) - Put(underlying, low, expiry)
 
 
 @_product
 def butterfly(underlying: Underlying, low: Number, middle: Number, high: Number, expiry: _Day = None) -> Package:
-    _rising(low=low, middle=middle, high=high)
+    """Long a call at `low` and one at `high`, and short two at `middle`.
+
+    Args:
+        underlying: The name of an asset, or `{name: weight}` for a basket. Its price at expiry is S.
+        low: The lowest strike.
+        middle: The middle strike.
+        high: The highest strike.
+        expiry: A date, or text such as "2026-12-18".
+
+    Returns:
+        A product that pays most at `middle`. With even steps, it pays nothing outside the outer strikes.
+
+    Raises:
+        InputError: The strikes do not rise.
+    """
+    _require_rising(low=low, middle=middle, high=high)
     return Call(underlying, low, expiry) - 2 * Call(underlying, middle, expiry) + Call(underlying, high, expiry)
 
 
 @_product
 def condor(underlying: Underlying, a: Number, b: Number, c: Number, d: Number, expiry: _Day = None) -> Package:
-    _rising(a=a, b=b, c=c, d=d)
-    return Package(zip((Call(underlying, strike, expiry) for strike in (a, b, c, d)), (1, -1, -1, 1)))
+    """Long a call at `a` and one at `d`, and short one at `b` and one at `c`.
+
+    Args:
+        underlying: The name of an asset, or `{name: weight}` for a basket. Its price at expiry is S.
+        a: The lowest strike.
+        b: The second strike.
+        c: The third strike.
+        d: The highest strike.
+        expiry: A date, or text such as "2026-12-18".
+
+    Returns:
+        A product that pays most from `b` to `c`. If b − a = d − c, it pays nothing outside the outer strikes.
+
+    Raises:
+        InputError: The strikes do not rise.
+    """
+    _require_rising(a=a, b=b, c=c, d=d)
+    calls = [Call(underlying, strike, expiry) for strike in (a, b, c, d)]
+    return Package(zip(calls, (1, -1, -1, 1)))
 
 
 @_product
 def call_ladder(underlying: Underlying, low: Number, middle: Number, high: Number, expiry: _Day = None) -> Package:
-    _rising(low=low, middle=middle, high=high)
+    """Long a call at `low`, and short one at `middle` and one at `high`.
+
+    Args:
+        underlying: The name of an asset, or `{name: weight}` for a basket. Its price at expiry is S.
+        low: The lowest strike.
+        middle: The middle strike.
+        high: The highest strike.
+        expiry: A date, or text such as "2026-12-18".
+
+    Returns:
+        A product that pays most from `middle` to `high`, and loses without limit as S rises further.
+
+    Raises:
+        InputError: The strikes do not rise.
+    """
+    _require_rising(low=low, middle=middle, high=high)
     return Call(underlying, low, expiry) - Call(underlying, middle, expiry) - Call(underlying, high, expiry)
 
 
 @_product
 def put_ladder(underlying: Underlying, low: Number, middle: Number, high: Number, expiry: _Day = None) -> Package:
-    _rising(low=low, middle=middle, high=high)
+    """Long a put at `high`, and short one at `middle` and one at `low`.
+
+    Args:
+        underlying: The name of an asset, or `{name: weight}` for a basket. Its price at expiry is S.
+        low: The lowest strike.
+        middle: The middle strike.
+        high: The highest strike.
+        expiry: A date, or text such as "2026-12-18".
+
+    Returns:
+        A product that pays most from `low` to `middle`, and less as S falls further.
+
+    Raises:
+        InputError: The strikes do not rise.
+    """
+    _require_rising(low=low, middle=middle, high=high)
     return Put(underlying, high, expiry) - Put(underlying, middle, expiry) - Put(underlying, low, expiry)
 
 
 @_product
 def box(underlying: Underlying, low: Number, high: Number, expiry: _Day = None) -> Package:
-    """Pays `high − low`, whatever happens."""
-    return Package(call_spread(underlying, low, high, expiry).legs + put_spread(underlying, low, high, expiry).legs)
+    """A call spread and a put spread on the same two strikes: in effect, a loan.
+
+    Args:
+        underlying: The name of an asset, or `{name: weight}` for a basket. Its price at expiry is S.
+        low: The lower strike.
+        high: The higher strike.
+        expiry: A date, or text such as "2026-12-18".
+
+    Returns:
+        A product that pays high − low, whatever happens.
+
+    Raises:
+        InputError: The strikes do not rise.
+    """
+    calls = call_spread(underlying, low, high, expiry)
+    puts = put_spread(underlying, low, high, expiry)
+    return Package(calls.legs + puts.legs)
 
 
 @_product
 def inside_range(underlying: Underlying, low: Number, high: Number, expiry: _Day = None) -> Package:
-    """Pays 1 if low < S ≤ high."""
-    _rising(low=low, high=high)
+    """A bet that the price ends within a range.
+
+    Args:
+        underlying: The name of an asset, or `{name: weight}` for a basket. Its price at expiry is S.
+        low: The lower end of the range.
+        high: The upper end of the range.
+        expiry: A date, or text such as "2026-12-18".
+
+    Returns:
+        A product that pays 1 if low < S ≤ high.
+
+    Raises:
+        InputError: `low` is not below `high`.
+    """
+    _require_rising(low=low, high=high)
     return BinaryCall(underlying, low, expiry) - BinaryCall(underlying, high, expiry)
 
 
 @_product
 def outside_range(underlying: Underlying, low: Number, high: Number, expiry: _Day = None) -> Package:
-    _rising(low=low, high=high)
+    """A bet that the price ends outside a range.
+
+    Args:
+        underlying: The name of an asset, or `{name: weight}` for a basket. Its price at expiry is S.
+        low: The lower end of the range.
+        high: The upper end of the range.
+        expiry: A date, or text such as "2026-12-18".
+
+    Returns:
+        A product that pays 1 if S ≤ low or S > high.
+
+    Raises:
+        InputError: `low` is not below `high`.
+    """
+    _require_rising(low=low, high=high)
     return BinaryPut(underlying, low, expiry) + BinaryCall(underlying, high, expiry)
 
 
 @_product
 def up_and_in_call(underlying: Underlying, strike: Number, barrier: Number, expiry: _Day = None) -> Package:
-    """A call that pays only if S > barrier."""
-    _rising(strike=strike, barrier=barrier)
-    return Call(underlying, barrier, expiry) + (exact(barrier) - exact(strike)) * BinaryCall(
-        underlying, barrier, expiry
-    )
+    """A call that pays only if the price ends above a barrier.
+
+    Args:
+        underlying: The name of an asset, or `{name: weight}` for a basket. Its price at expiry is S.
+        strike: The strike price.
+        barrier: A price above the strike.
+        expiry: A date, or text such as "2026-12-18".
+
+    Returns:
+        A product that pays S − strike if S > barrier.
+
+    Raises:
+        InputError: The barrier is not above the strike.
+    """
+    _require_rising(strike=strike, barrier=barrier)
+    jump = exact(barrier) - exact(strike)
+    return Call(underlying, barrier, expiry) + jump * BinaryCall(underlying, barrier, expiry)
 
 
 @_product
 def up_and_out_call(underlying: Underlying, strike: Number, barrier: Number, expiry: _Day = None) -> Package:
-    return Call(underlying, strike, expiry) - Package(up_and_in_call(underlying, strike, barrier, expiry).legs)
+    """A call that pays nothing if the price ends above a barrier.
+
+    Args:
+        underlying: The name of an asset, or `{name: weight}` for a basket. Its price at expiry is S.
+        strike: The strike price.
+        barrier: A price above the strike.
+        expiry: A date, or text such as "2026-12-18".
+
+    Returns:
+        A product that pays S − strike if strike < S ≤ barrier.
+
+    Raises:
+        InputError: The barrier is not above the strike.
+    """
+    return Call(underlying, strike, expiry) - _unnamed(up_and_in_call(underlying, strike, barrier, expiry))
 
 
 @_product
 def down_and_in_put(underlying: Underlying, strike: Number, barrier: Number, expiry: _Day = None) -> Package:
-    """A put that pays only if S ≤ barrier."""
-    _rising(barrier=barrier, strike=strike)
-    return Put(underlying, barrier, expiry) + (exact(strike) - exact(barrier)) * BinaryPut(underlying, barrier, expiry)
+    """A put that pays only if the price ends at or below a barrier.
+
+    Args:
+        underlying: The name of an asset, or `{name: weight}` for a basket. Its price at expiry is S.
+        strike: The strike price.
+        barrier: A price below the strike.
+        expiry: A date, or text such as "2026-12-18".
+
+    Returns:
+        A product that pays strike − S if S ≤ barrier.
+
+    Raises:
+        InputError: The barrier is not below the strike.
+    """
+    _require_rising(barrier=barrier, strike=strike)
+    jump = exact(strike) - exact(barrier)
+    return Put(underlying, barrier, expiry) + jump * BinaryPut(underlying, barrier, expiry)
 
 
 @_product
 def down_and_out_put(underlying: Underlying, strike: Number, barrier: Number, expiry: _Day = None) -> Package:
-    return Put(underlying, strike, expiry) - Package(down_and_in_put(underlying, strike, barrier, expiry).legs)
+    """A put that pays nothing if the price ends at or below a barrier.
+
+    Args:
+        underlying: The name of an asset, or `{name: weight}` for a basket. Its price at expiry is S.
+        strike: The strike price.
+        barrier: A price below the strike.
+        expiry: A date, or text such as "2026-12-18".
+
+    Returns:
+        A product that pays strike − S if barrier < S < strike.
+
+    Raises:
+        InputError: The barrier is not below the strike.
+    """
+    return Put(underlying, strike, expiry) - _unnamed(down_and_in_put(underlying, strike, barrier, expiry))
 
 
 @_product
 def bonus_certificate(underlying: Underlying, strike: Number, barrier: Number, expiry: _Day = None) -> Package:
-    """Pays S, and at least the strike while S is above the barrier."""
-    return Forward(underlying, 0, expiry) + Package(down_and_out_put(underlying, strike, barrier, expiry).legs)
+    """The underlying, with a down-and-out put.
+
+    Args:
+        underlying: The name of an asset, or `{name: weight}` for a basket. Its price at expiry is S.
+        strike: The strike price.
+        barrier: A price below the strike.
+        expiry: A date, or text such as "2026-12-18".
+
+    Returns:
+        A product that pays S, and at least the strike if S > barrier.
+
+    Raises:
+        InputError: The barrier is not below the strike.
+    """
+    return Forward(underlying, 0, expiry) + _unnamed(down_and_out_put(underlying, strike, barrier, expiry))
 
 
 @_product
 def twin_win(underlying: Underlying, strike: Number, barrier: Number, expiry: _Day = None) -> Package:
-    """Pays S, but a fall from the strike counts as a rise while S is above the barrier."""
-    return Forward(underlying, 0, expiry) + 2 * Package(down_and_out_put(underlying, strike, barrier, expiry).legs)
+    """The underlying, with two down-and-out puts.
+
+    Args:
+        underlying: The name of an asset, or `{name: weight}` for a basket. Its price at expiry is S.
+        strike: The strike price.
+        barrier: A price below the strike.
+        expiry: A date, or text such as "2026-12-18".
+
+    Returns:
+        A product that pays S, but counts a fall from the strike as a rise if S > barrier.
+
+    Raises:
+        InputError: The barrier is not below the strike.
+    """
+    return Forward(underlying, 0, expiry) + 2 * _unnamed(down_and_out_put(underlying, strike, barrier, expiry))
 
 
 @_product
 def discount_certificate(underlying: Underlying, cap: Number, expiry: _Day = None) -> Package:
-    """Pays min(S, cap)."""
+    """The underlying, less a call at `cap`.
+
+    Args:
+        underlying: The name of an asset, or `{name: weight}` for a basket. Its price at expiry is S.
+        cap: The most that it pays.
+        expiry: A date, or text such as "2026-12-18".
+
+    Returns:
+        A product that pays min(S, cap).
+    """
     return Forward(underlying, 0, expiry) - Call(underlying, cap, expiry)

@@ -1,4 +1,8 @@
-"""Which orders of a batch could trade at some prices: those on a ring whose limits overlap."""
+"""Which orders of a batch could trade at some prices: those on a ring whose limits overlap.
+
+In logs, an order's limit says that the price of what it buys is at most `rate` above the price of what it sells. Round
+a ring the prices cancel, so all its orders can trade only if their rates add up to at least 0.
+"""
 
 from __future__ import annotations
 
@@ -32,59 +36,91 @@ class Offer(NamedTuple):
 
 Ring = tuple[Offer, ...]
 """Each offer sells what the next one buys."""
+_Path = tuple[float, Ring]
+"""The sum of the rates along a chain of offers, and the offers."""
+_NO_PATH: _Path = (-math.inf, ())
 
 
 def offers_of(book: Book) -> list[Offer]:
     """The orders on one pair that have something to give, from the most generous down."""
+    balances = book.balances
+    incoming = set() if balances is None else _incoming(book)
     offers = []
-    incoming = {(o.account, o.instruments[o.side == "sell"]) for o in book.orders.values() if o.against}
     for order in book.orders.values():
         swap = swap_of(order, book)
-        if swap.pair and swap.rate > 0 and order.quantity:
-            (bought, sold) = swap.pair
-            most = {None if order.by_value else order.instruments[0]: order.size}
-            if book.balances is not None:
-                held = float(book.balances.get(order.account or "", {}).get(sold, 0))
-                if held or (order.account, sold) not in incoming:
-                    most[sold] = min(most.get(sold, math.inf), held)
+        pair = swap.pair
+        if not pair or swap.rate <= 0 or not order.quantity:
+            continue
+        bought, sold = pair
+        counted_in = None if order.by_value else order.instruments[0]
+        most = {counted_in: order.size}
+        if balances is not None:
+            held = float(balances.get(order.account or "", {}).get(sold, 0))
+            # An account that holds none may still sell what another of its orders buys.
+            if held or (order.account, sold) not in incoming:
+                most[sold] = min(most.get(sold, math.inf), held)
+        if min(most.values()):
             offers.append(Offer(order.id, bought, sold, min(math.log(swap.rate), _ANY_RATE), most))
-    return sorted((offer for offer in offers if min(offer.most.values())), key=lambda offer: (-offer.rate, offer.id))
+    return sorted(offers, key=lambda offer: (-offer.rate, offer.id))
+
+
+def _incoming(book: Book) -> set[tuple[str | None, str]]:
+    """Each account, with each asset that one of its orders on a pair would receive."""
+    incoming = set()
+    for order in book.orders.values():
+        if order.against:
+            asset, payment, *_ = order.instruments
+            received = asset if order.side == "buy" else payment
+            incoming.add((order.account, received))
+    return incoming
 
 
 def crossing(offers: list[Offer]) -> dict[str, Ring]:
-    """For each offer that could trade, the ring on which the limits overlap most. The offer itself comes first."""
-    onward: dict[str, dict[str, Offer]] = defaultdict(dict)
+    """For each offer that could trade, the ring on which the limits overlap most. The offer itself comes first.
+
+    `offers` must run from the most generous down.
+    """
+    best_offers: dict[str, dict[str, Offer]] = defaultdict(dict)  # by what they buy, and then by what they sell
     for offer in offers:
-        onward[offer.bought].setdefault(offer.sold, offer)
-    paths = {start: _best_paths(start, onward) for start in list(onward)}
+        best_offers[offer.bought].setdefault(offer.sold, offer)
+    paths = {start: _best_paths(start, best_offers) for start in list(best_offers)}
+
     rings = {}
     for offer in offers:
-        back = paths.get(offer.sold, {}).get(offer.bought)
-        if back and offer.rate + back[0] >= -ROUNDING:
-            rings[offer.id] = (offer, *back[1])
+        rate_back, way_back = paths.get(offer.sold, {}).get(offer.bought, _NO_PATH)
+        if offer.rate + rate_back >= -ROUNDING:
+            rings[offer.id] = (offer, *way_back)
     return rings
 
 
 def clashes(ring: Ring, bounds: Mapping[str, tuple[float, float]]) -> Iterator[tuple[str, str]]:
     """Each two assets whose bounds keep a ring from trading: the first would have to be lower, or the second higher."""
-    for k, first in enumerate(ring):
-        total = 0.0
-        for offer in (*ring[k:], *ring[:k])[:-1]:
-            total += offer.rate
-            if math.log(bounds[first.bought][0] / bounds[offer.sold][1]) > total + DUST:
+    for start, first in enumerate(ring):
+        lowest, _ = bounds[first.bought]
+        rotated = (*ring[start:], *ring[:start])
+        total_rate = 0.0
+        for offer in rotated[:-1]:
+            total_rate += offer.rate
+            _, highest = bounds[offer.sold]
+            if math.log(lowest / highest) > total_rate + DUST:
                 yield first.bought, offer.sold
 
 
-def _best_paths(start: str, onward: Mapping[str, Mapping[str, Offer]]) -> dict[str, tuple[float, Ring]]:
+def _best_paths(start: str, best_offers: Mapping[str, Mapping[str, Offer]]) -> dict[str, _Path]:
     """The most generous path found to each asset. Only the best of each length is extended, and none meets itself."""
-    best: dict[str, tuple[float, Ring]] = {}
-    front: dict[str, tuple[float, Ring]] = {start: (0.0, ())}
+    best: dict[str, _Path] = {}
+    front: dict[str, _Path] = {start: (0.0, ())}
     while front:
-        fresh: dict[str, tuple[float, Ring]] = {}
-        for at, (total, path) in front.items():
+        improved: dict[str, _Path] = {}
+        for asset, (rate, path) in front.items():
             seen = {start, *(offer.sold for offer in path)}
-            for offer in onward.get(at, {}).values():
-                if offer.sold not in seen and total + offer.rate > best.get(offer.sold, (-math.inf,))[0] + DUST:
-                    best[offer.sold] = fresh[offer.sold] = total + offer.rate, (*path, offer)
-        front = fresh
+            for offer in best_offers.get(asset, {}).values():
+                if offer.sold in seen:
+                    continue
+                best_rate, _ = best.get(offer.sold, _NO_PATH)
+                if rate + offer.rate > best_rate + DUST:
+                    longer = (rate + offer.rate, (*path, offer))
+                    best[offer.sold] = longer
+                    improved[offer.sold] = longer
+        front = improved
     return best

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Mapping
 
-from optdsl.audit.common import is_number
+from optdsl.audit.common import filled_orders, is_number
 from optdsl.market.clearing import Clearing
 
 
@@ -21,21 +21,30 @@ class Faults(list[str]):
 
 def unchecked_in(result: Clearing, audited: Collection[str]) -> list[str]:
     """The keys of a result that hold a number, less those that are `audited`."""
+    unchecked = [key for key, value in _figures(result).items() if key not in audited and _holds_a_number(value)]
+    if "prices" in audited:
+        unchecked += [f"prices[{name}]" for name in _priced_but_not_traded(result)]
+    elif result.prices:
+        unchecked.append("prices")
+    return unchecked
+
+
+def _figures(result: Clearing) -> dict[str, object]:
     figures: dict[str, object] = {"objective": result.objective, "bound": result.bound, **result.details}
     figures["trades[].price"] = [trade.price for trade in result.trades]
     figures["trades[].cash"] = [trade.cash for trade in result.trades]
     for stage in result.stages:
         figures[f"stages[{stage.name}].value"] = stage.value
     figures["stages[].bound"] = [stage.bound for stage in result.stages]
-    unchecked = [key for key, value in figures.items() if key not in audited and _holds_a_number(value)]
+    return figures
 
-    if "prices" not in audited:
-        if result.prices:
-            return [*unchecked, "prices"]
-        return unchecked
-    # Many prices would do for an instrument that does not trade.
-    traded = {name for id, fill in result.fills.items() if fill for name in result.book.orders[id].instruments}
-    return [*unchecked, *(f"prices[{name}]" for name in result.prices if name not in traded)]
+
+def _priced_but_not_traded(result: Clearing) -> list[str]:
+    """Many prices would do for such an instrument, so the audit confirms none of them."""
+    traded: set[str] = set()
+    for order, _ in filled_orders(result):
+        traded.update(order.instruments)
+    return [name for name in result.prices if name not in traded]
 
 
 def _holds_a_number(value: object) -> bool:

@@ -6,13 +6,14 @@ import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 
-from optdsl.audit.common import differs, is_number
+from optdsl.audit.common import differs, filled_orders, is_number
 from optdsl.market.clearing import Clearing, Trade
 from optdsl.market.links import commitment_costs
 from optdsl.market.orders import Order
 from optdsl.util.tolerances import AUDIT, DUST
 
 Terms = dict[str, list[float]]
+"""By account or by order, numbers that add up to an amount. Their sizes set its tolerance."""
 Deal = tuple[Order, float, float | None, float | None]
 """An order with its fill, its price and its cash leg."""
 AT_EXPIRY = "(cash at expiry)"
@@ -24,7 +25,7 @@ def set_aside(result: Clearing) -> Terms:
     basis = result.basis
     if basis.atoms is None or not basis.atoms.steps:
         return {}
-    legs = [-fill * float(basis.reduce(result.book.orders[id]).cash) for id, fill in result.fills.items() if fill]
+    legs = [-fill * float(basis.reduce(order).cash) for order, fill in filled_orders(result)]
     if abs(math.fsum(legs)) > DUST * sum(map(abs, legs)):
         return {AT_EXPIRY: legs}
     return {}
@@ -47,8 +48,10 @@ def offered(result: Clearing) -> Terms:
     """
     terms = defaultdict(list)
     prices = {trade.id: trade.price for trade in result.trades}
-    for order, fill in ((result.book.orders[id], fill) for id, fill in result.fills.items() if fill):
-        limit = prices.get(order.id) if order.limit is None else order.limit
+    for order, fill in filled_orders(result):
+        limit = order.limit
+        if limit is None:
+            limit = prices.get(order.id)
         terms[order.owner].append(order.sign * float(limit or 0) * fill)
     for id, cost in fixed_costs(result).items():
         terms[result.book.orders[id].owner].append(-cost)
@@ -58,33 +61,39 @@ def offered(result: Clearing) -> Terms:
 def fixed_costs(result: Clearing) -> dict[str, float]:
     """By order id, the costs of the commitments that are on, and those that the result says a user's objective has."""
     costs = defaultdict(float, commitment_costs(result.book, result.fills))
-    for id, cost in (stated(result, "costs") or {}).items():
+    stated_costs = stated(result, "costs") or {}
+    for id, cost in stated_costs.items():
         if id in result.book.orders:
             costs[id] += cost
     return costs
 
 
 def stated(result: Clearing, key: str) -> Mapping[str, float] | None:
-    """A detail that maps accounts to amounts; `None` if it is something else."""
-    own = result.details.get(key, {})
-    if isinstance(own, Mapping) and all(map(is_number, own.values())):
-        return own
+    """A detail that maps names to amounts. It is empty if the result lacks it, and `None` if it is something else."""
+    amounts = result.details.get(key, {})
+    if isinstance(amounts, Mapping) and all(map(is_number, amounts.values())):
+        return amounts
     return None
 
 
 def account_faults(result: Clearing, key: str, right: Terms) -> Iterator[str]:
-    own = stated(result, key) or {}
-    for account in {**right, **own} if key in result.details else ():
-        if differs(own.get(account, 0.0), terms := right.get(account, [])):
-            yield f"account {account} has {own.get(account, 0)} under {key}, not {math.fsum(terms):.9g}"
+    """Each account's amount in the detail `key`, if the result has it, against the `right` terms."""
+    if key not in result.details:
+        return
+    amounts = stated(result, key) or {}
+    for account in {**right, **amounts}:
+        terms = right.get(account, [])
+        if differs(amounts.get(account, 0.0), terms):
+            yield f"account {account} has {amounts.get(account, 0)} under {key}, not {math.fsum(terms):.9g}"
 
 
 def expiry_faults(result: Clearing) -> Iterator[str]:
     """The cash at expiry follows from the fills, whatever the accounts pay."""
-    own = (stated(result, "payments") or {}).get(AT_EXPIRY, 0.0)
+    payments = stated(result, "payments") or {}
+    amount = payments.get(AT_EXPIRY, 0.0)
     terms = set_aside(result).get(AT_EXPIRY, [])
-    if "payments" in result.details and differs(own, terms):
-        yield f"the payments have {own} as {AT_EXPIRY}, not {math.fsum(terms):.9g}"
+    if "payments" in result.details and differs(amount, terms):
+        yield f"the payments have {amount} as {AT_EXPIRY}, not {math.fsum(terms):.9g}"
 
 
 def price_faults(trades: Sequence[Trade], deals: Iterable[Deal]) -> Iterator[str]:
@@ -105,10 +114,15 @@ def price_faults(trades: Sequence[Trade], deals: Iterable[Deal]) -> Iterator[str
 
 
 def budget_faults(result: Clearing) -> Iterator[str]:
+    """The budget is the payments less the uplifts."""
     payments = stated(result, "payments")
     uplift = stated(result, "uplift")
     if payments is None or uplift is None:
         yield "payments and uplift must map accounts to numbers"
-    elif "budget" in result.details and differs(result.budget, [*payments.values(), *(-x for x in uplift.values())]):
+        return
+    if "budget" not in result.details:
+        return
+    terms = [*payments.values(), *(-amount for amount in uplift.values())]
+    if differs(result.budget, terms):
         kept = sum(payments.values()) - sum(uplift.values())
         yield f"the payments less the uplifts are {kept:.9g}, not {result.budget}"

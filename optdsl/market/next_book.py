@@ -84,9 +84,16 @@ def _carry_prices(book: Book, clearing: Clearing) -> None:
 
 def _carry_balances(book: Book, old: Book, outcome: Outcome) -> None:
     balances = book.balances
-    if not balances:
+    if balances is None:
         return
+    changed = set()
     for id, received in outcome.received.items():
-        funds = balances.setdefault(old.orders[id].account or "", {})
+        account = old.orders[id].account or ""
+        funds = balances.setdefault(account, {})
         for name, units in received.items():
-            funds[name] = max(funds.get(name, 0) + units, 0)
+            funds[name] = funds.get(name, 0) + units
+            changed.add((account, name))
+
+    # An account may sell what a later order of its own buys. So only its total is kept from rounding to below 0.
+    for account, name in changed:
+        balances[account][name] = max(balances[account][name], 0)

@@ -221,3 +221,15 @@ def test_a_disjunction_follows_bounds_that_change():
     assert od.solve(model).objective == near(0.4)
     fill.setub(1)
     assert od.solve(model).objective == near(0.8)
+
+
+@pytest.mark.parametrize("sides", [("sell", "buy"), ("buy", "sell")])
+def test_the_next_balances_are_net_of_all_an_accounts_trades(sides):
+    book = od.Book("batch", reference="USD")
+    book.declare("X", previous=2)
+    book.balances = {"empty": {}}
+    for side in sides:
+        book.place(side, "X", against="USD", limit={"buy": 3, "sell": 1}[side], quantity=10, account="empty", id=side)
+    result = od.clear(book)
+    assert result.fills == near({"buy": 10, "sell": 10})
+    assert result.next_book().balances["empty"] == pytest.approx({"X": 0, "USD": 0}, abs=1e-6)

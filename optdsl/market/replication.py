@@ -194,7 +194,7 @@ class Replicator:
     def __init__(self, rules: Iterable[Replication] = ()) -> None:
         self.rules = tuple(rules)
         for rule in self.rules:
-            if rule and not isinstance(rule, Replication):
+            if not isinstance(rule, Replication):
                 raise InputError(f"{rule!r} is not a Replication")
         self._steps: dict[object, tuple[Replication, Legs] | None] = {}
         self._replicas: dict[object, Replica] = {}

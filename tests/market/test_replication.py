@@ -156,3 +156,8 @@ def test_a_name_is_never_parsed(tmp_path):
     name = f"__import__('pathlib').Path({str(tmp_path / 'ran')!r}).touch()"
     assert od.Call(name, 1).payoff.free_symbols == {od.price_of(name)}
     assert not list(tmp_path.iterdir())
+
+
+def test_none_is_not_a_replication():
+    with pytest.raises(od.InputError, match="None is not a Replication"):
+        od.replication_blocks(od.Book(), [None])

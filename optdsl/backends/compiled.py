@@ -44,12 +44,32 @@ class Unread(InputError):
 
 def require_sound(rows: Component) -> None:
     """Pyomo has deprecated its two big-M forms of `Piecewise`, because their rows can miss the function."""
-    if rows.local_name == "BIGM_constraint1" and isinstance(owner := rows.parent_block(), PiecewiseData):
+    if rows.local_name != "BIGM_constraint1":
+        return
+    owner = rows.parent_block()
+    if isinstance(owner, PiecewiseData):
         raise InputError(f"{owner.name} has a BIGM `pw_repn`, whose rows Pyomo gets wrong: use any other")
 
 
-def _has_active(component: ActiveComponent, covered: Container[int]) -> bool:
-    return component.active and any(member.active and id(member) not in covered for member in component.values())
+def _is_unread(component: ActiveComponent, covered: Container[int]) -> bool:
+    """Whether a component that is not a variable, a row or an objective has something to say that no row says."""
+    if component.ctype is pyo.Suffix or not component.active:
+        return False
+    return any(member.active and id(member) not in covered for member in component.values())
+
+
+def _fixed_bounds(variable: VarData, low: float, high: float) -> tuple[float, float]:
+    """A value outside the variable's bounds gives bounds that cross, which makes the model infeasible."""
+    value = variable.value
+    if value is None:
+        raise InputError(f"{variable.name} is fixed, but has no value")
+    return max(low, value), min(high, value)
+
+
+def _is_integer(variable: VarData) -> bool:
+    if not (variable.is_integer() or variable.is_continuous()):
+        raise InputError(f"{variable.name} is neither continuous nor an integer")
+    return variable.is_integer()
 
 
 class Compiled:
@@ -64,12 +84,24 @@ class Compiled:
         self.booleans: list[tuple[BooleanVarData, VarData]] = []
         """Each Boolean that takes its value from a binary."""
         self.lifted = pyo.Block(concrete=True)
-        """The variables that stand for curves. They are no part of the model."""
+        """The variables that stand for nonlinear terms. They are no part of the model."""
         self._nonlinear_terms: dict[tuple[int, str], tuple[int, float]] = {}
+        """The column and the unit of each term, by the id of its row or objective and its text."""
         self._columns: dict[int, int] = {}
+        """By the id of the variable."""
         self._rows: dict[int, int] = {}
+        """By the id of the constraint."""
         self._named: dict[tuple[Named, bytes], int] = {}
-        self._stated: tuple[Array, Array] = np.zeros(0, int), np.zeros(0)
+        self._stated: tuple[Array, Array] = (np.zeros(0, int), np.zeros(0))
+        """The places of the entries that `loosen` changed, and what they were."""
+
+        constraints = self._walk(model, covered)
+        self.walked = len(self.variables)
+        """Columns past this many were found only through a row or an objective."""
+        self.add(constraints)
+
+    def _walk(self, model: BlockData, covered: Container[int]) -> list[ConstraintData]:
+        """Note the model's variables and active objectives, and give its active constraints."""
         constraints: list[ConstraintData] = []
         for component in WALK.active_components(model):
             kind = component.ctype
@@ -81,20 +113,21 @@ class Compiled:
                 constraints += [row for row in component.values() if row.active]
             elif kind is pyo.Objective:
                 self.objectives += [objective for objective in component.values() if objective.active]
-            elif kind is not pyo.Suffix and isinstance(component, ActiveComponent) and _has_active(component, covered):
+            elif isinstance(component, ActiveComponent) and _is_unread(component, covered):
                 raise Unread(component)
-        self.walked = len(self.variables)
-        """Columns past this many were found only through a row or an objective."""
-        self.add(constraints)
+        return constraints
 
     def _column(self, variable: VarData) -> int:
+        """The variable's column. A new one is numbered at once, and joins the form in `_take_new_columns`."""
         column = self._columns.get(id(variable))
         if column is None:
-            column = self._columns[id(variable)] = len(self.variables)
+            column = len(self.variables)
+            self._columns[id(variable)] = column
             self.variables.append(variable)
         return column
 
     def columns(self, variables: Iterable[VarData]) -> Array:
+        """The columns of these variables. Any that is new is added."""
         found = np.array([self._column(variable) for variable in variables], np.intp)
         self._take_new_columns()
         return found
@@ -110,48 +143,52 @@ class Compiled:
         lower = []
         upper = []
         integer = []
-        whole = {}
+        is_integer_domain: dict[int, bool] = {}  # asking each variable would be slow
         for variable in new:
             low, high = variable.bounds
-            low = -math.inf if low is None else low
-            high = math.inf if high is None else high
+            if low is None:
+                low = -math.inf
+            if high is None:
+                high = math.inf
             if variable.fixed:
-                if variable.value is None:
-                    raise InputError(f"{variable.name} is fixed, but has no value")
-                low = max(low, variable.value)
-                high = min(high, variable.value)
+                low, high = _fixed_bounds(variable, low, high)
             domain = id(variable.domain)
-            if domain not in whole:
-                if not (variable.is_integer() or variable.is_continuous()):
-                    raise InputError(f"{variable.name} is neither continuous nor an integer")
-                whole[domain] = variable.is_integer()
+            if domain not in is_integer_domain:
+                is_integer_domain[domain] = _is_integer(variable)
             lower.append(low)
             upper.append(high)
-            integer.append(whole[domain])
+            integer.append(is_integer_domain[domain])
+
         self.form.add_columns(np.array(lower, float), np.array(upper, float), integer)
         broken = np.isnan(self.form.lower) | np.isnan(self.form.upper)
         if broken.any():
             raise InputError(f"a bound of {self.variables[broken.argmax()].name} is not a number")
 
-    def _terms(self, expression: NumericValue, col: list[int], entry: list[float]) -> float | None:
+    def _append_linear(self, expression: NumericValue, col: list[int], entry: list[float]) -> float | None:
         """Append a linear expression's terms, and return its constant; `None` if it is not linear."""
-        mark = len(col)
+        # Nearly every row is a flat sum of known variables, which is read far quicker here than by Pyomo.
+        length_before = len(col)
         constant = 0.0
         known = self._columns
+        terms = expression.args if type(expression) is LinearExpression else (expression,)
         try:
-            for term in expression.args if type(expression) is LinearExpression else (expression,):
+            for term in terms:
                 if type(term) is MonomialTermExpression:
                     weight, variable = term.args
                     col.append(known[id(variable)])
-                    entry.append(weight if type(weight) in _PLAIN else pyo.value(weight))
+                    if type(weight) not in _PLAIN:
+                        weight = pyo.value(weight)
+                    entry.append(weight)
                 elif type(term) in _PLAIN:
                     constant += term
                 else:
                     col.append(known[id(term)])
                     entry.append(1.0)
             return constant
-        except KeyError:
-            del col[mark:], entry[mark:]
+        except KeyError:  # a new variable, or a term of another kind
+            del col[length_before:]
+            del entry[length_before:]
+
         repn = generate_standard_repn(expression, quadratic=False)
         if not repn.is_linear() and not repn.is_constant():
             return None
@@ -159,33 +196,38 @@ class Compiled:
         entry += repn.linear_coefs
         return float(repn.constant)
 
-    def _nonlinear_entries(self, owner: ConstraintData | ObjectiveData, col: list[int], entry: list[float]) -> float:
-        """As `_terms`, with a column for the part that is not linear."""
-        is_row = owner.ctype is pyo.Constraint
-        repn = generate_standard_repn(owner.to_bounded_expression()[1] if is_row else owner.expr, quadratic=False)
+    def _append_nonlinear(self, owner: ConstraintData | ObjectiveData, col: list[int], entry: list[float]) -> float:
+        """As `_append_linear`, with a column for the part that is not linear."""
+        if owner.ctype is pyo.Constraint:
+            _, expression, _ = owner.to_bounded_expression()
+            kind = "constraint"
+        else:
+            expression = owner.expr
+            kind = "objective"
+        repn = generate_standard_repn(expression, quadratic=False)
+
         # An objective is read again when its parameters may have changed.
         key = (id(owner), str(repn.nonlinear_expr))
         if key not in self._nonlinear_terms:
-            what = f"the {'constraint' if is_row else 'objective'} {owner.name}"
-            self._nonlinear_terms[key] = self._lift(repn.nonlinear_expr, what)
+            self._nonlinear_terms[key] = self._lift(repn.nonlinear_expr, f"the {kind} {owner.name}")
         column, unit = self._nonlinear_terms[key]
         col += [*map(self._column, repn.linear_vars), column]
         entry += [*repn.linear_coefs, unit]
         return float(repn.constant)
 
     def _lift(self, expression: NumericValue, what: str) -> tuple[int, float]:
+        """A new column that stands for the expression, and the unit in which it counts that."""
         if not self._nonlinear_terms:
             self.lifted.nonlinear = pyo.VarList(doc="the part of a row or an objective that is not linear")
         column = self._column(self.lifted.nonlinear.add())
         variables = list(identify_variables(expression))
-        nonlinear_term, unit = nonlinear_term_of(
-            expression, variables, self.form, self.columns(variables), column, what
-        )
-        self.form.nonlinear_terms += (nonlinear_term,)
+        inputs = self.columns(variables)
+        term, unit = nonlinear_term_of(expression, variables, self.form, inputs, column, what)
+        self.form.nonlinear_terms += (term,)
         return column, unit
 
     def add(self, constraints: Iterable[ConstraintData]) -> Array:
-        """Take in rows that were added to the model."""
+        """Take in rows that were added to the model, and give the numbers of those that are new."""
         col: list[int] = []
         entry: list[float] = []
         ends = [0]
@@ -195,79 +237,103 @@ class Compiled:
             if id(constraint) in self._rows:
                 continue
             low, body, high = constraint.to_bounded_expression()
-            constant = self._terms(body, col, entry)
+            constant = self._append_linear(body, col, entry)
             if constant is None:
-                constant = self._nonlinear_entries(constraint, col, entry)
-            lower.append((-math.inf if low is None else low if type(low) in _PLAIN else pyo.value(low)) - constant)
-            upper.append((math.inf if high is None else high if type(high) in _PLAIN else pyo.value(high)) - constant)
+                constant = self._append_nonlinear(constraint, col, entry)
+            if low is None:
+                low = -math.inf
+            elif type(low) not in _PLAIN:
+                low = pyo.value(low)
+            if high is None:
+                high = math.inf
+            elif type(high) not in _PLAIN:
+                high = pyo.value(high)
+            lower.append(low - constant)
+            upper.append(high - constant)
             ends.append(len(col))
             self._rows[id(constraint)] = len(self.constraints)
             self.constraints.append(constraint)
+
         self._take_new_columns()
         row = np.repeat(np.arange(len(lower)), np.diff(ends))
-        entries = np.array(entry, float)
-        low = np.array(lower, float)
-        high = np.array(upper, float)
-        broken = np.append(row[~np.isfinite(entries)], np.flatnonzero(~(low < math.inf) | ~(high > -math.inf)))
+        return self._add_finite_rows(row, col, np.array(entry, float), np.array(lower, float), np.array(upper, float))
+
+    def _add_finite_rows(self, row: Array, col: list[int], entry: Array, lower: Array, upper: Array) -> Array:
+        has_sound_sides = (lower < math.inf) & (upper > -math.inf)  # false of NaN too
+        broken = np.append(row[~np.isfinite(entry)], np.flatnonzero(~has_sound_sides))
         if len(broken):
             name = name_of(self.constraints[self.form.row_count + broken[0]])
             raise InputError(f"the constraint {name} holds a number that is not finite")
-        return self.form.add_rows(row, col, entries, low, high)
+        return self.form.add_rows(row, col, entry, lower, upper)
 
     def named(self, name: Named, entries: Array) -> int:
         """A free row that is no part of the model, added on first use. `name` is its family and indices."""
-        key = (name, entries[entries != 0].tobytes())
+        nonzero = entries[entries != 0]
+        key = (name, nonzero.tobytes())
         if key not in self._named:
             self.constraints.append(name)
-            self._named[key] = self.form.add_row(np.flatnonzero(entries), entries[entries != 0])
+            self._named[key] = self.form.add_row(np.flatnonzero(entries), nonzero)
         return self._named[key]
 
     def objective(self, objective: ObjectiveData) -> ObjectiveFunction:
+        """Read an objective. A convex quadratic stays one, and any other that is not linear gets a nonlinear term."""
         col: list[int] = []
         entry: list[float] = []
         square = None
         maximise = objective.sense == pyo.maximize
-        constant = self._terms(objective.expr, col, entry)
+        constant = self._append_linear(objective.expr, col, entry)
         if constant is None:
-            repn = generate_standard_repn(objective.expr, quadratic=True)
-            col = list(map(self._column, repn.linear_vars))
-            entry = repn.linear_coefs
-            constant = float(repn.constant)
-            first, second = (self.columns(pair[side] for pair in repn.quadratic_vars) for side in (0, 1))
-            square = (first, second, np.array(repn.quadratic_coefs, float))
-            finite = np.isfinite(square[2]).all()
-            if finite and (
-                repn.nonlinear_expr is not None or not is_convex(ObjectiveFunction(np.zeros(0), maximise, 0, square))
-            ):
-                col = []
-                entry = []
-                square = None
-                constant = self._nonlinear_entries(objective, col, entry)
+            constant, square = self._append_quadratic(objective, maximise, col, entry)
         self._take_new_columns()
+
         cost = np.bincount(np.array(col, np.intp), np.array(entry, float), self.form.column_count).astype(float)
-        if not np.isfinite([cost.sum(), constant, square[2].sum() if square else 0]).all():
+        totals = [cost.sum(), constant]
+        if square:
+            _, _, weight = square
+            totals.append(weight.sum())
+        if not np.isfinite(totals).all():
             raise InputError(f"the objective {objective.name} holds a number that is not finite")
         return ObjectiveFunction(cost, maximise, constant, square)
+
+    def _append_quadratic(
+        self, objective: ObjectiveData, maximise: bool, col: list[int], entry: list[float]
+    ) -> tuple[float, tuple[Array, Array, Array] | None]:
+        """Append the linear terms of an objective that has others, and return its constant and its square, if any."""
+        repn = generate_standard_repn(objective.expr, quadratic=True)
+        linear_columns = list(map(self._column, repn.linear_vars))
+        i = self.columns(first for first, _ in repn.quadratic_vars)
+        j = self.columns(second for _, second in repn.quadratic_vars)
+        weight = np.array(repn.quadratic_coefs, float)
+        square = (i, j, weight)
+
+        if np.isfinite(weight).all():  # if not, the caller refuses the objective
+            squares_alone = ObjectiveFunction(np.zeros(0), maximise, 0, square)
+            if repn.nonlinear_expr is not None or not is_convex(squares_alone):
+                return self._append_nonlinear(objective, col, entry), None
+        col += linear_columns
+        entry += repn.linear_coefs
+        return float(repn.constant), square
 
     def loosen(self, rows: Array, share: float) -> None:
         """Make these one-sided rows easier to meet, by a share of each term. `as_stated` takes it back."""
         form = self.form
         places = np.flatnonzero(np.isin(form.row, rows) & (form.lower >= 0)[form.col])
-        easier = np.isfinite(form.row_lower) * 1.0 - np.isfinite(form.row_upper)
-        self._stated = places, form.entry[places]
+        # On a column that cannot be negative, a larger entry helps a lower side, and a smaller one an upper side.
+        easier = np.isfinite(form.row_lower).astype(float) - np.isfinite(form.row_upper)
+        self._stated = (places, form.entry[places])
         entry = form.entry.copy()
         entry[places] += share * np.abs(entry[places]) * easier[form.row[places]]
         self.form = form.but(entry=entry)
 
     def as_stated(self, form: MatrixForm) -> MatrixForm:
-        """A program of this model with each entry as the model has it."""
+        """A matrix form of this model with each entry as the model has it."""
         places, stated = self._stated
         entry = form.entry.copy()
         entry[places] = stated
         return form.but(entry=entry)
 
     def part(self, form: MatrixForm, rows: Array, columns: Array) -> Compiled:
-        """These rows and columns alone, as the given program has them."""
+        """These rows and columns alone, as the given form has them."""
         part = copy.copy(self)
         part.form = form
         part.variables = [self.variables[column] for column in columns.tolist()]

@@ -8,7 +8,12 @@ from optdsl.backends.matrix_form import Array
 
 
 def label_components(row: Array, col: Array, row_count: int, column_count: int) -> tuple[Array, Array]:
-    """A label for each row and each column. Two get the same label if a path of these entries joins them."""
+    """A label for each row and each column. Two get the same label if a path of these entries joins them.
+
+    This is union-find on whole arrays. Rows and columns are the nodes, and each entry is an edge. In each round, an
+    edge whose ends have different labels points the larger label at the smaller, and then each node follows the
+    pointers to their end.
+    """
     # scipy.sparse.csgraph does this too, but importing it takes 0.2 s and 22 MB: as long as a small auction.
     label = np.arange(row_count + column_count)
     first = row
@@ -16,11 +21,11 @@ def label_components(row: Array, col: Array, row_count: int, column_count: int) 
     while True:
         first = label[first]
         second = label[second]
-        apart = first != second
-        if not apart.any():
+        differing = first != second
+        if not differing.any():
             return label[:row_count], label[row_count:]
-        first = first[apart]
-        second = second[apart]
+        first = first[differing]
+        second = second[differing]
         np.minimum.at(label, np.maximum(first, second), np.minimum(first, second))
         while not np.array_equal(label[label], label):
             label = label[label]

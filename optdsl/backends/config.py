@@ -23,6 +23,8 @@ Kind = Literal["LP", "MILP", "QP", "NLP"]
 Option = bool | int | float | str
 ENVIRONMENT = "OPTDSL_SOLVERS"
 _BUILT_IN = Path(__file__).with_name("default.yaml")
+_DECIMAL_COMMA = re.compile(r"\d+,(?!\d{3}$)[\deE+-]+|0,\d+")
+"""A number such as 1,5. One such as 1,500 is not taken, since its comma may mark the thousands."""
 
 
 class Entry(BaseModel):
@@ -77,12 +79,17 @@ ConfigSource = Config | Mapping[str, object] | PathLike | None
 
 
 def find_config(given: PathLike | None = None) -> Path:
+    """The given file, or else that of the environment variable, the working folder, or the package, in that order."""
     named = given or os.environ.get(ENVIRONMENT)
     if named:
         if not Path(named).exists():
-            raise InputError(f"{named}: there is no such solver configuration{'' if given else f' (${ENVIRONMENT})'}")
+            origin = "" if given else f" (${ENVIRONMENT})"
+            raise InputError(f"{named}: there is no such solver configuration{origin}")
         return Path(named)
-    return next((path for path in (Path("solvers.yaml"), Path("solvers.yml")) if path.is_file()), _BUILT_IN)
+    for path in (Path("solvers.yaml"), Path("solvers.yml")):
+        if path.is_file():
+            return path
+    return _BUILT_IN
 
 
 def describe_source(given: PathLike | None = None) -> str:
@@ -102,7 +109,8 @@ def load_config(source: ConfigSource = None) -> Config:
     if path == _BUILT_IN:
         return _built_in()
     config = _merged(read_document(path), str(path))
-    if not (source or os.environ.get(ENVIRONMENT)) and config != _built_in():
+    was_asked_for = source or os.environ.get(ENVIRONMENT)
+    if not was_asked_for and config != _built_in():
         config._found_in = str(path)
     return config
 
@@ -117,30 +125,44 @@ def _built_in() -> Config:
 
 
 def _merged(document: object, source: str) -> Config:
-    own = _keys(document, source, "the file")
+    """The built-in configuration, with what a document gives laid over it. Names may be spelt loosely."""
+    given = _settings(document, source, "the file")
     merged = _built_in().model_dump()
     entries = merged["solvers"]
-    for name, given in _mapping(own.pop("solvers", None), source, "solvers").items():
-        fields = _keys(given, source, f"solvers.{name}")
-        pyomo = str(fields.get("pyomo", name)).lower()
-        like = next((e for n, e in _built_in().solvers.items() if pyomo in (n, e.pyomo)), None)
-        kinds = fields.get("solves")
-        if isinstance(kinds, list | str):
-            listed = kinds.split(",") if isinstance(kinds, str) else kinds
-            fields["solves"] = [str(kind).strip().upper() for kind in listed]
-        if like:
-            fields["pyomo"] = pyomo if "pyomo" in fields and pyomo != "scip" else like.pyomo
-        entries[_known(name, entries)] = {**(like.model_dump() if like else {}), **fields}
-    for kind, solver in _mapping(own.pop("use", None), source, "use").items():
-        merged["use"][kind.strip().upper()] = _known(solver, entries)
-    stages = _mapping(own.pop("stages", None), source, "stages")
-    merged["stages"] = {stage: _known(name, entries) for stage, name in stages.items()}
+    for name, entry in _mapping(given.pop("solvers", None), source, "solvers").items():
+        entries[_as_listed(name, entries)] = _merged_entry(name, _settings(entry, source, f"solvers.{name}"))
+    for kind, solver in _mapping(given.pop("use", None), source, "use").items():
+        merged["use"][kind.strip().upper()] = _as_listed(solver, entries)
+    stages = _mapping(given.pop("stages", None), source, "stages")
+    merged["stages"] = {stage: _as_listed(solver, entries) for stage, solver in stages.items()}
     for name in ("gap", "time_limit"):
-        text = own.get(name)
-        if isinstance(text, str) and re.fullmatch(r"\d+,(?!\d{3}$)[\deE+-]+|0,\d+", text):
-            own[name] = text.replace(",", ".")
+        text = given.get(name)
+        if isinstance(text, str) and _DECIMAL_COMMA.fullmatch(text):
+            given[name] = text.replace(",", ".")
+    return _validated({**merged, **given}, source)
+
+
+def _merged_entry(name: str, fields: dict[str, object]) -> dict[str, object]:
+    """An entry for a solver that is built in, under whatever name, takes what it leaves out from the built-in one."""
+    kinds = fields.get("solves")
+    if isinstance(kinds, str):
+        kinds = kinds.split(",")
+    if isinstance(kinds, list):
+        fields["solves"] = [str(kind).strip().upper() for kind in kinds]
+
+    pyomo = str(fields.get("pyomo", name)).lower()
+    for built_in_name, built_in in _built_in().solvers.items():
+        if pyomo in (built_in_name, built_in.pyomo):
+            # To Pyomo, `scip` is a separate program, and not the Python package that the built-in entry uses.
+            names_an_interface = "pyomo" in fields and pyomo != "scip"
+            fields["pyomo"] = pyomo if names_an_interface else built_in.pyomo
+            return {**built_in.model_dump(), **fields}
+    return fields
+
+
+def _validated(settings: dict[str, object], source: str) -> Config:
     try:
-        config = Config.model_validate({**merged, **own})
+        config = Config.model_validate(settings)
     except ValidationError as error:
         raise InputError(f"{source}: {_explain(error.errors()[0])}") from None
     for kind, name in config.use.items():
@@ -150,32 +172,43 @@ def _merged(document: object, source: str) -> Config:
 
 
 def _mapping(value: object, source: str, what: str) -> dict[str, object]:
-    if value is not None and not isinstance(value, Mapping):
+    if value is None:
+        return {}
+    if not isinstance(value, Mapping):
         raise InputError(f"{source}: {what} must hold `key: value` pairs, not {str(value)[:40]!r}")
-    return {str(key): item for key, item in (value or {}).items()}
+    return {str(key): item for key, item in value.items()}
 
 
-def _keys(value: object, source: str, what: str) -> dict[str, object]:
+def _settings(value: object, source: str, what: str) -> dict[str, object]:
+    """A mapping with its keys spelt as the fields are, and without those that are left blank."""
     pairs = _mapping(value, source, what)
-    keys = {re.sub(r"[ -]", "_", key.strip().lower()): item for key, item in pairs.items()}
-    if len(keys) < len(pairs):
+    respelt = {re.sub(r"[ -]", "_", key.strip().lower()): item for key, item in pairs.items()}
+    if len(respelt) < len(pairs):
         raise InputError(f"{source}: {what} gives a key twice, in different spellings")
-    return {key: item for key, item in keys.items() if item is not None and key != "$schema"}
+    return {key: item for key, item in respelt.items() if item is not None and key != "$schema"}
 
 
-def _known(name: object, entries: Mapping[str, object]) -> object:
+def _as_listed(name: object, entries: Mapping[str, object]) -> object:
+    """A solver's name as its entry spells it, or unchanged if it has no entry."""
     typed = unicodedata.normalize("NFKC", str(name)).strip().rstrip(".").lower()
-    return next((known for known in entries if known.lower() == typed), name)
+    for listed in entries:
+        if listed.lower() == typed:
+            return listed
+    return name
 
 
 def _explain(error: ErrorDetails) -> str:
-    place = ".".join(str(part) for part in error["loc"][:4] if part != "[key]")
+    keys = error["loc"]
+    # Past the fourth, which is an option's name, pydantic lists the types that it tried.
+    place = ".".join(str(key) for key in keys[:4] if key != "[key]")
     if place == "version":
         return f"this release reads version 1 of the solver configuration, not {error['input']!r}"
     if error["type"] != "extra_forbidden":
         return f"{place}: {error['msg'].lower()}, not {error['input']!r}"
-    fields = list((Config if len(error["loc"]) == 1 else Entry).model_fields)
-    close = difflib.get_close_matches(str(error["loc"][-1]), fields, 1)
-    return f"unknown key {place!r}; " + (
-        f"did you mean {close[0]!r}?" if close else f"the keys are {', '.join(fields)}"
-    )
+
+    owner = Config if len(keys) == 1 else Entry
+    fields = list(owner.model_fields)
+    close = difflib.get_close_matches(str(keys[-1]), fields, 1)
+    if close:
+        return f"unknown key {place!r}; did you mean {close[0]!r}?"
+    return f"unknown key {place!r}; the keys are {', '.join(fields)}"

@@ -1,6 +1,12 @@
-"""Why a program is infeasible: a few rows and bounds that cannot all hold."""
+"""Why a problem is infeasible: a few rows and bounds that cannot all hold.
+
+This is a deletion filter. Rows are dropped, and stay out if the rest is still infeasible. They go in long runs at
+first, and at last one by one. The same is then done with the bounds of the columns in the rows that remain.
+"""
 
 from __future__ import annotations
+
+from collections.abc import Callable
 
 import numpy as np
 
@@ -9,6 +15,7 @@ from optdsl.backends.matrix_form import Array, MatrixForm, ObjectiveFunction
 from optdsl.util.errors import SolverError
 
 _SECONDS = 10.0
+"""The time for the search, whatever is left on the clock."""
 
 
 def find_conflict(engine: Engine, form: MatrixForm) -> tuple[Array, Array]:
@@ -19,35 +26,51 @@ def find_conflict(engine: Engine, form: MatrixForm) -> tuple[Array, Array]:
     crossed = np.flatnonzero(form.lower > form.upper)
     if crossed.size:
         return np.zeros(0, int), crossed[:1]
-    engine = engine.apart()
-    nothing = ObjectiveFunction(np.zeros(form.column_count))
 
-    def infeasible(candidate: MatrixForm) -> bool:
-        try:
-            return engine.solve(candidate, nothing).status == "infeasible"
-        except SolverError:
-            return False
-
-    def shrink(members: Array, rows: bool) -> Array:
-        """Drop ever smaller runs of members while the rest stay infeasible."""
-        nonlocal form
-        size = max(len(members), 1)
-        while size and not engine.clock.expired:
-            kept = []
-            for run in np.array_split(members, range(size, len(members), size)):
-                trial = form.without(run) if rows else form.bounding(run, -np.inf, np.inf)
-                if infeasible(trial):
-                    form = trial
-                else:
-                    kept.append(run)
-            members = np.concatenate(kept) if kept else members[:0]
-            size = size // 2 if size < 4 else size // 4
-        return members
-
+    search = _DeletionFilter(engine.apart(), form)
     with engine.clock.grace(_SECONDS), engine.clock.within(_SECONDS):
-        if infeasible(form.relaxed()):
-            form = form.relaxed()
-        rows = shrink(np.arange(form.row_count), True)
+        search.adopt_if_infeasible(form.relaxed())  # LPs are far quicker
+        rows = search.needed(np.arange(form.row_count), MatrixForm.without)
+
+        form = search.form
         columns = np.unique(form.col[np.isin(form.row, rows)])
         bounded = np.isfinite(form.lower[columns]) | np.isfinite(form.upper[columns])
-        return rows, shrink(columns[bounded & ~form.integer[columns]], False)
+        suspects = columns[bounded & ~form.integer[columns]]
+        return rows, search.needed(suspects, _without_bounds)
+
+
+class _DeletionFilter:
+    """Holds an infeasible matrix form, and relaxes it for as long as it stays so."""
+
+    def __init__(self, engine: Engine, form: MatrixForm) -> None:
+        self.engine = engine
+        self.form = form
+        self.no_objective = ObjectiveFunction(np.zeros(form.column_count))
+
+    def adopt_if_infeasible(self, relaxation: MatrixForm) -> bool:
+        try:
+            status = self.engine.solve(relaxation, self.no_objective).status
+        except SolverError:
+            return False
+        if status == "infeasible":
+            self.form = relaxation
+        return status == "infeasible"
+
+    def needed(self, members: Array, drop: Callable[[MatrixForm, Array], MatrixForm]) -> Array:
+        """Drop ever shorter runs of members while the rest stay infeasible, and give those that had to stay."""
+        length = max(len(members), 1)
+        while length and not self.engine.clock.expired:
+            kept = [members[:0]]
+            for run in np.array_split(members, range(length, len(members), length)):
+                if not self.adopt_if_infeasible(drop(self.form, run)):
+                    kept.append(run)
+            members = np.concatenate(kept)
+            if length < 4:
+                length //= 2  # so that the last pass is of single members
+            else:
+                length //= 4
+        return members
+
+
+def _without_bounds(form: MatrixForm, columns: Array) -> MatrixForm:
+    return form.bounding(columns, -np.inf, np.inf)

@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 import re
-from typing import Literal, TypeVar
+from typing import Literal
 
 from optdsl.util.tolerances import FEASIBLE, TIGHT
 
 Ending = Literal["optimal", "infeasible", "no optimum", "limit", "interrupt", "unsure"]
 """`no optimum` is infeasible or unbounded. After `unsure`, a point is worth checking but a bound is worth nothing."""
-_Word = TypeVar("_Word")
 
 
-def _table(words: dict[Ending, tuple[_Word, ...]]) -> dict[_Word, Ending]:
-    return {word: ending for ending, group in words.items() for word in group}
+def _table(words: dict[Ending, tuple[str, ...]]) -> dict[str, Ending]:
+    """The ending of each word, from the words for each ending."""
+    table = {}
+    for ending, group in words.items():
+        for word in group:
+            table[word] = ending
+    return table
 
 
 PYOMO = _table(
@@ -23,8 +27,16 @@ PYOMO = _table(
         # Many solvers say unbounded of the relaxation, without knowing whether there is any point.
         "no optimum": ("unbounded", "infeasibleOrUnbounded"),
         "limit": (
-            *("maxTimeLimit", "iterationLimit", "maxIterations", "maxEvaluations", "objectiveLimit"),
-            *("minFunctionValue", "feasible", "intermediateNonInteger", "noSolution", "resourceInterrupt"),
+            "maxTimeLimit",
+            "iterationLimit",
+            "maxIterations",
+            "maxEvaluations",
+            "objectiveLimit",
+            "minFunctionValue",
+            "feasible",
+            "intermediateNonInteger",
+            "noSolution",
+            "resourceInterrupt",
         ),
         "interrupt": ("interrupted", "userInterrupt"),
         "unsure": ("unknown", "other"),  # among them the limits on solutions of SCIP, Gurobi and CBC
@@ -36,8 +48,14 @@ HIGHS = _table(
         "infeasible": ("kInfeasible",),
         "no optimum": ("kUnbounded", "kUnboundedOrInfeasible"),
         "limit": (
-            *("kTimeLimit", "kIterationLimit", "kSolutionLimit", "kMemoryLimit"),
-            *("kObjectiveBound", "kObjectiveTarget", "kInterrupt", "kHighsInterrupt"),
+            "kTimeLimit",
+            "kIterationLimit",
+            "kSolutionLimit",
+            "kMemoryLimit",
+            "kObjectiveBound",
+            "kObjectiveTarget",
+            "kInterrupt",
+            "kHighsInterrupt",
         ),
     }
 )
@@ -47,13 +65,22 @@ CPLEX = _table(
         "infeasible": ("infeasible", "MIP_infeasible"),
         "no optimum": ("unbounded", "MIP_unbounded", "infeasible_or_unbounded", "MIP_infeasible_or_unbounded"),
         "limit": (
-            *("abort_iteration_limit", "abort_time_limit", "abort_dettime_limit", "abort_obj_limit"),
-            *("abort_primal_obj_limit", "abort_dual_obj_limit", "solution_limit"),
-            *(
-                f"{limit}_limit_{point}"
-                for limit in ("node", "mem", "MIP_time", "MIP_dettime")
-                for point in ("feasible", "infeasible")  # to CPLEX, this "infeasible" means that none was found yet
-            ),
+            "abort_iteration_limit",
+            "abort_time_limit",
+            "abort_dettime_limit",
+            "abort_obj_limit",
+            "abort_primal_obj_limit",
+            "abort_dual_obj_limit",
+            "solution_limit",
+            # To CPLEX, "infeasible" in these means that no point was found yet.
+            "node_limit_feasible",
+            "node_limit_infeasible",
+            "mem_limit_feasible",
+            "mem_limit_infeasible",
+            "MIP_time_limit_feasible",
+            "MIP_time_limit_infeasible",
+            "MIP_dettime_limit_feasible",
+            "MIP_dettime_limit_infeasible",
         ),
         "interrupt": ("abort_user", "MIP_abort_feasible", "MIP_abort_infeasible"),
         "unsure": ("optimal_infeasible", "MIP_optimal_infeasible", "num_best", "fail_feasible"),
@@ -73,18 +100,23 @@ _LOGS: dict[str, dict[str, Ending]] = {
 
 
 def in_log(family: str, log: str) -> Ending | None:
-    """The endings that Pyomo misses or misreads in the log of a program."""
-    return next((ending for words, ending in _LOGS.get(family, {}).items() if re.search(words, log)), None)
+    """The endings that Pyomo misses or misreads in a solver's log."""
+    for pattern, ending in _LOGS.get(family, {}).items():
+        if re.search(pattern, log):
+            return ending
+    return None
 
 
 def glpk_bound(log: str) -> float | None:
-    """From its last line of progress, which has ten digits."""
+    """The bound in GLPK's last line of progress. That has only ten digits, so the bound is made a little weaker."""
     bounds = re.findall(r"^\+.* >= +(tree is empty|\S+)", log, re.MULTILINE)
     if not bounds or bounds[-1] == "tree is empty":
         return None
-    return float(bounds[-1]) - TIGHT * abs(float(bounds[-1]))
+    bound = float(bounds[-1])
+    return bound - TIGHT * abs(bound)
 
 
 def cbc_gap(log: str) -> float:
     """How far short of a proof CBC stopped when it said optimal. A search that restarts may print several."""
-    return max(map(float, re.findall(r"Exiting as integer gap of (\S+)", log)), default=0.0) * (1 + FEASIBLE)
+    gaps = re.findall(r"Exiting as integer gap of (\S+)", log)
+    return max(map(float, gaps), default=0.0) * (1 + FEASIBLE)

@@ -1,74 +1,45 @@
-"""Solving a program on the configured solver, and trusting nothing that comes back."""
+"""Solving a matrix form on the configured solver, and trusting nothing that comes back.
+
+A problem passes through three steps:
+
+1. `solve` finds its kind and its solver. A QP with integers goes to `outer_approximation.py`.
+2. If its numbers lie too far apart, `large_costs.py`, `refinement.py` or `tiers.py` breaks it into problems whose
+   numbers do not. Those come back through `solve_once`.
+3. An LP on HiGHS starts from the last basis (`warm.py`). All else is solved from scratch (`cold.py`), and again with
+   more care if the answer fails a check.
+"""
 
 from __future__ import annotations
 
 import copy
-import difflib
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from optdsl.backends import highs, quadratic
+from optdsl.backends.cold import solve_cold
 from optdsl.backends.config import Config, Entry, Kind
+from optdsl.backends.interfaces import interface_of, require_solver
 from optdsl.backends.large_costs import solve_clipped, usual_cost
-from optdsl.backends.magnitudes import deciding_share, has_lopsided_row, too_coarse, wide_grains
-from optdsl.backends.matrix_form import Array, MatrixForm, ObjectiveFunction, Solution, best_of
-from optdsl.backends.nonlinear import solve_nlp
+from optdsl.backends.magnitudes import deciding_share, wide_grains
+from optdsl.backends.matrix_form import Array, MatrixForm, ObjectiveFunction, Solution
 from optdsl.backends.outer_approximation import solve_miqp
-from optdsl.backends.points import checked_point, sharpen
-from optdsl.backends.presolve import Reduced, reduce, without_fixed_giants
+from optdsl.backends.points import checked_point
+from optdsl.backends.presolve import without_fixed_giants
 from optdsl.backends.refinement import refine
-from optdsl.backends.request import INFINITE, Request
+from optdsl.backends.request import Request, with_value
 from optdsl.backends.scaling import Scaling
-from optdsl.backends.simplicial import solve_by_lps
+from optdsl.backends.simplicial import is_mostly_linear, solve_by_lps
+from optdsl.backends.subsolver import Detours
 from optdsl.backends.tiers import Tiers
 from optdsl.backends.warm import WarmLP
 from optdsl.util.clock import Clock
 from optdsl.util.errors import InputError, SolverError
-from optdsl.util.tolerances import DUST, FEASIBLE, NEGLIGIBLE, NOISE, TIE, TIGHT
+from optdsl.util.tolerances import DUST, FEASIBLE, NOISE, TIE
 
 GRACE = 5.0
 """Seconds past the deadline for an LP without which there is no answer. It normally needs a few milliseconds."""
-
-_DETOURS = 40
-
-_checked: set[str] = set()
-
-
-def _interface(entry: Entry) -> Callable[[Request], Solution]:
-    if entry.pyomo == "osqp":
-        return quadratic.solve
-    if entry.pyomo == "highs" and entry.api == "auto":
-        return highs.solve
-    from optdsl.backends import pyomo_apis  # slow: it loads all of Pyomo's plugins
-
-    return pyomo_apis.solve
-
-
-def require_solver(config: Config, name: str) -> Entry:
-    """The entry of a solver that is installed, and whose options it accepts."""
-    entry = config.entry(name)
-    key = entry.model_dump_json()
-    if key in _checked:
-        return entry
-    if _interface(entry) is highs.solve:
-        highs.check_options(name, entry.options)
-    elif _interface(entry) is quadratic.solve:
-        if entry.options:
-            quadratic.check_options(name, entry.options)
-    else:
-        from optdsl.backends import pyomo_apis  # slow, as above
-
-        if not pyomo_apis.is_known(entry):
-            close = difflib.get_close_matches(name.lower(), config.solvers, 1)
-            hint = f"did you mean {close[0]!r}?" if close and close[0] != name else f"try {', '.join(config.solvers)}"
-            raise InputError(f"unknown solver {name!r}: Pyomo has none named {entry.pyomo!r}; {hint}")
-        if pyomo_apis.installed_version(entry) is None:
-            raise InputError(f"the solver {name} is not installed" + (f": {entry.install}" if entry.install else ""))
-        pyomo_apis.check_options(name, entry)
-    _checked.add(key)
-    return entry
 
 
 class Engine:
@@ -78,73 +49,66 @@ class Engine:
         self.config = config
         self.clock = clock
         self.wishes: tuple[str | None, ...] = (solver,)
+        """The solvers that were asked for, in order of preference. The last is the one for the whole run."""
         self.polished = False
         """The default for `solve`; a stage's method sets it for the solves that it makes."""
         self.refines = True
-        """Whether it looks out for a wide program, and solves that a few powers of ten at a time."""
+        """Whether it looks out for a wide problem, and solves that a few powers of ten at a time."""
+        self.detours = Detours()
+        """Shared by the engines of one stage."""
         self._scale: Callable[[MatrixForm], Scaling] = Scaling.of
-        self._detours = [0]
         self._entries: dict[str, Entry] = {}
         self._warm: dict[str, WarmLP] = {}
         for name in (solver, *config.stages.values()):
             if name:
-                self._entry(name)
+                self._entry(name)  # refuse a missing solver before any work is done
 
     def for_stage(self, stage: str, solver: str | None = None) -> Engine:
         """An engine that prefers the stage's own solver, and shares this one's warm LP."""
         twin = copy.copy(self)
-        twin._detours = [0]
+        twin.detours = Detours()
         twin.wishes = (solver, self.config.stages.get(stage), self.wishes[-1])
         if solver:
             self._entry(solver)
         return twin
 
     def apart(self) -> Engine:
-        """An engine for another program, so that this one's warm LP is kept."""
+        """An engine for another problem, so that this one's warm LP is kept."""
         twin = copy.copy(self)
         twin._warm = {}
         return twin
 
     def rough(self) -> Engine:
-        """An engine that hands each program over as it is: for one that is known not to be wide, or for a guess."""
+        """An engine that hands each problem over as it is: for one that is known not to be wide, or for a guess."""
         twin = copy.copy(self)
         twin.refines = False
         return twin
 
     def with_duals(self) -> Engine:
-        """An engine for another program, which passes over each wished solver that gives no duals."""
+        """An engine for another problem, which passes over each wished solver that gives no duals."""
+        wishes = list(self.wishes)
+        for place, name in enumerate(wishes):
+            if not name or not self._entry(name).duals:
+                wishes[place] = None
         twin = self.apart()
-        twin.wishes = tuple(name if name and self._entry(name).duals else None for name in self.wishes)
+        twin.wishes = tuple(wishes)
         return twin
 
     def precision(self, name: str) -> float:
         """How exact a solver's numbers are, relative to their size. Some come through a file, with eight digits."""
-        if name and _interface(self._entry(name)) is highs.solve:
+        if name and interface_of(self._entry(name)) is highs.solve:
             return NOISE
         return FEASIBLE
-
-    def _entry(self, name: str) -> Entry:
-        if name not in self._entries:
-            self._entries[name] = require_solver(self.config, name)
-        return self._entries[name]
-
-    def _pick(self, kind: Kind) -> str:
-        wished = (name for name in self.wishes if name and kind in self._entry(name).solves)
-        return next(wished, self.config.use.get(kind, ""))
-
-    def _no_solver_for(self, what: str) -> InputError:
-        able = [name for name, entry in self.config.solvers.items() if "NLP" in entry.solves]
-        how = f"choose the solver {' or '.join(able)}" if able else "add NLP to what scip `solves`, and choose it"
-        return InputError(f"{what} is not linear, nor a convex quadratic objective: {how}")
 
     @property
     def is_warm(self) -> bool:
         """Whether an LP that changed a little is solved again almost for free."""
-        return _interface(self._entry(self._pick("LP"))) is highs.solve
+        entry = self._entry(self._solver_for("LP"))
+        return interface_of(entry) is highs.solve
 
     def bookmark(self) -> Callable[[], None]:
         """A function after which the next LP starts where the last one ended, if the solver keeps it warm."""
-        warm = self._warm.get(self._pick("LP"))
+        warm = self._warm.get(self._solver_for("LP"))
         if warm:
             return warm.bookmark()
         return lambda: None
@@ -160,7 +124,24 @@ class Engine:
         polished: bool | None = None,
         warm: bool = True,
     ) -> Solution:
-        """`start` is a known solution of a MILP. Without `warm`, an LP is presolved. For the rest, see `Request`."""
+        """Optimise an objective over a matrix form.
+
+        Args:
+            form: The columns and the rows.
+            objective: Linear, or a convex quadratic.
+            start: A known solution of a MILP.
+            duals: Whether the duals are wanted. Only an LP or a QP has any, and not from every solver.
+            nodes: For a heuristic's MILP, the number of nodes after which it may stop.
+            polished: Whether a search has gone before, so that the solver should just branch.
+            warm: Whether an LP may start from the last basis. If not, it is presolved.
+
+        Returns:
+            The status and, if one was found, a point that has been checked against every row.
+
+        Raises:
+            InputError: No chosen solver takes this kind of problem.
+            SolverError: The solver gave no usable answer.
+        """
         nonlinear_terms = form.nonlinear_terms_in(objective)
         if len(nonlinear_terms) < len(form.nonlinear_terms):
             needed = form.but(nonlinear_terms=nonlinear_terms)
@@ -168,33 +149,31 @@ class Engine:
             if found.found:
                 return replace(found, x=form.completed(found.x))
             return found
-        kind: Kind = "NLP" if nonlinear_terms else "QP" if objective.square else "MILP" if form.is_discrete else "LP"
-        if kind == "QP" and not quadratic.is_convex(objective):
-            raise InputError("a quadratic objective must be convex to minimise, or concave to maximise")
+
+        kind = _kind_of(form, objective)
         if kind == "QP" and form.is_discrete:
             return solve_miqp(self, form, objective, start)
-        name = self._pick(kind)
+        name = self._solver_for(kind)
         if not name:
             raise self._no_solver_for(nonlinear_terms[0].what)
         entry = self._entry(name)
-        config = self.config
         if self.clock.expired:
             return Solution("stopped", solver=name)
+
         duals = duals and entry.duals and kind in ("LP", "QP")
-        polished = self.polished if polished is None else polished
-        gap = config.gap if config.gap > TIE or kind != "MILP" else config.gap * deciding_share(form, objective)
+        if polished is None:
+            polished = self.polished
+        config = self.config
+        gap = config.gap
+        if kind == "MILP" and gap <= TIE:  # a tight gap is a share of a typical term, and not of the whole value
+            gap *= deciding_share(form, objective)
         request = Request(form, objective, name, entry, self.clock, gap, config.threads, start, duals, nodes, polished)
-        if not self.refines or nonlinear_terms:
-            return self._plain_solve(request, kind, warm)
-        usual = usual_cost(form, objective)
-        if usual:
-            return solve_clipped(
-                lambda own: self._wide_solve(replace(request, objective=own), kind, warm), form, objective, usual
-            )
-        return self._wide_solve(request, kind, warm)
+        if self.refines and not nonlinear_terms:
+            return self._solve_with_capped_costs(request, kind, warm)
+        return self._solve_narrow(request, kind, warm)
 
     def lp_bound(self, form: MatrixForm, objective: ObjectiveFunction) -> float | None:
-        """The bound of the LP relaxation. That of a wide program is only as exact as its largest terms."""
+        """The bound of the LP relaxation. That of a wide problem is only as exact as its largest terms."""
         if not self.refines:
             return self.solve(form.relaxed(), objective).bound
         try:
@@ -215,17 +194,54 @@ class Engine:
         nodes: int | None = None,
         coarse: bool = False,
     ) -> Solution:
-        """One step in the solve of a wide program. A `coarse` answer need be right only beside the largest terms."""
+        """One step in the solve of a wide problem. A `coarse` answer need be right only beside the largest terms."""
         twin = self.rough()
         twin._scale = Scaling.by_largest if coarse else Scaling.of
         return twin.solve(form, objective, start=start, duals=duals, nodes=nodes, warm=False)
 
-    def _wide_solve(self, request: Request, kind: Kind, warm: bool) -> Solution:
+    def solve_rest(self, form: MatrixForm, objective: ObjectiveFunction) -> Solution:
+        """Solve what is left once the hard columns are fixed, even past the deadline."""
+        with self.clock.grace(GRACE):
+            return self.solve(form, objective, warm=False)
+
+    def _entry(self, name: str) -> Entry:
+        if name not in self._entries:
+            self._entries[name] = require_solver(self.config, name)
+        return self._entries[name]
+
+    def _solver_for(self, kind: Kind) -> str:
+        """The first wished solver that takes this kind of problem, or else the configured one, if any."""
+        for name in self.wishes:
+            if name and kind in self._entry(name).solves:
+                return name
+        return self.config.use.get(kind, "")
+
+    def _no_solver_for(self, what: str) -> InputError:
+        able = [name for name, entry in self.config.solvers.items() if "NLP" in entry.solves]
+        if able:
+            advice = f"choose the solver {' or '.join(able)}"
+        else:
+            advice = "add NLP to what scip `solves`, and choose it"
+        return InputError(f"{what} is not linear, nor a convex quadratic objective: {advice}")
+
+    def _solve_with_capped_costs(self, request: Request, kind: Kind, warm: bool) -> Solution:
+        usual = usual_cost(request.form, request.objective)
+        if not usual:
+            return self._solve_wide(request, kind, warm)
+
+        def solve_for(capped: ObjectiveFunction) -> Solution:
+            return self._solve_wide(replace(request, objective=capped), kind, warm)
+
+        return solve_clipped(solve_for, request.form, request.objective, usual)
+
+    def _solve_wide(self, request: Request, kind: Kind, warm: bool) -> Solution:
+        """Solve a problem that may be wide."""
         form = request.form
         objective = request.objective
         grains = wide_grains(form, objective)
         if grains is None:
-            return self._plain_solve(request, kind, warm)
+            return self._solve_narrow(request, kind, warm)
+
         twin = copy.copy(self)
         twin.polished = request.polished
         if kind != "MILP":
@@ -234,193 +250,86 @@ class Engine:
             found = Tiers(twin, objective, grains, request.start).solve(form)
         else:
             found = Tiers(twin, objective, grains, request.start).guess(form, request.nodes)
-        return _valued(found, request)
+        return with_value(found, request)
 
-    def _plain_solve(self, request: Request, kind: Kind, warm: bool) -> Solution:
-        name = request.name
-        entry = request.entry
+    def _solve_narrow(self, request: Request, kind: Kind, warm: bool) -> Solution:
+        """Solve a problem that a solver can be given whole."""
         form, objective = without_fixed_giants(request.form, request.objective)
-        request = replace(request, form=form, objective=objective)
-        if warm and kind == "LP" and form.column_count and _interface(entry) is highs.solve:
+        if form is not request.form or objective is not request.objective:
+            request = replace(request, form=form, objective=objective)
+
+        interface = interface_of(request.entry)
+        if warm and kind == "LP" and form.column_count and interface is highs.solve:
             try:
-                return self._warm_solve(request)
+                return self._solve_warm(request)
             except SolverError:
-                self._warm.pop(name, None)
-        by_lps = kind == "QP" and not request.duals and _interface(entry) is quadratic.solve
-        if (
-            by_lps
-            and _is_mostly_linear(form, objective)
-            and (mixed := solve_by_lps(self.apart().solve, form, objective))
-        ):
-            return mixed
-        failure = None
-        for scale, careful in ((self._scale, False), (Scaling.of, True), (Scaling.none, True)):
-            try:
-                solution = self._cold_solve(replace(request, careful=careful), scale)
-                if by_lps and solution.status == "infeasible" and self._is_feasible(form):
-                    raise SolverError("it calls a QP infeasible, though an LP finds a point")
-                return solution
-            except SolverError as error:
-                failure = failure or error
-                if by_lps and not careful and (mixed := solve_by_lps(self.apart().solve, form, objective)):
-                    return mixed
-        said = f"the solver {name} gave no usable answer: "
-        raise SolverError(said + str(failure).removeprefix(said)) from failure
+                self._warm.pop(request.name, None)
 
-    def _is_feasible(self, form: MatrixForm) -> bool:
-        """A first-order method may give up on a row with one far side, where the simplex method does not."""
-        return self.apart().solve(form, ObjectiveFunction(np.zeros(form.column_count)), warm=False).found
+        lps_may_help = kind == "QP" and not request.duals and interface is quadratic.solve
+        return self._solve_with_retries(request, lps_may_help)
 
-    def _warm_solve(self, request: Request) -> Solution:
-        if (request.form.lower > request.form.upper).any():
+    def _solve_warm(self, request: Request) -> Solution:
+        form = request.form
+        if (form.lower > form.upper).any():
             return Solution("infeasible", solver=request.name)
         warm = self._warm.get(request.name)
-        if warm is None or not warm.fits(request.form):
-            warm = self._warm[request.name] = WarmLP(request)
+        if warm is None or not warm.fits(form):
+            warm = WarmLP(request)
+            self._warm[request.name] = warm
+
         solution = warm.solve(request)
         if solution.status == "unbounded":
             raise SolverError("an unbounded LP is confirmed from a cold start")
         if solution.found:
-            solution.x = checked_point(request.form, solution.x, warm.scaling)
-        return _valued(solution, request)
+            solution.x = checked_point(form, solution.x, warm.scaling)
+        return with_value(solution, request)
 
-    def _cold_solve(self, request: Request, scale: Callable[[MatrixForm], Scaling]) -> Solution:
-        whole = request.form
-        if whole.nonlinear_terms:
-            return _valued(solve_nlp(request, scale(whole), _interface(request.entry), self._solve_rest), request)
-        reduced = reduce(whole, request.objective)
-        if reduced is None:
-            return Solution("infeasible", solver=request.name)
-        if request.duals and whole.column_count:  # presolve would lose the duals of the rows that it drops
-            reduced = Reduced(
-                whole.relaxed(), request.objective, np.ones(whole.column_count, bool), np.zeros(whole.column_count)
-            )
-        form = reduced.form
-        if not form.column_count:
-            return _valued(Solution("optimal", reduced.decided), request)
-        scaling = scale(form)
-        scaled = scaling.form(form)
-        objective, factor = scaling.objective(reduced.objective, 1 / form.sizes()[form.integer].max(initial=1))
-        start = request.start
-        if start is not None:
-            start = np.clip(start[reduced.open] / scaling.column, scaled.lower, scaled.upper)
-        solution = _interface(request.entry)(replace(request, form=scaled, objective=objective, start=start))
-        if solution.status == "unbounded" and np.isfinite((form.upper - form.lower)[objective.cost != 0]).all():
-            raise SolverError("it calls the model unbounded, though every variable in the objective has bounds")
-        if solution.bound is not None:
-            known = form.integer.any() and abs(solution.bound) < INFINITE
-            solution.bound = solution.bound / factor + reduced.objective.constant if known else None
-        if solution.duals is not None:
-            solution.duals = solution.duals * scaling.row / factor if request.duals else None
-        if not solution.found:
-            return _valued(solution, request)
-        if objective.square and (exact := quadratic.polish(scaled, objective, solution.x)) is not None:
-            solution.x = exact
-        elif not objective.square and not form.integer.any():
-            solution.x = sharpen(scaled, solution.x)
-        x = solution.x * scaling.column
-        if form.integer.any():
-            solution = self._settle(request, solution, reduced.expand(x), factor)
-            if solution.status != "optimal" or request.careful:
+    def _solve_with_retries(self, request: Request, lps_may_help: bool) -> Solution:
+        """Solve from scratch: as usual, then with the tightest tolerances, and then without scaling too.
+
+        With `lps_may_help` it is a QP for OSQP, which can also be solved as a series of LPs.
+        """
+        if lps_may_help and is_mostly_linear(request.form, request.objective):
+            by_lps = self._solve_by_lps(request)
+            if by_lps is not None:
+                return by_lps
+
+        first_failure = None
+        for scale, careful in ((self._scale, False), (Scaling.of, True), (Scaling.none, True)):
+            try:
+                solution = solve_cold(self, replace(request, careful=careful), scale)
+                if lps_may_help and solution.status == "infeasible":
+                    self._confirm_infeasible(request.form)
                 return solution
-            if too_coarse(scaled, objective, abs(factor) * request.objective.magnitude(solution.x)) or has_lopsided_row(
-                scaled
-            ):
-                return self._second_opinion(request, solution)
-            return solution
-        dust = DUST if self.precision(request.name) <= NOISE else TIGHT
-        solution.x = reduced.expand(checked_point(form, x, scaling, dust))
-        return _valued(solution, request)
+            except SolverError as error:
+                first_failure = first_failure or error
+            if lps_may_help and not careful:
+                by_lps = self._solve_by_lps(request)
+                if by_lps is not None:
+                    return by_lps
 
-    def _solve_rest(self, form: MatrixForm, objective: ObjectiveFunction) -> Solution:
-        with self.clock.grace(GRACE):
-            return self.solve(form, objective, warm=False)
+        # The failure may come from a solve within this one, and so have the prefix already.
+        prefix = f"the solver {request.name} gave no usable answer: "
+        raise SolverError(prefix + str(first_failure).removeprefix(prefix)) from first_failure
 
-    def _second_opinion(self, request: Request, first: Solution) -> Solution:
-        """Solve again in the model's own units, without the solver's presolve, and keep the better point."""
-        try:
-            second = self._cold_solve(replace(request, careful=True), Scaling.none)
-        except SolverError:
-            second = Solution("stopped")
-        if second.found and request.objective.sign * (second.value - first.value) > 0:
-            return second
-        if second.status == "optimal":
-            return first
-        return replace(first, status="feasible", bound=None)
+    def _solve_by_lps(self, request: Request) -> Solution | None:
+        return solve_by_lps(self.apart().solve, request.form, request.objective)
 
-    def _settle(self, request: Request, solution: Solution, x: Array, factor: float) -> Solution:
-        """A binary of 1e-8 times a large number is not nothing. So round, fix, and solve what is left."""
-        form = request.form
-        objective = request.objective
-        whole = np.flatnonzero(form.integer)
-        near = np.clip(np.round(x[whole]), form.lower[whole], form.upper[whole])
-        if not np.isfinite(x).all() or np.abs(near - x[whole]).max() > 1000 * FEASIBLE:
-            if solution.status == "feasible":
-                return _valued(Solution("stopped", bound=solution.bound), request)
-            raise SolverError("an integer variable came back fractional, or out of bounds")
-        exact = self._solve_rest(form.fixing(whole, near), objective)
-        if exact.status == "infeasible" and self.precision(request.name) > NOISE and np.array_equal(near, x[whole]):
-            # SCIP takes a very thin range for one value, and may then refuse the point that it has just given.
-            excess, size = form.excess(x)
-            if (excess <= 10 * NOISE * size).all():
-                exact = Solution("optimal", x, objective.value(x))
-        if not exact.found:
-            if self.clock.expired or request.nodes is not None:
-                return _valued(Solution("stopped", bound=solution.bound), request)
-            if request.careful and (around := self._around(request, x, exact)):
-                return around
-            raise SolverError("its point breaks the model once the integers are rounded")
-        lost = objective.sign * (objective.value(x) - exact.value)
-        share = max(TIE * deciding_share(form, objective), self.precision(request.name)) + request.gap
-        unseen = min(100 * TIE / abs(factor), NEGLIGIBLE * objective.typical_term(form))
-        if solution.status == "optimal" and lost > share * objective.magnitude(x) + unseen:
-            if not request.careful and not self.clock.expired and request.nodes is None:
-                raise SolverError("its optimum does not survive rounding the integers")
-            if request.nodes is None and (around := self._around(request, x, exact)):
-                return around
-            solution.status = "feasible"
-            solution.bound = objective.value(x) if solution.bound is None else solution.bound
-        solution.x = exact.x
-        return _valued(solution, request)
-
-    def _around(self, request: Request, x: Array, rounded: Solution) -> Solution | None:
-        """The solver leant on its tolerance at x. Branch where it did, or else rule out that pattern of integers."""
-        form = request.form
-        objective = request.objective
-        if self._detours[0] >= _DETOURS:
-            return None
-        self._detours[0] += 1
-        open_ = form.integer & (form.lower < form.upper)
-        leaning = np.where(open_ & (x > form.lower) & (x < form.upper), np.abs(x - np.round(x)), 0)
-        if leaning[j := int(leaning.argmax())]:
-            parts = [
-                form.bounding(j, form.lower[j], np.floor(x[j])),
-                form.bounding(j, np.ceil(x[j]), form.upper[j]),
-            ]
-            found = [self.solve(part, objective) for part in parts]
-        elif np.isfinite((form.upper - form.lower)[open_]).all():
-            others = form.excluding(np.flatnonzero(open_), np.round(x[open_]))
-            found = [rounded, self.solve(others, objective).cut_to(form.column_count)]
-        else:
-            return None
-        return _valued(best_of(objective, found), request)
+    def _confirm_infeasible(self, form: MatrixForm) -> None:
+        """A first-order method may give up on a row with one far side, where the simplex method does not."""
+        no_objective = ObjectiveFunction(np.zeros(form.column_count))
+        if self.apart().solve(form, no_objective, warm=False).found:
+            raise SolverError("it calls a QP infeasible, though an LP finds a point")
 
 
-def _is_mostly_linear(form: MatrixForm, objective: ObjectiveFunction) -> bool:
-    assert objective.square
-    squared = len(np.union1d(objective.square[0], objective.square[1]))
-    # A few prices are quickly found by LPs even with all else fixed, and then OSQP need not be imported.
-    columns = form.column_count if squared <= 40 else (form.lower < form.upper).sum()
-    return bool(columns > 3 * squared + 30)
-
-
-def _valued(solution: Solution, request: Request) -> Solution:
-    solution.solver = request.name
-    objective = request.objective
-    if solution.found:
-        solution.value = objective.value(solution.x)
-        if solution.bound is not None:
-            solution.bound = objective.sign * max(objective.sign * solution.bound, objective.sign * solution.value)
-        elif solution.status == "optimal":
-            solution.bound = solution.value
-    return solution
+def _kind_of(form: MatrixForm, objective: ObjectiveFunction) -> Kind:
+    """A quadratic objective makes a QP, with or without integers. One that is not convex is refused."""
+    if form.nonlinear_terms:
+        return "NLP"
+    if objective.square:
+        if not quadratic.is_convex(objective):
+            raise InputError("a quadratic objective must be convex to minimise, or concave to maximise")
+        return "QP"
+    if form.is_discrete:
+        return "MILP"
+    return "LP"

@@ -1,11 +1,11 @@
-"""How far apart a program's numbers lie.
+"""How far apart a problem's numbers lie.
 
 A solver tells amounts apart to about one part in 10^7 of the largest beside them. So what matters is not the size of
 a number, but its size beside the smallest amount that is being decided in the same place: the *grain*.
 
-Continuous columns that share rows are amounts of one kind, such as fills or prices, and have one grain. It is the
-least of their sizes, of the sides of their rows, and of the steps by which an integer moves them. A program is *wide*
-if something in it is more than `WIDE` grains large. A wide program is solved a few powers of ten at a time.
+Continuous columns that share rows are amounts of one *kind*, such as fills or prices, and have one grain. It is the
+least of their sizes, of the sides of their rows, and of the steps by which an integer moves them. A problem is *wide*
+if something in it is more than `WIDE` grains large. A wide problem is solved a few powers of ten at a time.
 """
 
 from __future__ import annotations
@@ -26,6 +26,8 @@ _FINE_GRID = 1e3
 
 @dataclass(frozen=True)
 class Grains:
+    """The smallest amounts that a problem decides."""
+
     column: Array
     """The grain of each continuous column, in its own units."""
     row: Array
@@ -35,12 +37,13 @@ class Grains:
 
     @classmethod
     def of(cls, form: MatrixForm, objective: ObjectiveFunction) -> Grains:
-        """Measure a program. The objective counts as a row that links nothing."""
+        """Measure a problem. The objective counts as a row that links nothing."""
         open_ = form.lower < form.upper
         continuous = open_ & ~form.integer
         row, col, entry = _entries(form, objective)
         row_count = form.row_count + 1
 
+        # Label the kinds. The objective is of the kind of its dearest column.
         linking = continuous[col] & (row < form.row_count)
         row_kind, column_kind = label_components(row[linking], col[linking], row_count, form.column_count)
         kind_count = row_count + form.column_count
@@ -53,24 +56,31 @@ class Grains:
         unit[unit == 0] = 1
         reach = np.abs(entry) / unit[row]
 
+        # The largest amount of each kind is a continuous column, or the term of an integer or a fixed column.
         size = form.sizes()
-        amounts = largest_by(column_kind[continuous], size[continuous], kind_count)
+        largest_column = largest_by(column_kind[continuous], size[continuous], kind_count)
         others = ~continuous[col] & (open_[col] | (row < form.row_count))
-        terms = largest_by(row_kind[row[others]], (reach * np.maximum(size, open_)[col])[others], kind_count)
-        largest = np.maximum(amounts, terms)
+        term_size = reach * np.maximum(size, open_)[col]
+        largest_term = largest_by(row_kind[row[others]], term_size[others], kind_count)
+        largest = np.maximum(largest_column, largest_term)
 
+        # The smallest is a continuous column, a row's side, or an integer's step.
         sized = continuous & (size > 0)
-        grain = smallest_by(column_kind[sized], size[sized], kind_count)
+        smallest_column = smallest_by(column_kind[sized], size[sized], kind_count)
         side_rows, sides = _net_sides(form)
-        grain = np.minimum(grain, smallest_by(row_kind[side_rows], sides / unit[side_rows], kind_count))
+        smallest_side = smallest_by(row_kind[side_rows], sides / unit[side_rows], kind_count)
+        grain = np.minimum(smallest_column, smallest_side)
+
+        unweighed = _unweighed_kinds(objective, column_kind, costs, kind_count)
+        on_fine_grid = (form.upper - form.lower > 1)[col] & unweighed[row_kind[row]]
+        reach = np.where(on_fine_grid, _FINE_GRID * reach, reach)
         stepping = (open_ & form.integer)[col]
-        following = _is_following(objective, column_kind, costs, kind_count)
-        on_grid = (form.upper - form.lower > 1)[col] & following[row_kind[row]]
-        reach = np.where(on_grid, _FINE_GRID * reach, reach)
-        steps = _least_steps(col[stepping], row_kind[row[stepping]], reach[stepping], kind_count)
-        width = float((largest / np.minimum(grain, steps)).max())
+        smallest_step = _least_steps(col[stepping], row_kind[row[stepping]], reach[stepping], kind_count)
+
+        width = float((largest / np.minimum(grain, smallest_step)).max())
         if stepping.any():
-            grain = np.minimum(grain * _BESIDE_INTEGERS, steps)
+            grain = np.minimum(grain * _BESIDE_INTEGERS, smallest_step)
+        # No grain is finer than a float can tell. A kind with no smallest amount has its largest, or 1.
         grain = np.where(np.isfinite(grain), np.maximum(grain, FLOAT * largest), np.maximum(largest, 1))
         return cls(grain[column_kind], grain[row_kind] * unit, width)
 
@@ -90,7 +100,7 @@ class Grains:
 
 
 def wide_grains(form: MatrixForm, objective: ObjectiveFunction) -> Grains | None:
-    """The grains of a program that is wide, and otherwise `None`."""
+    """The grains of a problem that is wide, and otherwise `None`."""
     numbers = [form.sizes(), form.row_lower, form.row_upper]
     if form.is_discrete:
         numbers.append(form.entry[form.integer[form.col]])
@@ -98,7 +108,7 @@ def wide_grains(form: MatrixForm, objective: ObjectiveFunction) -> Grains | None
     sizes = np.abs(np.concatenate(numbers))
     sizes = sizes[(sizes > 0) & (sizes < np.inf)]
     if not len(sizes) or sizes.max() <= WIDE * sizes.min():
-        return None  # this quick look settles most programs
+        return None  # this quick look settles most problems
     grains = Grains.of(form, objective)
     if grains.width > WIDE:
         return grains
@@ -121,12 +131,15 @@ def too_coarse(scaled: MatrixForm, objective: ObjectiveFunction, magnitude: floa
     """Whether an amount that a solver takes for zero could outweigh an integer's cost, and matter to the optimum."""
     cost = np.abs(objective.cost)
     unseen = AUDIT * cost[~scaled.integer].max(initial=0)
-    return bool(unseen > max(cost[scaled.integer & (cost > 0)].min(initial=np.inf), NEGLIGIBLE * magnitude))
+    cheapest_integer = cost[scaled.integer & (cost > 0)].min(initial=np.inf)
+    return bool(unseen > max(cheapest_integer, NEGLIGIBLE * magnitude))
 
 
 def has_lopsided_row(scaled: MatrixForm) -> bool:
     """Whether a row caps one continuous column by a vast multiple of another, as a big-M in a hull does."""
-    pairs = (scaled.by_row(np.ones(len(scaled.row))) == 2) & (scaled.by_row(scaled.integer[scaled.col]) == 0)
+    entry_count = scaled.by_row(np.ones(len(scaled.row)))
+    integer_count = scaled.by_row(scaled.integer[scaled.col])
+    pairs = (entry_count == 2) & (integer_count == 0)
     entries = np.abs(scaled.entry[pairs[scaled.row]]).reshape(-1, 2)
     return bool((entries.max(axis=1) > WIDE * entries.min(axis=1)).any())
 
@@ -151,10 +164,11 @@ def coarsened(form: MatrixForm) -> MatrixForm:
     )
 
 
-def _is_following(objective: ObjectiveFunction, column_kind: Array, costs: Array, kind_count: int) -> Array:
+def _unweighed_kinds(objective: ObjectiveFunction, column_kind: Array, costs: Array, kind_count: int) -> Array:
     """A mask of the kinds whose single steps the objective does not weigh: it has no cost for them, or a square."""
     if objective.square:
-        return np.isin(np.arange(kind_count), column_kind[objective.square[0]])
+        squared, _, _ = objective.square
+        return np.isin(np.arange(kind_count), column_kind[squared])
     return (np.bincount(column_kind, costs, kind_count) == 0) & costs.any()
 
 
@@ -174,16 +188,16 @@ def _net_sides(form: MatrixForm) -> tuple[Array, Array]:
     fixed_terms = form.entry * np.where(open_, 0, form.lower)[form.col]
     fixed = form.by_row(fixed_terms)
     noise = EDGE * form.by_row(np.abs(fixed_terms))
-    plain = form.by_row(open_[form.col]) > 0
-    plain &= form.by_row((open_ & form.integer)[form.col]) == 0
-    if form.anchor:
-        plain[form.anchor.rows] = False
+    is_continuous = form.by_row(open_[form.col]) > 0
+    is_continuous &= form.by_row((open_ & form.integer)[form.col]) == 0
+    if form.anchor:  # such a side is an earlier answer, and no amount of the model's own
+        is_continuous[form.anchor.rows] = False
 
     rows = []
     sizes = []
     for side in (form.row_lower, form.row_upper):
         size = np.abs(side - fixed)
-        counted = np.flatnonzero(plain & (size > noise) & (size < np.inf))
+        counted = np.flatnonzero(is_continuous & (size > noise) & (size < np.inf))
         rows.append(counted)
         sizes.append(size[counted])
     return np.concatenate(rows), np.concatenate(sizes)
@@ -191,5 +205,7 @@ def _net_sides(form: MatrixForm) -> tuple[Array, Array]:
 
 def _least_steps(col: Array, kind: Array, reach: Array, kind_count: int) -> Array:
     """For each kind, the least that any integer moves it. An integer counts by the row that it moves most."""
-    pairs, pair = np.unique(col * kind_count + kind, return_inverse=True)
-    return smallest_by(pairs % kind_count, largest_by(pair, reach, len(pairs)), kind_count)
+    # One number stands for each pair of an integer and a kind.
+    pairs, pair_of_entry = np.unique(col * kind_count + kind, return_inverse=True)
+    pair_reach = largest_by(pair_of_entry, reach, len(pairs))
+    return smallest_by(pairs % kind_count, pair_reach, kind_count)

@@ -35,8 +35,11 @@ class ObjectiveFunction:
     square: tuple[Array, Array, Array] | None = None
 
     @classmethod
-    def of(cls, width: int, columns: Places, costs: ArrayLike = 1.0, *, maximise: bool = False) -> ObjectiveFunction:
-        cost = np.zeros(width)
+    def of(
+        cls, column_count: int, columns: Places, costs: ArrayLike = 1.0, *, maximise: bool = False
+    ) -> ObjectiveFunction:
+        """A linear objective with costs on these columns alone."""
+        cost = np.zeros(column_count)
         cost[columns] = costs
         return cls(cost, maximise)
 
@@ -47,11 +50,17 @@ class ObjectiveFunction:
             return 1.0
         return -1.0
 
-    def costs(self, width: int) -> Array:
-        """The costs of a program that may have gained columns since."""
-        if len(self.cost) == width:
+    def costs(self, column_count: int) -> Array:
+        """The costs for a matrix form that may have gained columns since this was made."""
+        if len(self.cost) == column_count:
             return self.cost
-        return np.pad(self.cost, (0, width - len(self.cost)))
+        return np.pad(self.cost, (0, column_count - len(self.cost)))
+
+    def squared_columns(self) -> Array:
+        """The columns in the terms of a quadratic objective, in order."""
+        assert self.square
+        i, j, _ = self.square
+        return np.union1d(i, j)
 
     def value(self, x: Array) -> float:
         total = self.constant + float(self.cost @ x[: len(self.cost)])
@@ -86,16 +95,23 @@ class ObjectiveFunction:
 
     def change(self, new: Solution, old: Solution) -> tuple[float, float]:
         """The new value less the old, and the size of the terms that differ. Terms that stay the same cost no digit."""
-        step = (new.parts[0] - old.parts[0]) + (new.parts[1] - old.parts[1])
+        new_origin, new_offset = new.parts
+        old_origin, old_offset = old.parts
+        step = (new_origin - old_origin) + (new_offset - old_offset)
+        # For a quadratic, the slope halfway gives the change exactly.
         terms = self.slope((new.x + old.x) / 2) * step
         return math.fsum(terms), float(np.abs(terms).sum())
 
     def gain(self, new: Solution, old: Solution, precision: float = NOISE) -> float:
         """How much better the new solution is than the old; 0 if that may be rounding, or the solver's `precision`."""
         change, size = self.change(new, old)
-        moved = (new.parts[0] != old.parts[0]) | (new.parts[1] != old.parts[1])
-        solved = (np.abs(new.parts[1]) + np.abs(old.parts[1])) * moved
-        noise = 8 * FLOAT * size + precision * float(np.abs(self.slope((new.x + old.x) / 2)) @ solved)
+        new_origin, new_offset = new.parts
+        old_origin, old_offset = old.parts
+        moved = (new_origin != old_origin) | (new_offset != old_offset)
+        # An origin is exact, so the solver's error is in the offsets alone.
+        inexact = (np.abs(new_offset) + np.abs(old_offset)) * moved
+        slope = self.slope((new.x + old.x) / 2)
+        noise = 8 * FLOAT * size + precision * float(np.abs(slope) @ inexact)
         if abs(change) <= noise:
             return 0.0
         return self.sign * change
@@ -103,24 +119,28 @@ class ObjectiveFunction:
 
 @dataclass
 class Solution:
+    """How a solve ended. The point and its value mean something only if one was `found`."""
+
     status: Status
     x: Array = field(default_factory=lambda: np.zeros(0))
     value: float = float("nan")
     bound: float | None = None
+    """A value that no point is better than."""
     duals: Array | None = None
     """For each row, the change in the value for a unit more on its right-hand side."""
     solver: str = ""
     split: tuple[Array, Array] | None = None
-    """For a wide program: x as an origin, and the change from it that the solver found. Their sum has lost digits."""
+    """For a wide problem: x as an origin, and the offset from it that the solver found. Their sum has lost digits."""
 
     @property
     def parts(self) -> tuple[Array, Array]:
+        """x as an origin and an offset, whether or not it was found that way."""
         return self.split or (np.zeros(len(self.x)), self.x)
 
-    def cut_to(self, width: int) -> Solution:
-        """Without the columns that were added to the program for this solve."""
-        origin, change = self.parts
-        return replace(self, x=self.x[:width], split=(origin[:width], change[:width]))
+    def cut_to(self, column_count: int) -> Solution:
+        """Without the columns that were added to the matrix form for this solve."""
+        origin, offset = self.parts
+        return replace(self, x=self.x[:column_count], split=(origin[:column_count], offset[:column_count]))
 
     @property
     def found(self) -> bool:
@@ -128,19 +148,30 @@ class Solution:
 
 
 def best_of(objective: ObjectiveFunction, parts: Sequence[Solution]) -> Solution:
-    """The solution of a program, from those of parts that together cover it."""
+    """The solution of a problem, from those of parts that together cover it."""
     proved = all(part.status in ("optimal", "infeasible") for part in parts)
     found = [part for part in parts if part.found]
     if not found:
-        return Solution("infeasible" if proved else "stopped")
+        if proved:
+            return Solution("infeasible")
+        return Solution("stopped")
+
     best = found[0]
     for part in found[1:]:
-        if objective.sign * objective.change(part, best)[0] > 0:
+        change, _ = objective.change(part, best)
+        if objective.sign * change > 0:
             best = part
     if not proved:
         return replace(best, status="feasible", bound=None, duals=None)
-    bounds = [objective.sign * (part.value if part.bound is None else part.bound) for part in found]
-    return replace(best, bound=objective.sign * max(bounds), duals=None)
+    return replace(best, bound=_weakest_bound(objective, found), duals=None)
+
+
+def _weakest_bound(objective: ObjectiveFunction, optima: Sequence[Solution]) -> float:
+    bounds = []
+    for optimum in optima:
+        bound = optimum.value if optimum.bound is None else optimum.bound
+        bounds.append(objective.sign * bound)
+    return objective.sign * max(bounds)
 
 
 @dataclass(frozen=True)
@@ -166,7 +197,11 @@ def smallest_by(group: Array, values: Array, count: int) -> Array:
 
 
 class MatrixForm:
-    """`row_lower ≤ A·x ≤ row_upper` and `lower ≤ x ≤ upper`. A is `row`, `col` and `entry`, in the order of rows."""
+    """`row_lower ≤ A·x ≤ row_upper` and `lower ≤ x ≤ upper`.
+
+    A is held as its nonzero entries, in the order of rows: `A[row[k], col[k]] = entry[k]`. A column is *open* if its
+    bounds differ, and *fixed* if they do not. A row is *free* if neither of its sides is finite.
+    """
 
     def __init__(self) -> None:
         self.lower = np.zeros(0)
@@ -178,7 +213,7 @@ class MatrixForm:
         self.col = np.zeros(0, np.intp)
         self.entry = np.zeros(0)
         self.nonlinear_terms: tuple[NonlinearTerm, ...] = ()
-        """Columns that are nonlinear functions of others. Without them, the program is a relaxation."""
+        """Columns that are nonlinear functions of others. Without them, the problem is a relaxation."""
         self.anchor: Anchor | None = None
         self._matrix: tuple[csr_array, tuple[Array, ...]] | None = None
 
@@ -192,7 +227,7 @@ class MatrixForm:
 
     @property
     def matrix(self) -> csr_array:
-        """A, built on first use. Copies of the program share it, so do not write into it.
+        """A, built on first use. Copies of the form share it, so do not write into it.
 
         The first use in a process imports scipy.sparse, at 0.15 s and 13 MB, which is why no LP or MILP needs it.
         """
@@ -204,8 +239,9 @@ class MatrixForm:
                 return matrix
         with without_pyomo_hook():
             from scipy.sparse import csr_array
-        self._matrix = csr_array((self.entry, self.col, self.starts()), shape, copy=True), parts
-        return self._matrix[0]
+        matrix = csr_array((self.entry, self.col, self.starts()), shape, copy=True)
+        self._matrix = (matrix, parts)
+        return matrix
 
     def dense(self) -> Array:
         matrix = np.zeros((self.row_count, self.column_count))
@@ -219,28 +255,34 @@ class MatrixForm:
         return twin
 
     def add_columns(self, lower: ArrayLike, upper: ArrayLike, integer: ArrayLike = False) -> Array:
+        """Add a column for each of `lower` and `upper`, and give their numbers."""
         lower, upper, integer = np.broadcast_arrays(np.atleast_1d(lower), upper, integer)
-        self.lower, self.upper = np.append(self.lower, lower), np.append(self.upper, upper)
+        self.lower = np.append(self.lower, lower)
+        self.upper = np.append(self.upper, upper)
         self.integer = np.append(self.integer, integer.astype(bool))
         return np.arange(self.column_count - len(lower), self.column_count)
 
     def add_rows(self, row: ArrayLike, col: ArrayLike, entry: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> Array:
         """Add a row for each of `lower` and `upper`. `row` counts from 0, and repeated entries add up."""
         lower, upper = np.broadcast_arrays(np.atleast_1d(lower), upper)
-        width = max(self.column_count, 1)
-        place = np.asarray(row, np.intp) * width + np.asarray(col, np.intp)
         entry = np.asarray(entry, float)
-        if len(place):
-            order = np.argsort(place, kind="stable")
-            place = place[order]
-            first = np.flatnonzero(np.append(True, place[1:] != place[:-1]))
-            place = place[first]
+        # One number for each cell of the matrix puts the entries in order, and brings repeats together.
+        stride = max(self.column_count, 1)
+        cell = np.asarray(row, np.intp) * stride + np.asarray(col, np.intp)
+        if len(cell):
+            order = np.argsort(cell, kind="stable")
+            cell = cell[order]
+            first = np.flatnonzero(np.append(True, cell[1:] != cell[:-1]))
             entry = np.add.reduceat(entry[order], first)
-            place = place[entry != 0]
-            entry = entry[entry != 0]
-        self.row, self.col = np.append(self.row, place // width + self.row_count), np.append(self.col, place % width)
+            nonzero = entry != 0
+            cell = cell[first][nonzero]
+            entry = entry[nonzero]
+
+        self.row = np.append(self.row, cell // stride + self.row_count)
+        self.col = np.append(self.col, cell % stride)
         self.entry = np.append(self.entry, entry)
-        self.row_lower, self.row_upper = np.append(self.row_lower, lower), np.append(self.row_upper, upper)
+        self.row_lower = np.append(self.row_lower, lower)
+        self.row_upper = np.append(self.row_upper, upper)
         return np.arange(self.row_count - len(lower), self.row_count)
 
     def add_row(
@@ -249,9 +291,11 @@ class MatrixForm:
         return int(self.add_rows(np.zeros(len(col)), col, entry, lower, upper)[0])
 
     def by_row(self, terms: Array) -> Array:
+        """The sum in each row, of a term for each entry."""
         return np.bincount(self.row, terms, self.row_count)
 
     def by_column(self, terms: Array) -> Array:
+        """The sum in each column, of a term for each entry."""
         return np.bincount(self.col, terms, self.column_count)
 
     def starts(self) -> Array:
@@ -262,7 +306,8 @@ class MatrixForm:
         """By how much each row is broken at x, and the size of its terms there."""
         terms = self.entry * x[self.col]
         activity = self.by_row(terms)
-        return np.maximum(self.row_lower - activity, activity - self.row_upper), self.by_row(np.abs(terms))
+        excess = np.maximum(self.row_lower - activity, activity - self.row_upper)
+        return excess, self.by_row(np.abs(terms))
 
     def has_side(self) -> Array:
         """A mask of the rows that are not free."""
@@ -283,24 +328,25 @@ class MatrixForm:
         return self.by_row(np.minimum(at_lower, at_upper)), self.by_row(np.maximum(at_lower, at_upper))
 
     def nonlinear_terms_in(self, objective: ObjectiveFunction) -> tuple[NonlinearTerm, ...]:
-        """The curves that matter: those in the goal, in a row that has a side, or with bounds of their own."""
+        """The nonlinear terms that matter: those in the objective, in a row that has a side, or with bounds."""
         if not self.nonlinear_terms:
             return ()
         binding = self.has_side()
         used = (objective.costs(self.column_count) != 0) | np.isfinite(self.lower) | np.isfinite(self.upper)
         used[self.col[binding[self.row]]] = True
-        return tuple(nonlinear_term for nonlinear_term in self.nonlinear_terms if used[nonlinear_term.column])
+        return tuple(term for term in self.nonlinear_terms if used[term.column])
 
     def completed(self, x: Array) -> Array:
-        """The point with each curve's column at its value, or at 0 where it has none."""
+        """The point with each nonlinear term's column at its value, or at 0 where it has none."""
         x = x.copy()
-        for nonlinear_term in self.nonlinear_terms:
-            x[nonlinear_term.column] = np.nan_to_num(nonlinear_term.at(x))
+        for term in self.nonlinear_terms:
+            x[term.column] = np.nan_to_num(term.at(x))
         return x
 
     def part(self, rows: Array, columns: Array) -> MatrixForm:
-        """The rows and columns that two masks pick. The curves go if any column does."""
+        """The rows and columns that two masks pick. The nonlinear terms go if any column does."""
         kept = rows[self.row] & columns[self.col]
+        nonlinear_terms = self.nonlinear_terms if columns.all() else ()
         return self.but(
             lower=self.lower[columns],
             upper=self.upper[columns],
@@ -310,14 +356,16 @@ class MatrixForm:
             row=(np.cumsum(rows) - 1)[self.row[kept]],
             col=(np.cumsum(columns) - 1)[self.col[kept]],
             entry=self.entry[kept],
-            nonlinear_terms=self.nonlinear_terms if columns.all() else (),
+            nonlinear_terms=nonlinear_terms,
             anchor=None,
         )
 
     def fixing(self, columns: Array, values: ArrayLike) -> MatrixForm:
+        """A copy with these columns fixed at these values."""
         return self.bounding(columns, values, values)
 
     def bounding(self, columns: Places, lower: ArrayLike, upper: ArrayLike) -> MatrixForm:
+        """A copy with new bounds on these columns."""
         twin = self.but(lower=self.lower.copy(), upper=self.upper.copy())
         twin.lower[columns] = lower
         twin.upper[columns] = upper
@@ -331,29 +379,33 @@ class MatrixForm:
         return twin
 
     def excluding(self, columns: Array, values: Array) -> MatrixForm:
-        """The program without the points at which these bounded integers all have these values.
+        """A copy without the points at which these bounded integers all have these values.
 
-        Each that can move both ways gets two more binaries, as the last columns: one for below, and one for above.
+        A new row asks that they move by at least 1 in all. One that is at a bound can move only one way, so its move
+        is linear. Any other gets two binaries, as the last columns: one puts it below its value, and one above.
         """
         rest = self.but()
         at_lower = values <= self.lower[columns]
         at_upper = values >= self.upper[columns]
-        ends = at_lower | at_upper
-        signs = at_lower[ends] * 1.0 - at_upper[ends]
+        at_bound = at_lower | at_upper
+        signs = at_lower[at_bound].astype(float) - at_upper[at_bound]
         moves = []
-        for column, value in zip(columns[~ends], values[~ends]):
+        for column, value in zip(columns[~at_bound], values[~at_bound]):
             lower = self.lower[column]
             upper = self.upper[column]
             below, above = rest.add_columns(np.zeros(2), 1, True)
             rest.add_row([column, below], [1, upper - value + 1], upper=upper)
             rest.add_row([column, above], [1, lower - value - 1], lower=lower)
             moves += [below, above]
-        rest.add_row([*columns[ends], *moves], [*signs, *np.ones(len(moves))], lower=1 + signs @ values[ends])
+        entries = [*signs, *np.ones(len(moves))]
+        rest.add_row([*columns[at_bound], *moves], entries, lower=1 + signs @ values[at_bound])
         return rest
 
     def relaxed(self) -> MatrixForm:
+        """A copy in which every column is continuous."""
         return self.but(integer=np.zeros(self.column_count, bool))
 
     @property
     def is_discrete(self) -> bool:
+        """Whether any integer is still open."""
         return bool((self.integer & (self.lower < self.upper)).any())

@@ -1,4 +1,4 @@
-"""Walking a model quickly. This is the only file that touches Pyomo's private members.
+"""Walking a model quickly. Only this file reads a model through Pyomo's private members.
 
 The public walk is several times slower on a model of many small blocks. It takes over if the quick one stops working.
 """
@@ -14,6 +14,8 @@ from pyomo.core.base.indexed_component import IndexedComponent
 
 
 class PublicWalk:
+    """Finds a model's components, and their members, by Pyomo's public methods alone."""
+
     def components(self, block: BlockData) -> Iterable[Component]:
         return block.component_objects(descend_into=False)
 
@@ -50,11 +52,14 @@ def choose_walk() -> PublicWalk:
     model.parts[2].several = pyo.Var([1, 2])
     model.del_component("gone")
 
-    def found(walk: PublicWalk) -> list[int]:
-        return [id(member) for component in walk.active_components(model) for member in walk.members(component)]
+    def members_found(walk: PublicWalk) -> list[int]:
+        ids: list[int] = []
+        for component in walk.active_components(model):
+            ids += map(id, walk.members(component))
+        return ids
 
     try:
-        if found(QuickWalk()) == found(PublicWalk()):
+        if members_found(QuickWalk()) == members_found(PublicWalk()):
             return QuickWalk()
         return PublicWalk()
     except (AttributeError, TypeError, ValueError):

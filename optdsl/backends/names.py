@@ -18,6 +18,9 @@ _RESERVED = re.compile(
     r"|(bin|binary|binaries|gen|generals?|integers?|int|semis?)$|inf|nan|e$|e[\de]|[^a-z]",
     re.IGNORECASE,
 )
+"""What a reader would take for a keyword or a number, or refuse as the start of a name."""
+_NAMELESS = ("rows", "binary_indicator_var")
+"""Components whose names say nothing, and which go by the name of their block."""
 
 
 def path_of(member: ComponentData | Named) -> Named:
@@ -28,16 +31,23 @@ def path_of(member: ComponentData | Named) -> Named:
     if isinstance(member, tuple):
         return member
     family = ""
-    indices = list[object]()
-    while (component := member.parent_component()).parent_block() is not None:
-        if not family and (name := component.local_name) not in ("rows", "binary_indicator_var"):
-            family = name
+    indices: list[object] = []
+    component = member.parent_component()
+    block = component.parent_block()
+    while block is not None:
+        if not family and component.local_name not in _NAMELESS:
+            family = component.local_name
         elif isinstance(member, PiecewiseData):  # Pyomo gives the parts of every Piecewise the same names
             family = f"{component.local_name}.{family}"
         index = member.index()
-        if index is not None:
-            indices[:0] = index if isinstance(index, tuple) else [index]
-        member = component.parent_block()
+        if isinstance(index, tuple):
+            indices[:0] = index
+        elif index is not None:
+            indices.insert(0, index)
+        member = block
+        component = member.parent_component()
+        block = component.parent_block()
+
     # The block of an order's condition is `kind:id`, and its rows repeat the id.
     if len(indices) > 1 and str(indices[0]).endswith(f":{indices[1]}"):
         del indices[0]
@@ -45,15 +55,18 @@ def path_of(member: ComponentData | Named) -> Named:
 
 
 def meaning_of(member: ComponentData | Named) -> str:
+    """What a variable or row is for, from the `doc` of its component."""
     if isinstance(member, tuple):
         return "an earlier stage keeps its optimum"
-    indicator = member.parent_component().local_name == "binary_indicator_var"
-    return (member.parent_block() if indicator else member).parent_component().doc or ""
+    if member.parent_component().local_name == "binary_indicator_var":
+        member = member.parent_block()  # the disjunct
+    return member.parent_component().doc or ""
 
 
 def name_of(member: ComponentData | Named) -> str:
     if isinstance(member, tuple):
-        return f"{member[0]}[{member[1][0]}]"
+        family, indices = member
+        return f"{family}[{indices[0]}]"
     return member.name
 
 
@@ -68,9 +81,17 @@ def owner_of(member: ComponentData | Named) -> str:
 
 def _ascii(text: str) -> str:
     if not text.isascii():
-        text = "".join(c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c))
-        text = "".join(c if c.isascii() else f"u{ord(c):x}" for c in text)
+        text = "".join(map(_ascii_letter, unicodedata.normalize("NFKD", text)))
     return re.sub(r"[^A-Za-z0-9_.]+", "_", text).strip("_") or "_"
+
+
+def _ascii_letter(character: str) -> str:
+    """An accent is dropped, and any other foreign character is spelt by its code."""
+    if character.isascii():
+        return character
+    if unicodedata.combining(character):
+        return ""
+    return f"u{ord(character):x}"
 
 
 class Labeler:
@@ -82,11 +103,16 @@ class Labeler:
     def plain(self, family: str, indices: Sequence[object] | None = None) -> str:
         name = _ascii(family)[: _LONGEST // 2]
         if indices:
-            name += f"({','.join(_ascii(str(index)) for index in indices)[: _LONGEST - len(name) - 2]})"
+            listed = ",".join([_ascii(str(index)) for index in indices])
+            room = _LONGEST - len(name) - len("()")
+            name += f"({listed[:room]})"
         if _RESERVED.match(name):
             name = f"x_{name}"
-        self._taken[name] = count = self._taken.get(name, 0) + 1
-        return name if count == 1 else f"{name}#{count}"
+        count = self._taken.get(name, 0) + 1
+        self._taken[name] = count
+        if count == 1:
+            return name
+        return f"{name}#{count}"
 
     def __call__(self, member: ComponentData | Named) -> str:
         return self.plain(*path_of(member))

@@ -1,4 +1,8 @@
-"""A program with curves, on a solver that finds global optima. Its point is checked on the curves themselves."""
+"""A problem with nonlinear terms, on a solver that finds global optima.
+
+The solver meets each nonlinear term only to its tolerance. So its answer is used just for the integers and the terms'
+inputs. Each term is then worked out exactly, an LP finds the rest, and the point is checked against every row.
+"""
 
 from __future__ import annotations
 
@@ -15,63 +19,87 @@ from optdsl.backends.scaling import Scaling
 from optdsl.util.errors import SolverError
 from optdsl.util.tolerances import FEASIBLE, TIE
 
+_Solve = Callable[[MatrixForm, ObjectiveFunction], Solution]
+
 
 def solve_nlp(
-    request: Request,
-    scaling: Scaling,
-    interface: Callable[[Request], Solution],
-    solve_rest: Callable[[MatrixForm, ObjectiveFunction], Solution],
+    request: Request, scaling: Scaling, interface: Callable[[Request], Solution], solve_rest: _Solve
 ) -> Solution:
-    """`solve_rest` takes the easier problems that are left over, such as the LP once the curves are fixed."""
+    """`solve_rest` takes the easier problems that are left over, such as the LP once the nonlinear terms are fixed."""
     form = request.form
     objective = request.objective
     if reduce(form, objective) is None:
         return Solution("infeasible")
-    (scaled, factor) = scaling.objective(objective)
-    costs = objective.costs(form.column_count)
-    answer = interface(replace(request, form=scaling.form(form), objective=scaled, start=None))
-    # SCIP says "infeasible" of an objective that runs off to infinity, too.
-    doubted = [
-        nonlinear_term
-        for nonlinear_term in form.nonlinear_terms
-        if costs[nonlinear_term.column] and answer.status == "infeasible"
-    ]
-    if doubted and solve_rest(form, ObjectiveFunction(np.zeros(form.column_count))).status != "infeasible":
-        raise SolverError(f"it finds no optimum of {doubted[0].what}, which may be unbounded or not defined")
+
+    scaled_objective, factor = scaling.objective(objective)
+    answer = interface(replace(request, form=scaling.form(form), objective=scaled_objective, start=None))
+    if answer.status == "infeasible":
+        _confirm_infeasible(form, objective, solve_rest)
     bound = None
     if answer.bound is not None and abs(answer.bound) < INFINITE:
         bound = answer.bound / factor + objective.constant
     if not answer.found:
         return Solution(answer.status, bound=bound)
+
     x = snapped(form, answer.x * scaling.column, scaling)
     x[form.integer] = x[form.integer].round()
-    # A solver spends its tolerance on dust, which would be reported as a trade.
-    clean = np.where(np.abs(x - form.lower) < TIE * scaling.column, form.lower, x)
-    rest = _rest(form, objective, clean, solve_rest)
-    if not rest.found or objective.sign * (objective.value(x) - rest.value) > FEASIBLE * objective.magnitude(x):
-        rest = _rest(form, objective, x, solve_rest)
-    if rest.status == "unbounded":
-        return rest
-    x = checked_point(form, rest.x if rest.found else x, scaling)
+    exact = _exact_near(request, x, scaling, solve_rest)
+    if exact.status == "unbounded":
+        return exact
+    if exact.found:
+        x = exact.x
+    x = checked_point(form, x, scaling)
+
     # A local solver also says "optimal", so only a bound that meets the value is taken for a proof.
-    room = (TIE + request.gap) * max(objective.magnitude(x), abs(objective.value(x))) + FEASIBLE / abs(factor)
-    if bound is not None and objective.sign * (objective.value(x) - bound) > room:
-        raise SolverError("its own point is better than its bound")
-    proved = answer.status == "optimal" and bound is not None and abs(bound - objective.value(x)) <= room
-    return Solution("optimal" if proved else "feasible", x, bound=bound)
+    if _meets_bound(request, x, bound, factor) and answer.status == "optimal":
+        return Solution("optimal", x, bound=bound)
+    return Solution("feasible", x, bound=bound)
 
 
-def _rest(
-    form: MatrixForm, objective: ObjectiveFunction, x: Array, solve: Callable[[MatrixForm, ObjectiveFunction], Solution]
-) -> Solution:
-    """The exact best with the integers and the curves' inputs as at x, and each curve at its true value."""
+def _confirm_infeasible(form: MatrixForm, objective: ObjectiveFunction, solve_rest: _Solve) -> None:
+    """SCIP says "infeasible" of an objective that runs off to infinity, too."""
+    costs = objective.costs(form.column_count)
+    in_objective = [term for term in form.nonlinear_terms if costs[term.column]]
+    if not in_objective:
+        return
+    any_point = solve_rest(form, ObjectiveFunction(np.zeros(form.column_count)))
+    if any_point.status != "infeasible":
+        raise SolverError(f"it finds no optimum of {in_objective[0].what}, which may be unbounded or not defined")
+
+
+def _exact_near(request: Request, x: Array, scaling: Scaling, solve_rest: _Solve) -> Solution:
+    """A solver spends its tolerance on dust, which would be reported as a trade. So that goes, if nothing is lost."""
+    form = request.form
+    objective = request.objective
+    without_dust = np.where(np.abs(x - form.lower) < TIE * scaling.column, form.lower, x)
+    exact = _with_inputs_fixed(form, objective, without_dust, solve_rest)
+    if not exact.found or objective.sign * (objective.value(x) - exact.value) > FEASIBLE * objective.magnitude(x):
+        return _with_inputs_fixed(form, objective, x, solve_rest)
+    return exact
+
+
+def _with_inputs_fixed(form: MatrixForm, objective: ObjectiveFunction, x: Array, solve_rest: _Solve) -> Solution:
+    """The exact best with the integers and the terms' inputs as at x, and each term at its true value."""
     x = x.copy()
     held = form.integer.copy()
-    for nonlinear_term in form.nonlinear_terms:
-        x[nonlinear_term.column] = nonlinear_term.at(x)
-        held[nonlinear_term.inputs] = True
-        held[nonlinear_term.column] = True
-    inside = (x >= form.lower) & (x <= form.upper)  # and so defined
-    if inside.all():
-        return solve(form.but(nonlinear_terms=()).fixing(held, x[held]), objective)
-    return Solution("infeasible")
+    for term in form.nonlinear_terms:
+        x[term.column] = term.at(x)
+        held[term.inputs] = True
+        held[term.column] = True
+    inside = (x >= form.lower) & (x <= form.upper)  # false of a term that is not defined at x, which is NaN
+    if not inside.all():
+        return Solution("infeasible")
+    linear = form.but(nonlinear_terms=()).fixing(held, x[held])
+    return solve_rest(linear, objective)
+
+
+def _meets_bound(request: Request, x: Array, bound: float | None, factor: float) -> bool:
+    """Whether the value at x is within the gap of the bound. A value that passes the bound is an error."""
+    if bound is None:
+        return False
+    objective = request.objective
+    value = objective.value(x)
+    room = (TIE + request.gap) * max(objective.magnitude(x), abs(value)) + FEASIBLE / abs(factor)
+    if objective.sign * (value - bound) > room:
+        raise SolverError("its own point is better than its bound")
+    return abs(bound - value) <= room

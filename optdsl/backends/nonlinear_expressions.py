@@ -1,4 +1,4 @@
-"""From a nonlinear Pyomo expression to a curve."""
+"""From a nonlinear Pyomo expression to a `NonlinearTerm`."""
 
 from __future__ import annotations
 
@@ -21,42 +21,43 @@ from optdsl.util.errors import InputError
 def nonlinear_term_of(
     expression: NumericValue, variables: Sequence[VarData], form: MatrixForm, inputs: Array, column: int, what: str
 ) -> tuple[NonlinearTerm, float]:
-    """The curve, and the unit in which it counts the expression. `inputs` are the columns of its `variables`."""
+    """The term, and the unit in which it counts the expression. `inputs` are the columns of its `variables`."""
     if not _is_finite(expression):
         raise InputError(f"{what} holds a number that is not finite")
     # Without bounds a solver stops far out on a logarithm, and calls that the optimum.
-    loose = np.isinf(form.upper[inputs] - form.lower[inputs])
-    if loose.any():
-        name = variables[loose.argmax()].name
+    unbounded = np.isinf(form.upper[inputs] - form.lower[inputs])
+    if unbounded.any():
+        name = variables[unbounded.argmax()].name
         raise InputError(f"{what} is not linear, nor a convex quadratic objective, so it needs bounds on {name}")
 
     def function(values: Sequence[NumericValue | float]) -> NumericValue | float:
-        made = replace_expressions(expression, dict(zip(map(id, variables), values)))
-        if pyo.is_potentially_variable(made):
-            return made
-        return pyo.value(made)
+        substituted = replace_expressions(expression, dict(zip(map(id, variables), values)))
+        if pyo.is_potentially_variable(substituted):
+            return substituted
+        return pyo.value(substituted)
 
-    nonlinear_term = NonlinearTerm(column, inputs, function, what)
-    unit = _unit(expression, nonlinear_term, form)
-    return replace(nonlinear_term, function=lambda values: function(values) / unit), unit
+    term = NonlinearTerm(column, inputs, function, what)
+    unit = _unit(expression, term, form)
+    return replace(term, function=lambda values: function(values) / unit), unit
 
 
-def _unit(expression: NumericValue, nonlinear_term: NonlinearTerm, form: MatrixForm) -> float:
-    """A power of two below 1 for a curve whose values are all so small that a solver would take them for 0."""
+def _unit(expression: NumericValue, term: NonlinearTerm, form: MatrixForm) -> float:
+    """1, or a smaller power of two for a term whose values are all so small that a solver would take them for 0."""
     from pyomo.contrib.fbbt.fbbt import compute_bounds_on_expr  # slow, and few models need it
 
     try:
-        ends = list(compute_bounds_on_expr(expression))
+        values = list(compute_bounds_on_expr(expression))
     except (PyomoException, ArithmeticError, ValueError):
         return 1.0
-    if None in ends:  # as for a logarithm at 0
-        low = form.lower[nonlinear_term.inputs]
-        high = form.upper[nonlinear_term.inputs]
+    if None in values:  # it is unbounded, as a logarithm is at 0, so a few samples stand in
+        low = form.lower[term.inputs]
+        high = form.upper[term.inputs]
         x = np.zeros(form.column_count)
         for share in (0.01, 0.5, 1.0):
-            x[nonlinear_term.inputs] = low + share * (high - low)
-            ends.append(nonlinear_term.at(x))
-    size = max((abs(end) for end in ends if end and math.isfinite(end)), default=1.0)
+            x[term.inputs] = low + share * (high - low)
+            values.append(term.at(x))
+    sizes = [abs(value) for value in values if value and math.isfinite(value)]
+    size = max(sizes, default=1.0)
     return 2.0 ** round(math.log2(min(size, 1.0)))
 
 

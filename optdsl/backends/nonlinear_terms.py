@@ -1,4 +1,4 @@
-"""The nonlinear part of a row or an objective. A column stands for it, so that every row and goal stays linear."""
+"""The nonlinear part of a row or an objective. A column stands for it, so that both stay linear."""
 
 from __future__ import annotations
 
@@ -21,6 +21,7 @@ class NonlinearTerm:
     inputs: np.ndarray
     function: Callable[[Sequence[NumericValue | float]], NumericValue | float]
     what: str
+    """The row or the objective that it is in, as an error message names it."""
 
     def at(self, x: np.ndarray) -> float:
         """NaN where it is not defined."""
@@ -33,7 +34,12 @@ class NonlinearTerm:
         return math.nan
 
     def scaled(self, units: np.ndarray) -> NonlinearTerm:
-        """The same curve, between columns that are counted in these units."""
-        inner = units[self.inputs].tolist()
-        outer = float(units[self.column])
-        return replace(self, function=lambda own: self.function([unit * x for unit, x in zip(inner, own)]) / outer)
+        """The same term, between columns that are counted in these units."""
+        input_units = units[self.inputs].tolist()
+        output_unit = float(units[self.column])
+
+        def function(values: Sequence[NumericValue | float]) -> NumericValue | float:
+            unscaled = [unit * value for unit, value in zip(input_units, values)]
+            return self.function(unscaled) / output_unit
+
+        return replace(self, function=function)

@@ -1,4 +1,9 @@
-"""A program in the change from a point, so that the large amounts that are settled there cancel before it is solved."""
+"""A problem in the change from a point, so that the large amounts that are settled there cancel before it is solved.
+
+With `x = origin + change`, the row `a·x ≤ side` becomes `a·change ≤ side − a·origin`. The new side is a small
+difference of large numbers, so it is summed without loss. But the large numbers were themselves rounded, as 0.1 is.
+So each row also gets a figure for how far that may have moved its side, which says how much room it may be given.
+"""
 
 from __future__ import annotations
 
@@ -14,12 +19,12 @@ _FAR = 4.0
 
 
 class Shifted:
-    """`form` and `objective` are in `x − origin`, within a box. The goal has no constant."""
+    """`form` and `objective` are in `x − origin`, within a box. The objective has no constant."""
 
     def __init__(
         self, declared: MatrixForm, box: MatrixForm, objective: ObjectiveFunction, centre: Array | None = None
     ) -> None:
-        """`box` is the `declared` program within tighter bounds. Unbounded columns are shifted to the `centre`."""
+        """`box` is the `declared` problem within tighter bounds. Unbounded columns are shifted to the `centre`."""
         self._declared = declared
         self._objective = objective
         self.origin = _origin(declared, box, centre)
@@ -28,24 +33,27 @@ class Shifted:
         stated = (self.origin == declared.lower) | (self.origin == declared.upper)
         moved = box.but(lower=box.lower - self.origin, upper=box.upper - self.origin, anchor=None)
         low, high, self._rounding = _sides(box, self.origin, stated)
-        self._as_found = moved.but(row_lower=low, row_upper=high)
+        self._unsnapped = moved.but(row_lower=low, row_upper=high)
         reach = moved.activity_range()
         self.form = moved.but(
-            row_lower=_snapped(low, reach, self._rounding), row_upper=_snapped(high, reach, self._rounding)
+            row_lower=_snapped(low, reach, self._rounding),
+            row_upper=_snapped(high, reach, self._rounding),
         )
 
     def loosened(self) -> MatrixForm:
-        """The program with each row wider by what rounding, and a solver's last digits, may have done to it."""
-        return _wider(self._as_found, self._rounding + _solver_noise(self._declared))
+        """The problem with each row wider by what rounding, and a solver's last digits, may have done to it."""
+        form = self._unsnapped
+        room = self._rounding + _solver_noise(self._declared)
+        return form.but(row_lower=form.row_lower - room, row_upper=form.row_upper + room)
 
     def for_integers(self) -> MatrixForm:
-        """The program with room in each row for what rounding may have done to it. No integer can make up for that.
+        """The problem with room in each row for what rounding may have done to it. No integer can make up for that.
 
-        A side that has been put right gets none, nor does an equation that defines a column, if no solver could see its
-        error. Slivers of room around 0 would ruin the problem's scale.
+        A side of 0 gets none, since slivers of room around 0 would ruin the problem's scale. Nor does an equation that
+        defines a column, if no solver could see its error.
         """
         form = self.form
-        # An origin of so many lots is exact in the row that was put right, and so is rounded in all the others.
+        # An origin of so many lots is exact in the row whose side was snapped, and so is rounded in all the others.
         inexact = np.where(self.origin == self.origin.round(), 0, np.abs(self.origin))
         room = self._rounding + FLOAT * form.by_row(np.abs(form.entry) * inexact[form.col])
 
@@ -59,21 +67,24 @@ class Shifted:
         )
 
     def restored(self, solution: Solution) -> Solution:
-        """A solution in the program's own columns."""
+        """A solution in the problem's own columns."""
         if solution.bound is not None:
             solution = replace(solution, bound=solution.bound + self._objective.value(self.origin))
         if not solution.found:
             return solution
         change = solution.x[: len(self.origin)]
         x = self.origin + change
-        for bound in (self._declared.lower, self._declared.upper):
+        for bound in (self._declared.lower, self._declared.upper):  # the sum may miss a bound by its last digit
             reached = change == bound - self.origin
             x[reached] = bound[reached]
         return replace(solution, x=x, split=(self.origin, change), value=self._objective.value(x))
 
 
 def _origin(declared: MatrixForm, box: MatrixForm, centre: Array | None) -> Array:
-    """A declared bound is an exact number, so it is the origin wherever the box reaches it."""
+    """A corner of the box, in each column that lies far from 0.
+
+    A declared bound is an exact number, so it is the origin wherever the box reaches it.
+    """
     bounded = np.isfinite(box.lower) & np.isfinite(box.upper)
     origin = np.where(box.upper == declared.upper, box.upper, box.lower)
     with np.errstate(invalid="ignore"):
@@ -94,31 +105,34 @@ def _sides(form: MatrixForm, origin: Array, stated: Array) -> tuple[Array, Array
     anchor = form.anchor
     if anchor:
         anchored[anchor.rows] = True
-        its_origin, its_change = anchor.solution.parts
-        change = origin.copy()
-        change[: len(its_origin)] = (origin[: len(its_origin)] - its_origin) - its_change
-        values = np.where(anchored[form.row], change[form.col], values)
+        # An anchored row is measured from the anchor's own solution, where its side is exactly 0.
+        anchor_origin, anchor_offset = anchor.solution.parts
+        count = len(anchor_origin)
+        from_anchor = origin.copy()
+        from_anchor[:count] = (origin[:count] - anchor_origin) - anchor_offset
+        values = np.where(anchored[form.row], from_anchor[form.col], values)
 
     terms = form.entry * values
-    leading, rest = _sums(form, terms)
-    sides = []
-    for side in (form.row_lower, form.row_upper):
-        level = np.where(anchored & np.isfinite(side), 0, side)
-        sides.append((level - leading) - rest)
+    leading, rest = _exact_sums(form, terms)
 
-    # Whole numbers are held exactly, and anything else to its last place.
+    def shifted(side: Array) -> Array:
+        level = np.where(anchored & np.isfinite(side), 0, side)
+        return (level - leading) - rest
+
+    # Count the roundings in each term, each of half a last place. Whole numbers, and products with 1, have none.
     whole_value = values == values.round()
-    whole = (form.entry == form.entry.round()) & whole_value & (np.abs(terms) < 1 / FLOAT)
-    roundings = np.where(whole | (np.abs(form.entry) == 1), 0, 2) + (stated[form.col] & ~whole_value)
+    whole_term = (form.entry == form.entry.round()) & whole_value & (np.abs(terms) < 1 / FLOAT)
+    roundings = np.where(whole_term | (np.abs(form.entry) == 1), 0, 2)  # the entry's, and the product's
+    roundings += stated[form.col] & ~whole_value
     roundings += anchored[form.row]
     noise = FLOAT / 2 * form.by_row(roundings * np.abs(terms))
     for side in (form.row_lower, form.row_upper):
         noise += FLOAT / 2 * np.where(anchored | (side == side.round()), 0, np.abs(side))
-    return sides[0], sides[1], noise
+    return shifted(form.row_lower), shifted(form.row_upper), noise
 
 
 def _solver_noise(form: MatrixForm) -> Array:
-    """A column may be fixed where a solver left it, which is less exact, though far less so than any one amount."""
+    """Each row's error from columns that were fixed where a solver left them. It is far below any one amount."""
     sizes = form.sizes()
     terms = np.abs(form.entry) * sizes[form.col]
     smallest = smallest_by(form.row[terms > 0], terms[terms > 0], form.row_count)
@@ -127,11 +141,7 @@ def _solver_noise(form: MatrixForm) -> Array:
     return np.minimum(TIE * smallest, NOISE * form.by_row(terms * inexact[form.col]))
 
 
-def _wider(form: MatrixForm, room: Array) -> MatrixForm:
-    return form.but(row_lower=form.row_lower - room, row_upper=form.row_upper + room)
-
-
-def _sums(form: MatrixForm, terms: Array) -> tuple[Array, Array]:
+def _exact_sums(form: MatrixForm, terms: Array) -> tuple[Array, Array]:
     """Each row's sum as two parts, with nothing lost to cancelling.
 
     The terms are rounded to a grid on which they add up exactly, and what that leaves of them is added apart. This is

@@ -45,7 +45,7 @@ class _Loader(SolutionLoader):
         values = ComponentMap(zip(self._compiled.variables, self._solution.x.tolist()))
         if vars_to_load is None:
             return values
-        return ComponentMap((v, values[v]) for v in vars_to_load)
+        return ComponentMap((variable, values[variable]) for variable in vars_to_load)
 
     def get_duals(self, cons_to_load: Sequence[ConstraintData] | None = None) -> dict[ConstraintData, float]:
         if self._solution.duals is None:
@@ -68,15 +68,40 @@ class _Loader(SolutionLoader):
 
 @SolverFactory.register("osqp", doc="The OSQP solver for convex quadratic programs")
 class OSQP(SolverBase):
-    """Solves any continuous Pyomo model with linear rows and a convex quadratic objective."""
+    """Solves any continuous Pyomo model with linear rows and a convex quadratic objective.
+
+    Example:
+        ```python
+        results = od.OSQP().solve(model, time_limit=10)
+        print(results.incumbent_objective)
+        ```
+    """
 
     def available(self) -> Availability:
+        """It always is, since OSQP is installed with optdsl."""
         return Availability.FullLicense
 
     def version(self) -> tuple[int, ...]:
+        """The version of the `osqp` package."""
         return tuple(int(part) for part in metadata.version("osqp").split(".") if part.isdigit())
 
     def solve(self, model: BlockData, **settings: object) -> Results:
+        """Solve a model, and load the values into it.
+
+        Args:
+            model: A Pyomo model with one active objective.
+            **settings: Those of Pyomo's new solver interface, such as `time_limit`, `solver_options` and
+                `load_solutions`.
+
+        Returns:
+            Pyomo's record of the solve, from which the values and the duals can be read.
+
+        Raises:
+            InputError: The model has integer variables or nonlinear rows, its objective is not convex, or it has not
+                exactly one.
+            SolverError: OSQP gave no usable answer.
+            NoOptimalSolutionError: There is no optimum, and `raise_exception_on_nonoptimal_result` is on.
+        """
         config = self.config(value=settings, preserve_implicit=True)
         compiled = Compiled(model)
         if len(compiled.objectives) != 1:
@@ -97,7 +122,8 @@ class OSQP(SolverBase):
         results.solution_loader = _Loader(model, compiled, solution)
         results.timing_info.wall_time = engine.clock.elapsed
         if solution.found:
-            results.incumbent_objective = results.objective_bound = solution.value
+            results.incumbent_objective = solution.value
+            results.objective_bound = solution.value
         elif config.raise_exception_on_nonoptimal_result:
             raise NoOptimalSolutionError()
         if config.load_solutions:

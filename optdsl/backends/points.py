@@ -9,7 +9,10 @@ from optdsl.backends.scaling import Scaling
 from optdsl.util.errors import SolverError
 from optdsl.util.tolerances import DUST, EDGE, EXACT, FEASIBLE, NOISE, ROUNDING, TIGHT, TINY
 
-_DENSE = 4_000_000
+_MOST_DENSE_CELLS = 4_000_000
+"""The largest matrix for which dense least squares is quick."""
+_EIGHTH_DIGIT = 6 * TIGHT
+"""The most, relative to its size, by which a number is out once it has been rounded to eight digits."""
 
 
 def _nearer_sides(form: MatrixForm, x: Array) -> tuple[Array, Array]:
@@ -17,54 +20,66 @@ def _nearer_sides(form: MatrixForm, x: Array) -> tuple[Array, Array]:
     activity = form.by_row(form.entry * x[form.col])
     low = form.row_lower
     high = form.row_upper
-    return activity, np.where(np.abs(activity - low) < np.abs(activity - high), low, high)
+    low_is_nearer = np.abs(activity - low) < np.abs(activity - high)
+    return activity, np.where(low_is_nearer, low, high)
 
 
 def sharpen(form: MatrixForm, x: Array) -> Array:
-    """CBC reports eight digits. This moves a scaled point onto the rows that bind there, which restores the rest."""
+    """CBC reports eight digits. This moves a scaled point onto the rows that bind there, which restores the rest.
+
+    The move is the least that does so, by least squares. It is kept only if the worst row is then less broken.
+    """
     if not np.isfinite(x).all():
         return x
     for bound in (form.lower, form.upper):
-        x = np.where(np.abs(x - bound) <= 6 * TIGHT * np.abs(x), bound, x)
+        x = np.where(np.abs(x - bound) <= _EIGHTH_DIGIT * np.abs(x), bound, x)
+
     excess, size = form.excess(x)
-    tight = np.abs(excess) <= FEASIBLE * size
-    free = (x > form.lower) & (x < form.upper)
-    if not (excess > EXACT * size).any() or not 0 < tight.sum() * free.sum() <= _DENSE:
+    if not (excess > EXACT * size).any():
         return x
+    tight = np.abs(excess) <= FEASIBLE * size
+    inside = (x > form.lower) & (x < form.upper)
+    if not 0 < tight.sum() * inside.sum() <= _MOST_DENSE_CELLS:
+        return x
+
+    # Each value is uncertain in proportion to its size, and each row is measured against its terms.
+    size = np.maximum(size, TINY)
+    column_size = np.abs(x[inside])
     activity, side = _nearer_sides(form, x)
-    matrix = form.part(tight, free).dense()
-    # Each value is uncertain in proportion to its size.
-    weight = np.abs(x[free])
-    rows = np.maximum(size[tight], TINY)
-    miss = (side - activity)[tight]
+    matrix = form.part(tight, inside).dense() * column_size / size[tight][:, None]
+    miss = (side - activity)[tight] / size[tight]
+    relative_move, *_ = np.linalg.lstsq(matrix, miss, rcond=FEASIBLE)
     moved = x.copy()
-    moved[free] += weight * np.linalg.lstsq(matrix * weight / rows[:, None], miss / rows, rcond=FEASIBLE)[0]
+    moved[inside] += column_size * relative_move
     moved = np.clip(moved, form.lower, form.upper)
 
-    def worst(point: Array) -> float:
-        with np.errstate(over="ignore"):
-            return float((form.excess(point)[0] / np.maximum(size, TINY)).max())
-
-    if worst(moved) < worst(x):
+    with np.errstate(over="ignore"):
+        moved_excess, _ = form.excess(moved)
+        is_better = (moved_excess / size).max() < (excess / size).max()
+    if is_better:
         return moved
     return x
 
 
 def snapped(form: MatrixForm, x: Array, scaling: Scaling, dust: float = DUST) -> Array:
-    """The point with its noise at the bounds removed."""
+    """The point with its noise at the bounds, and around 0, removed."""
     near = dust * scaling.column
-    x = np.where(x < form.lower + near, form.lower, np.where(x > form.upper - near, form.upper, x))
-    x[(np.abs(x) < ROUNDING * scaling.column) & (form.lower < 0) & (form.upper > 0)] = 0
+    near_lower = x < form.lower + near
+    near_upper = x > form.upper - near
+    x = np.where(near_lower, form.lower, np.where(near_upper, form.upper, x))
+    near_zero = np.abs(x) < ROUNDING * scaling.column
+    x[near_zero & (form.lower < 0) & (form.upper > 0)] = 0
     return x
 
 
 def checked_point(form: MatrixForm, x: Array, scaling: Scaling, dust: float = DUST) -> Array:
     """The point with its noise at the bounds removed, if it meets every row."""
     x = snapped(form, x, scaling, dust)
-    for nonlinear_term in form.nonlinear_terms:
-        x[nonlinear_term.column] = nonlinear_term.at(x)
+    for term in form.nonlinear_terms:
+        x[term.column] = term.at(x)
     excess, size = form.excess(x)
-    if not (np.isfinite(x).all() and (excess <= FEASIBLE * size + 10 * FEASIBLE / scaling.row).all()):
+    allowed = FEASIBLE * size + 10 * FEASIBLE / scaling.row
+    if not (np.isfinite(x).all() and (excess <= allowed).all()):
         raise SolverError(f"its point breaks a row of the model by {np.max(excess, initial=0):.3g}")
     return x
 
@@ -72,7 +87,7 @@ def checked_point(form: MatrixForm, x: Array, scaling: Scaling, dust: float = DU
 def reduced_objective(
     form: MatrixForm, objective: ObjectiveFunction, duals: Array, precision: float
 ) -> ObjectiveFunction:
-    """The same goal wherever the equations hold, less their multiples by the duals.
+    """The same objective wherever the equations hold, less their multiples by the duals.
 
     For a market that is each order's gain at the prices in place of its limit: cents in place of hundreds, and nothing
     for an order at the price.
@@ -81,36 +96,45 @@ def reduced_objective(
     prices = form.entry * duals[form.row]
     cost = objective.costs(form.column_count)
     reduced = cost - form.by_column(prices)
-    reduced[np.abs(reduced) <= precision * (np.abs(cost) + form.by_column(np.abs(prices)))] = 0
-    return ObjectiveFunction(
-        reduced, objective.maximise, objective.constant + float(duals[duals != 0] @ form.row_upper[duals != 0])
-    )
+    size = np.abs(cost) + form.by_column(np.abs(prices))
+    reduced[np.abs(reduced) <= precision * size] = 0
+    priced = duals != 0
+    constant = objective.constant + float(duals[priced] @ form.row_upper[priced])
+    return ObjectiveFunction(reduced, objective.maximise, constant)
 
 
 def optimal_face(form: MatrixForm, objective: ObjectiveFunction, solution: Solution, precision: float) -> MatrixForm:
-    """The program with what the duals price held where it is. Unlike a row on the objective, this has no slack.
+    """The points of an LP that are as good as its `solution`. Unlike a row on the objective, this has no slack.
 
-    A reduced cost is measured against its own column's terms, and never against the largest cost.
+    By complementary slackness, those are the points at which each column with a reduced cost stays at its bound, and
+    each row with a dual stays at its side. A reduced cost is measured against its own column's terms, and never against
+    the largest cost.
     """
     assert solution.duals is not None
     x = solution.x
     cost = objective.costs(form.column_count)
     prices = form.entry * solution.duals[form.row]
-    reduced = cost - form.by_column(prices)
+    reduced = np.abs(cost - form.by_column(prices))
     size = np.abs(cost) + form.by_column(np.abs(prices))
-    usual = np.quantile(np.abs(cost[cost != 0]), 0.25, method="lower") if cost.any() else 0.0
-    # The columns between their bounds have no reduced cost, so they show how exact the duals are.
-    inside = (x > form.lower) & (x < form.upper) & (size > DUST * usual)
-    error = (np.abs(reduced[inside]) / size[inside]).max(initial=0)
+    usual_cost = 0.0
+    if cost.any():
+        usual_cost = float(np.quantile(np.abs(cost[cost != 0]), 0.25, method="lower"))
+
     noise = 10 * precision * size
     if precision <= NOISE:
-        seen = 100 * np.minimum(error * size, np.abs(reduced[inside]).max(initial=0))
-        noise = np.clip(seen, EDGE * size, noise)
-    noise += DUST * usual
-    held = (np.abs(reduced) > noise) & ((x == form.lower) | (x == form.upper))
-    face = form.fixing(held, x[held]).without([])
-    binding = form.by_row(np.abs(prices) > 10 * noise[form.col]) > 0
+        # The columns between their bounds have no reduced cost, so they show how exact the duals are.
+        inside = (x > form.lower) & (x < form.upper) & (size > DUST * usual_cost)
+        relative_error = (reduced[inside] / size[inside]).max(initial=0)
+        error = np.minimum(relative_error * size, reduced[inside].max(initial=0))
+        noise = np.clip(100 * error, EDGE * size, noise)
+    noise += DUST * usual_cost
+
+    held = (reduced > noise) & ((x == form.lower) | (x == form.upper))
+    has_dual = form.by_row(np.abs(prices) > 10 * noise[form.col]) > 0
     activity, side = _nearer_sides(form, x)
-    binding &= np.abs(activity - side) <= DUST * form.excess(x)[1]
-    face.row_lower[binding] = face.row_upper[binding] = side[binding]
-    return face
+    row_size = form.by_row(np.abs(form.entry * x[form.col]))
+    binding = has_dual & (np.abs(activity - side) <= DUST * row_size)
+    return form.fixing(held, x[held]).but(
+        row_lower=np.where(binding, side, form.row_lower),
+        row_upper=np.where(binding, side, form.row_upper),
+    )

@@ -12,9 +12,9 @@ from collections.abc import Sequence
 
 from optdsl.util.clock import Clock
 
-_GLANCE = 0.05
+_POLL_SECONDS = 0.05
 """Seconds between two looks at the clock."""
-_LAST_WORDS = 1.0
+_SECONDS_TO_STOP = 1.0
 """Seconds that a program gets to write down its best point, once it is asked to stop."""
 
 
@@ -27,12 +27,13 @@ def run(command: Sequence[str], clock: Clock) -> tuple[int, str]:
             try:
                 waiter.start()
                 while waiter.is_alive() and not clock.expired:
-                    waiter.join(min(_GLANCE, clock.left))
+                    waiter.join(min(_POLL_SECONDS, clock.left))
                 if os.name == "posix":
                     process.send_signal(signal.SIGINT)
-                waiter.join(_LAST_WORDS)
+                waiter.join(_SECONDS_TO_STOP)
             finally:
                 with contextlib.suppress(OSError):
                     process.kill()
         log.seek(0)
-        return 0 if clock.expired else process.returncode, log.read()
+        exit_code = 0 if clock.expired else process.returncode
+        return exit_code, log.read()

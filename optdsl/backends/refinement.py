@@ -9,48 +9,31 @@ from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import replace
-from typing import Protocol
 
 import numpy as np
 
-from optdsl.backends.config import Config
 from optdsl.backends.magnitudes import coarsened
 from optdsl.backends.matrix_form import Array, MatrixForm, ObjectiveFunction, Solution
 from optdsl.backends.origin_shift import Shifted
-from optdsl.util.clock import Clock
+from optdsl.backends.subsolver import Subsolver
 from optdsl.util.errors import SolverError
 from optdsl.util.tolerances import TIE, WIDE
 
 _LEAST_RADIUS = 1e3
+"""In grains, as every radius here is."""
 _GROWTH = 1e3
+"""The factor by which a box that was too small is widened."""
+_EDGE_PARTS = 1e3
+"""A point is at the edge of a box if it is within one part in this many of the box's range."""
 _ROUNDS = 16
-_MOST_REFUSALS = 2
+_MOST_EMPTY_BOXES = 2
+"""After more than this many boxes with no point in them, the problem counts as infeasible."""
 _GRACE = 1.0
 """Seconds past the deadline for the rounds after the first, whose work would otherwise be lost."""
 
 
-class Solver(Protocol):
-    """What solves each problem once it is no longer wide."""
-
-    clock: Clock
-    config: Config
-
-    def precision(self, name: str) -> float: ...
-
-    def solve_once(
-        self,
-        form: MatrixForm,
-        objective: ObjectiveFunction,
-        *,
-        start: Array | None = None,
-        duals: bool = False,
-        nodes: int | None = None,
-        coarse: bool = False,
-    ) -> Solution: ...
-
-
 def refine(
-    solver: Solver,
+    solver: Subsolver,
     form: MatrixForm,
     objective: ObjectiveFunction,
     units: Array,
@@ -63,69 +46,132 @@ def refine(
     """
     if solver.clock.expired:
         return Solution("stopped")
-    ranges = (form.upper - form.lower) / units
-    radius = float(ranges[np.isfinite(ranges)].max(initial=0))
-    last: Solution | None = None
-    valid: Solution | None = None
-    refusals = 0
-    for _ in range(_ROUNDS):
-        box = form if last is None else box_around(form, last.x, radius * units)
-        fine = radius <= WIDE
-        try:
-            with solver.clock.grace(0 if last is None else _GRACE):
-                found = _solve_in(solver, Shifted(form, box, objective, None if last is None else last.x), fine, duals)
-        except SolverError:
-            if last is None or not (or_coarse or valid):
-                raise
-            break
+    return _Refinement(solver, form, objective, units, duals, or_coarse).run()
 
-        if found.status == "infeasible" and last is not None:
-            refusals += 1
-            if or_coarse or valid:
+
+class _Refinement:
+    """An answer is *fine* if its box was not wide, and otherwise *coarse*."""
+
+    def __init__(
+        self,
+        solver: Subsolver,
+        form: MatrixForm,
+        objective: ObjectiveFunction,
+        units: Array,
+        duals: bool,
+        or_coarse: bool,
+    ) -> None:
+        self.solver = solver
+        self.form = form
+        self.objective = objective
+        self.units = units
+        self.duals = duals
+        self.or_coarse = or_coarse
+        ranges = (form.upper - form.lower) / units
+        self.radius = float(ranges[np.isfinite(ranges)].max(initial=0))
+        self.last: Solution | None = None
+        """The latest answer, which is the centre of the next box."""
+        self.last_fine: Solution | None = None
+        self.empty_boxes = 0
+
+    def run(self) -> Solution:
+        for _ in range(_ROUNDS):
+            box = self._box()
+            try:
+                found = self._solve_in(box)
+            except SolverError:
+                if self._fallback() is None:
+                    raise
                 break
-            if refusals > _MOST_REFUSALS:
+            if found.status == "infeasible" and self._fallback() is not None:
+                break
+            final = self._judge(box, found)
+            if final is not None:
+                return final
+
+        fallback = self._fallback()
+        if fallback is None:
+            raise SolverError("its answers do not settle, as the numbers in the model lie too far apart")
+        return replace(fallback, status="feasible", bound=None, duals=None)
+
+    @property
+    def is_fine(self) -> bool:
+        return self.radius <= WIDE
+
+    def _fallback(self) -> Solution | None:
+        """What can be given, without a proof, if the refinement goes no further."""
+        if self.last_fine is None and self.or_coarse:
+            return self.last
+        return self.last_fine
+
+    def _box(self) -> MatrixForm:
+        if self.last is None:
+            return self.form
+        return box_around(self.form, self.last.x, self.radius * self.units)
+
+    def _solve_in(self, box: MatrixForm) -> Solution:
+        centre = None
+        grace = 0.0
+        if self.last is not None:
+            centre = self.last.x
+            grace = _GRACE
+
+        with self.solver.clock.grace(grace):
+            shifted = Shifted(self.form, box, self.objective, centre)
+            with suppress(SolverError):
+                found = self._solve_once(shifted.form, shifted)
+                if found.status != "infeasible":
+                    return found
+            # A solver's presolve is not to be believed about amounts that are too small for it to see.
+            looser = shifted.loosened()
+            if not self.is_fine:
+                looser = coarsened(looser)
+            return self._solve_once(looser, shifted)
+
+    def _solve_once(self, form: MatrixForm, shifted: Shifted) -> Solution:
+        fine = self.is_fine
+        found = self.solver.solve_once(form, shifted.objective, duals=self.duals and fine, coarse=not fine)
+        return shifted.restored(found)
+
+    def _judge(self, box: MatrixForm, found: Solution) -> Solution | None:
+        """The final answer, or else `None`, with the next box chosen."""
+        if found.status == "infeasible" and self.last is not None:
+            self.empty_boxes += 1
+            if self.empty_boxes > _MOST_EMPTY_BOXES:
                 return found
-            radius *= _GROWTH  # the coarser answer may have been far out
-        elif found.status != "optimal":
-            if fine or not found.found:
-                return found
+            self.radius *= _GROWTH  # the coarser answer may have been far out
+            return None
+        if found.status == "feasible" and not self.is_fine:
             return Solution("stopped")
-        elif not fine:
-            last = found
-            radius = max(radius / WIDE, _LEAST_RADIUS)
-        elif not _on_edge(form, box, found.x):
+        if found.status != "optimal":
             return found
-        elif last is not None and last is valid and not _is_better(solver, objective, units, found, last):
-            return replace(last, duals=found.duals)
-        else:
-            # The box may have held it back, or it drifted there along a tie. A box around it will tell.
-            radius *= _GROWTH if last is valid else 1
-            last = valid = found
+        if self.is_fine:
+            return self._judge_fine_optimum(box, found)
+        self.last = found
+        self.radius = max(self.radius / WIDE, _LEAST_RADIUS)
+        return None
 
-    best = valid or (last if or_coarse else None)
-    if best is None:
-        raise SolverError("its answers do not settle, as the numbers in the model lie too far apart")
-    return replace(best, status="feasible", bound=None, duals=None)
+    def _judge_fine_optimum(self, box: MatrixForm, found: Solution) -> Solution | None:
+        if not _on_edge(self.form, box, found.x):
+            return found
+        # The box may have held it back, or it drifted to the edge along a tie. A box around it will tell.
+        if self.last is not None and self.last is self.last_fine:
+            if not self._is_better(found, self.last):
+                return replace(self.last, duals=found.duals)
+            self.radius *= _GROWTH
+        self.last = found
+        self.last_fine = found
+        return None
 
-
-def _is_better(solver: Solver, objective: ObjectiveFunction, units: Array, found: Solution, last: Solution) -> bool:
-    """Whether it gains more than a slight part of what one grain of a column is worth."""
-    worth = np.abs(objective.slope(found.x)) * units
-    return objective.gain(found, last, solver.precision(found.solver)) > TIE * worth[worth > 0].min(initial=np.inf)
-
-
-def _solve_in(solver: Solver, shifted: Shifted, fine: bool, duals: bool) -> Solution:
-    with suppress(SolverError):
-        found = solver.solve_once(shifted.form, shifted.objective, duals=duals and fine, coarse=not fine)
-        if found.status != "infeasible":
-            return shifted.restored(found)
-    # A solver's presolve is not to be believed about amounts that are too small for it to see.
-    looser = shifted.loosened() if fine else coarsened(shifted.loosened())
-    return shifted.restored(solver.solve_once(looser, shifted.objective, duals=duals and fine, coarse=not fine))
+    def _is_better(self, found: Solution, last: Solution) -> bool:
+        """Whether it gains more than a slight part of what one grain of a column is worth."""
+        worth = np.abs(self.objective.slope(found.x)) * self.units
+        gain = self.objective.gain(found, last, self.solver.precision(found.solver))
+        return gain > TIE * worth[worth > 0].min(initial=np.inf)
 
 
 def box_around(form: MatrixForm, centre: Array, radius: Array) -> MatrixForm:
-    """The program with each bounded column within this distance of the centre."""
+    """The problem with each bounded column within this distance of the centre."""
     lower = centre - radius
     upper = centre + radius
     lower = np.where(form.integer, np.floor(lower), lower)
@@ -138,9 +184,9 @@ def box_around(form: MatrixForm, centre: Array, radius: Array) -> MatrixForm:
 
 
 def _on_edge(form: MatrixForm, box: MatrixForm, x: Array) -> bool:
-    """Whether x lies at a side of the box that the program does not have."""
+    """Whether x lies at a side of the box that the problem does not have."""
     with np.errstate(invalid="ignore"):
-        near = (box.upper - box.lower) / _LEAST_RADIUS
+        near = (box.upper - box.lower) / _EDGE_PARTS
         below = (box.lower > form.lower) & (x <= box.lower + near)
         above = (box.upper < form.upper) & (x >= box.upper - near)
     return bool((below | above).any())

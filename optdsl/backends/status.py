@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from importlib import metadata
 
@@ -11,6 +11,17 @@ from optdsl.backends.config import ConfigSource, Entry, load_config
 
 @dataclass(frozen=True)
 class SolverStatus:
+    """The state of one configured solver.
+
+    Attributes:
+        name: Its name in the configuration.
+        installed: Whether it can be run here.
+        version: Its version; empty if it does not tell, and `None` if it is not installed.
+        solves: The kinds of problem that it takes.
+        used_for: The kinds of problem, and the stages, for which it is the choice.
+        install: How to install it.
+    """
+
     name: str
     installed: bool
     version: str | None
@@ -27,17 +38,20 @@ def installed_solvers(config: ConfigSource = None) -> list[SolverStatus]:
 
     Returns:
         For each, whether it is installed, what it solves, and how to install it.
+
+    Raises:
+        InputError: The configuration cannot be read, or is not valid.
     """
     settings = load_config(config)
-
-    def statuses() -> Iterator[SolverStatus]:
-        for name in dict.fromkeys([*settings.solvers, *settings.use.values(), *settings.stages.values()]):
-            entry = settings.entry(name)
-            version = _version(entry)
-            uses = [what for what, solver in (*settings.use.items(), *settings.stages.items()) if solver == name]
-            yield SolverStatus(name, version is not None, version, entry.solves, uses, entry.install)
-
-    return list(statuses())
+    choices = [*settings.use.items(), *settings.stages.items()]
+    names = dict.fromkeys([*settings.solvers, *settings.use.values(), *settings.stages.values()])
+    statuses = []
+    for name in names:
+        entry = settings.entry(name)
+        version = _version(entry)
+        used_for = [purpose for purpose, solver in choices if solver == name]
+        statuses.append(SolverStatus(name, version is not None, version, entry.solves, used_for, entry.install))
+    return statuses
 
 
 def _version(entry: Entry) -> str | None:

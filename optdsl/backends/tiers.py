@@ -15,16 +15,17 @@ only problems that are not wide.
 from __future__ import annotations
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from optdsl.backends.bound_tightening import tightened
 from optdsl.backends.magnitudes import Grains, coarsened
-from optdsl.backends.matrix_form import Array, MatrixForm, ObjectiveFunction, Solution, best_of, largest_by
+from optdsl.backends.matrix_form import Array, MatrixForm, ObjectiveFunction, Solution, Status, best_of, largest_by
 from optdsl.backends.origin_shift import Shifted
 from optdsl.backends.points import reduced_objective
-from optdsl.backends.refinement import Solver, box_around, refine
+from optdsl.backends.refinement import box_around, refine
+from optdsl.backends.subsolver import Subsolver
 from optdsl.util.errors import SolverError
 from optdsl.util.tolerances import EXACT, NOISE, TIE, WIDE
 
@@ -34,17 +35,43 @@ _PROXIMITY = (1e3, 1e6)
 """The radius of the box, as a multiple of a step of every integer. The second is tried if the first holds no point."""
 _MOST_PATTERNS = 200
 """After so many, the patterns that are left count as ties if their bound is within the gap."""
+_GRACE = 1.0
+"""Seconds past the deadline for the LP that completes a choice of integers."""
+
+
+@dataclass
+class _Tried:
+    """What is known from the patterns that have been dealt with."""
+
+    objective: ObjectiveFunction
+    best: Solution
+    bound: float | None
+    proved: bool = True
+
+    def cover(self, bound: float | None, proved: bool) -> None:
+        """Take in more patterns, with their bound, and whether they are proved to hold nothing better."""
+        self.bound = _looser(self.objective, self.bound, bound)
+        self.proved = self.proved and proved
+
+    def solution(self) -> Solution:
+        if self.best.found:
+            status: Status = "optimal" if self.proved else "feasible"
+            return replace(self.best, status=status, bound=_looser(self.objective, self.bound, self.best.value))
+        if self.proved:
+            return Solution("infeasible")
+        return Solution("stopped")
 
 
 class Tiers:
     """One solve of a wide MILP."""
 
-    def __init__(self, solver: Solver, objective: ObjectiveFunction, grains: Grains, start: Array | None) -> None:
+    def __init__(self, solver: Subsolver, objective: ObjectiveFunction, grains: Grains, start: Array | None) -> None:
         self.solver = solver
         self.objective = objective
         self.grains = grains
         self.start = start
         self.patterns = 0
+        """How many patterns have been tried, and branches made, at any depth."""
 
     def guess(self, form: MatrixForm, nodes: int) -> Solution:
         """A valid point within so many nodes, and no proof."""
@@ -52,10 +79,9 @@ class Tiers:
         if tight is None:
             return Solution("infeasible")
         shifted = Shifted(form, tight, self.objective)
+        start = self._start_in(shifted)
         try:
-            found = self.solver.solve_once(
-                shifted.for_integers(), shifted.objective, start=self._hint(shifted), nodes=nodes
-            )
+            found = self.solver.solve_once(shifted.for_integers(), shifted.objective, start=start, nodes=nodes)
             if not found.found:
                 return Solution("stopped")
             exact = self._with_integers(form, shifted.restored(found).x)
@@ -66,6 +92,7 @@ class Tiers:
         return Solution("stopped")
 
     def solve(self, form: MatrixForm) -> Solution:
+        """The optimum, with a proof if time allows. Below, `tight` is always the `form` after bound tightening."""
         tight = tightened(form, self.grains.column)
         if tight is None:
             return Solution("infeasible")
@@ -79,11 +106,16 @@ class Tiers:
             return self._by_halves(form, tight)
 
     def _by_halves(self, form: MatrixForm, tight: MatrixForm) -> Solution:
-        """The solver has lost its way. So branch on the integer that can move most, which leaves less to confuse it."""
+        """After the solver has failed, branch on the binary with the largest step, or else on the widest integer."""
         self.patterns += 1
         steps = self.grains.steps(tight, self.objective)
         ranges = np.where(steps > 0, tight.upper - tight.lower, 0)
-        column = int(np.where(ranges == 1, steps, 0).argmax() if (ranges == 1).any() else ranges.argmax())
+        binaries = ranges == 1
+        if binaries.any():
+            column = int(np.where(binaries, steps, 0).argmax())
+        else:
+            column = int(ranges.argmax())
+
         lower = tight.lower[column]
         upper = tight.upper[column]
         if math.isinf(upper - lower):
@@ -93,9 +125,9 @@ class Tiers:
         return best_of(self.objective, [self.solve(half) for half in halves])
 
     def _near_relaxation(self, form: MatrixForm, tight: MatrixForm) -> Solution:
+        """Steps 2 and 3: solve the LP relaxation, and search for the integers around its optimum."""
         units = self.grains.units(tight, self.objective)
         steps = self.grains.steps(tight, self.objective)
-        largest = steps > max(steps.max() / _TIER, WIDE) if steps.max() > WIDE else None
         relaxed = self._relaxation(form, tight, units)
         if not relaxed.found:
             return relaxed
@@ -103,31 +135,33 @@ class Tiers:
         if relaxed.duals is not None:
             objective = reduced_objective(tight, objective, relaxed.duals, self.solver.precision(relaxed.solver))
 
+        reach = np.maximum(steps.sum() * units, _direct_reach(tight))
         for proximity in _PROXIMITY:
-            box = box_around(tight, relaxed.x, proximity * np.maximum(steps.sum() * units, _direct_reach(tight)))
-            shifted = Shifted(form, box, objective, relaxed.x)
-            if largest is None:
-                found = self._outright(form, shifted)
-            else:
-                found = self._by_patterns(form, shifted, largest)
-            whole = np.array_equal(box.lower, tight.lower) and np.array_equal(box.upper, tight.upper)
-            if whole or found.status != "infeasible":
+            box = box_around(tight, relaxed.x, proximity * reach)
+            found = self._in_box(form, Shifted(form, box, objective, relaxed.x), steps)
+            box_is_whole = np.array_equal(box.lower, tight.lower) and np.array_equal(box.upper, tight.upper)
+            if box_is_whole or found.status != "infeasible":
                 break
         else:
-            # Through a price, a small order's binary can move a large order far from the LP's answer.
+            # No box holds a point. Through a price, a small order's binary can move a large order far from the LP's.
             binaries = (steps > 0) & (tight.upper - tight.lower == 1)
             if binaries.any():
                 found = self._by_patterns(form, Shifted(form, tight, objective, relaxed.x), binaries)
-        if found.status in ("stopped", "feasible") and (found.bound is None or not whole):
-            return replace(found, bound=relaxed.value if relaxed.status == "optimal" else None)
-        return found
+        return _with_valid_bound(found, relaxed, box_is_whole)
+
+    def _in_box(self, form: MatrixForm, shifted: Shifted, steps: Array) -> Solution:
+        if steps.max() > WIDE:
+            top_tier = steps > max(steps.max() / _TIER, WIDE)
+            return self._by_patterns(form, shifted, top_tier)
+        return self._outright(form, shifted)
 
     def _relaxation(self, form: MatrixForm, tight: MatrixForm, units: Array) -> Solution:
         """The LP with the tightened integers and big-Ms. Tightened bounds on the rest would take the rows' duals."""
-        lp = tight.bounding(~form.integer, form.lower[~form.integer], form.upper[~form.integer])
-        return refine(self.solver, lp.relaxed(), self.objective, units, duals=True, or_coarse=True)
+        continuous = ~form.integer
+        lp = tight.bounding(continuous, form.lower[continuous], form.upper[continuous]).relaxed()
+        return refine(self.solver, lp, self.objective, units, duals=True, or_coarse=True)
 
-    def _hint(self, shifted: Shifted) -> Array | None:
+    def _start_in(self, shifted: Shifted) -> Array | None:
         if self.start is None:
             return None
         return self.start - shifted.origin
@@ -135,15 +169,15 @@ class Tiers:
     def _with_integers(self, form: MatrixForm, x: Array) -> Solution:
         """The best point with the integers as at x."""
         lp = form.fixing(form.integer, x[form.integer]).relaxed()
-        with self.solver.clock.grace(1.0):
+        with self.solver.clock.grace(_GRACE):
             return refine(self.solver, lp, self.objective, Grains.of(lp, self.objective).column)
 
     def _outright(self, form: MatrixForm, shifted: Shifted) -> Solution:
         """The solver picks the integers, and an LP without the box makes the rest exact."""
-        local = shifted.for_integers()
-        hint = self._hint(shifted)
+        milp = shifted.for_integers()
+        start = self._start_in(shifted)
         for _ in range(_MOST_PATTERNS):
-            picked = self.solver.solve_once(local, shifted.objective, start=hint)
+            picked = self.solver.solve_once(milp, shifted.objective, start=start)
             found = shifted.restored(picked)
             if not found.found:
                 return found
@@ -153,67 +187,84 @@ class Tiers:
                 return replace(exact, status=status, bound=_looser(self.objective, found.bound, exact.value))
             if exact.status != "infeasible":
                 return Solution(exact.status, bound=found.bound)
-            # It leant on an amount too small for it to see.
+            # The solver leant on an amount too small for it to see, so this pattern is ruled out.
             open_ = np.flatnonzero(shifted.form.integer & (shifted.form.lower < shifted.form.upper))
-            local = local.excluding(open_, picked.x[open_])
-            hint = None
+            milp = milp.excluding(open_, picked.x[open_])
+            start = None
         raise SolverError("its points break the model once the integers are rounded")
 
-    def _by_patterns(self, form: MatrixForm, shifted: Shifted, largest: Array) -> Solution:
+    def _by_patterns(self, form: MatrixForm, shifted: Shifted, tier: Array) -> Solution:
+        """Step 3, for the integers in the mask `tier`. The `master` holds the patterns that have not been tried."""
         objective = self.objective
-        columns = np.flatnonzero(largest)
+        columns = np.flatnonzero(tier)
         master = shifted.for_integers()
-        best = Solution("infeasible")
-        bound: float | None = -objective.sign * math.inf
-        proved = True
-        costed = np.flatnonzero(shifted.objective.cost)
-        largest_term = float(
-            (np.abs(shifted.objective.cost[costed]) * (master.upper - master.lower)[costed]).max(initial=0)
-        )
+        largest_term = _largest_term(master, shifted.objective)
+        tried = _Tried(objective, Solution("infeasible"), bound=-objective.sign * math.inf)
         while True:
-            coarse = coarsened(_as_good_as(master, shifted, best))
-            picked = self.solver.solve_once(
-                coarse, ObjectiveFunction(shifted.objective.costs(coarse.column_count), objective.maximise)
-            )
+            coarse = coarsened(_as_good_as(master, shifted, tried.best))
+            costs = shifted.objective.costs(coarse.column_count)
+            picked = self.solver.solve_once(coarse, ObjectiveFunction(costs, objective.maximise))
             if picked.status == "infeasible":
-                break
-            left = shifted.restored(picked).bound
-            if not picked.found or self._is_enough(best, left, largest_term):
-                proved = proved and picked.found and self._meets(best, left, TIE)
-                bound = _looser(objective, bound, left)
-                break
+                return tried.solution()
+
+            untried_bound = shifted.restored(picked).bound
+            if not picked.found or self._is_enough(tried.best, untried_bound, largest_term):
+                tried.cover(untried_bound, proved=picked.found and self._meets(tried.best, untried_bound, TIE))
+                return tried.solution()
 
             self.patterns += 1
             pattern = picked.x[columns]
             found = self.solve(form.fixing(columns, pattern + shifted.origin[columns]))
             if found.status != "infeasible":
-                proved = proved and found.status == "optimal"
-                bound = _looser(objective, bound, left if found.bound is None else found.bound)
-            if found.found and (not best.found or objective.gain(found, best, self.solver.precision(found.solver)) > 0):
-                best = found
-            if best.found and not objective.cost.any():
-                return best
+                bound = untried_bound if found.bound is None else found.bound
+                tried.cover(bound, proved=found.status == "optimal")
+            if self._is_better(found, tried.best):
+                tried.best = found
+            if tried.best.found and not objective.cost.any():  # any point will do
+                return tried.best
             master = master.excluding(columns, pattern)
 
-        if not best.found:
-            return Solution("infeasible" if proved else "stopped")
-        return replace(best, status="optimal" if proved else "feasible", bound=_looser(objective, bound, best.value))
+    def _is_better(self, found: Solution, best: Solution) -> bool:
+        if not found.found:
+            return False
+        return not best.found or self.objective.gain(found, best, self.solver.precision(found.solver)) > 0
 
     def _is_enough(self, best: Solution, bound: float | None, largest_term: float) -> bool:
         """Whether to stop before every pattern that could tie has been tried."""
+        most_gain = math.inf
+        if bound is not None and best.found:
+            most_gain = self.objective.sign * (bound - best.value)
         # If the objective has no small terms, the coarse bound on it is exact, and no tie can hide a gain.
-        is_plain = largest_term <= _TIER * self.grains.row[-1]
-        hope = math.inf if bound is None or not best.found else self.objective.sign * (bound - best.value)
-        if is_plain and hope <= NOISE * largest_term:
+        objective_grain = self.grains.row[-1]
+        if largest_term <= _TIER * objective_grain and most_gain <= NOISE * largest_term:
             return True
         if self.patterns >= _MOST_PATTERNS:
             return best.found or self.solver.clock.left == math.inf
         return self.solver.config.gap > TIE and self._meets(best, bound, 0)
 
     def _meets(self, best: Solution, bound: float | None, slack: float) -> bool:
+        """Whether the best is within the gap of the bound, or within the share `slack` if that is more."""
         if not best.found or bound is None:
             return False
         return self.objective.sign * (bound - best.value) <= max(self.solver.config.gap, slack) * abs(best.value)
+
+
+def _with_valid_bound(found: Solution, relaxed: Solution, box_is_whole: bool) -> Solution:
+    """The bound of an unfinished search holds only within its box. That of the LP relaxation holds everywhere."""
+    if found.status not in ("stopped", "feasible"):
+        return found
+    if box_is_whole and found.bound is not None:
+        return found
+    if relaxed.status == "optimal":
+        return replace(found, bound=relaxed.value)
+    return replace(found, bound=None)
+
+
+def _largest_term(form: MatrixForm, objective: ObjectiveFunction) -> float:
+    """The most by which one column can change the objective."""
+    costed = np.flatnonzero(objective.cost)
+    ranges = form.upper - form.lower
+    return float((np.abs(objective.cost[costed]) * ranges[costed]).max(initial=0))
 
 
 def _direct_reach(form: MatrixForm) -> Array:
@@ -227,11 +278,15 @@ def _direct_reach(form: MatrixForm) -> Array:
     open_ = form.has_side()[row] & (form.lower < form.upper)[col]
     stepping = open_ & form.integer[col]
     continuous = open_ & ~form.integer[col]
-    step = largest_by(row[stepping], entry[stepping], form.row_count)[row]
-    able = continuous & (entry * form.sizes()[col] >= step / _TIER)
-    reach = largest_by(col[able], (step / entry)[able], form.column_count)
 
-    leading = continuous & (entry >= largest_by(row[continuous], entry[continuous], form.row_count)[row] / 2)
+    # A column can take up the largest step in its row if its own term is not far smaller.
+    step = largest_by(row[stepping], entry[stepping], form.row_count)[row]
+    can_absorb = continuous & (entry * form.sizes()[col] >= step / _TIER)
+    reach = largest_by(col[can_absorb], (step / entry)[can_absorb], form.column_count)
+
+    # Columns with the leading coefficients of one row move together. That is followed through two rows.
+    leading_entry = largest_by(row[continuous], entry[continuous], form.row_count)
+    leading = continuous & (entry >= leading_entry[row] / 2)
     for _ in range(2):
         moves = np.minimum(reach, form.upper - form.lower)[col]
         moved = largest_by(row[leading], moves[leading], form.row_count)
@@ -249,12 +304,13 @@ def _looser(objective: ObjectiveFunction, first: float | None, second: float | N
 
 
 def _as_good_as(form: MatrixForm, shifted: Shifted, best: Solution) -> MatrixForm:
-    """A shifted program with a row that its points be no worse than the best."""
+    """A shifted form with a row that its points be no worse than the best."""
     if not best.found:
         return form
     objective = shifted.objective
     change = best.x - shifted.origin
-    level = objective.sign * objective.value(change) - EXACT * objective.magnitude(np.abs(best.x) * (change != 0))
+    rounding = EXACT * objective.magnitude(np.abs(best.x) * (change != 0))
+    level = objective.sign * objective.value(change) - rounding
     columns = np.flatnonzero(objective.cost)
     cut = form.but()
     cut.add_row(columns, objective.sign * objective.cost[columns], lower=level)

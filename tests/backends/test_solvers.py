@@ -16,7 +16,7 @@ from books import INSTALLED, OTHER, SMALL, example_1, example_3, near, needs_oth
 from pyomo.contrib.solver.common.factory import SolverFactory
 
 import optdsl as od
-from optdsl.backends import pyomo_apis
+from optdsl.backends import solver_options
 from optdsl.backends.config import Entry, config_schema, load_config
 from optdsl.backends.engine import Engine
 from optdsl.backends.matrix_form import MatrixForm, ObjectiveFunction
@@ -160,7 +160,7 @@ def test_a_misspelt_option_is_an_error(solver):
     ],
 )
 def test_shared_settings_get_native_names(pyomo, expected):
-    options = pyomo_apis.native_options(Request(None, None, pyomo, Entry(pyomo=pyomo), Clock(2.5), 0.01, 2))
+    options = solver_options.native_options(Request(None, None, pyomo, Entry(pyomo=pyomo), Clock(2.5), 0.01, 2))
     assert {name: options[name] for name in expected} == expected
 
 

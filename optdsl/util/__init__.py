@@ -1,1 +1,1 @@
-"""What every layer needs: errors, and reading and writing text."""
+"""What every layer needs: errors, the clock, tolerances, and reading and writing text."""

@@ -20,8 +20,10 @@ class OutOfTime(Exception):
 
 
 class Clock:
+    """A deadline so many seconds from now, or none. Each step of a run asks it how long is `left`."""
+
     def __init__(self, seconds: float | None = None) -> None:
-        if seconds is not None and not seconds >= 0:
+        if seconds is not None and not seconds >= 0:  # NaN too
             raise InputError(f"the time limit must be 0 or more seconds, not {seconds}")
         self.started = time.monotonic()
         self.deadline = math.inf if seconds is None else self.started + seconds
@@ -86,9 +88,11 @@ class Clock:
 
     @contextmanager
     def _catching_interrupts(self) -> Iterator[None]:
-        main = threading.current_thread() is threading.main_thread()
+        """Only the main thread can handle a signal. A handler that the user's program has set is left alone."""
+        in_main_thread = threading.current_thread() is threading.main_thread()
         before = signal.getsignal(signal.SIGINT)
-        if not main or not (before is signal.default_int_handler or hasattr(before, "stops_a_clock")):
+        may_replace = before is signal.default_int_handler or hasattr(before, "stops_a_clock")
+        if not in_main_thread or not may_replace:
             yield
             return
 
@@ -103,4 +107,5 @@ class Clock:
         try:
             yield
         finally:
-            signal.signal(signal.SIGINT, signal.default_int_handler if self.interrupted else before)
+            after = signal.default_int_handler if self.interrupted else before
+            signal.signal(signal.SIGINT, after)

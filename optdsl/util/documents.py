@@ -10,13 +10,20 @@ from optdsl.util.output import Json, PathLike
 from optdsl.util.text_encoding import decode, read_bytes
 
 _JSON_START = re.compile(r'\s*(?:/[/*]|(?:\[\s*)*(?:\{\s*["}/]|\[\s*["\]\d]))')
+"""A comment, or a bracket followed by what JSON would have there."""
 _JSON_TOKEN = re.compile(r'("[^"\\]*(?:\\.[^"\\]*)*")(\s*:)?|[{}\[\]]')
+"""A string, with its colon if it is a key, or a bracket."""
+
+
+class _RepeatedKey(Exception):
+    pass
 
 
 def read_document(path: PathLike, encoding: str | None = None) -> Json:
     """A JSON or YAML file, told apart by content. An uncertain code page is no error if only comments have it."""
     decoded = decode(read_bytes(path), str(path), encoding)
-    document = (parse_json if is_json(decoded.text) else parse_yaml)(decoded.text, str(path))
+    parse = parse_json if is_json(decoded.text) else parse_yaml
+    document = parse(decoded.text, str(path))
     decoded.vouch(texts(document))
     return document
 
@@ -29,26 +36,14 @@ def is_json(text: str) -> bool:
 def parse_json(text: str, source: str) -> Json:
     """JSON, with repeated keys refused."""
     try:
-        document = json.loads(text, object_pairs_hook=_mapping)
+        document = json.loads(text, object_pairs_hook=_without_repeats)
     except json.JSONDecodeError as error:
-        rest = text[error.pos : error.pos + 20].partition("\n")[0]
-        if not text[error.pos :].strip():
-            hint = "; the file ends too soon"
-        elif rest.startswith(("}", "]")) and text[: error.pos].rstrip().endswith(","):
-            hint = "; remove the comma after the last item"
-        else:
-            hint = "; JSON has no comments" if rest.startswith(("//", "/*", "#")) else f", at {rest!r}"
-        place = f"{source}, line {error.lineno}, column {error.colno}"
-        raise InputError(f"{place}: not valid JSON: {error.msg.removesuffix(' at')}{hint}") from None
-    except (KeyError, RecursionError):
+        raise _syntax_fault(text, source, error) from None
+    except (_RepeatedKey, RecursionError):
         raise _structure_fault(text, source) from None
     except ValueError:
         raise InputError(f"{source}: a number has too many digits") from None
-    level = [document]
-    for _ in range(limits.MAX_NESTING):
-        inner = (value.values() if type(value) is dict else value for value in level if type(value) in (dict, list))
-        level = [child for children in inner for child in children if type(child) in (dict, list)]
-    if level:
+    if _nests_too_deeply(document):
         raise _structure_fault(text, source)
     return document
 
@@ -67,25 +62,62 @@ def texts(document: object) -> Iterator[str]:
     """Every key and text value in a document."""
     if isinstance(document, str):
         yield document
-    elif isinstance(document, dict | list):
-        for child in (*document, *document.values()) if isinstance(document, dict) else document:
+    elif isinstance(document, dict):
+        for child in (*document, *document.values()):
+            yield from texts(child)
+    elif isinstance(document, list):
+        for child in document:
             yield from texts(child)
 
 
-def _mapping(pairs: list[tuple[str, Json]]) -> dict[str, Json]:
+def _without_repeats(pairs: list[tuple[str, Json]]) -> dict[str, Json]:
     mapping = dict(pairs)
     if len(mapping) < len(pairs):
-        raise KeyError
+        raise _RepeatedKey
     return mapping
+
+
+def _nests_too_deeply(document: object) -> bool:
+    if not isinstance(document, dict | list):
+        return False
+    level = [document]
+    for _ in range(limits.MAX_NESTING):
+        next_level = []
+        for container in level:
+            children = container.values() if type(container) is dict else container
+            for child in children:
+                if type(child) is dict or type(child) is list:
+                    next_level.append(child)
+        if not next_level:
+            return False
+        level = next_level
+    return True
+
+
+def _syntax_fault(text: str, source: str, error: json.JSONDecodeError) -> InputError:
+    before = text[: error.pos]
+    after = text[error.pos :]
+    excerpt, _, _ = after[:20].partition("\n")
+    if not after.strip():
+        hint = "; the file ends too soon"
+    elif excerpt.startswith(("}", "]")) and before.rstrip().endswith(","):
+        hint = "; remove the comma after the last item"
+    elif excerpt.startswith(("//", "/*", "#")):
+        hint = "; JSON has no comments"
+    else:
+        hint = f", at {excerpt!r}"
+    place = f"{source}, line {error.lineno}, column {error.colno}"
+    return InputError(f"{place}: not valid JSON: {error.msg.removesuffix(' at')}{hint}")
 
 
 def _structure_fault(text: str, source: str) -> InputError:
     """Find the repeated key or the excess nesting, for which the JSON parser gives no position."""
-    keys: list[set[str]] = []
+    keys: list[set[str]] = []  # for each bracket that is open, the keys seen in it
     cause = "it nests too deeply"
     position = 0
     for token in _JSON_TOKEN.finditer(text):
         position = token.start()
+        string, colon = token.groups()
         if token[0] in "{[":
             keys.append(set())
             if len(keys) > limits.MAX_NESTING:
@@ -93,8 +125,8 @@ def _structure_fault(text: str, source: str) -> InputError:
                 break
         elif token[0] in "}]":
             keys.pop()
-        elif token[2]:
-            key = json.loads(token[1])
+        elif colon:
+            key = json.loads(string)
             if key in keys[-1]:
                 cause = f"the key {key!r} is repeated"
                 break

@@ -17,7 +17,12 @@ class SolverError(OptdslError):
 
 
 class InfeasibleError(OptdslError):
-    """No clearing meets every rule. `conflict` names rows and bounds that cannot all hold."""
+    """No clearing meets every rule.
+
+    Args:
+        message: What to tell the user.
+        conflict: The names of rows and bounds that cannot all hold. It is kept as the attribute `conflict`.
+    """
 
     def __init__(self, message: str, conflict: Iterable[str] = ()) -> None:
         super().__init__(message)
@@ -25,7 +30,12 @@ class InfeasibleError(OptdslError):
 
 
 class AuditError(OptdslError):
-    """A result broke the book's rules, and was withheld. `faults` says which."""
+    """A result broke the book's rules, and was withheld.
+
+    Args:
+        message: What to tell the user.
+        faults: A sentence for each breach. It is kept as the attribute `faults`.
+    """
 
     def __init__(self, message: str, faults: Iterable[str] = ()) -> None:
         super().__init__(message)

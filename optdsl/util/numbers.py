@@ -23,19 +23,19 @@ def finite(value: object, what: str) -> Number:
     """`value` as a plain number. Integers and fractions stay exact."""
     if type(value) is float and math.isfinite(value):
         return value
-    if type(value) is int and value.bit_length() < 1000:  # the tests below are slow
+    if type(value) is int and value.bit_length() < 1000:  # it fits a float, and the tests below are slow
         return value
-    if isinstance(value, Real | Decimal) and not isinstance(value, bool):
-        try:
-            if math.isfinite(value):
-                if isinstance(value, Integral):
-                    return int(value)
-                if isinstance(value, Fraction):
-                    return value
-                return float(value)
-        except OverflowError:
-            raise InputError(f"{what} is too large") from None
-    raise InputError(f"{what} must be a finite number, not {value!r}")
+
+    try:
+        if not isinstance(value, Real | Decimal) or isinstance(value, bool) or not math.isfinite(value):
+            raise InputError(f"{what} must be a finite number, not {value!r}")
+    except OverflowError:
+        raise InputError(f"{what} is too large") from None
+    if isinstance(value, Integral):
+        return int(value)
+    if isinstance(value, Fraction):
+        return value
+    return float(value)
 
 
 def positive(value: object, what: str) -> Number:
@@ -50,8 +50,10 @@ def exact(value: Number) -> Exact:
     """The number that the user meant: 0.1 is one tenth, and the float nearest to 1/3 is one third."""
     if isinstance(value, float):
         written = Fraction(repr(float(value)))
-        if written.denominator > 10**12 and float(simple := written.limit_denominator(10**4)) == value:
-            written = simple
+        if written.denominator > 10**12:  # nobody types so many digits, so it may be a quotient
+            simple = written.limit_denominator(10**4)
+            if float(simple) == value:
+                written = simple
         value = written
     if value.denominator == 1:
         return value.numerator
@@ -84,13 +86,13 @@ def plain(value: Number) -> int | float:
 
 def show(value: Number) -> str:
     """The shortest text that reads back as the same float."""
-    return repr(float(value) + 0.0).removesuffix(".0")
+    return repr(float(value) + 0.0).removesuffix(".0")  # adding 0 turns -0 into 0
 
 
 def tidy(value: float, size: float = 0.0) -> float:
     """Drop the last digits of a solver's number, which are noise: 0.8000000000000007 becomes 0.8.
 
-    A sum is known no better than its terms, so give their `size` where they cancel.
+    It keeps 13 digits. A sum is known no better than its terms, so give their `size` where they cancel.
     """
     if size > abs(value):
         return round(float(value), 12 - math.floor(math.log10(size))) + 0.0

@@ -18,8 +18,8 @@ def declarer_of(cls: type, attribute: str) -> type:
 def withdraw(cls: type, root: type, promises: Mapping[str, object], methods: Iterable[str]) -> None:
     """Reset each promise that a class would inherit, if it has overridden a method since the promise was made.
 
-    `promises` has the value that promises nothing. A mixin that is not a `root` has no methods to compare, and is
-    believed.
+    `promises` gives, for each attribute that is a promise, the value that promises nothing. A mixin that is not a
+    subclass of `root` has no methods to compare, and is believed.
     """
     for attribute, nothing in promises.items():
         declarer = declarer_of(cls, attribute)

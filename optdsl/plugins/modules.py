@@ -26,12 +26,12 @@ def address_of(source: PathLike | ModuleType) -> Address:
     if file.suffix != ".py" or not file.is_file():
         raise InputError(f"plugin {source}: there is no such .py file")
     # Under its own name, `import` gives the same classes. But it must not take the place of another module.
-    if file.stem.isidentifier() and _home(file.stem) in (None, file):
+    if file.stem.isidentifier() and _file_of(file.stem) in (None, file):
         return file.stem, str(file)
     return f"plugin_{hashlib.sha256(bytes(file)).hexdigest()[:12]}", str(file)
 
 
-def _home(name: str) -> Path | None:
+def _file_of(name: str) -> Path | None:
     """Where the module of this name is, if there is one."""
     if name in sys.modules:
         return Path(getattr(sys.modules[name], "__file__", None) or "").resolve()
@@ -46,18 +46,20 @@ def imported(address: Address) -> ModuleType:
     try:
         if file is None or name in sys.modules:
             return importlib.import_module(name)
-        return _run(name, file)
+        return _import_file(name, file)
     except (Exception, SystemExit) as error:  # it is the user's code, and may fail in any way
-        absent = isinstance(error, ModuleNotFoundError) and error.name == name
-        hint = f". For a file, give its path, as in {name}.py" if absent else ""
-        raise InputError(f"plugin {file or name} failed to import: {type(error).__name__}: {error}{hint}") from error
+        message = f"plugin {file or name} failed to import: {type(error).__name__}: {error}"
+        if isinstance(error, ModuleNotFoundError) and error.name == name:
+            message += f". For a file, give its path, as in {name}.py"
+        raise InputError(message) from error
 
 
-def _run(name: str, file: str) -> ModuleType:
+def _import_file(name: str, file: str) -> ModuleType:
     spec = importlib.util.spec_from_file_location(name, file)
     if spec is None or spec.loader is None:
         raise ImportError("it is not Python")
-    module = sys.modules[name] = importlib.util.module_from_spec(spec)
+    module = importlib.util.module_from_spec(spec)
+    sys.modules[name] = module
     try:
         spec.loader.exec_module(module)
     except BaseException:

@@ -37,28 +37,44 @@ def load_plugin(source: PathLike | ModuleType) -> ModuleType:
     Raises:
         InputError: It cannot be imported, or one of its names is taken.
     """
-    return _load(address_of(source), source if isinstance(source, ModuleType) else None)
+    address = address_of(source)
+    if isinstance(source, ModuleType):
+        return _register(address, source)
+    return _load(address)
 
 
-def _load(address: Address, module: ModuleType | None = None) -> ModuleType:
-    module = module or imported(address)
-    own = list(defined_in(module))
-    before = _addresses.get(address, set())
+def _load(address: Address) -> ModuleType:
+    return _register(address, imported(address))
+
+
+def _register(address: Address, module: ModuleType) -> ModuleType:
+    """Take all of the module's names, or none if any clashes."""
+    definitions = list(defined_in(module))
+    earlier_names = _addresses.get(address, set())
     # A notebook defines its classes again, and they do not clash with their old selves.
-    found = {key: thing for key, thing in _defined.items() if key not in before}
-    for kind, name, thing in own:
-        # Files may spell a built-in name loosely.
-        usual = name.strip().lower().rstrip(".")
-        is_built_in = ALIASES.get(usual, usual) in built_in(kind) and (kind, name) not in _YIELDING
-        if is_built_in or found.setdefault((kind, name), thing) is not thing:
-            other = "a built-in one" if is_built_in else "another that is loaded"
-            raise InputError(
-                f"plugin {address[1] or address[0]}: the name of its {kind} {name!r} clashes with {other}. Give it "
-                "another, as a class's `name` or with `.named(...)`, or begin its variable with an underscore"
-            )
+    found = {key: thing for key, thing in _defined.items() if key not in earlier_names}
+    for kind, name, thing in definitions:
+        if _is_built_in(kind, name):
+            raise _clash(address, kind, name, "a built-in one")
+        if found.setdefault((kind, name), thing) is not thing:
+            raise _clash(address, kind, name, "another that is loaded")
     _defined.update(found)
-    _addresses[address] = before | {(kind, name) for kind, name, _ in own}
+    _addresses[address] = earlier_names | {(kind, name) for kind, name, _ in definitions}
     return module
+
+
+def _is_built_in(kind: Kind, name: str) -> bool:
+    """Files may spell a built-in name loosely, so its other spellings are taken too."""
+    spelling = name.strip().lower().rstrip(".")
+    return ALIASES.get(spelling, spelling) in built_in(kind) and (kind, name) not in _YIELDING
+
+
+def _clash(address: Address, kind: Kind, name: str, other: str) -> InputError:
+    module_name, file = address
+    return InputError(
+        f"plugin {file or module_name}: the name of its {kind} {name!r} clashes with {other}. Give it "
+        "another, as a class's `name` or with `.named(...)`, or begin its variable with an underscore"
+    )
 
 
 @cache
@@ -71,9 +87,9 @@ def load_installed() -> None:
 
 
 def loaded(kind: Kind) -> dict[str, object]:
-    """The plugins' own, by name."""
+    """What the plugins define of this kind, by name."""
     load_installed()
-    return {name: thing for (own, name), thing in _defined.items() if own == kind}
+    return {name: thing for (its_kind, name), thing in _defined.items() if its_kind == kind}
 
 
 def is_loaded(kind: Kind, name: str) -> bool:
@@ -81,15 +97,23 @@ def is_loaded(kind: Kind, name: str) -> bool:
     return (kind, name) in _defined
 
 
+def known(kind: Kind, name: str) -> object:
+    """The class of this name, or the mechanism, whether built in or a plugin's; `None` if there is none."""
+    return built_in(kind).get(name) or loaded(kind).get(name)
+
+
 def find(kind: Kind, name: str) -> object:
-    """The class of this name, or the mechanism."""
-    thing = built_in(kind).get(name) or loaded(kind).get(name)
-    if thing is None:
-        names = [*built_in(kind), *loaded(kind)]
-        close = get_close_matches(name[:100], names, n=1, cutoff=0.7)
-        advice = f"did you mean {close[0]!r}?" if close else f"choose {', '.join(names)}."
-        raise InputError(f"there is no {kind} {name!r:.80}; {advice} If it is a plugin's, it is not loaded: {HOW}")
-    return thing
+    """As `known`, but an unknown name is an error."""
+    thing = known(kind, name)
+    if thing is not None:
+        return thing
+    names = [*built_in(kind), *loaded(kind)]
+    close = get_close_matches(name[:100], names, n=1, cutoff=0.7)
+    if close:
+        advice = f"did you mean {close[0]!r}?"
+    else:
+        advice = f"choose {', '.join(names)}."
+    raise InputError(f"there is no {kind} {name!r:.80}; {advice} If it is a plugin's, it is not loaded: {HOW}")
 
 
 class Loaded:

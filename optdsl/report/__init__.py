@@ -1,1 +1,1 @@
-"""Pictures of results, and the figures by which they are compared."""
+"""What a result prints, its pictures, and the figures by which results are compared."""

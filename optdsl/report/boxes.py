@@ -1,4 +1,8 @@
-"""The interest rate that a chain's quotes imply. A box pays its width for certain, so its price is a discount."""
+"""The interest rate that a chain's quotes imply. A box pays its width for certain, so its price is a discount.
+
+A call less a put at the strike K pays `S − K`, as a forward does. A box is such a forward at one strike less another at
+a higher strike.
+"""
 
 from __future__ import annotations
 
@@ -19,27 +23,55 @@ _SHORTEST = 20 / 365
 
 def box_discount(book: Book) -> float | None:
     """What 1 at expiry costs today: the median over boxes at mid prices."""
-    quotes: dict[float, dict[tuple[bool, int], float]] = defaultdict(dict)
-    for order in book.orders.values():
-        option = order.legs[0][0]
-        if isinstance(option, Call | Put) and len(order.legs) == 1 and order.limit is not None:
-            quotes[option.strike][isinstance(option, Put), order.sign] = float(order.limit)
-    forwards = {
-        k: sum(-x if put else x for (put, _), x in own.items()) / 2 for k, own in quotes.items() if len(own) == 4
-    }
-    near = sorted(sorted(forwards, key=lambda strike: abs(forwards[strike]))[:_STRIKES])
-    boxes = [(forwards[a] - forwards[b]) / (b - a) for a, b in zip(near, near[len(near) // 2 :]) if b > a]
-    if boxes and (discount := statistics.median(boxes)) > 0:
+    forwards = _forward_prices(book)
+    nearest = sorted(forwards, key=lambda strike: abs(forwards[strike]))[:_STRIKES]
+    strikes = sorted(nearest)
+    # Each strike is paired with one half the range above it, since a wide box is the least upset by a tick.
+    discounts = []
+    for low, high in zip(strikes, strikes[len(strikes) // 2 :]):
+        if high > low:
+            discounts.append((forwards[low] - forwards[high]) / (high - low))
+    if not discounts:
+        return None
+    discount = statistics.median(discounts)
+    if discount > 0:
         return discount
     return None
 
 
+def _forward_prices(book: Book) -> dict[float, float]:
+    """The mid price of the call less that of the put, at each strike that has a bid and an ask for both."""
+    signed_quotes: dict[float, dict[tuple[bool, int], float]] = defaultdict(dict)
+    for order in book.orders.values():
+        option, _ = order.legs[0]
+        if isinstance(option, Call | Put) and len(order.legs) == 1 and order.limit is not None:
+            is_put = isinstance(option, Put)
+            limit = float(order.limit)
+            signed_quotes[option.strike][is_put, order.sign] = -limit if is_put else limit
+    return {strike: sum(quotes.values()) / 2 for strike, quotes in signed_quotes.items() if len(quotes) == 4}
+
+
 def box_lines(books: Iterable[Book]) -> Iterator[str]:
-    found = [(own, years_to_expiry(book)) for book in books if book.origin.chain and (own := box_discount(book))]
-    rates = [-math.log(discount) / years for discount, years in found if years and years >= _SHORTEST]
+    """A report's line on the interest rate, if any of the books is a chain that implies one."""
+    rates = []
+    undated_discounts = []
+    for book in books:
+        if not book.origin.chain:
+            continue
+        discount = box_discount(book)
+        if not discount:
+            continue
+        years = years_to_expiry(book)
+        if years is None:
+            undated_discounts.append(discount)
+        elif years >= _SHORTEST:
+            rates.append(-math.log(discount) / years)
+
     if rates:
-        over = f", at the median of {len(rates)} markets" * (len(rates) > 1)
-        yield f"The chain's boxes imply an interest rate of {statistics.median(rates):.2%} a year{over}."
-    elif undated := [discount for discount, years in found if years is None]:
-        cost = statistics.median(undated)
+        line = f"The chain's boxes imply an interest rate of {statistics.median(rates):.2%} a year"
+        if len(rates) > 1:
+            line += f", at the median of {len(rates)} markets"
+        yield f"{line}."
+    elif undated_discounts:
+        cost = statistics.median(undated_discounts)
         yield f"The chain's boxes price 1 at expiry at {cost:.4f}. With --quote-date, that gives an interest rate."

@@ -26,7 +26,15 @@ class ReportedClearing(Clearing, Tabular):
         return f"<{type(self).__name__}: {self.headline}>"
 
     def shown(self, figure: float, measure: str | None = None) -> str:
-        """A value or a score as a report has it: in whole tokens, where the book's file gives decimals."""
+        """A value or a score as a report has it: in whole tokens, where the book's file gives decimals.
+
+        Args:
+            figure: The number.
+            measure: What it measures, such as `value` or `score`. By default, what the objective does.
+
+        Returns:
+            The text for it.
+        """
         return figure_text(self.book, figure, measure or self.measure)
 
     @property
@@ -49,6 +57,7 @@ class ReportedClearing(Clearing, Tabular):
         return with_data(_trade_table(self), [trade.data for trade in self.trades])
 
     def sections(self) -> Sequence[str | Table]:
+        """The lines and tables that a person reads."""
         origin = self.book.origin
         sections: list[str | Table] = [self.headline]
         sections += _totals(self)

@@ -14,10 +14,24 @@ from optdsl.util.tables import Table, Tabular
 
 _C = TypeVar("_C", bound=ReportedClearing, covariant=True)
 
+_DETAIL_HEADINGS = {
+    "offset": "offset L",
+    "profit_without_offset": "profit at L=0",
+    "implied_rate": "implied rate %",
+    "profit_if_american": "if American",
+}
+"""The details of a result that have a column in the table of markets."""
+
 
 @dataclass(frozen=True, repr=False)
 class Results(Tabular, Generic[_C]):
-    """A result or a `Failure` for each market, in the order given."""
+    """A result or a `Failure` for each market, in the order given. It can be indexed and iterated over.
+
+    Attributes:
+        markets: The results and the failures.
+        skipped: How many rows of the input were left out, for each reason.
+        notes: What the reader has to say about the input as a whole.
+    """
 
     markets: Sequence[_C | Failure]
     skipped: Mapping[str, int] = field(default_factory=dict)
@@ -37,61 +51,92 @@ class Results(Tabular, Generic[_C]):
 
     @property
     def cleared(self) -> list[_C]:
+        """The markets that have a result."""
         return [market for market in self if not isinstance(market, Failure)]
 
     @property
     def failures(self) -> list[Failure]:
+        """The markets that have none."""
         return [market for market in self if isinstance(market, Failure)]
 
     def _titles(self) -> list[str]:
-        files = {market.book.origin.file for market in self}
-        books = [market.book for market in self]
-        return [f"{b.origin.file} {b.title}" if len(files) > 1 and b.title != b.origin.file else b.title for b in books]
+        """Each market's title, after the name of its file if they come from several."""
+        has_many_files = len({market.book.origin.file for market in self}) > 1
+        titles = []
+        for market in self:
+            title = market.book.title
+            file = market.book.origin.file
+            if has_many_files and title != file:
+                title = f"{file} {title}"
+            titles.append(title)
+        return titles
 
     def table(self) -> Table:
         """A row for each market."""
         measures = {market.measure for market in self if isinstance(market, Clearing)}
-        extras = {"offset": "offset L", "profit_without_offset": "profit at L=0", "implied_rate": "implied rate %"}
-        extras["profit_if_american"] = "if American"
+        measure = measures.pop() if len(measures) == 1 else "objective"
+        headings = ("trades", measure, "bound", *_DETAIL_HEADINGS.values())
         rows = []
         for title, market in zip(self._titles(), self):
-            figures: list[object] = [None] * (3 + len(extras))
+            figures: list[object] = [None] * len(headings)
             if isinstance(market, Clearing):
-                bound = None if market.status == "optimal" else market.bound
-                offset, without, rate, safe = (market.details.get(key) if market.trades else None for key in extras)
-                percent = round(100 * rate, 2) if isinstance(rate, float) else rate
-                figures = [len(market.trades), market.objective, bound, offset, without, percent, safe]
+                figures = _figures(market)
             rows.append((title, len(market.book.orders), market.status, *figures))
-        measure = measures.pop() if len(measures) == 1 else "objective"
-        return Table("Markets", ("market", "orders", "status", "trades", measure, "bound", *extras.values()), rows)
+        return Table("Markets", ("market", "orders", "status", *headings), rows)
 
     def stacked(self) -> Table:
         """The trades of every market, or their quotes, in one table."""
-        tables = [
-            (title, market.table()) for title, market in zip(self._titles(), self) if isinstance(market, Clearing)
-        ]
-        columns = dict.fromkeys(name for _, table in tables for name in table.columns)
-        rows = [(title, *map(dict(zip(t.columns, row)).get, columns)) for title, t in tables for row in t.rows]
-        if tables:
-            return Table(tables[0][1].title, ("market", *columns), rows)
-        return Table("Trades", (), [])
+        titles = []
+        tables = []
+        columns: dict[str, None] = {}
+        for title, market in zip(self._titles(), self):
+            if isinstance(market, Clearing):
+                table = market.table()
+                titles.append(title)
+                tables.append(table)
+                columns |= dict.fromkeys(table.columns)
+        if not tables:
+            return Table("Trades", (), [])
+
+        rows = []
+        for title, table in zip(titles, tables):
+            for row in table.rows:
+                by_column = dict(zip(table.columns, row))
+                rows.append((title, *map(by_column.get, columns)))
+        return Table(tables[0].title, ("market", *columns), rows)
 
     def sections(self) -> Sequence[str | Table]:
+        """The lines and tables that a person reads. One market alone has its own report."""
         cleared = self.cleared
         if len(self) == len(cleared) == 1:
-            book = cleared[0].book.copy()
-            notes = tuple(dict.fromkeys((*book.origin.notes, *self.notes)))
-            book.origin = replace(book.origin, skipped=self.skipped, notes=notes)
-            return cleared[0].but(book=book).sections()
-        warnings = dict.fromkeys(f"Warning: {warning}" for market in cleared for warning in market.warnings)
-        failures = [f"Failed: {failure.book.title}: {failure.error}" for failure in self.failures]
-        each = replace(self.table(), shown=max(len(self), 1))
-        return [
-            *summary(cleared),
-            *failures,
-            *warnings,
-            *skipped_lines(self.skipped),
-            *self.notes,
-            each,
-            self.stacked(),
-        ]
+            return self._sections_of_one(cleared[0])
+
+        warnings: list[str] = []
+        for market in cleared:
+            warnings += market.warnings
+        sections: list[str | Table] = list(summary(cleared))
+        sections += [f"Failed: {failure.book.title}: {failure.error}" for failure in self.failures]
+        sections += [f"Warning: {warning}" for warning in dict.fromkeys(warnings)]
+        sections += skipped_lines(self.skipped)
+        sections += self.notes
+        sections.append(replace(self.table(), shown=max(len(self), 1)))
+        sections.append(self.stacked())
+        return sections
+
+    def _sections_of_one(self, result: ReportedClearing) -> Sequence[str | Table]:
+        book = result.book.copy()
+        notes = tuple(dict.fromkeys((*book.origin.notes, *self.notes)))
+        book.origin = replace(book.origin, skipped=self.skipped, notes=notes)
+        return result.but(book=book).sections()
+
+
+def _figures(result: Clearing) -> list[object]:
+    """The number of trades, the objective's value, its bound if that is not met, and the details that have a column."""
+    bound = None if result.status == "optimal" else result.bound
+    figures: list[object] = [len(result.trades), result.objective, bound]
+    for key in _DETAIL_HEADINGS:
+        figure = result.details.get(key) if result.trades else None
+        if key == "implied_rate" and isinstance(figure, float):
+            figure = round(100 * figure, 2)
+        figures.append(figure)
+    return figures

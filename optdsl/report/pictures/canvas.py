@@ -17,7 +17,11 @@ from optdsl.util.tables import printable
 
 Array = NDArray[np.floating]
 
-BLUE, ORANGE, GREEN, GREY, INK = "#1f6fb2", "#d9622b", "#2a9d6f", "#b8bec6", "#30343a"
+BLUE = "#1f6fb2"
+ORANGE = "#d9622b"
+GREEN = "#2a9d6f"
+GREY = "#b8bec6"
+INK = "#30343a"
 
 
 class _Plain(TypedDict):
@@ -30,14 +34,15 @@ PLAIN: _Plain = {"parse_math": False, "usetex": False}
 
 _ADDRESS = re.compile(r"\b((?:0x)?[0-9a-fA-F]{4})[0-9a-fA-F]{30,}([0-9a-fA-F]{4})\b")
 _UNDATED = {"svg": {"Date": None}, "pdf": {"CreationDate": None}}
+"""Without a date, the same picture gives the same bytes."""
 
 
 class Picture(Figure):
     """A notebook shows a plain Figure only once pyplot has been started. This one shows itself."""
 
-    def encoded(self, form: str) -> bytes:
+    def encoded(self, file_format: str) -> bytes:
         out = io.BytesIO()
-        self.savefig(out, format=form, metadata=_UNDATED.get(form))
+        self.savefig(out, format=file_format, metadata=_UNDATED.get(file_format))
         return out.getvalue()
 
     def _repr_png_(self) -> bytes:
@@ -51,6 +56,7 @@ class Picture(Figure):
         self.suptitle(words, x=0.01, ha="left", fontsize=11, fontweight="bold", color=INK, **PLAIN)
 
     def panel(self, position: int | SubplotSpec = 111, *, x: str = "", y: str = "", title: str = "") -> Axes:
+        """New axes in the house style, with the labels `x` and `y`."""
         axes = self.add_subplot(position)
         axes.spines[["top", "right"]].set_visible(False)
         axes.grid(color="#eceef1")
@@ -67,6 +73,7 @@ class Picture(Figure):
         self.legend(loc="outside lower center", ncols=columns, frameon=False, fontsize=9, columnspacing=1.4)
 
     def blank(self, book: Book, reason: str) -> None:
+        """Say only why there is nothing to draw."""
         self.set_size_inches(8, 0.6)
         self.headline(book, reason)
 
@@ -76,7 +83,8 @@ def short(text: str, most: int = 24) -> str:
     text = printable(_ADDRESS.sub(r"\1..\2", text))
     if len(text) <= most:
         return text
-    return f"{text[: most // 2 - 1]}..{text[1 - most // 2 :]}"
+    kept = most // 2 - 1
+    return f"{text[:kept]}..{text[-kept:]}"
 
 
 def number(value: float) -> str:

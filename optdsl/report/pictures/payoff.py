@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,57 +17,83 @@ from optdsl.util.tolerances import AUDIT, DUST
 Prices = Mapping[str, float | Array]
 
 
+class _Region(NamedTuple):
+    """Where to look, among the prices of several stocks."""
+
+    centre: dict[str, float]
+    """Where each stock is held while another moves."""
+    reach: dict[str, float]
+    """How far from 0 each is drawn."""
+
+
 def draw(figure: Picture, result: Clearing) -> None:
     if not any(result.fills.values()):
         return figure.blank(result.book, "no orders match, so there is no payoff")
     net = net_position(result)
     offset = result.offset if "offset" in result.details else None
     figure.headline(result.book, _finding(result, offset))
-    uses = Counter(stock for piece in net for stock, _ in piece.weights)
-    stocks = sorted(uses, key=lambda stock: (-uses[stock], stock)) or ["the underlying"]
-    if len(stocks) == 1:
-        prices = {stocks[0]: _through_strikes(net)}
-        _before(figure, result, prices, stocks[0], "Before netting")
-        _after(figure, net, offset, prices, stocks[0])
+
+    first, *others = _stocks_by_use(net) or ["the underlying"]
+    if not others:
+        prices = {first: _through_strikes(net)}
+        _draw_before_netting(figure, result, prices, first, "Before netting")
+        _draw_after_netting(figure, net, offset, prices, first)
     else:
-        centre, reach = _region(net, stocks)
-        first, second = stocks[:2]
-        others = f"{short(second, 12)} at {number(centre[second])}" if len(stocks) == 2 else "the others fixed"
-        line: Prices = {**centre, first: np.linspace(0, reach[first], 600)}
-        _before(figure, result, line, first, f"Before netting, with {others}")
-        _heat_map(figure, net, offset, centre, {stock: reach[stock] for stock in (first, second)})
+        second = others[0]
+        region = _region(net, [first, *others])
+        fixed = "the others fixed"
+        if len(others) == 1:
+            fixed = f"{short(second, 12)} at {number(region.centre[second])}"
+        along_first: Prices = {**region.centre, first: np.linspace(0, region.reach[first], 600)}
+        _draw_before_netting(figure, result, along_first, first, f"Before netting, with {fixed}")
+        _draw_heat_map(figure, net, offset, region, (first, second))
     figure.key()
+
+
+def _stocks_by_use(net: Position) -> list[str]:
+    """Those in the most pieces come first."""
+    uses: Counter[str] = Counter()
+    for piece in net:
+        uses.update(stock for stock, _ in piece.weights)
+    return sorted(uses, key=lambda stock: (-uses[stock], stock))
 
 
 def _finding(result: Clearing, offset: float | None) -> str:
     finding = f"{result.measure} {number(result.objective)}"
     if not offset or "cash" not in result.details:
         return finding
-    today = f"{number(abs(result.cash))} {'in' if result.cash >= 0 else 'out'} today"
-    later = f"at most {number(offset)} out" if offset > 0 else f"at least {number(-offset)} in"
-    return f"{finding} ({today}, {later} at expiry)"
+    direction = "in" if result.cash >= 0 else "out"
+    if offset > 0:
+        later = f"at most {number(offset)} out"
+    else:
+        later = f"at least {number(-offset)} in"
+    return f"{finding} ({number(abs(result.cash))} {direction} today, {later} at expiry)"
 
 
 def owed(position: Position, prices: Prices) -> Array:
     """What the exchange owes at these prices, each a number or an array."""
     total = np.zeros(np.broadcast_shapes(*map(np.shape, prices.values())))
     size = total.copy()
-    for piece, parts in position.items():
+    for piece, amounts in position.items():
         pays = _pays(piece, prices)
-        total += sum(parts) * pays
-        size += sum(map(abs, parts)) * np.abs(pays)
+        total += sum(amounts) * pays
+        size += sum(map(abs, amounts)) * np.abs(pays)
     return np.where(abs(total) > DUST * size, total, 0.0)
 
 
 def _pays(piece: Piece, prices: Prices) -> float | Array:
-    y = sum(float(weight) * prices[stock] for stock, weight in piece.weights) - float(piece.strike)
-    if piece.kind in ("above", "from"):
-        return 1.0 * (y > 0 if piece.kind == "above" else y >= 0)
+    """What one unit of a piece pays."""
     if piece.kind == "cash":
         return 1.0
+    basket = sum(float(weight) * prices[stock] for stock, weight in piece.weights)
+    above_strike = basket - float(piece.strike)
+    if piece.kind == "above":
+        return np.where(above_strike > 0, 1.0, 0.0)
+    if piece.kind == "from":
+        return np.where(above_strike >= 0, 1.0, 0.0)
     if piece.kind == "call":
-        return np.maximum(y, 0)
-    return y
+        return np.maximum(above_strike, 0)
+    return above_strike
 
 
 def _through_strikes(net: Position) -> Array:
@@ -77,14 +104,17 @@ def _through_strikes(net: Position) -> Array:
     return np.sort(np.concatenate([ends, strikes, np.nextafter(strikes, 0), np.nextafter(strikes, np.inf)]))
 
 
-def _before(figure: Picture, result: Clearing, prices: Prices, stock: str, title: str) -> None:
+def _draw_before_netting(figure: Picture, result: Clearing, prices: Prices, stock: str, title: str) -> None:
     axes = figure.panel(121, x=f"{short(stock)} at expiry", y="payoff", title=title)
-    axes.plot(prices[stock], owed(net_position(result, side="buy"), prices), color=ORANGE, lw=3, label="sold")
-    axes.plot(prices[stock], -owed(net_position(result, side="sell"), prices), color=BLUE, lw=1.8, label="bought")
+    # The exchange sells to the orders that buy.
+    sold = owed(net_position(result, side="buy"), prices)
+    bought = -owed(net_position(result, side="sell"), prices)
+    axes.plot(prices[stock], sold, color=ORANGE, lw=3, label="sold")
+    axes.plot(prices[stock], bought, color=BLUE, lw=1.8, label="bought")
     axes.margins(x=0)
 
 
-def _after(figure: Picture, net: Position, offset: float | None, prices: Prices, stock: str) -> None:
+def _draw_after_netting(figure: Picture, net: Position, offset: float | None, prices: Prices, stock: str) -> None:
     axes = figure.panel(122, x=f"{short(stock)} at expiry", y="owed by the exchange", title="After netting")
     x = prices[stock]
     y = owed(net, prices)
@@ -98,39 +128,53 @@ def _after(figure: Picture, net: Position, offset: float | None, prices: Prices,
     axes.margins(x=0, y=0.15)
 
 
-def _region(net: Position, stocks: list[str]) -> tuple[dict[str, float], dict[str, float]]:
-    """The prices that come nearest to putting every option at the money, and how far to draw each stock."""
+def _region(net: Position, stocks: list[str]) -> _Region:
+    """Around the prices that come nearest to putting every option at the money, by least squares."""
     kinks = [piece for piece in net if piece.strike]
-    weights = np.array([[float(dict(piece.weights).get(s, 0)) for s in stocks] for piece in kinks])
-    weights = weights.reshape(-1, len(stocks))
     strikes = np.array([float(piece.strike) for piece in kinks])
-    nearest = np.linalg.lstsq(weights, strikes, rcond=None)[0].clip(0)
-    centre = {}
-    reach = {}
-    for stock, price, column in zip(stocks, nearest, weights.T):
-        alone = abs(strikes[column != 0] / column[column != 0])
-        reach[stock] = max(2 * price, 1.2 * float(np.median(alone)) if len(alone) else 1.0)
-        centre[stock] = float(f"{price if price > 0.01 * reach[stock] else reach[stock] / 2:.2g}")
-    return centre, reach
+    weights = np.zeros((len(kinks), len(stocks)))
+    for row, piece in enumerate(kinks):
+        for stock, weight in piece.weights:
+            weights[row, stocks.index(stock)] = float(weight)
+    at_the_money, *_ = np.linalg.lstsq(weights, strikes, rcond=None)
+
+    region = _Region({}, {})
+    for stock, price, column in zip(stocks, at_the_money.clip(0), weights.T):
+        # The view takes in most of the prices at which this stock alone would reach a strike.
+        kink_prices = abs(strikes[column != 0] / column[column != 0])
+        past_kinks = 1.2 * float(np.median(kink_prices)) if len(kink_prices) else 1.0
+        reach = max(2 * price, past_kinks)
+        centre = price if price > 0.01 * reach else reach / 2
+        region.reach[stock] = reach
+        region.centre[stock] = float(f"{centre:.2g}")
+    return region
 
 
-def _heat_map(
-    figure: Picture, net: Position, offset: float | None, centre: dict[str, float], reach: dict[str, float]
+def _draw_heat_map(
+    figure: Picture, net: Position, offset: float | None, region: _Region, pair: tuple[str, str]
 ) -> None:
-    (first, width), (second, height) = reach.items()
-    rest = f", {len(centre) - 2} more fixed" if len(centre) > 2 else ""
-    axes = figure.panel(
-        122, x=f"{short(first)} at expiry", y=f"{short(second)} at expiry", title=f"After netting{rest}"
-    )
+    """The exchange's surplus over the prices of two stocks."""
+    first, second = pair
+    title = "After netting"
+    if len(region.centre) > 2:
+        title += f", {len(region.centre) - 2} more fixed"
+    axes = figure.panel(122, x=f"{short(first)} at expiry", y=f"{short(second)} at expiry", title=title)
+
+    width = region.reach[first]
+    height = region.reach[second]
     x, y = np.meshgrid(np.linspace(0, width, 160), np.linspace(0, height, 160))
-    surplus = (offset or 0) - owed(net, {**centre, first: x, second: y})
+    surplus = (offset or 0) - owed(net, {**region.centre, first: x, second: y})
     low = min(surplus.min(), 0)
-    high = max(surplus.max(), 0.001 * abs(offset or 0)) or 1
+    high = max(surplus.max(), 0.001 * abs(offset or 0)) or 1  # so that rounding errors do not fill the scale
     image = axes.imshow(
         surplus, origin="lower", extent=(0, width, 0, height), aspect="auto", cmap="Greens", vmin=low, vmax=high
     )
     axes.grid(False)
-    axes.axhline(centre[second], color=INK, ls=":", lw=1, label="the slice on the left")
+    axes.axhline(region.centre[second], color=INK, ls=":", lw=1, label="the slice on the left")
+
+    label = "bought − sold"
+    if offset is not None:
+        label += f" + L, with L = {number(offset)}"
     bar = figure.colorbar(image, ax=axes)
-    bar.set_label("bought − sold" + ("" if offset is None else f" + L, with L = {number(offset)}"), fontsize=9)
+    bar.set_label(label, fontsize=9)
     bar.ax.tick_params(labelsize=8)

@@ -15,9 +15,9 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 KINDS = ("payoff", "spreads", "prices", "depth", "rings", "rounds")
-_MANY = 8
-"""With more instruments than this, the curves of one say little of the market."""
 FORMATS = ("png", "svg", "pdf")
+_MANY = 8
+"""With more instruments than this, the supply and demand of one say little of the market."""
 
 
 def plot(
@@ -53,11 +53,11 @@ def plot(
         InputError: The kind does not suit the result, or matplotlib is not installed.
     """
     if not isinstance(result, Scorecard):
-        kind = _chosen(result, kind, instrument)
+        kind = _chosen_kind(result, kind, instrument)
     elif kind is not None or instrument is not None:
         raise InputError("a comparison has one picture, so it takes no `kind` or `instrument`")
-    form = "png" if path is None else Path(path).suffix[1:].lower()
-    if form not in FORMATS:
+    file_format = "png" if path is None else Path(path).suffix[1:].lower()
+    if file_format not in FORMATS:
         raise InputError(f"{path}: a picture's name must end in .png, .svg or .pdf")
     try:
         from optdsl.report.pictures.canvas import Picture
@@ -75,33 +75,43 @@ def plot(
         pictures = {"payoff": payoff, "spreads": spreads, "prices": prices, "rings": rings, "rounds": rounds}
         pictures[str(kind)].draw(figure, result)
     if path is not None:
-        write_whole(path, figure.encoded(form))
+        write_whole(path, figure.encoded(file_format))
     return figure
 
 
-def _chosen(result: Clearing, kind: str | None, instrument: object) -> str:
+def _chosen_kind(result: Clearing, kind: str | None, instrument: object) -> str:
     if not isinstance(result, Clearing):
         raise InputError(f"a picture is of one market's result, not of a {type(result).__name__}")
     if kind is not None and kind not in KINDS:
         raise InputError(f"there is no picture {kind!r}; choose {', '.join(KINDS)}")
-    priced = bool(result.prices) or result.mechanism in ("auction", "batch")
-    has_curves = priced or ("payments" in result.details and "offset" not in result.details)
-    suits = {
-        "spreads": "quotes" in result.details,
-        "rings": "rings" in result.details,
-        "depth": has_curves,
-        "prices": has_curves and not result.by_value,
-        "payoff": not priced,
-        "rounds": "rounds" in result.details,
-    }
-    offered = [name for name, fits in suits.items() if fits]
-    if kind is None and instrument is not None:
-        kind = "depth"
-    elif kind is None:
-        is_many = offered[0] == "depth" and suits["prices"] and len(result.book.listings) > _MANY
-        kind = "prices" if is_many else offered[0]
+    offered = _kinds_that_suit(result)
+    if kind is None:
+        kind = _default_kind(result, offered, instrument)
     if kind not in offered:
         raise InputError(f"this result has no {kind} picture; it has {' and '.join(offered)}")
     if instrument is not None and kind != "depth":
         raise InputError(f"`instrument` is only for the depth picture, not for {kind}")
     return kind
+
+
+def _kinds_that_suit(result: Clearing) -> list[str]:
+    """In order of preference."""
+    priced = bool(result.prices) or result.mechanism in ("auction", "batch")
+    has_depth = priced or ("payments" in result.details and "offset" not in result.details)
+    suits = {
+        "spreads": "quotes" in result.details,
+        "rings": "rings" in result.details,
+        "depth": has_depth,
+        "prices": has_depth and not result.by_value,
+        "payoff": not priced,
+        "rounds": "rounds" in result.details,
+    }
+    return [kind for kind, fits in suits.items() if fits]
+
+
+def _default_kind(result: Clearing, offered: list[str], instrument: object) -> str:
+    if instrument is not None:
+        return "depth"
+    if offered[0] == "depth" and "prices" in offered and len(result.book.listings) > _MANY:
+        return "prices"
+    return offered[0]

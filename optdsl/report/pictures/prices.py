@@ -1,4 +1,4 @@
-"""Each instrument's price and volume, for a market with too many to draw the curves of each."""
+"""Each instrument's price and volume, for a market with too many to draw the depth of each."""
 
 from __future__ import annotations
 
@@ -16,7 +16,8 @@ def draw(figure: Picture, result: Clearing) -> None:
     places = range(len(names))
     figure.headline(result.book, f"price and volume of {len(names)} instruments")
     figure.set_size_inches(9, 5)
-    grid = figure.add_gridspec(2 if result.prices else 1, 1)
+    panel_count = 2 if result.prices else 1
+    grid = figure.add_gridspec(panel_count, 1)
 
     if result.prices:
         axes = figure.panel(grid[0], y="price")

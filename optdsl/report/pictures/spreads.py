@@ -3,60 +3,105 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from optdsl.market.clearing import Clearing
+from optdsl.market.details import Quote
 from optdsl.report.pictures.canvas import BLUE, GREY, INK, ORANGE, PLAIN, Array, Picture, number, short
 from optdsl.util.tolerances import DUST
 
-_LABELS = 40
+_MOST_LABELS = 40
+_FEW = 4
+"""Up to this many instruments, each label has room for the best quotes too."""
+
+
+class _Spreads(NamedTuple):
+    """Prices differ far more than spreads do, so each is measured from its instrument's middle. NaN is no quote."""
+
+    middle: Array
+    bid: Array
+    ask: Array
+    best_bid: Array
+    best_ask: Array
+
+    @classmethod
+    def of(cls, quotes: list[Quote]) -> _Spreads:
+        middle = np.array([_middle(quote) for quote in quotes])
+        return cls(
+            middle,
+            bid=np.array([quote["bid"] for quote in quotes], float) - middle,
+            ask=np.array([quote["ask"] for quote in quotes], float) - middle,
+            best_bid=np.array([quote["best_bid"] for quote in quotes], float) - middle,
+            best_ask=np.array([quote["best_ask"] for quote in quotes], float) - middle,
+        )
 
 
 def draw(figure: Picture, result: Clearing) -> None:
-    quotes = sorted(result.quotes, key=lambda q: (q["type"], q["underlying"] or "", q["strike"] or 0))
+    quotes = sorted(result.quotes, key=lambda quote: (quote["type"], quote["underlying"] or "", quote["strike"] or 0))
     if not quotes:
         return figure.blank(result.book, "there are no quotes")
-    table = np.array([[q[side] for side in ("bid", "ask", "best_bid", "best_ask")] for q in quotes], dtype=float)
-    # Prices differ far more than spreads do, so each is drawn from its own middle.
-    middles = np.array([_middle(row) for row in table])
-    bid, ask, best_bid, best_ask = (table - middles[:, None]).T
-    figure.headline(result.book, _finding(ask - bid, best_ask - best_bid))
-
+    spreads = _Spreads.of(quotes)
+    figure.headline(result.book, _finding(spreads.ask - spreads.bid, spreads.best_ask - spreads.best_bid))
     axes = figure.panel(y="price, less the mid")
-    x = np.arange(len(quotes))
-    width = min(380 / len(quotes), 30)
-    axes.vlines(x, bid, ask, color=GREY, lw=width)
-    axes.vlines(x, best_bid, best_ask, color=BLUE, lw=0.55 * width)
-    if np.isfinite(bid + ask).any():
-        axes.plot([], [], color=GREY, lw=6, label="listed bid to ask")
-    axes.plot([], [], color=BLUE, lw=6, label="best bid to best ask")
-    size = min(max(width, 2), 7)
-    lone = np.isnan(bid) != np.isnan(ask)
-    if lone.any():
-        axes.plot(x[lone], np.fmax(bid, ask)[lone], "_", color=INK, ms=width, label="listed on one side")
-    uncovered = np.isnan(best_ask)
-    if uncovered.any():
-        axes.plot(x[uncovered], best_bid[uncovered], "^", color=ORANGE, ms=size, label="no best ask")
-    closed = abs(best_ask - best_bid) <= DUST * abs(middles)
-    if closed.any():
-        axes.plot(x[closed], best_bid[closed], "D", color=BLUE, ms=0.6 * size, label="no spread left")
-
-    shown = x[:: math.ceil(len(x) / _LABELS)]
-    few = len(x) <= 4
-    names = [short(quotes[k]["instrument"]) for k in shown]
-    if few:
-        ends = [["none" if math.isnan(price) else number(price) for price in row[2:]] for row in table]
-        names = [f"{name}\n{low} to {high}" for name, (low, high) in zip(names, ends)]
-    axes.set_xticks(shown, names, rotation=0 if few else 90, **PLAIN)
-    axes.set_xlim(-0.7, len(x) - 0.3)
-    axes.grid(False, axis="x")
+    _draw_spreads(axes, spreads)
+    _label_instruments(axes, quotes)
     figure.key()
 
 
-def _middle(row: Array) -> float:
-    """Of the listed quotes if there are two, and otherwise of the best."""
-    known = row[:2] if np.isfinite(row[:2]).all() else row[2:][np.isfinite(row[2:])]
+def _draw_spreads(axes: Axes, spreads: _Spreads) -> None:
+    middle, bid, ask, best_bid, best_ask = spreads
+    x = np.arange(len(middle))
+    width = min(380 / len(middle), 30)
+    axes.vlines(x, bid, ask, color=GREY, lw=width)
+    axes.vlines(x, best_bid, best_ask, color=BLUE, lw=0.55 * width)
+    # These empty lines stand for the bars in the legend, at a width that fits there.
+    if np.isfinite(bid + ask).any():
+        axes.plot([], [], color=GREY, lw=6, label="listed bid to ask")
+    axes.plot([], [], color=BLUE, lw=6, label="best bid to best ask")
+
+    # Where a bar has no length, a marker takes its place.
+    size = min(max(width, 2), 7)
+    one_sided = np.isnan(bid) != np.isnan(ask)
+    if one_sided.any():
+        axes.plot(x[one_sided], np.fmax(bid, ask)[one_sided], "_", color=INK, ms=width, label="listed on one side")
+    uncovered = np.isnan(best_ask)
+    if uncovered.any():
+        axes.plot(x[uncovered], best_bid[uncovered], "^", color=ORANGE, ms=size, label="no best ask")
+    closed = abs(best_ask - best_bid) <= DUST * abs(middle)
+    if closed.any():
+        axes.plot(x[closed], best_bid[closed], "D", color=BLUE, ms=0.6 * size, label="no spread left")
+
+
+def _label_instruments(axes: Axes, quotes: list[Quote]) -> None:
+    step = math.ceil(len(quotes) / _MOST_LABELS)
+    places = np.arange(0, len(quotes), step)
+    names = [short(quote["instrument"]) for quote in quotes[::step]]
+    rotation = 90
+    if len(quotes) <= _FEW:
+        rotation = 0
+        for k, quote in enumerate(quotes):
+            names[k] += f"\n{_price_text(quote['best_bid'])} to {_price_text(quote['best_ask'])}"
+    axes.set_xticks(places, names, rotation=rotation, **PLAIN)
+    axes.set_xlim(-0.7, len(quotes) - 0.3)
+    axes.grid(False, axis="x")
+
+
+def _price_text(price: float | None) -> str:
+    if price is None or math.isnan(price):
+        return "none"
+    return number(price)
+
+
+def _middle(quote: Quote) -> float:
+    """The mean of the listed quotes if there are two, and otherwise of the best quotes that there are."""
+    listed = np.array([quote["bid"], quote["ask"]], float)
+    if np.isfinite(listed).all():
+        return float(listed.mean())
+    best = np.array([quote["best_bid"], quote["best_ask"]], float)
+    known = best[np.isfinite(best)]
     if len(known):
         return float(known.mean())
     return 0.0

@@ -6,10 +6,11 @@ A thing is stated so only if reading that back would make the same thing again.
 import dataclasses
 import math
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
+from fractions import Fraction
 from functools import cache, cached_property
-from types import GenericAlias
-from typing import TYPE_CHECKING, TypeVar, cast, get_type_hints
+from types import GenericAlias, NoneType, UnionType
+from typing import TYPE_CHECKING, Literal, TypeVar, Union, cast, get_args, get_origin, get_type_hints
 
 from optdsl.plugins.kinds import Kind, base_of, name_of
 from optdsl.plugins.registry import find, known
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
     from pydantic import TypeAdapter
 
 _T = TypeVar("_T")
+_PLAIN_TYPES = (NoneType, bool, int, float, Fraction, str)
 
 
 def kind_of(base: type) -> Kind:
@@ -136,8 +138,8 @@ def _settings_that_read_back(thing: object) -> dict[str, Json] | None:
     if "type" in stated:  # that key holds the thing's name
         return None
 
-    if all(value is None or isinstance(value, bool | str) for value in stated.values()):
-        # The usual case needs no pydantic, which is slow to load.
+    if all(_reads_back_as_it_is(cls, name, value) for name, value in stated.items()):
+        # The usual case needs no pydantic, whose checks are slow to build.
         settings = cast(dict[str, Json], stated)
         remade = cls(**stated)
     else:
@@ -149,6 +151,33 @@ def _settings_that_read_back(thing: object) -> dict[str, Json] | None:
     if _state(remade) == _state(thing):
         return settings
     return None
+
+
+def _reads_back_as_it_is(cls: type, name: str, value: object) -> bool:
+    """Whether it is text, a boolean or `None` that its field is sure to accept. If not, only a trial can tell."""
+    if type(value) not in (NoneType, bool, str):
+        return False
+    accepted = _plainly_accepted(cls, name)
+    return type(value) in accepted or (type(value) is str and value in accepted)
+
+
+@cache
+def _plainly_accepted(cls: type, name: str) -> tuple[object, ...]:
+    """The types, or the literal words, that a field's annotation lists; none unless all of it is plain."""
+    declared = _declared_type(cls, name)
+    if not _is_plain(declared):
+        return ()
+    if get_origin(declared) in (Union, UnionType, Literal):
+        return get_args(declared)
+    return (declared,)
+
+
+def _is_plain(annotation: object) -> bool:
+    """A file cannot give even `None` for a field whose other choices pydantic does not know."""
+    origin = get_origin(annotation)
+    if origin in (Union, UnionType, Mapping, Sequence):
+        return all(map(_is_plain, get_args(annotation)))
+    return origin is Literal or annotation in _PLAIN_TYPES
 
 
 def _stated_fields(thing: object) -> dict[str, object]:

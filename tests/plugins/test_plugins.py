@@ -12,7 +12,7 @@ from test_cli import markets, optdsl  # noqa: F401
 
 import optdsl as od
 from optdsl.io.books.writer import book_document, book_schema
-from optdsl.plugins import registry
+from optdsl.plugins import registry, settings
 
 PLUGIN = """
 from __future__ import annotations
@@ -216,3 +216,27 @@ def test_a_plugin_keeps_a_name_that_was_built_in_later():
     od.write_book(pair(conditions=[mine.Linked(0.4)]), "book.json")
     assert '"linked"' in Path("book.json").read_text()
     assert od.clear(od.read_book("book.json")).fills == {"b": 4, "s": 4}
+
+
+@pytest.mark.parametrize(
+    ("declared", "held"),
+    [("float", "None"), ("float", "'5'"), ("int", "True"), ("str", "True"), ("sympy.Expr | None", "None")],
+)
+def test_a_setting_that_would_not_read_back_is_not_saved(declared, held):
+    Path("mine.py").write_text(
+        PLUGIN.replace("    most: float\n", f"    note: {declared} = {held}\n    most = 6\n").replace("Cap(6)", "Cap()")
+    )
+    book = pair(rules=[od.load_plugin("mine.py").Cap()])
+    saved = od.clear(book).to_dict()
+    assert [part["settings"] for part in saved["parts"] if part["name"] == "cap"] == [None]
+    assert od.check(book, saved) == []
+    with pytest.raises(od.InputError, match="would not read back the same"):
+        od.write_book(book, "book.json")
+
+
+def test_plain_settings_of_their_declared_types_are_saved_without_pydantic(monkeypatch):
+    monkeypatch.setattr(settings, "_adapter", None)
+    assert settings.settings_of(od.Balance()) == {"of": "instruments"}
+    assert settings.settings_of(od.LimitPrice()) == {"formulation": "default", "merge": None}
+    assert settings.settings_of(od.HeldPrices()) == {"prices": None}
+    assert settings.settings_of(od.Uniform()) == {"assume_bounds": True}

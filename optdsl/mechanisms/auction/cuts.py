@@ -1,16 +1,39 @@
-"""Rows that every clearing meets, and that most fractional points do not. They shorten the proof."""
+"""Rows that every clearing meets, and that most fractional points do not. They shorten the proof.
+
+A group has the weights w. Its interval i has the limit l_i, the size Q_i and the fill y_i, and b_i is 1 when it is in
+the money. The limits fall as i rises.
+
+ValueCut
+    By Balance, what the groups pay adds up to zero. If a group's first k intervals are in the money, then w·p ≤ l_k, so
+    it pays at most l_k Σ_i y_i. By Priority those before the k-th are full, which makes that linear:
+
+        l_k Σ_i y_i  =  Σ_i l_i y_i − Σ_(j<k) (l_j − l_k) Q_j  =  Σ_i l_i y_i − Σ_i (l_(i−1) − l_i) b_i Σ_(j<i) Q_j
+
+    So the sum of this over the groups of a market is at least 0. Each limit is first clipped to the range that w·p can
+    have, which gives a market order a finite one, and keeps w·p ≤ l_k true.
+
+NoClash
+    An interval in the money says w·p ≤ l, and one out of it says −w·p ≤ −l − ε. Take two or three such statements, with
+    factors above 0 at which their left sides cancel. If their right sides then add up to less than 0, no prices make
+    them all true, and the row says that at least one is false. Rows are written only for the weakest statements that
+    clash, since b_(i+1) ≤ b_i gives the others.
+"""
 
 from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterator
 from itertools import combinations
+from operator import attrgetter
+from typing import NamedTuple
 
 import numpy as np
 
+from optdsl.market.groups import Group
 from optdsl.market.roles import Need
+from optdsl.mechanisms.auction.cells import Weights, negated
 from optdsl.model.blocks.expressions import Terms, linear, times
-from optdsl.model.blocks.intervals import filled
+from optdsl.model.blocks.intervals import Intervals, filled
 from optdsl.model.blocks.model import Model
 from optdsl.model.blocks.rules import RuleBlock
 from optdsl.model.words.rule import Cut, standing
@@ -21,7 +44,10 @@ from optdsl.parts.searches.clashes import MOST_ROWS, first_clashes
 from optdsl.util.tolerances import DUST, EXACT
 
 _MOST_DIRECTIONS = 80
-_Weights = tuple[tuple[str, float], ...]
+"""Triples are looked for only among so many directions: those with the most intervals."""
+
+_Cycle = list[tuple[float, Weights]]
+"""Two or three sets of weights, each after the factor at which they cancel."""
 
 
 class ValueCut(Cut):
@@ -38,17 +64,34 @@ class ValueCut(Cut):
         for lead, groups in markets.items():
             terms: Terms = []
             for group in groups:
-                ahead = 0.0
-                last = 0.0
-                (low, high) = model.intervals.reach(group)
-                for interval in group.intervals:
-                    limit = min(max(interval.limit, low), high)
-                    terms += times(limit, filled(model, interval))
-                    terms.append((-ahead * (last - limit), model.intervals.in_money[interval.key]))
-                    ahead = ahead + interval.size
-                    last = limit
+                terms += _most_paid(model, group)
             if any(weight for weight, _ in terms):
-                block.rows["payments" if len(markets) == 1 else ("payments", lead)] = linear(terms) >= 0
+                name = "payments" if len(markets) == 1 else ("payments", lead)
+                block.rows[name] = linear(terms) >= 0
+
+
+def _most_paid(model: Model, group: Group) -> Terms:
+    """What a group would pay at its last limit in the money."""
+    low, high = model.intervals.reach(group)
+    terms: Terms = []
+    size_ahead = 0.0
+    limit_before = 0.0
+    for interval in group.intervals:
+        limit = min(max(interval.limit, low), high)
+        terms += times(limit, filled(model, interval))
+        terms.append((-size_ahead * (limit_before - limit), model.intervals.in_money[interval.key]))
+        size_ahead += interval.size
+        limit_before = limit
+    return terms
+
+
+class _Rung(NamedTuple):
+    """A statement that some weights times the prices are at most `bound`."""
+
+    bound: float
+    interval: tuple[str, str]
+    in_money: bool
+    """Whether it is made by the interval being in the money, or out of it."""
 
 
 class NoClash(Cut):
@@ -59,46 +102,100 @@ class NoClash(Cut):
     needs = (Need.UNITS,)
 
     def build(self, block: RuleBlock, model: Model) -> None:
-        shared = model.intervals
-        reaches = (abs(end) for group in shared.groups for end in shared.reach(group))
-        noise = 1e-3 * shared.least_epsilon or DUST * max(reaches, default=0)
-        # In the money is w·p ≤ l, and out of it is −w·p ≤ −l − epsilon. Such rows clash if their w's cancel.
-        sides: dict[_Weights, list[tuple[float, tuple[str, str], bool]]] = defaultdict(list)
-        for group in shared.groups:
-            for interval in group.intervals:
-                if group.weights and not interval.market:
-                    sides[group.weights].append((interval.limit, interval.key, True))
-                    sides[_negated(group.weights)].append(
-                        (-interval.limit - shared.epsilon(group), interval.key, False)
-                    )
-        for side in sides.values():
-            side.sort(key=lambda rung: -rung[0])
-        directions = sorted((w for w in sides if w[0][1] > 0), key=lambda w: -len(sides[w]))
-        pairs = [[(1.0, w), (1.0, _negated(w))] for w in directions]
-        for cycle in (*pairs, *_triples(directions[:_MOST_DIRECTIONS], model.orders.basis.names)):
-            ladders = [[factor * rung[0] for rung in sides[w]] for factor, w in cycle]
-            if len(cycle) > 2 and len(block.rows) + len(ladders[0]) * len(ladders[1]) > MOST_ROWS:
+        intervals = model.intervals
+        noise = _noise(intervals)
+        ladders = _ladders(intervals)
+        for cycle in _cycles(ladders, model.orders.basis.names):
+            members = [ladders[weights] for _, weights in cycle]
+            if len(cycle) > 2 and len(block.rows) + len(members[0]) * len(members[1]) > MOST_ROWS:
                 continue
-            for choice in first_clashes(ladders, noise):
-                rungs = [sides[w][k] for (_, w), k in zip(cycle, choice)]
-                if len({key for _, key, _ in rungs}) == len(rungs):
-                    terms = [(1.0 if inside else -1.0, model.intervals.in_money[key]) for _, key, inside in rungs]
-                    name = tuple(f"{key[1]} {'in' if inside else 'out'}" for _, key, inside in rungs)
-                    block.rows[name] = linear(terms) <= sum(inside for _, _, inside in rungs) - 1
+            bounds = []
+            for factor, weights in cycle:
+                bounds.append([factor * rung.bound for rung in ladders[weights]])
+            for choice in first_clashes(bounds, noise):
+                _forbid(block, intervals, [ladder[k] for ladder, k in zip(members, choice)])
 
 
-def _negated(weights: _Weights) -> _Weights:
-    return tuple((atom, -weight) for atom, weight in weights)
+def _noise(intervals: Intervals) -> float:
+    """By how much statements must miss each other to clash: far less than ε, and far more than rounding."""
+    below_epsilon = 1e-3 * intervals.least_epsilon
+    if below_epsilon:
+        return below_epsilon
+    largest = 0.0
+    for group in intervals.groups:
+        low, high = intervals.reach(group)
+        largest = max(largest, abs(low), abs(high))
+    return DUST * largest
 
 
-def _triples(directions: list[_Weights], atoms: list[str]) -> Iterator[list[tuple[float, _Weights]]]:
-    """Each three directions that cancel, such as a spread and its legs, with the factors at which they do."""
-    matrix = np.array([[dict(weights).get(atom, 0.0) for atom in atoms] for weights in directions])
+def _ladders(intervals: Intervals) -> dict[Weights, list[_Rung]]:
+    """The statements on each set of weights, from the weakest down."""
+    ladders = defaultdict(list)
+    for group in intervals.groups:
+        if not group.weights:
+            continue
+        opposite = negated(group.weights)
+        epsilon = intervals.epsilon(group)
+        for interval in group.intervals:
+            if not interval.market:
+                ladders[group.weights].append(_Rung(interval.limit, interval.key, True))
+                ladders[opposite].append(_Rung(-interval.limit - epsilon, interval.key, False))
+    for ladder in ladders.values():
+        ladder.sort(key=attrgetter("bound"), reverse=True)
+    return ladders
+
+
+def _forbid(block: RuleBlock, intervals: Intervals, rungs: list[_Rung]) -> None:
+    """Add the row that these statements are not all true."""
+    if len({rung.interval for rung in rungs}) < len(rungs):
+        return  # one binary cannot be both in and out anyway
+    terms = []
+    name = []
+    most = -1
+    for _, key, in_money in rungs:
+        _, first_order = key
+        if in_money:
+            terms.append((1.0, intervals.in_money[key]))
+            name.append(f"{first_order} in")
+            most += 1
+        else:
+            terms.append((-1.0, intervals.in_money[key]))
+            name.append(f"{first_order} out")
+    block.rows[tuple(name)] = linear(terms) <= most
+
+
+def _cycles(ladders: dict[Weights, list[_Rung]], atoms: list[str]) -> Iterator[_Cycle]:
+    """Each direction with its opposite, and then the triples. The directions with the most intervals come first."""
+    directions = []
+    for weights in ladders:
+        _, first_weight = weights[0]
+        if first_weight > 0:
+            directions.append(weights)
+    directions.sort(key=lambda weights: -len(ladders[weights]))
+    for weights in directions:
+        yield [(1.0, weights), (1.0, negated(weights))]
+    yield from _triples(directions[:_MOST_DIRECTIONS], atoms)
+
+
+def _triples(directions: list[Weights], atoms: list[str]) -> Iterator[_Cycle]:
+    """Each three directions that cancel, such as a spread and its legs, both ways round."""
+    matrix = np.zeros((len(directions), len(atoms)))
+    for row, weights in zip(matrix, map(dict, directions)):
+        row[:] = [weights.get(atom, 0.0) for atom in atoms]
+
     for i, j in combinations(range(len(directions) - 1), 2):
         basis = matrix[[i, j]]
-        rest = matrix[j + 1 :]
-        factors = np.linalg.lstsq(basis.T, rest.T, rcond=None)[0].T
-        for k in np.flatnonzero(np.abs(factors @ basis - rest).max(axis=1) < EXACT / 10):
+        later = matrix[j + 1 :]
+        factors = np.linalg.lstsq(basis.T, later.T, rcond=None)[0].T
+        misses = np.abs(factors @ basis - later).max(axis=1)
+        for k in np.flatnonzero(misses < EXACT / 10).tolist():
+            of_i, of_j = factors[k].tolist()
+            members = [(-1.0, directions[j + 1 + k]), (of_j, directions[j]), (of_i, directions[i])]
             for sign in (1, -1):
-                members = zip((*factors[k].tolist(), -1.0), [i, j, j + 1 + int(k)])
-                yield [(abs(f), directions[m] if sign * f > 0 else _negated(directions[m])) for f, m in members][::-1]
+                yield [_with_positive_factor(sign * factor, weights) for factor, weights in members]
+
+
+def _with_positive_factor(factor: float, weights: Weights) -> tuple[float, Weights]:
+    if factor > 0:
+        return factor, weights
+    return -factor, negated(weights)

@@ -20,6 +20,9 @@ class StagedAuction(od.Mechanism):
         tick: Replaces the book's term: every atom's price is a whole multiple of this.
         arbitrage_free: Replaces the book's term: whether prices must leave no arbitrage across strikes.
         replicate: If false, each instrument balances by itself, and nothing ties its price to another's.
+
+    Raises:
+        InputError: There are `replications`, but `replicate` is false.
     """
 
     formulation: str = "default"
@@ -43,10 +46,16 @@ class StagedAuction(od.Mechanism):
             self._set(replications=None, name=f"{self.name}_no_replication")
 
     def definition(self) -> od.Mechanism:
-        quick = self.formulation == "default"
+        balance = od.Balance(of="atoms") if self.replicate else od.Balance(of="instruments")
+        cuts: list[od.Cut] = []
+        searches: list[od.Search] = [od.Equilibrium()]
+        if self.formulation == "default":
+            cuts = [od.ValueCut(), od.NoClash()]
+            searches = [od.Pooling(), od.PriceCells(), od.Boxes(), od.Equilibrium()]
+
         return od.Mechanism(
             rules=[
-                od.Balance(of="atoms" if self.replicate else "instruments"),
+                balance,
                 od.LimitPrice(self.formulation).named("in_the_money"),
                 od.Priority(),
                 od.ProRata(),
@@ -56,8 +65,8 @@ class StagedAuction(od.Mechanism):
             ],
             stages=[od.MostVolume(), od.LeastSurplus(), od.MostPremium(), od.NearestPrices()],
             pricing=od.Uniform(),
-            cuts=[od.ValueCut(), od.NoClash()] if quick else [],
-            searches=[od.Pooling(), od.PriceCells(), od.Boxes(), od.Equilibrium()] if quick else [od.Equilibrium()],
+            cuts=cuts,
+            searches=searches,
         )
 
     def prepare(self, book: od.Book) -> od.Book:

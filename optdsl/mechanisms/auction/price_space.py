@@ -9,6 +9,7 @@ import numpy as np
 
 from optdsl.backends.engine import GRACE
 from optdsl.backends.matrix_form import Array, MatrixForm, ObjectiveFunction
+from optdsl.market.groups import Interval
 from optdsl.model.blocks.intervals import paid
 from optdsl.model.words.run import Run, atoms_in, groups_in
 from optdsl.util.tolerances import NOISE
@@ -18,63 +19,100 @@ FIRST_BOX = 24
 
 
 class PriceSpace:
-    """The intervals as half-spaces of the atoms' prices."""
+    """The intervals as half-spaces of the atoms' prices: j is in the money where `weights[j]·p ≤ limits[j]`.
+
+    `prices` and `binaries` are columns of the composed model. An interval is open while its binary is not fixed.
+    """
 
     def __init__(self, run: Run) -> None:
         model = run.model
-        self.run = run
         shared = model.intervals
-        rank = {atom: k for k, atom in enumerate(atoms_in(run))}
-        self.prices = run.columns(model.instruments[atom].price for atom in rank)
-        groups = [(group, i) for group in groups_in(run) if group.weights for i in group.intervals]
-        self.binaries = run.columns(model.intervals.in_money[interval.key] for _, interval in groups)
-        self.weights = np.zeros((len(groups), len(rank)))
-        for j, (group, _) in enumerate(groups):
-            self.weights[j, [rank[atom] for atom, _ in group.weights]] = [weight for _, weight in group.weights]
-        self.limits = np.array([interval.limit for _, interval in groups])
-        self.premiums = np.array([paid(g, i, shared.reach(g)[1] if i.market else 0) for g, i in groups])
-        self.sizes = np.array([interval.size for _, interval in groups])
-        self.epsilons = np.array([shared.epsilon(group) for group, _ in groups])
+        atoms = atoms_in(run)
+        groups = [group for group in groups_in(run) if group.weights]
+        rank = {atom: k for k, atom in enumerate(atoms)}
+
+        group_weights = np.zeros((len(groups), len(atoms)))
+        intervals: list[Interval] = []
+        premiums = []
+        for k, group in enumerate(groups):
+            for atom, weight in group.weights:
+                group_weights[k, rank[atom]] = weight
+            intervals += group.intervals
+            for interval in group.intervals:
+                if interval.market:
+                    _, highest_cost = shared.reach(group)
+                    premiums.append(paid(group, interval, highest_cost))
+                else:
+                    premiums.append(interval.limit)
+        interval_counts = [len(group.intervals) for group in groups]
+
+        self.run = run
+        self.prices = run.columns(model.instruments[atom].price for atom in atoms)
+        self.binaries = run.columns(shared.in_money[interval.key] for interval in intervals)
+        self.weights = np.repeat(group_weights, interval_counts, axis=0)
+        self.epsilons = np.repeat([shared.epsilon(group) for group in groups], interval_counts)
+        self.limits = np.array([interval.limit for interval in intervals])
+        self.sizes = np.array([interval.size for interval in intervals])
+        self.premiums = np.array(premiums)
+        """The limits, with a finite one for market orders."""
         self.least_radius = max(2 * shared.least_epsilon, float(model.orders.book.terms.tick or 0))
+        """A narrower box might hold no valid price."""
 
     def within(self, form: MatrixForm, low: Array, high: Array) -> MatrixForm:
-        """The program with prices in a box, and the binaries that the box decides fixed."""
+        """The model with its prices in a box, and the binaries that the box decides fixed."""
         low = np.maximum(low, form.lower[self.prices])
         high = np.minimum(high, form.upper[self.prices])
         middle = self.weights @ (low + high) / 2
         reach = np.abs(self.weights) @ (high - low) / 2
         noise = NOISE * (np.abs(middle) + reach)
+        never_out = middle + reach + noise < self.limits + self.epsilons
+        never_in = middle - reach - noise > self.limits
+
         boxed = form.bounding(self.prices, low, high)
-        boxed.lower[self.binaries[middle + reach + noise < self.limits + self.epsilons]] = 1
-        boxed.upper[self.binaries[middle - reach - noise > self.limits]] = 0
+        boxed.lower[self.binaries[never_out]] = 1
+        boxed.upper[self.binaries[never_in]] = 0
         return boxed
 
     def open_in(self, form: MatrixForm) -> int:
+        """How many intervals are open."""
         return int((form.lower[self.binaries] < form.upper[self.binaries]).sum())
 
     def around(self, form: MatrixForm, centre: Array, count: int) -> MatrixForm:
         """A box that leaves about `count` intervals open."""
-        open_ = form.lower[self.binaries] < form.upper[self.binaries]
-        distances = np.sort(np.abs(self.weights @ centre - self.limits)[open_])
-        radius = distances[count] + self.least_radius if count < len(distances) else math.inf
+        is_open = form.lower[self.binaries] < form.upper[self.binaries]
+        distances = np.sort(np.abs(self.weights @ centre - self.limits)[is_open])
+        radius = math.inf
+        if count < len(distances):
+            radius = distances[count] + self.least_radius
         return self.within(form, centre - radius, centre + radius)
 
     def equilibrium(self) -> Array:
-        """Prices at which every order can get what it asks for, ties apart: the dual of the premium LP."""
+        """Prices at which every order can get what it asks for, ties apart.
+
+        They solve the dual of the LP that maximises premium: minimise Σ size·gain, where each interval's gain is at
+        least 0 and at least its limit less its price. The model's rows that have no fill or integer are kept.
+        """
         run = self.run
-        form = self.run.form
-        others = form.integer.copy()
-        others[run.columns(run.model.orders[id].fill for id in run.order_ids)] = True
-        rows = form.by_row(others[form.col]) == 0
-        lp = form.part(rows, ~others)
-        prices = (np.cumsum(~others) - 1)[self.prices]
+        form = run.form
+        dropped = form.integer.copy()
+        dropped[run.columns(run.model.orders[id].fill for id in run.order_ids)] = True
+        kept_rows = form.by_row(dropped[form.col]) == 0
+        lp = form.part(kept_rows, ~dropped)
+        new_column = np.cumsum(~dropped) - 1
+        prices = new_column[self.prices]
+
         gains = lp.add_columns(np.zeros(len(self.sizes)), np.inf)
-        j, k = np.nonzero(self.weights)
-        each = np.arange(len(gains))
-        entries = np.append(self.weights[j, k], np.ones(len(gains)))
-        lp.add_rows(np.append(j, each), np.append(prices[k], gains), entries, self.premiums, np.inf)
+        interval, atom = np.nonzero(self.weights)
+        lp.add_rows(
+            row=np.append(interval, np.arange(len(gains))),
+            col=np.append(prices[atom], gains),
+            entry=np.append(self.weights[interval, atom], np.ones(len(gains))),
+            lower=self.premiums,
+            upper=np.inf,
+        )
+        total_gain = ObjectiveFunction.of(lp.column_count, gains, self.sizes)
         with run.clock.grace(GRACE):
-            found = run.engine.apart().rough().solve(lp, ObjectiveFunction.of(lp.column_count, gains, self.sizes))
+            found = run.engine.apart().rough().solve(lp, total_gain)
         if found.found:
             return found.x[prices]
         return (form.lower[self.prices] + form.upper[self.prices]) / 2

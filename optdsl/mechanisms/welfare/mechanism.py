@@ -17,6 +17,9 @@ class Welfare(od.Mechanism):
         replications: Replication rules that are tried before the built-in ones.
         lot: Replaces the book's term: every fill is a whole multiple of this.
         replicate: If false, each instrument balances by itself, and nothing ties its price to another's.
+
+    Raises:
+        InputError: There are `replications`, but `replicate` is false.
     """
 
     pricing: str | None = None
@@ -35,9 +38,10 @@ class Welfare(od.Mechanism):
             self._set(replications=None, name=f"{self.name}_no_replication")
 
     def definition(self) -> od.Mechanism:
+        balance = od.Balance(of="atoms") if self.replicate else od.Balance(of="instruments")
         return od.Mechanism(
             rules=[
-                od.Balance(of="atoms" if self.replicate else "instruments"),
+                balance,
                 od.ProRataTies(),
                 od.Lots(),
                 od.Ticks(),

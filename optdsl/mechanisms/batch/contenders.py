@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections import defaultdict
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -31,9 +30,12 @@ from optdsl.parts.rules.caps import MaxOrders, MinAmount
 from optdsl.parts.rules.funds import Funds
 from optdsl.util.errors import SolverError
 
-_ORDERS_A_SECOND = 200
-"""Building a model of so many leaves most of a second for the search. Without settling, thrice as many do."""
+_ORDERS_A_SECOND = 600
+"""Building a model of so many leaves most of a second for the search."""
+_TOKEN_ORDERS_A_SECOND = 200
+"""The same for a token batch, which must also be settled in whole units."""
 _ALWAYS = 1000
+"""So many orders are modelled however short the time."""
 _TO_BOUND = 5e-4
 """The seconds for each order that must be left, for a bound to be worth its time."""
 _ON_ANY_ORDERS = (Fee, Funds, HeldPrices, MaxOrders, MinAmount, WholeUnits, MostValue, MostScore)
@@ -47,51 +49,86 @@ class Contenders(Search):
 
     def _shortlist(self, basis: Basis, parts: Sequence[Part], engine: Engine) -> Shortlist | None:
         book = basis.book
-        room = max(_ORDERS_A_SECOND * (1 if book.terms.protocol else 3) * engine.clock.left, _ALWAYS)
-        # A user's part, or a condition on several orders, may speak of any order.
-        own = all(part.poolable or is_like(part, *_ON_ANY_ORDERS) for part in parts)
-        if len(book.orders) <= room or not own or book.conditions or book.terms.min_fill or not book.terms.reference:
+        pace = _TOKEN_ORDERS_A_SECOND if book.terms.protocol else _ORDERS_A_SECOND
+        room = max(pace * engine.clock.left, _ALWAYS)
+        if len(book.orders) <= room or not _may_drop_orders(book, parts):
             return None
-        offers = offers_of(book)
-        pairs = defaultdict[tuple[str, str], list[Offer]](list)
-        for ring in crossing(offers).values():
-            pairs[ring[0].bought, ring[0].sold].append(ring[0])
-        beaten_by = {}
-        for ladder in pairs.values():
-            sizes = np.array([_size(offer, book) for offer in ladder])
-            beaten_by.update({offer.id: int((sizes[:k] >= sizes[k]).sum()) for k, offer in enumerate(ladder)})
+
+        beaten_by = _beaten_by(book)
         kept = set(sorted(beaten_by, key=beaten_by.__getitem__)[: int(room)])
         ids = [id for id in book.orders if id in kept]
-        bound = None
         ranges = AssetRanges(book)
-        roles = {role for part in parts for role in part.provides if guarantees(part, role)}
-        first = next(part for part in parts if isinstance(part, Objective))
-        if {Role.BALANCE, Role.LIMITS} <= roles and is_like(first, MostValue):
-            bound = _bound(book, ranges, roles, engine.apart())
+        bound = _bound(book, ranges, parts, engine)
         return Shortlist(ids, {}, bound=bound, proved=False, listings=_pinned(book, ranges.bounds))
 
 
-def _pinned(book: Book, bounds: Bounds) -> dict[str, Listing]:
-    """The whole book's bounds on prices, which fewer orders must not change."""
-    return {name: replace(own, low=bounds[name][0], high=bounds[name][1]) for name, own in book.listings.items()}
+def _may_drop_orders(book: Book, parts: Sequence[Part]) -> bool:
+    """A user's part, a condition on several orders, or a least fill may need any order."""
+    if book.conditions or book.terms.min_fill or not book.terms.reference:
+        return False
+    return all(part.poolable or is_like(part, *_ON_ANY_ORDERS) for part in parts)
 
 
-def _bound(book: Book, ranges: AssetRanges, implied: set[Role], engine: Engine) -> float | None:
-    """The most value that the hull of all the orders allows, if there is time for it."""
-    if engine.clock.left < len(book.orders) * _TO_BOUND or not has_hull(layout := Layout(book, implied, ranges=ranges)):
-        return None
-    low, high = (np.array([ends[name] for name in book.listings]) for ends in (layout.low, layout.high))
-    hull = BatchHull(layout, low, high, dict.fromkeys(book.orders, 1.0))
-    with suppress(SolverError), engine.clock.within(engine.clock.left / 3):
-        found = engine.rough().solve(hull.form, hull.objective, warm=False)
-        if found.status == "optimal":
-            return found.value * layout.value_unit
-        return None
-    return None
+def _beaten_by(book: Book) -> dict[str, int]:
+    """For each order that could trade, how many on its pair come before it by limit, and are at least as large."""
+    ladders = defaultdict[tuple[str, str], list[Offer]](list)
+    for ring in crossing(offers_of(book)).values():
+        offer = ring[0]
+        ladders[offer.bought, offer.sold].append(offer)
+
+    counts = {}
+    for ladder in ladders.values():
+        sizes = np.array([_size(offer, book) for offer in ladder])
+        for k, offer in enumerate(ladder):
+            counts[offer.id] = int(np.count_nonzero(sizes[:k] >= sizes[k]))
+    return counts
 
 
 def _size(offer: Offer, book: Book) -> float:
     """The units that it can sell. Funds that its account has yet to buy do not count."""
-    if book.balances is not None and not book.balances.get(book.orders[offer.id].account or "", {}).get(offer.sold):
-        return 0.0
+    if book.balances is not None:
+        held = book.balances.get(book.orders[offer.id].account or "", {})
+        if not held.get(offer.sold):
+            return 0.0
     return offer.most.get(offer.sold) or offer.most.get(offer.bought, 0) * math.exp(offer.rate)
+
+
+def _pinned(book: Book, bounds: Bounds) -> dict[str, Listing]:
+    """The whole book's bounds on prices, which fewer orders must not change."""
+    listings = {}
+    for name, listing in book.listings.items():
+        low, high = bounds[name]
+        listings[name] = replace(listing, low=low, high=high)
+    return listings
+
+
+def _guaranteed_roles(parts: Sequence[Part]) -> set[Role]:
+    roles: set[Role] = set()
+    for part in parts:
+        roles.update(role for role in part.provides if guarantees(part, role))
+    return roles
+
+
+def _bound(book: Book, ranges: AssetRanges, parts: Sequence[Part], engine: Engine) -> float | None:
+    """The most value that the hull of all the orders allows, if that bounds the first stage and there is time."""
+    roles = _guaranteed_roles(parts)
+    first_stage = next(part for part in parts if isinstance(part, Objective))
+    if not {Role.BALANCE, Role.LIMITS} <= roles or not is_like(first_stage, MostValue):
+        return None
+    if engine.clock.left < len(book.orders) * _TO_BOUND:
+        return None
+    layout = Layout(book, roles, ranges=ranges)
+    if not has_hull(layout):
+        return None
+
+    low = np.array([layout.low[name] for name in layout.names])
+    high = np.array([layout.high[name] for name in layout.names])
+    hull = BatchHull(layout, low, high, dict.fromkeys(book.orders, 1.0))
+    try:
+        with engine.clock.within(engine.clock.left / 3):
+            found = engine.apart().rough().solve(hull.form, hull.objective, warm=False)
+    except SolverError:
+        return None
+    if found.status != "optimal":
+        return None
+    return found.value * layout.value_unit

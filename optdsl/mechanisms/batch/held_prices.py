@@ -15,7 +15,12 @@ from optdsl.util.tolerances import DUST
 
 @dataclass(frozen=True)
 class HeldPrices(Rule):
-    """Only the prices that are `free` move. The others stay at `prices`, or else at their previous prices."""
+    """Only the prices that are `free` move. The others stay at `prices`, or else at their previous prices.
+
+    Args:
+        free: The assets whose prices move. The reference asset's is always 1.
+        prices: Where the other assets stay. One that is not given here needs a previous price.
+    """
 
     free: Sequence[str] = ()
     prices: Mapping[str, float] | None = None
@@ -34,11 +39,14 @@ class HeldPrices(Rule):
         if unknown:
             raise InputError(f"there is no asset {unknown[0]!r} in the book to set free")
         book = book.copy()
+        given = self.prices or {}
         for name, listing in book.listings.items():
-            if name not in self.free and name != book.terms.reference:
-                wanted = (self.prices or {}).get(name, listing.previous)
-                price = float(positive(wanted, f"the price at which to hold {name}"))
-                if not (listing.low or 0) * (1 - DUST) <= price <= (listing.high or price) * (1 + DUST):
-                    raise InputError(f"{name} cannot be held at {price:g}, which is outside its bounds")
-                book.listings[name] = replace(listing, low=price, high=price)
+            if name in self.free or name == book.terms.reference:
+                continue
+            price = float(positive(given.get(name, listing.previous), f"the price at which to hold {name}"))
+            low = listing.low or 0
+            high = listing.high or price
+            if not low * (1 - DUST) <= price <= high * (1 + DUST):
+                raise InputError(f"{name} cannot be held at {price:g}, which is outside its bounds")
+            book.listings[name] = replace(listing, low=price, high=price)
         return book

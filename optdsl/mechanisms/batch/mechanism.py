@@ -42,30 +42,39 @@ class BatchAuction(od.Mechanism):
     uniform_prices = True
 
     def definition(self) -> od.Mechanism:
-        quick = self.formulation == "default"
-        return od.Mechanism(
-            rules=[
-                od.Balance(),
-                od.LimitPrice(self.formulation, self.merge).named("limit_or_rest"),
-                od.WholeUnits(),
-                od.Fee(),
-                od.Funds(),
-                od.MaxOrders(),
-                od.MinAmount(),
-                *([] if self.free is None else [od.HeldPrices(list(self.free), self.prices)]),
-            ],
-            stages=[od.MostScore(required=True)] if self.objective == "score" else [od.MostValue(), od.MostScore()],
-            pricing=od.Uniform(),
-            cuts=[od.Ladder()] if quick else [],
-            searches=[od.RatioCells(), od.Annealing(), od.FirstClearing(), od.Contenders()]
-            if quick
-            else [od.FirstClearing()],
-        )
+        rules = [
+            od.Balance(),
+            od.LimitPrice(self.formulation, self.merge).named("limit_or_rest"),
+            od.WholeUnits(),
+            od.Fee(),
+            od.Funds(),
+            od.MaxOrders(),
+            od.MinAmount(),
+        ]
+        if self.free is not None:
+            rules.append(od.HeldPrices(list(self.free), self.prices))
+
+        stages = [od.MostValue(), od.MostScore()]
+        if self.objective == "score":
+            stages = [od.MostScore(required=True)]
+
+        cuts: list[od.Cut] = []
+        searches: list[od.Search] = [od.FirstClearing()]
+        if self.formulation == "default":
+            cuts = [od.Ladder()]
+            searches = [od.RatioCells(), od.Annealing(), od.FirstClearing(), od.Contenders()]
+
+        return od.Mechanism(rules=rules, stages=stages, pricing=od.Uniform(), cuts=cuts, searches=searches)
 
     def prepare(self, book: od.Book) -> od.Book:
         if self.objective not in ("value", "score"):
             raise od.InputError(f"the objective must be 'value' or 'score', not {self.objective!r}")
         if self.free is None and self.prices is not None:
             raise od.InputError("`prices` holds the assets that are not `free`, so give `free` too")
-        terms = ("reference", "min_fill", "max_orders", "min_amount", "fluctuation")
-        return book.copy(**{term: getattr(self, term) for term in terms})
+        return book.copy(
+            reference=self.reference,
+            min_fill=self.min_fill,
+            max_orders=self.max_orders,
+            min_amount=self.min_amount,
+            fluctuation=self.fluctuation,
+        )

@@ -13,7 +13,7 @@ from optdsl.parts.rules.limit_price.rule import LimitPrice
 from optdsl.util.tolerances import WIDE
 
 FEWEST = 40
-"""With fewer open orders than this, the solver alone is quicker."""
+"""With fewer open orders than this, the solver alone is quicker. Without a warm LP it takes four times as many."""
 DEEP = 2.3
 """With fewer orders to a pair than this, the hull gains little."""
 _NEAR = 1.1
@@ -31,45 +31,74 @@ class RatioCells(Annealing):
     premises = (Balance, LimitPrice)
 
     def search(self, race: Race) -> None:
-        choices = race.choices
-        clock = race.clock
-        layout = race.choices.layout
-        costs = race.objective.sign * race.objective.costs(choices.form.column_count)
-        gains = dict(zip(layout.arcs, costs[choices.values].tolist()))
-        costs[choices.values] = 0
-        enough = race.size >= FEWEST * (1 if choices.engine.is_warm else 4)
-        pairs = {frozenset(arc.order.instruments) for arc in choices.arcs if arc.possible}
-        enough = enough and race.size >= DEEP * len(pairs)
-        if costs.any() or race.objective.constant or not enough or not has_hull(layout):
-            return super().search(race)
-        hull = BatchHull(layout, choices.low, choices.high, gains)
-        if hull.largest > WIDE * max(abs(race.value), hull.grain):  # its LP would be out by more than the gap
-            return super().search(race)
+        """Split and anneal in turns, or only anneal if the hull is of no use.
 
-        def tried(x: Array) -> float:
-            race.settle(choices.evaluate(choices.admitted(x[hull.prices])))
-            return race.value
+        Args:
+            race: The best clearing and bound so far. Whatever is found is left in it.
+        """
+        hull = _usable_hull(race)
+        if hull is None:
+            super().search(race)
+        else:
+            _split_and_anneal(race, hull)
 
-        def say(bound: float) -> None:
-            race.bounded(race.objective.sign * bound)
-            race.report()
 
-        def split(seconds: float) -> None:
-            tree.best = race.value
-            with clock.within(seconds):
-                tree.run(say)
-            say(tree.bound)
+def _usable_hull(race: Race) -> BatchHull | None:
+    """The hull, if it would be valid and worth its time."""
+    choices = race.choices
+    objective = race.objective
+    costs = objective.sign * objective.costs(choices.form.column_count)
+    gains = dict(zip(choices.layout.arcs, costs[choices.values].tolist()))
+    costs[choices.values] = 0
+    if costs.any() or objective.constant:  # the hull knows only the orders' values
+        return None
 
-        tree = Branching(hull, choices.engine.apart(), race.value, tried)
-        budget = _FIRST_ROUND / 2
-        race.anneal(min(0.3, 1000 / race.size**2 * 30), min(clock.left, _FIRST_ROUND) / 12)
-        while not (race.proved or tree.stuck or clock.expired):
-            budget = 2 * budget if clock.left == math.inf else clock.left
-            split(0.3 * budget)
-            if not race.proved:
-                race.anneal(
-                    1.0,
-                    budget
-                    * (0.05 if race.ceiling <= _NEAR * race.value and not tree.stuck else 0.6 if tree.stuck else 0.25),
-                )
-                split(min(clock.left, budget))
+    fewest = FEWEST if choices.engine.is_warm else 4 * FEWEST
+    pairs = {frozenset(arc.order.instruments) for arc in choices.arcs if arc.possible}
+    if race.open_count < max(fewest, DEEP * len(pairs)) or not has_hull(choices.layout):
+        return None
+
+    hull = BatchHull(choices.layout, choices.low, choices.high, gains)
+    if hull.largest > WIDE * max(abs(race.value), hull.grain):  # its LP would be out by more than the gap
+        return None
+    return hull
+
+
+def _split_and_anneal(race: Race, hull: BatchHull) -> None:
+    choices = race.choices
+    clock = race.clock
+
+    def try_point(x: Array) -> float:
+        race.settle(choices.evaluate(choices.admitted(x[hull.prices])))
+        return race.value
+
+    def report(bound: float) -> None:
+        race.bounded(race.objective.sign * bound)
+        race.report()
+
+    def split(seconds: float) -> None:
+        tree.best = race.value
+        with clock.within(seconds):
+            tree.run(report)
+        report(tree.bound)
+
+    tree = Branching(hull, choices.engine.apart(), race.value, try_point)
+    # A short anneal gives the tree a value to prune by. A full one grows quickly with the orders, so its share falls.
+    effort = min(0.3, 1000 / race.open_count**2 * 30)
+    race.anneal(effort, min(clock.left, _FIRST_ROUND) / 12)
+
+    budget = _FIRST_ROUND / 2
+    while not (race.proved or tree.stuck or clock.expired):
+        budget = 2 * budget if clock.left == math.inf else clock.left
+        split(0.3 * budget)
+        if not race.proved:
+            race.anneal(1.0, _share_for_annealing(race, tree) * budget)
+            split(min(clock.left, budget))
+
+
+def _share_for_annealing(race: Race, tree: Branching) -> float:
+    if tree.stuck:
+        return 0.6
+    if race.ceiling <= _NEAR * race.value:
+        return 0.05
+    return 0.25

@@ -23,6 +23,7 @@ from optdsl.util.tolerances import DUST, TIE
 _FEW = 16
 """So few open orders are solved outright."""
 _SMALL = 1e-5
+"""An order that can trade at most this share of the batch's value may be lost in the gap."""
 
 
 class FirstClearing(Search):
@@ -46,26 +47,35 @@ class Annealing(Search):
 
     def _solve(self, attempt: Attempt) -> Solution | None:
         run = attempt.run
-        objective = attempt.objective
-        clock = attempt.run.clock
-        possible = sum(run.model.orders[id].arc.possible for id in run.order_ids)
-        if attempt.start is not None or objective.square or possible <= _FEW:
+        possible_count = sum(run.model.orders[id].arc.possible for id in run.order_ids)
+        if attempt.start is not None or attempt.objective.square or possible_count <= _FEW:
             return None
-        choices = Choices(run, attempt.form, objective, attempt.engine)
+        choices = Choices(run, attempt.form, attempt.objective, attempt.engine)
         first = first_clearing(choices)
         if not first.found:
             return None
-        # Settling and the audit need a little of the time too.
-        seconds = max(0.8 * clock.left, clock.left - 0.3 - 4e-4 * len(choices.binaries))
-        with clock.within(0.5 * clock.left if run.model.orders.book.terms.protocol else seconds):
+        with run.clock.within(_seconds_for(choices)):
             race = Race(attempt, choices, first)
             self.search(race)
             return race.finish()
 
     def search(self, race: Race) -> None:
+        """Look for a better clearing and a bound. The solver has whatever time is left.
+
+        Args:
+            race: The best clearing and bound so far. Whatever is found is left in it.
+        """
         with race.clock.within(race.clock.left / 3):
             race.bounded(race.attempt.engine.lp_bound(race.attempt.form, race.objective))
         race.anneal(1.0, 0.8 * race.clock.left)
+
+
+def _seconds_for(choices: Choices) -> float:
+    """Settling and the audit need a little of the time too. A token batch keeps half, for its score and rounding."""
+    left = choices.run.clock.left
+    if choices.book.terms.protocol:
+        return 0.5 * left
+    return max(0.8 * left, left - 0.3 - 4e-4 * len(choices.binaries))
 
 
 class Race:
@@ -77,11 +87,14 @@ class Race:
         self.best = best
         self.objective = attempt.objective
         self.clock = attempt.run.clock
-        self.size = int(choices.open.sum())
+        self.open_count = int(choices.open.sum())
         self.ceiling = math.inf
         """A bound on `value`."""
-        start = choices.evaluate(best.x[choices.binaries] > 0.5) if self.size > _FEW else None
-        self.walk = start and Walk(choices, start, self.report)
+        self.walk: Walk | None = None
+        if self.open_count > _FEW:
+            start = choices.evaluate(choices.admitted_in(best.x))
+            if start:
+                self.walk = Walk(choices, start, self.report)
 
     @property
     def value(self) -> float:
@@ -92,12 +105,14 @@ class Race:
     def proved(self) -> bool:
         return self.ceiling <= self.value + self.attempt.engine.config.gap * abs(self.value)
 
-    def report(self, found: float = -math.inf) -> None:
+    def report(self, unsettled: float = -math.inf) -> None:
+        """Say the best value in the book's units. `unsettled` is one that the composed model has yet to confirm."""
+        run = self.attempt.run
         step = self.attempt.step
-        unit = self.objective.sign * (
-            step.source.unit(self.attempt.run.model) if isinstance(step.source, Objective) else 1
-        )
-        self.attempt.run.say(progress(step.name, unit * max(found, self.value), unit * self.ceiling))
+        unit = self.objective.sign
+        if isinstance(step.source, Objective):
+            unit *= step.source.unit(run.model)
+        run.say(progress(step.name, unit * max(unsettled, self.value), unit * self.ceiling))
 
     def bounded(self, bound: float | None) -> None:
         """A bound below a clearing that exists is spoilt by rounding, and is not believed."""
@@ -110,54 +125,72 @@ class Race:
 
     def settle(self, point: Point | None) -> None:
         """The composed model decides whether an LP's point is a better clearing."""
-        if point and point.value > self.value + DUST * abs(self.value):
-            with self.clock.grace(0.5):
-                self.offer(
-                    self.choices.settle(point.admitted if self.choices.strict else self.choices.admitted(point.prices))
-                )
-            if self.walk and point.value > self.walk.best.value:
-                self.walk.best = point
+        if point is None or point.value <= self.value + DUST * abs(self.value):
+            return
+        choices = self.choices
+        admitted = point.admitted if choices.has_min_fill else choices.admitted(point.prices)
+        with self.clock.grace(0.5):
+            self.offer(choices.settle(admitted))
+        if self.walk and point.value > self.walk.best.value:
+            self.walk.best = point
 
     def anneal(self, effort: float, seconds: float) -> None:
-        if self.walk:
-            steps = effort * self.size * (self.size / 100) ** 2.5 * (2 if self.choices.engine.is_warm else 0.1)
-            self.walk.run(int(steps) + 10, max(seconds, 1e-3), 0.4 / self.size)
-            self.settle(self.walk.best)
+        """With an `effort` of 1, 100 open orders get about 200 steps. A step costs far more without a warm LP."""
+        if self.walk is None:
+            return
+        count = self.open_count
+        pace = 2 if self.choices.engine.is_warm else 0.1
+        steps = effort * count * (count / 100) ** 2.5 * pace
+        self.walk.run(int(steps) + 10, max(seconds, 1e-3), heat=0.4 / count)
+        self.settle(self.walk.best)
 
     def finish(self) -> Solution:
         """The solver has the rest of the time, from the best so far."""
+        engine = self.attempt.engine
+        sign = self.objective.sign
         if not self.proved:
-            proof = self.attempt.engine.solve(self.attempt.form, self.objective, start=self.best.x, polished=True)
-            if proof.status == "optimal" and self.objective.sign * proof.value >= self.value - TIE * abs(self.value):
+            proof = engine.solve(self.attempt.form, self.objective, start=self.best.x, polished=True)
+            if proof.status == "optimal" and sign * proof.value >= self.value - TIE * abs(self.value):
                 return proof
             self.offer(proof)
             self.bounded(proof.bound)
-        elif self.attempt.engine.refines:
+        elif engine.refines:
             self._settle_small_orders()
-        bound = self.objective.sign * max(self.ceiling, self.value) if self.ceiling < math.inf else None
-        return replace(self.best, status="optimal" if self.proved else "feasible", bound=bound)
+
+        bound = None
+        if self.ceiling < math.inf:
+            bound = sign * max(self.ceiling, self.value)
+        if self.proved:
+            return replace(self.best, status="optimal", bound=bound)
+        return replace(self.best, status="feasible", bound=bound)
 
     def _settle_small_orders(self) -> None:
         """In a wide batch, whole orders lie within the gap. The solver decides those, with the others as they are."""
         choices = self.choices
-        large = np.array([arc.most for arc in choices.arcs]) > _SMALL * self.best.x[choices.values].sum()
-        form = choices.fixing(choices.form, self.best.x[choices.binaries] > 0.5, large)
-        self.offer(self.attempt.engine.solve(form, self.objective, start=self.best.x, nodes=1000))
+        x = self.best.x
+        is_large = np.array([arc.most for arc in choices.arcs]) > _SMALL * x[choices.values].sum()
+        form = choices.fixing(choices.form, choices.admitted_in(x), is_large)
+        self.offer(self.attempt.engine.solve(form, self.objective, start=x, nodes=1000))
 
 
 def first_clearing(choices: Choices) -> Solution:
     """Some valid clearing, even if the time is already up."""
-    run = choices.run
+    clock = choices.run.clock
+    sign = choices.objective.sign
     best = Solution("stopped")
-    with run.clock.grace(GRACE):
+    with clock.grace(GRACE):
         starts = choices.starts()
         for prices in starts:
             found = choices.settle(choices.admitted(prices))
-            if found.found and not (best.found and choices.objective.sign * (best.value - found.value) >= 0):
+            if found.found and (not best.found or sign * (found.value - best.value) > 0):
                 best = found
+
+    # Some rules, such as a least fill, may allow none of those. The solver then gets ever more orders to decide.
     count = _FEW + 2 * len(choices.prices)
     while not best.found and count < 2 * len(choices.binaries):
-        with run.clock.grace(GRACE), run.clock.within(max(GRACE, run.clock.left / 4)):
+        with clock.grace(GRACE), clock.within(max(GRACE, clock.left / 4)):
             best = choices.engine.apart().solve(choices.near(starts[0], count), choices.objective, nodes=200)
-        count = count * 3 if not run.clock.expired else len(choices.binaries) * 2
+        if clock.expired:
+            break
+        count *= 3
     return best

@@ -18,4 +18,5 @@ def contract_of(book: Book) -> Contract:
 
 
 def solution_faults(book: Book, settlement: Settlement) -> Iterator[str]:
+    """A sentence for each reason why the protocol would refuse a settlement."""
     return (breach.sentence for breach in contract_of(book).breaches(settlement) if breach.rule != "buffer")

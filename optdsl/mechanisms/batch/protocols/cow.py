@@ -12,15 +12,18 @@ from fractions import Fraction
 
 from optdsl.market.book import Book
 from optdsl.market.orders import Order
-from optdsl.mechanisms.batch.protocols.batches import rows_of
-from optdsl.mechanisms.batch.protocols.contract import Breach, Contract
+from optdsl.mechanisms.batch.protocols.contract import WORD_BITS, Breach, Contract
+from optdsl.mechanisms.batch.protocols.rows import rows_of
 from optdsl.mechanisms.batch.protocols.settlement import Execution, Settlement, signed_amounts, tokens_of
 from optdsl.mechanisms.batch.protocols.tokens import buffers, native_prices
 
 
 def executed(order: Order, amount: int, fee: int, prices: Mapping[str, int]) -> Execution:
     """What changes hands for a trade's one amount. The other is rounded in the trader's favour."""
-    sell_price, buy_price = (prices.get(token) or 1 for token in tokens_of(order))
+    sells, buys = tokens_of(order)
+    # A missing price is a breach of its own.
+    sell_price = prices.get(sells) or 1
+    buy_price = prices.get(buys) or 1
     if order.side == "sell":
         return Execution(amount + fee, math.ceil(Fraction(amount * sell_price, buy_price)))
     return Execution(amount * buy_price // sell_price + fee, amount)
@@ -46,34 +49,50 @@ class Cow(Contract):
         self.scored = bool(self.native)
 
     def takes_fee(self, id: str) -> bool:
+        """Whether an order's trade has a fee. A market order's has none."""
         return self.classes.get(id) in (None, "limit")
 
     def score(self, settlement: Settlement) -> int:
         """The traders' surplus in wei, at the batch's reference prices."""
-        trades = ((self.book.orders[id], done) for id, done in settlement.executions.items())
-        return sum(int(surplus(order, done) * self.native.get(tokens_of(order)[1], 0)) for order, done in trades)
+        total = 0
+        for id, done in settlement.executions.items():
+            order = self.book.orders[id]
+            _, buys = tokens_of(order)
+            total += int(surplus(order, done) * self.native.get(buys, 0))
+        return total
 
     def _order_faults(self, settlement: Settlement, order: Order, done: Execution) -> Iterator[str]:
-        fees = settlement.fees
-        kind = self.classes.get(order.id)
-        if fees is not None and kind and (order.id in fees) != self.takes_fee(order.id):
-            yield f"is a {kind} order, so its trade must have {'no' if order.id in fees else 'a'} fee"
+        order_class = self.classes.get(order.id)
+        if settlement.fees is not None and order_class:
+            has_fee = order.id in settlement.fees
+            if has_fee != self.takes_fee(order.id):
+                wanted = "no fee" if has_fee else "a fee"
+                yield f"is a {order_class} order, so its trade must have {wanted}"
+
         fee = settlement.fee(order.id)
         amount = done.sold - fee if order.side == "sell" else done.bought
-        if done != (due := executed(order, amount, fee, settlement.prices)):
+        due = executed(order, amount, fee, settlement.prices)
+        if done != due:
             yield f"sells {done.sold} for {done.bought}, but the prices call for {due.sold} for {due.bought}"
+
         offered, asked = signed_amounts(order)
-        products = (amount * settlement.prices[order.instruments[0]], offered * done.bought, asked * done.sold)
-        if max(products).bit_length() > 256:
+        capped_token, _ = order.instruments
+        products = (amount * settlement.prices[capped_token], offered * done.bought, asked * done.sold)
+        if max(products).bit_length() > WORD_BITS:
             yield "has amounts that overflow the contract's integers"
 
     def _whole_breaches(self, settlement: Settlement, sound: bool) -> Iterator[Breach]:
         for token, units in self.left_over(settlement).items():
-            if units < 0:
-                held = self.buffers.get(token, 0)
-                sentence = f"the contract is {-units} units short of {token}, and holds {held}"
-                smallest = min(self.traders(settlement, token), key=lambda id: self._worth(settlement, id))
-                yield Breach("balance" if -units > held else "buffer", [smallest], sentence)
+            if units >= 0:
+                continue
+            held = self.buffers.get(token, 0)
+            sentence = f"the contract is {-units} units short of {token}, and holds {held}"
+            smallest = min(self.traders(settlement, token), key=lambda id: self._value_sold(settlement, id))
+            if -units > held:
+                yield Breach("balance", [smallest], sentence)
+            else:
+                yield Breach("buffer", [smallest], sentence)
 
-    def _worth(self, settlement: Settlement, id: str) -> int:
-        return settlement.executions[id].sold * settlement.prices.get(tokens_of(self.book.orders[id])[0], 0)
+    def _value_sold(self, settlement: Settlement, id: str) -> int:
+        sells, _ = tokens_of(self.book.orders[id])
+        return settlement.executions[id].sold * settlement.prices.get(sells, 0)

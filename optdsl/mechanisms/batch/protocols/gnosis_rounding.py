@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import heapq
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
+from dataclasses import dataclass
 from fractions import Fraction
 
 from optdsl.mechanisms.batch.protocols.gnosis import FEE_TOKEN_PRICE, Gnosis
@@ -13,45 +14,75 @@ from optdsl.util.tolerances import AUDIT
 
 _SHRINK = 1 - AUDIT
 """Every amount shrinks by this, to leave room for the corrections that make each token balance."""
+_DUST_UNITS = 1.1
+"""A trade worth no more than so many units of either token is left out. The corrections make up for it."""
 
 
-def whole_units(contract: Gnosis, prices: Mapping[str, float], values: Mapping[str, float]) -> Iterator[Settlement]:
-    """A settlement, for the audit to pass or not.
+def whole_units(contract: Gnosis, prices: Mapping[str, float], values: Mapping[str, float]) -> Settlement:
+    """A settlement near these prices and orders' values, for the audit to pass or not.
 
     Each token has one order that buys whatever is left of it. Those orders form a tree from the fee token, which
     absorbs the rest. So correcting from the leaves inward balances every other token exactly.
     """
-    book = contract.book
-    reference = book.terms.reference or ""
-    kept = 1 - (book.terms.fee or 0)
-    whole = {name: max(round(Fraction(price) * FEE_TOKEN_PRICE), 1) for name, price in prices.items()}
-    pairs = {id: tokens_of(book.orders[id]) for id in values}
-    # Less than a unit of either token is dust. The corrections below make up for leaving it out.
-    values = {id: value for id, value in values.items() if value > 1.1 * max(prices[token] for token in pairs[id])}
-    pairs = {id: pairs[id] for id in values}
-    bought = {id: int(value * kept * _SHRINK / prices[pairs[id][1]]) for id, value in values.items()}
+    whole_prices = {name: max(round(Fraction(price) * FEE_TOKEN_PRICE), 1) for name, price in prices.items()}
+    trades = _trades(contract, prices, values)
     sellers = defaultdict(list)
     buyers = defaultdict(list)
-    for id, (sells, buys) in pairs.items():
-        sellers[sells].append(id)
-        buyers[buys].append(id)
+    for trade in trades.values():
+        sellers[trade.sells].append(trade)
+        buyers[trade.buys].append(trade)
 
-    def sold(id: str) -> int:
-        return contract.sold(bought[id], whole[pairs[id][1]], whole[pairs[id][0]])
+    def sold(trade: _Trade) -> int:
+        return contract.sold(trade.bought, whole_prices[trade.buys], whole_prices[trade.sells])
 
-    tree: dict[str, str | None] = {}
-    widest: list[tuple[float, str, str | None]] = [(0.0, reference, None)]
-    while widest:
-        _, token, via = heapq.heappop(widest)
-        if token not in tree:
-            tree[token] = via
-            for id in sellers[token]:
-                heapq.heappush(widest, (-values[id], pairs[id][1], id))
-    # A trade that no fee reaches is the solver's noise.
-    bought.update((id, 0) for id, (sells, _) in pairs.items() if sells not in tree)
-    for token, via in reversed(tree.items()):
-        if via is not None:
-            bought[via] = sum(map(sold, sellers[token])) - sum(bought[id] for id in buyers[token] if id != via)
-    executions = {id: Execution(sold(id), amount) for id, amount in bought.items() if amount}
-    traded = {token for id in executions for token in pairs[id]} | {reference}
-    yield Settlement({name: price for name, price in whole.items() if name in traded}, executions)
+    tree = _widest_tree(contract.fee_token, sellers)
+    for trade in trades.values():
+        if trade.sells != contract.fee_token and trade.sells not in tree:
+            trade.bought = 0  # a trade that no fee reaches is the solver's noise
+    for token, id in reversed(tree.items()):
+        supply = sum(map(sold, sellers[token]))
+        trades[id].bought = supply - sum(trade.bought for trade in buyers[token] if trade.id != id)
+
+    executions = {}
+    traded = {contract.fee_token}
+    for trade in trades.values():
+        if trade.bought:
+            executions[trade.id] = Execution(sold(trade), trade.bought)
+            traded.update((trade.sells, trade.buys))
+    return Settlement({name: price for name, price in whole_prices.items() if name in traded}, executions)
+
+
+@dataclass
+class _Trade:
+    id: str
+    sells: str
+    buys: str
+    value: float
+    bought: int
+
+
+def _trades(contract: Gnosis, prices: Mapping[str, float], values: Mapping[str, float]) -> dict[str, _Trade]:
+    """Each order that trades more than dust, with a first whole amount bought."""
+    book = contract.book
+    kept = 1 - (book.terms.fee or 0)
+    trades = {}
+    for id, value in values.items():
+        sells, buys = tokens_of(book.orders[id])
+        if value > _DUST_UNITS * max(prices[sells], prices[buys]):
+            trades[id] = _Trade(id, sells, buys, value, bought=int(value * kept * _SHRINK / prices[buys]))
+    return trades
+
+
+def _widest_tree(root: str, sellers: Mapping[str, list[_Trade]]) -> dict[str, str]:
+    """For each other token that trades reach from the root, the order that buys it. The largest trades go first."""
+    tree: dict[str, str] = {}
+    frontier = [(-trade.value, trade.buys, trade.id) for trade in sellers.get(root, [])]
+    heapq.heapify(frontier)
+    while frontier:
+        _, token, id = heapq.heappop(frontier)
+        if token == root or token in tree:
+            continue
+        tree[token] = id
+        for trade in sellers.get(token, []):
+            heapq.heappush(frontier, (-trade.value, trade.buys, trade.id))
+    return tree

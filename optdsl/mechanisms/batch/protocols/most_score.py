@@ -5,17 +5,15 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
-import numpy as np
 import pyomo.core as pyo
 
 from optdsl.audit.flows import is_settled
-from optdsl.backends.matrix_form import ObjectiveFunction, Solution
+from optdsl.backends.matrix_form import Array, ObjectiveFunction, Solution
 from optdsl.market.book import Book
 from optdsl.market.clearing import Clearing
 from optdsl.market.roles import Need
 from optdsl.mechanisms.batch.choices import Choices
 from optdsl.mechanisms.batch.protocols.audit import contract_of
-from optdsl.mechanisms.batch.protocols.score_model import ScoreModel
 from optdsl.mechanisms.batch.protocols.score_search import ScoreSearch
 from optdsl.mechanisms.batch.protocols.settlement import Settlement
 from optdsl.mechanisms.batch.searches import Annealing, first_clearing
@@ -32,10 +30,13 @@ class MostScore(Figure):
     """The highest score found, as the book's `protocol` counts it.
 
     A score is not linear in the prices, so it is searched for and never proved. The model holds it at the prices found.
+
+    Args:
+        required: Whether to refuse a book that has no score. Otherwise the stage is left out.
+        solver: An entry of solvers.yaml for this stage alone.
     """
 
     required: bool = False
-    """Whether to refuse a book that has no score. Otherwise the stage is left out."""
 
     declares_terms = True
     formula = r"\max \sum_{o \in O} g_o(p)\, x_o - d_o(p, x)"
@@ -55,44 +56,27 @@ class MostScore(Figure):
         return book
 
     def objective(self, model: Model) -> Expression:
-        ids = [id for id, own in model.orders.items() if own.arc.possible]
+        ids = [id for id, order in model.orders.items() if order.arc.possible]
         model._score_rates = pyo.Param(ids, mutable=True, initialize=1.0, doc="an order's score for a unit of value")
         return pyo.quicksum(model._score_rates[id] * model.orders[id].traded for id in ids)
 
     def solve(self, attempt: Attempt) -> Solution | None:
         run = attempt.run
-        form = attempt.form
-        x = attempt.start
-        choices = Choices(run, form, attempt.objective, attempt.engine)
-        contract = contract_of(run.model.orders.book)
-        search = ScoreSearch(choices, contract)
-        if x is not None:
-            with run.clock.within(run.clock.left / 2):
-                x = search.best(x)
-        elif (first := self._start(attempt, choices)).found:
-            with run.clock.within(0.6 * run.clock.left):
-                x = search.best(first.x)
-        else:
-            return replace(first, bound=None)
-        model = ScoreModel(choices, contract, np.flatnonzero(x[choices.values] > 0))
-        rates = dict(zip((arc.order.id for arc in model.arcs), model.rates(x[choices.prices]).tolist()))
-        run.model._score_rates.store_values({id: rates.get(id, 0.0) for id in run.model._score_rates})
+        choices = Choices(run, attempt.form, attempt.objective, attempt.engine)
+        search = ScoreSearch(choices, contract_of(choices.book))
+        start = attempt.start
+        share_of_time = 0.5
+        if start is None:
+            first = _valuable_clearing(attempt, choices)
+            if not first.found:
+                return replace(first, bound=None)
+            start = first.x
+            share_of_time = 0.6
+        with run.clock.within(share_of_time * run.clock.left):
+            x = search.best(start)
+        _store_rates(run.model, search, x)
         # Any other status would have the stage solved again by its expression. `conclude` says that it is not proved.
         return Solution("optimal", x, solver="search")
-
-    @staticmethod
-    def _start(attempt: Attempt, choices: Choices) -> Solution:
-        """A clearing of much value. The score is then no worse than if it came second."""
-        run = attempt.run
-        engine = attempt.engine
-        form = attempt.form
-        value = ObjectiveFunction.of(form.column_count, choices.values, maximise=True)
-        with run.clock.within(0.6 * run.clock.left):
-            found = Annealing()._solve(replace(attempt, step=replace(attempt.step, objective=value)))
-            found = found or engine.solve(form, value)
-        if found.found:
-            return found
-        return first_clearing(Choices(run, form, value, engine))
 
     def terms(self, result: Clearing) -> Iterable[float] | None:
         if not is_settled(result):
@@ -111,21 +95,49 @@ class MostScore(Figure):
         if terms is None:
             raise InputError("the objective MostScore needs the rule WholeUnits")
         score = sum(terms)
-        names = [stage.name for stage in result.stages]
         result = result.adding(score=score)
+        names = [stage.name for stage in result.stages]
         if self.name not in names:
             return result
+
+        # Neither the score nor any stage after it is proved.
         place = names.index(self.name)
-        later = [replace(stage, bound=None, proved=False) for stage in result.stages[place:]]
-        result = result.but(stages=[*result.stages[:place], replace(later[0], value=score), *later[1:]])
-        if not place:
+        earlier = result.stages[:place]
+        this, *later = [replace(stage, bound=None, proved=False) for stage in result.stages[place:]]
+        result = result.but(stages=[*earlier, replace(this, value=score), *later])
+        if not earlier:
             result = result.but(status="feasible", objective=score, bound=None)
-        elif len(later) > 1:
+        elif later:
             result = result.but(status="feasible")
+
         shown = figure_text(result.book, score, self.name)
-        among = f" at this {names[0]}" if place else ""
+        among = f" at this {names[0]}" if earlier else ""
         return result.adding(notes=[f"The protocol's score is {shown}: the best found{among}, and not proved."])
 
 
 def _has_score(book: Book) -> bool:
     return book.terms.protocol is not None and contract_of(book).scored
+
+
+def _valuable_clearing(attempt: Attempt, choices: Choices) -> Solution:
+    """A clearing of much value to start from. The score is then no worse than if it were the second stage."""
+    run = attempt.run
+    value = ObjectiveFunction.of(attempt.form.column_count, choices.values, maximise=True)
+    for_value = replace(attempt, step=replace(attempt.step, objective=value))
+    with run.clock.within(0.6 * run.clock.left):
+        found = Annealing()._solve(for_value)
+        if found is None:
+            found = attempt.engine.solve(attempt.form, value)
+    if found.found:
+        return found
+    return first_clearing(Choices(run, attempt.form, value, attempt.engine))
+
+
+def _store_rates(model: Model, search: ScoreSearch, x: Array) -> None:
+    """Make the model's expression the score at the prices found. An order that does not trade gets a rate of 0."""
+    trading = search.trading_at(x)
+    rates = dict.fromkeys(model._score_rates, 0.0)
+    for arc, rate in zip(trading.arcs, trading.rates(x[search.choices.prices]).tolist()):
+        if arc.order.id in rates:
+            rates[arc.order.id] = rate
+    model._score_rates.store_values(rates)

@@ -14,37 +14,62 @@ from optdsl.util.errors import InputError
 
 Document = Mapping[str, object]
 
+_MOST_DECIMALS = 77
+"""With more, one whole token would not fit in 256 bits."""
+
 
 def token_name(token: object) -> str:
     """Addresses compare without case."""
     if isinstance(token, bool) or not isinstance(token, str | int) or token == "":
         raise InputError(f"{token!r} is not a token")
-    if str(token)[:2].lower() == "0x":
-        return str(token).lower()
-    return str(token)
+    name = str(token)
+    if name.startswith(("0x", "0X")):
+        return name.lower()
+    return name
 
 
 def hint_of(value: object) -> float | None:
+    """The value as a finite number above 0, if it is one."""
     if not isinstance(value, str | SupportsFloat):
         return None
     try:
-        if 0 < (number := float(value)) < math.inf:
-            return number
-        return None
+        number = float(value)
     except (TypeError, ValueError, OverflowError):
         return None
+    if 0 < number < math.inf:
+        return number
+    return None
+
+
+def hints_in(prices: Mapping[str, object]) -> dict[str, float]:
+    """The usable ones among some tokens' prices."""
+    hints = {}
+    for token, price in prices.items():
+        hint = hint_of(price)
+        if hint:
+            hints[token_name(token)] = hint
+    return hints
 
 
 def stated(document: Document, *keys: str) -> dict[str, object]:
     """What each token has under the first of these keys that it gives."""
-    tokens = listed if isinstance(listed := document["tokens"], Mapping) else {}
-    entries = ((token, entry) for token, entry in tokens.items() if isinstance(entry, Mapping))
-    return {token_name(t): entry[key] for t, entry in entries for key in keys[::-1] if entry.get(key) is not None}
+    tokens = document["tokens"]
+    if not isinstance(tokens, Mapping):
+        return {}
+    found = {}
+    for token, entry in tokens.items():
+        if not isinstance(entry, Mapping):
+            continue
+        for key in keys:
+            if entry.get(key) is not None:
+                found[token_name(token)] = entry[key]
+                break
+    return found
 
 
 def native_prices(document: Document) -> dict[str, Fraction]:
     """CoW: the wei that one unit of each token is worth."""
-    prices = {t: Fraction(hint) for t, x in stated(document, "external_price").items() if (hint := hint_of(x))}
+    prices = {token: Fraction(hint) for token, hint in hints_in(stated(document, "external_price")).items()}
     for token, price in stated(document, "referencePrice").items():
         if str(price).startswith("0x"):
             price = whole_number(price, f"the reference price of {token}")
@@ -60,12 +85,17 @@ def buffers(document: Document) -> dict[str, int]:
 
 
 def denominations(document: Document) -> dict[str, Denomination]:
-    """An alias is used only with decimals, and only if it cannot be taken for another token."""
+    """An alias is used only with decimals, and stands alone only if it cannot be taken for another token."""
     aliases = {token: str(alias) for token, alias in stated(document, "alias", "symbol").items() if alias}
-    uses = Counter([*aliases.values(), *(t for t in stated(document, "decimals") if aliases.get(t) != t)])
+    decimals = stated(document, "decimals")
+    uses = Counter(aliases.values())
+    uses.update(token for token in decimals if aliases.get(token) != token)
+
     found = {}
-    for token, decimals in stated(document, "decimals").items():
-        if type(decimals) is int and 0 <= decimals <= 77:
-            alias = aliases.get(token, token)
-            found[token] = Denomination(alias if uses[alias] == 1 else f"{alias} ({token})", 10.0**decimals)
+    for token, places in decimals.items():
+        if type(places) is int and 0 <= places <= _MOST_DECIMALS:
+            name = aliases.get(token, token)
+            if uses[name] != 1:
+                name = f"{name} ({token})"
+            found[token] = Denomination(name, 10.0**places)
     return found

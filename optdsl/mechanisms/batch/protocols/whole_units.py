@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 
 import pyomo.core as pyo
@@ -10,7 +10,7 @@ import pyomo.core as pyo
 from optdsl.audit.common import differs
 from optdsl.audit.flows import is_settled, values
 from optdsl.market.book import Book
-from optdsl.market.clearing import Clearing, StageRecord
+from optdsl.market.clearing import Clearing
 from optdsl.market.roles import Need
 from optdsl.mechanisms.batch.protocols.audit import contract_of, solution_faults
 from optdsl.mechanisms.batch.protocols.settlement import Settlement
@@ -20,10 +20,6 @@ from optdsl.model.words.run import Found, Run
 from optdsl.util.errors import InputError
 from optdsl.util.numbers import tidy
 from optdsl.util.tolerances import NEGLIGIBLE
-
-
-def _unproved(stage: StageRecord, result: Clearing) -> StageRecord:
-    return replace(stage, value=sum(values(result).values()) if stage.name == "value" else stage.value, proved=False)
 
 
 @dataclass(frozen=True)
@@ -49,26 +45,22 @@ class WholeUnits(Rule):
 
     def conclude(self, run: Run, found: Found, result: Clearing) -> Clearing:
         book = result.book
-        before = sum(values(result).values())
-        settlement, x, instead = settle(run, contract_of(book), found.x)
+        value_before = _total_value(result)
+        settlement, x, is_substitute = settle(run, contract_of(book), found.x)
         run.compiled.load(x)
-        prices = {name: tidy(pyo.value(own.price)) for name, own in run.model.instruments.items()}
+        prices = {name: tidy(pyo.value(block.price)) for name, block in run.model.instruments.items()}
         result = result.but(fills=settlement.fills(book), prices=settlement.relative_prices(book, prices))
-        lost = 1 - sum(values(result).values()) / before if before else 0
-        note = "Whole units are not linear, so a safe restriction settles them"
-        if instead:
-            other = "This is the best found that does neither" if settlement.executions else "No other was found"
-            cost = f"which cost {max(lost, 0):.3%} of the value"
-            note = f"The first choice of clearing would revert or score nothing. {other}, {cost}."
-            proved = lost <= NEGLIGIBLE and len(result.stages) <= 2 and result.measure == "value"
-            result = result if proved else result.but(status="feasible")
-        elif lost > NEGLIGIBLE:
-            result = result.but(status="feasible")
-            note = f"{note}. It cost {lost:.3%} of the value."
-        else:
-            note += f", within {NEGLIGIBLE:.3%} of the value."
+
+        lost = 0.0
+        if value_before:
+            lost = 1 - _total_value(result) / value_before
         if lost > NEGLIGIBLE:
-            result = result.but(stages=[_unproved(stage, result) for stage in result.stages])
+            result = _unproved(result)
+        elif is_substitute and (len(result.stages) > 2 or result.measure != "value"):
+            # A substitute keeps the value, and the score is never proved. It says nothing of any other stage.
+            result = result.but(status="feasible")
+
+        note = _substitute_note(settlement, lost) if is_substitute else _rounding_note(lost)
         return result.adding(settlement=settlement.to_dict(), notes=[note])
 
     def faults(self, result: Clearing) -> Iterator[str]:
@@ -86,6 +78,37 @@ class WholeUnits(Rule):
             yield "the settlement prices a token that is not in the book"
         else:
             prices = settlement.relative_prices(result.book, result.prices)
-            for stated, settled in ((result.fills, settlement.fills(result.book)), (result.prices, prices)):
-                wrong = (key for key, x in settled.items() if differs(stated[key], [x]))
-                yield from (f"{key}: {stated[key]} is not what is settled" for key in wrong)
+            yield from _mismatches(result.fills, settlement.fills(result.book))
+            yield from _mismatches(result.prices, prices)
+
+
+def _total_value(result: Clearing) -> float:
+    return sum(values(result).values())
+
+
+def _unproved(result: Clearing) -> Clearing:
+    """The result with no stage proved, and with the value that is left after settling."""
+    stages = []
+    for stage in result.stages:
+        value = _total_value(result) if stage.name == "value" else stage.value
+        stages.append(replace(stage, value=value, proved=False))
+    return result.but(status="feasible", stages=stages)
+
+
+def _rounding_note(lost: float) -> str:
+    note = "Whole units are not linear, so a safe restriction settles them"
+    if lost > NEGLIGIBLE:
+        return f"{note}. It cost {lost:.3%} of the value."
+    return f"{note}, within {NEGLIGIBLE:.3%} of the value."
+
+
+def _substitute_note(settlement: Settlement, lost: float) -> str:
+    outcome = "This is the best found that does neither" if settlement.executions else "No other was found"
+    cost = f"which cost {max(lost, 0):.3%} of the value"
+    return f"The first choice of clearing would revert or score nothing. {outcome}, {cost}."
+
+
+def _mismatches(stated: Mapping[str, float], settled: Mapping[str, float]) -> Iterator[str]:
+    for key, figure in settled.items():
+        if differs(stated[key], [figure]):
+            yield f"{key}: {stated[key]} is not what is settled"

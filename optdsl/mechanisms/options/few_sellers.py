@@ -22,9 +22,17 @@ class FewSellers(Search):
         last = run.log.last
         if last is None or not run.generating:
             return
-        yield attempt.form.fixing(run.columns(own.traded for own in run.model.orders.values()), 0.0)
-        parts = (part for block in run.generating for part in getattr(block, "baskets", ()))
-        sold = run.columns(variable for part in parts for variable in part.sellers())
-        sold = sold[np.argsort(-np.abs(attempt.objective.cost[sold]) * last.x[sold], kind="stable")]
-        for count in (2**k for k in range(len(sold).bit_length())):
-            yield attempt.form.fixing(sold[count:], 0.0)
+        fills = run.columns(order.traded for order in run.model.orders.values())
+        yield attempt.form.fixing(fills, 0.0)
+
+        variables = []
+        for block in run.generating:
+            for baskets in getattr(block, "baskets", ()):
+                variables += baskets.sellers()
+        sales = run.columns(variables)
+        takings = np.abs(attempt.objective.cost[sales]) * last.x[sales]
+        best_first = sales[np.argsort(-takings, kind="stable")]
+        count = 1
+        while count <= len(best_first):
+            yield attempt.form.fixing(best_first[count:], 0.0)
+            count *= 2

@@ -36,11 +36,15 @@ class OptionsMatch(od.Mechanism):
     formulations = ("default", "paper")
 
     def definition(self) -> od.Mechanism:
+        searches: list[od.Search] = [od.FewSellers()]
+        if self.formulation == "default":
+            searches = [od.Screening(), od.FewSellers()]
+
         return od.Mechanism(
             rules=[od.NoLoss(self.formulation), od.Lots(), od.ProRataTies()],
             stages=[od.MostProfit(), od.MostVolume()],
             pricing=od.OwnLimit(self.return_surplus),
-            searches=[od.Screening(), od.FewSellers()] if self.formulation == "default" else [od.FewSellers()],
+            searches=searches,
         )
 
     def prepare(self, book: od.Book) -> od.Book:

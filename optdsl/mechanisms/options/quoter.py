@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator, Sequence
-from typing import cast
 
 import numpy as np
 
 from optdsl.backends.engine import Engine
-from optdsl.backends.matrix_form import MatrixForm, Solution
+from optdsl.backends.matrix_form import Array, MatrixForm, Solution
+from optdsl.market.book import Book
 from optdsl.market.instruments import Legs, Package
 from optdsl.market.markets import expiries
 from optdsl.market.orders import Order
@@ -28,9 +28,14 @@ from optdsl.util.errors import InputError
 from optdsl.util.numbers import tidy
 from optdsl.util.tolerances import DUST, NOISE
 
+_NEEDS_PROFIT = "quotes come from an options match whose first stage is its profit"
+
 
 class Quoter:
-    """With V the best profit: a bid is V(holding one unit for free) − V, and an ask is V − V(owing one unit)."""
+    """With V the best profit: a bid is V(holding one unit for free) − V, and an ask is V − V(owing one unit).
+
+    Each payoff has a column for the units that the exchange owes of it, which is 0 except while it is priced.
+    """
 
     def __init__(self, run: Session, block: RuleBlock) -> None:
         self.run = run
@@ -43,35 +48,6 @@ class Quoter:
         self.base = self._best(run.form)
         self.size = self.objective.magnitude(self.base.x)
 
-    def _best(self, form: MatrixForm) -> Solution:
-        run = self.run
-        if run.generating:
-            solution = run.optimise(form, 1).first
-        else:
-            solution = self.engine.solve(form, self.objective, duals=True)
-        assert solution
-        if solution.status != "optimal":
-            raise Infeasible if solution.status == "infeasible" else OutOfTime
-        if solution.duals is not None:
-            costs = np.bincount(form.col, form.entry * solution.duals[form.row], form.column_count)[self.columns]
-            without = solution.value + costs @ solution.x[self.columns]
-            for owed, ceiling in self.ceilings.items():
-                np.minimum(ceiling, without - owed * costs, out=ceiling)
-        return solution
-
-    def _is_best(self, k: int, owed: int, order: Order) -> bool:
-        """Whether one more unit of this order covers the payoff, and nothing can do better."""
-        form = self.run.form
-        limit = float(order.limit or 0)
-        if self.base.value - owed * limit < self.ceilings[owed][k] - NOISE * (self.size + abs(limit)):
-            return False
-        x = self.base.x.copy()
-        (fill,) = self.run.columns([self.run.model.orders[order.id].fill])
-        x[self.columns[k]], x[fill] = owed, x[fill] + 1
-        excess, size = form.excess(x)
-        unchanged = self.objective.cost[fill] == -owed * limit
-        return bool(unchanged and x[fill] <= form.upper[fill] and (excess <= DUST * size).all())
-
     def price(self, k: int, owed: int, listed: Order | None = None) -> float | None:
         """The ask of payoff k if `owed` is 1, and its bid if −1. `None` where nothing can cover it.
 
@@ -83,29 +59,82 @@ class Quoter:
             best = self._best(self.run.form.fixing(self.columns[k], owed))
         except Infeasible:
             return None
-        return tidy(owed * (self.base.value - best.value), 100 * (self.objective.magnitude(best.x) + self.size))
+        size = self.objective.magnitude(best.x) + self.size
+        return tidy(owed * (self.base.value - best.value), 100 * size)
+
+    def _best(self, form: MatrixForm) -> Solution:
+        if self.run.generating:
+            solution = self.run.optimise(form, 1).first
+        else:
+            solution = self.engine.solve(form, self.objective, duals=True)
+        assert solution
+        if solution.status == "infeasible":
+            raise Infeasible
+        if solution.status != "optimal":
+            raise OutOfTime
+        if solution.duals is not None:
+            self._lower_ceilings(form, solution, solution.duals)
+        return solution
+
+    def _lower_ceilings(self, form: MatrixForm, solution: Solution, duals: Array) -> None:
+        """The profit is concave in what is owed, so it lies under the tangent that any solve's duals give."""
+        costs = form.by_column(form.entry * duals[form.row])[self.columns]
+        owing_nothing = solution.value + costs @ solution.x[self.columns]
+        for owed, ceiling in self.ceilings.items():
+            np.minimum(ceiling, owing_nothing - owed * costs, out=ceiling)
+
+    def _is_best(self, k: int, owed: int, order: Order) -> bool:
+        """Whether one more unit of this order covers the payoff, and nothing can do better."""
+        form = self.run.form
+        limit = float(order.limit or 0)
+        profit = self.base.value - owed * limit
+        if profit < self.ceilings[owed][k] - NOISE * (self.size + abs(limit)):
+            return False
+
+        (fill,) = self.run.columns([self.run.model.orders[order.id].fill])
+        x = self.base.x.copy()
+        x[self.columns[k]] = owed
+        x[fill] += 1
+        trades_at_limit = self.objective.cost[fill] == -owed * limit
+        if not trades_at_limit or x[fill] > form.upper[fill]:
+            return False
+        excess, size = form.excess(x)
+        return bool((excess <= DUST * size).all())
 
 
 @contextlib.contextmanager
 def quoting(model: Model, engine: Engine, payoffs: Sequence[Legs]) -> Iterator[Quoter]:
     """The user's own model, with a no-loss rule that has room for the payoffs in place of its own."""
     recipe = recipe_of(model)
-    blocks = [block for block in rule_blocks(model) if isinstance(block.source, NoLoss)]
-    if not blocks or not recipe.stages or Role.PROFIT not in recipe.stages[0].provides:
-        raise InputError("quotes come from an options match whose first stage is its profit")
-    dates = set().union(*(expiries(order.legs) for order in recipe.book.orders.values()))
-    for legs in payoffs:
-        days = (dates | expiries(legs)) - {None}
-        if len(days) > 1:
-            raise InputError(f"{Package(legs)} does not expire with the book: {' and '.join(sorted(map(str, days)))}")
-    no_loss = blocks[0]
+    rule, no_loss = _no_loss_of(model)
+    if not recipe.stages or Role.PROFIT not in recipe.stages[0].provides:
+        raise InputError(_NEEDS_PROFIT)
+    _require_one_expiry(recipe.book, payoffs)
     if not no_loss.stands:
         raise InputError("quotes need every row of the no-loss rule")
-    with building(), replacing(no_loss, cast(NoLoss, no_loss.source).but(owing=payoffs)) as block:
+
+    with building(), replacing(no_loss, rule.but(owing=payoffs)) as block:
         run = Session(model, engine)
         if run.steps[0].source is not recipe.stages[0]:
-            raise InputError("quotes come from an options match whose first stage is its profit")
-        own = next((v for v in run.compiled.variables if v.parent_block() is no_loss), None)
-        if own is not None:
-            raise InputError(f"quotes cannot keep a constraint on {own.name}, which belongs to the no-loss rule")
+            raise InputError(_NEEDS_PROFIT)
+        for variable in run.compiled.variables:
+            if variable.parent_block() is no_loss:
+                name = variable.name
+                raise InputError(f"quotes cannot keep a constraint on {name}, which belongs to the no-loss rule")
         yield Quoter(run, block)
+
+
+def _no_loss_of(model: Model) -> tuple[NoLoss, RuleBlock]:
+    for block in rule_blocks(model):
+        if isinstance(block.source, NoLoss):
+            return block.source, block
+    raise InputError(_NEEDS_PROFIT)
+
+
+def _require_one_expiry(book: Book, payoffs: Sequence[Legs]) -> None:
+    of_book = set().union(*(expiries(order.legs) for order in book.orders.values()))
+    for legs in payoffs:
+        days = (of_book | expiries(legs)) - {None}
+        if len(days) > 1:
+            listed = " and ".join(sorted(map(str, days)))
+            raise InputError(f"{Package(legs)} does not expire with the book: {listed}")

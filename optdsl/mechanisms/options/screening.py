@@ -8,11 +8,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from itertools import compress
 
 import numpy as np
 
 from optdsl.backends.engine import Engine
-from optdsl.backends.matrix_form import Solution
+from optdsl.backends.matrix_form import Array, MatrixForm, Solution
 from optdsl.market.book import Book
 from optdsl.market.groups import Basis
 from optdsl.market.markets import discount
@@ -40,65 +41,104 @@ class Screening(Search):
 
     def _shortlist(self, basis: Basis, parts: Sequence[Part], engine: Engine) -> Shortlist | None:
         book = basis.book
-        first = next(part for part in parts if isinstance(part, Objective))
-        is_known = all(is_like(part, NoLoss, Lots, ProRataTies, MostProfit, MostVolume, OwnLimit) for part in parts)
-        rules = [part for part in parts if isinstance(part, NoLoss)]
-        if not is_known or not rules or any(rule.apart for rule in rules) or not is_like(first, MostProfit):
+        first_stage = next(part for part in parts if isinstance(part, Objective))
+        if len(book.orders) < _FEWEST or not is_like(first_stage, MostProfit) or not _is_plain_match(parts):
             return None
-        if len(book.orders) < _FEWEST or (chain := Chain.of(book)) is None:
+        chain = Chain.of(book)
+        if chain is None:
             return None
+
         states = no_match_prices(chain, discount(book))
         if states:
             return Shortlist((), {"state_prices": _listed([states])}, listings={})
-        in_lots = any(isinstance(part, Lots) for part in parts)
-        short = None if in_lots else _by_duals(book, chain, engine.apart().for_stage(first.name, first.solver))
-        if short is None and engine.clock.expired:
+        shortlist = None
+        # In lots, a best match may need an order that loses at the LP's prices.
+        if not any(isinstance(part, Lots) for part in parts):
+            shortlist = _by_duals(book, chain, engine.apart().for_stage(first_stage.name, first_stage.solver))
+        if shortlist is None and engine.clock.expired:
             return Shortlist((), {}, proved=False, listings={})
-        return short
+        return shortlist
+
+
+def _is_plain_match(parts: Sequence[Part]) -> bool:
+    """Whether the parts are the mechanism's own, so that the chain's LP stands for the model."""
+    if not all(is_like(part, NoLoss, Lots, ProRataTies, MostProfit, MostVolume, OwnLimit) for part in parts):
+        return False
+    rules = [part for part in parts if isinstance(part, NoLoss)]
+    return bool(rules) and not any(rule.apart for rule in rules)
 
 
 def _by_duals(book: Book, chain: Chain, engine: Engine) -> Shortlist | None:
-    american = book.terms.exercise == "american"
-    together = [chain.size >= 0]
-    apart = [~chain.put, chain.put]
-    lp = ChainLP(chain, apart if american else together, discount(book))
-    free = book.terms.offset != "zero" and not american
-    at_zero = lp.form.fixing(lp.offset, 0.0)
-    best = engine.solve(lp.form if free else at_zero, lp.objective, duals=True)
+    """The orders that do not lose at the state prices of the best match."""
+    is_american = book.terms.exercise == "american"
+    has_free_offset = book.terms.offset != "zero" and not is_american
+    parts = _calls_and_puts(chain) if is_american else [chain.size >= 0]
+    lp = ChainLP(chain, parts, discount(book))
+    form = lp.form if has_free_offset else _without_offset(lp)
+    best = engine.solve(form, lp.objective, duals=True)
     if best.status != "optimal" or best.duals is None:
         return None
     states = lp.state_prices(best.duals)
-    values = np.zeros(len(chain.size))
-    for part, own in zip(lp.parts, states):
-        values[part] = own.values(chain.strike[part], chain.put[part])
-    if free and abs(states[0].prices.sum() - discount(book)) > FEASIBLE:
+    if has_free_offset and abs(states[0].prices.sum() - discount(book)) > FEASIBLE:
         return None
-    gains = chain.sign * (chain.limit - values)
-    ids = [id for id, kept in zip(book.orders, gains > -FEASIBLE * chain.strike.max()) if kept]
 
-    def figure(solution: Solution) -> float | None:
+    gains = _gains(chain, parts, states)
+    can_trade = gains > -FEASIBLE * chain.strike.max()
+    ids = list(compress(book.orders, can_trade.tolist()))
+    details = {"state_prices": _listed(states), **_side_figures(chain, lp, best, engine, is_american)}
+    return Shortlist(ids, details, bound=float(np.maximum(gains, 0) @ chain.size), listings={})
+
+
+def _calls_and_puts(chain: Chain) -> list[Array]:
+    """Under early exercise, each must be covered by its own kind."""
+    return [~chain.put, chain.put]
+
+
+def _without_offset(lp: ChainLP) -> MatrixForm:
+    return lp.form.fixing(lp.offset, 0.0)
+
+
+def _gains(chain: Chain, parts: list[Array], states: list[States]) -> Array:
+    """What the exchange makes on a unit of each order, at its part's state prices."""
+    values = np.zeros(len(chain.size))
+    for part, prices in zip(parts, states):
+        values[part] = prices.values(chain.strike[part], chain.put[part])
+    return chain.sign * (chain.limit - values)
+
+
+def _side_figures(chain: Chain, lp: ChainLP, best: Solution, engine: Engine, is_american: bool) -> dict[str, Json]:
+    """The profit at L = 0, and under early exercise. They may need other orders than the match does."""
+
+    def profit(solution: Solution) -> float | None:
         if solution.status == "optimal":
             return tidy(solution.value, lp.objective.magnitude(best.x))
         return None
 
-    # The side figures may need other orders than the match does, so they come from the whole chain too.
-    without = figure(engine.solve(at_zero, lp.objective) if best.x[lp.offset] else best)
-    details: dict[str, Json] = {"state_prices": _listed(states), "profit_without_offset": without}
-    if figure(best) and (american or without == 0):
-        details["profit_if_american"] = without
-    elif figure(best):
-        split = ChainLP(chain, apart, 1.0)
-        details["profit_if_american"] = figure(
-            engine.apart().solve(split.form.fixing(split.offset, 0.0), split.objective)
-        )
-    return Shortlist(ids, details, bound=float(np.maximum(gains, 0) @ chain.size), listings={})
+    at_zero = best
+    if best.x[lp.offset]:
+        at_zero = engine.solve(_without_offset(lp), lp.objective)
+    without_offset = profit(at_zero)
+    figures: dict[str, Json] = {"profit_without_offset": without_offset}
+    if not profit(best):
+        return figures
+
+    if is_american or without_offset == 0:
+        figures["profit_if_american"] = without_offset
+    else:
+        apart = ChainLP(chain, _calls_and_puts(chain), 1.0)
+        figures["profit_if_american"] = profit(engine.apart().solve(_without_offset(apart), apart.objective))
+    return figures
 
 
 def _listed(parts: list[States]) -> Json:
-    labels = [{"options": "calls"}, {"options": "puts"}] if parts[1:] else [{}]
-    return [
-        {"state": state if state < math.inf else "slope", **label, "price": tidy(price)}
-        for own, label in zip(parts, labels)
-        for state, price in own.listed().items()
-        if price > NOISE
-    ]
+    """State prices as a result has them. If there are two parts, they are the calls' and the puts'."""
+    labels: list[dict[str, str]] = [{}]
+    if len(parts) > 1:
+        labels = [{"options": "calls"}, {"options": "puts"}]
+    rows: list[Json] = []
+    for states, label in zip(parts, labels):
+        for state, price in states.listed().items():
+            if price > NOISE:
+                name = state if state < math.inf else "slope"
+                rows.append({"state": name, **label, "price": tidy(price)})
+    return rows

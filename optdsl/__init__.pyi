@@ -23,7 +23,6 @@ from optdsl.market.clearing import Failure as Failure
 from optdsl.market.clearing import Trade as Trade
 from optdsl.market.collateral import Collateral as Collateral
 from optdsl.market.conditions import AllOrNone as AllOrNone
-from optdsl.market.conditions import Condition as Condition
 from optdsl.market.conditions import LeastFill as LeastFill
 from optdsl.market.conditions import OneCancelsOther as OneCancelsOther
 from optdsl.market.conditions import PositionLimit as PositionLimit
@@ -38,17 +37,18 @@ from optdsl.market.instruments import Forward as Forward
 from optdsl.market.instruments import Instrument as Instrument
 from optdsl.market.instruments import Package as Package
 from optdsl.market.instruments import Put as Put
-from optdsl.market.instruments import price_of as price_of
 from optdsl.market.links import Commitment as Commitment
 from optdsl.market.links import JointLimit as JointLimit
 from optdsl.market.links import Linked as Linked
 from optdsl.market.markets import combine as combine
+from optdsl.market.orders import Condition as Condition
 from optdsl.market.orders import Order as Order
 from optdsl.market.orders import Outcome as Outcome
 from optdsl.market.piecewise import PiecewiseLinear as PiecewiseLinear
 from optdsl.market.replication import Replication as Replication
 from optdsl.market.roles import Need as Need
 from optdsl.market.roles import Role as Role
+from optdsl.market.symbols import price_of as price_of
 from optdsl.mechanisms.auction.boxes import Boxes as Boxes
 from optdsl.mechanisms.auction.boxes import Equilibrium as Equilibrium
 from optdsl.mechanisms.auction.cuts import NoClash as NoClash

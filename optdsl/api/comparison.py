@@ -13,7 +13,7 @@ from optdsl.api.entrants import Choice, Choices, Entrant, entrants
 from optdsl.api.one_market import build, clear
 from optdsl.api.result import Result
 from optdsl.backends.config import Config, ConfigSource, load_config
-from optdsl.backends.engine import require_solver
+from optdsl.backends.interfaces import require_solver
 from optdsl.backends.status import installed_solvers
 from optdsl.market.book import Book
 from optdsl.market.clearing import Failure

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from optdsl.api.names import mechanism_for
 from optdsl.market.book import Book
-from optdsl.market.instruments import text
+from optdsl.market.fields import text
 from optdsl.mechanisms.auction.mechanism import StagedAuction
 from optdsl.mechanisms.welfare.mechanism import Welfare
 from optdsl.model.words.mechanism import Mechanism

@@ -13,7 +13,7 @@ from optdsl.audit.prices import price_terms
 from optdsl.market.clearing import Clearing
 from optdsl.market.orders import Order
 from optdsl.util.clock import Clock, OutOfTime
-from optdsl.util.numbers import size, tidy
+from optdsl.util.numbers import magnitude, tidy
 from optdsl.util.tables import Table, Tabular, cell
 from optdsl.util.tolerances import DUST, TIE
 
@@ -202,7 +202,7 @@ def _far_limit(result: Clearing, order: Order, price: float | None) -> float:
 
     figures = [TIE, *result.prices.values()]
     for other in result.book.orders.values():
-        least_weight = min(size(weight) for _, weight in other.legs)
+        least_weight = min(magnitude(weight) for _, weight in other.legs)
         figures.append(float((other.limit or 0) / least_weight))
     figures += [getattr(listing.instrument, "strike", 0) for listing in result.book.listings.values()]
     return limit + order.sign * 20 * max(order.volume, 1) * max(map(abs, figures))

@@ -8,7 +8,7 @@ from optdsl.model.words.mechanism import Mechanism
 from optdsl.model.words.part import Part
 from optdsl.plugins.kinds import ALIASES, MECHANISMS
 from optdsl.plugins.registry import loaded
-from optdsl.plugins.settings import made
+from optdsl.plugins.settings import make
 from optdsl.util.errors import InputError
 
 
@@ -23,7 +23,7 @@ def mechanism_for(book: Book, mechanism: Named | str | None = None, formulation:
         raise InputError(f"this takes a Book, not a {type(book).__name__}{hint}")
     chosen: object = book.mechanism if mechanism is None else mechanism
     if isinstance(chosen, str):
-        chosen = made(Mechanism, chosen)
+        chosen = make(Mechanism, chosen)
     if isinstance(chosen, type) and issubclass(chosen, Mechanism):
         chosen = chosen()
     if not isinstance(chosen, Mechanism):

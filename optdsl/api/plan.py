@@ -22,7 +22,7 @@ from optdsl.model.words.search import Search
 from optdsl.parts.pricings.own_limit import OwnLimit
 from optdsl.parts.pricings.uniform import Uniform
 from optdsl.parts.rules.no_loss.accounts import CoveredAccounts
-from optdsl.plugins.settings import made
+from optdsl.plugins.settings import make
 from optdsl.util.errors import InputError
 
 
@@ -98,7 +98,7 @@ def parts_of(mechanism: Mechanism, book: Book, added: Sequence[Part] = (), asked
     name = book.terms.pricing
     if name is not None and name != pricing_of(mechanism, parts).name:
         parts = [part for part in parts if not isinstance(part, Pricing)]
-        parts.append(made(Pricing, name))
+        parts.append(make(Pricing, name))
 
     # The mechanism's own last stage stays last, since that is the one which a pricing may replace.
     parts = _joined(parts, pricing_of(mechanism, parts).completed([*_objectives_in(asked), *parts]))

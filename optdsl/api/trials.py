@@ -9,8 +9,9 @@ from optdsl.api.plan import plan
 from optdsl.api.user_edits import Edits
 from optdsl.backends.config import Config
 from optdsl.backends.engine import Engine
-from optdsl.market.book import Book, Listing
+from optdsl.market.book import Book
 from optdsl.market.clearing import Clearing
+from optdsl.market.listings import Listing
 from optdsl.market.orders import Condition, Order
 from optdsl.market.roles import Role
 from optdsl.model.blocks.edits import working

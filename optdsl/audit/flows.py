@@ -21,7 +21,7 @@ def is_settled(result: Clearing) -> bool:
     return bool(result.book.terms.protocol) and "settlement" in result.details
 
 
-def values(result: Clearing) -> dict[str, float]:
+def traded_values(result: Clearing) -> dict[str, float]:
     """What each order of a batch trades, in the reference asset."""
     traded = {}
     for order, fill in filled_orders(result):
@@ -55,7 +55,7 @@ def balance_faults(result: Clearing, atoms: bool) -> Iterator[str]:
 def _dust(result: Clearing, by_value: bool) -> float:
     """What rounding in the whole market may leave over in one instrument."""
     if by_value:
-        return NOISE * sum(values(result).values())
+        return NOISE * sum(traded_values(result).values())
     # A large trade in one instrument excuses nothing in another.
     smallest = min((order.size for order in result.book.orders.values() if order.quantity), default=0)
     return min(NOISE * sum(result.fills.values()), AUDIT * smallest)

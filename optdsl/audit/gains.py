@@ -7,7 +7,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 
 from optdsl.audit.common import filled_orders
-from optdsl.audit.payments import Terms, fixed_costs
+from optdsl.audit.payments import Addends, fixed_costs
 from optdsl.audit.prices import price_terms
 from optdsl.market.clearing import Clearing
 from optdsl.market.links import families_in
@@ -28,9 +28,9 @@ def families_of(result: Clearing) -> list[list[str]]:
     return families_in(result.book, tied)
 
 
-def order_gains(result: Clearing) -> Terms:
+def order_gains(result: Clearing) -> Addends:
     """For each order that trades or bears a cost, terms that add up to its gain. A market order gains nothing."""
-    terms: Terms = defaultdict(list)
+    terms: Addends = defaultdict(list)
     prices = {trade.id: trade.price for trade in result.trades}
     for order, fill in filled_orders(result):
         if order.limit is None:
@@ -45,7 +45,7 @@ def order_gains(result: Clearing) -> Terms:
     return terms
 
 
-def losses(result: Clearing) -> Terms:
+def account_losses(result: Clearing) -> Addends:
     """For each account that loses, terms that add up to how much. Within a family, gains first make up for losses."""
     gains = order_gains(result)
     settled: set[str] = set()
@@ -55,7 +55,7 @@ def losses(result: Clearing) -> Terms:
         if still_loses:  # no parent makes up for what is left
             settled.update(members)
 
-    by_account: Terms = defaultdict(list)
+    by_account: Addends = defaultdict(list)
     for id, terms in gains.items():
         by_account[result.book.orders[id].owner] += [-term for term in terms]
     return {
@@ -63,7 +63,7 @@ def losses(result: Clearing) -> Terms:
     }
 
 
-def _share_gains(ids: list[str], gains: Terms) -> bool:
+def _share_gains(ids: list[str], gains: Addends) -> bool:
     """Add terms that move these orders' gains to their losses, in proportion. Return whether a loss is left."""
     net = {id: math.fsum(gains[id]) for id in ids}
     gained = math.fsum(gain for gain in net.values() if gain > 0)

@@ -37,7 +37,7 @@ def certain_surplus(result: Clearing, position: Position) -> list[float]:
     return [*takings(result), -discount(result.book) * most_owed]
 
 
-def faults(result: Clearing) -> Iterator[str]:
+def no_loss_faults(result: Clearing) -> Iterator[str]:
     """The exchange never owes more than the offset, and the figures that the result gives for it are right."""
     offset = result.details.get("offset")
     if not is_number(offset):
@@ -53,9 +53,9 @@ def faults(result: Clearing) -> Iterator[str]:
     yield from _figure_faults(result, "certain_surplus", certain_surplus(result, position))
 
     cash_size = sum(map(abs, cash))
-    yield from losses(position, offset, cash_size)
+    yield from position_faults(position, offset, cash_size)
     for cover in _covers(result):
-        for fault in losses(net_position(result, cover=cover), 0.0, cash_size):
+        for fault in position_faults(net_position(result, cover=cover), 0.0, cash_size):
             yield f"on its {cover} alone, {fault}"
 
     surplus = result.details.get("state_surplus")
@@ -105,7 +105,7 @@ def _is_near(stated: object, right: float, size: float) -> bool:
     return is_number(stated) and abs(stated - right) <= AUDIT_FINE * max(abs(right), size)
 
 
-def losses(position: Position, offset: float, cash: float) -> Iterator[str]:
+def position_faults(position: Position, offset: float, cash: float) -> Iterator[str]:
     """A sentence with prices at which a position owes more than `offset`, if there are any.
 
     `cash` is the size of the premiums, whose rounding is allowed for.

@@ -12,7 +12,7 @@ from optdsl.market.links import commitment_costs
 from optdsl.market.orders import Order
 from optdsl.util.tolerances import AUDIT, DUST
 
-Terms = dict[str, list[float]]
+Addends = dict[str, list[float]]
 """By account or by order, numbers that add up to an amount. Their sizes set its tolerance."""
 Deal = tuple[Order, float, float | None, float | None]
 """An order with its fill, its price and its cash leg."""
@@ -20,7 +20,7 @@ AT_EXPIRY = "(cash at expiry)"
 """The entry of `payments` that the exchange sets aside, at face value, for the cash inside the instruments."""
 
 
-def set_aside(result: Clearing) -> Terms:
+def set_aside(result: Clearing) -> Addends:
     """The strikes of the puts that the exchange buys, and the like, less those of the ones that it sells."""
     basis = result.basis
     if basis.atoms is None or not basis.atoms.steps:
@@ -31,7 +31,7 @@ def set_aside(result: Clearing) -> Terms:
     return {}
 
 
-def paid(result: Clearing) -> Terms:
+def paid(result: Clearing) -> Addends:
     """For each account, the price times the fill of each of its trades."""
     terms = defaultdict(list)
     for trade in result.trades:
@@ -41,7 +41,7 @@ def paid(result: Clearing) -> Terms:
     return terms
 
 
-def offered(result: Clearing) -> Terms:
+def offered(result: Clearing) -> Addends:
     """For each account, what its fills are worth at their limits, less its fixed costs.
 
     A market order is worth what it paid.
@@ -61,14 +61,14 @@ def offered(result: Clearing) -> Terms:
 def fixed_costs(result: Clearing) -> dict[str, float]:
     """By order id, the costs of the commitments that are on, and those that the result says a user's objective has."""
     costs = defaultdict(float, commitment_costs(result.book, result.fills))
-    stated_costs = stated(result, "costs") or {}
+    stated_costs = stated_amounts(result, "costs") or {}
     for id, cost in stated_costs.items():
         if id in result.book.orders:
             costs[id] += cost
     return costs
 
 
-def stated(result: Clearing, key: str) -> Mapping[str, float] | None:
+def stated_amounts(result: Clearing, key: str) -> Mapping[str, float] | None:
     """A detail that maps names to amounts. It is empty if the result lacks it, and `None` if it is something else."""
     amounts = result.details.get(key, {})
     if isinstance(amounts, Mapping) and all(map(is_number, amounts.values())):
@@ -76,11 +76,11 @@ def stated(result: Clearing, key: str) -> Mapping[str, float] | None:
     return None
 
 
-def account_faults(result: Clearing, key: str, right: Terms) -> Iterator[str]:
+def account_faults(result: Clearing, key: str, right: Addends) -> Iterator[str]:
     """Each account's amount in the detail `key`, if the result has it, against the `right` terms."""
     if key not in result.details:
         return
-    amounts = stated(result, key) or {}
+    amounts = stated_amounts(result, key) or {}
     for account in {**right, **amounts}:
         terms = right.get(account, [])
         if differs(amounts.get(account, 0.0), terms):
@@ -89,7 +89,7 @@ def account_faults(result: Clearing, key: str, right: Terms) -> Iterator[str]:
 
 def expiry_faults(result: Clearing) -> Iterator[str]:
     """The cash at expiry follows from the fills, whatever the accounts pay."""
-    payments = stated(result, "payments") or {}
+    payments = stated_amounts(result, "payments") or {}
     amount = payments.get(AT_EXPIRY, 0.0)
     terms = set_aside(result).get(AT_EXPIRY, [])
     if "payments" in result.details and differs(amount, terms):
@@ -115,8 +115,8 @@ def price_faults(trades: Sequence[Trade], deals: Iterable[Deal]) -> Iterator[str
 
 def budget_faults(result: Clearing) -> Iterator[str]:
     """The budget is the payments less the uplifts."""
-    payments = stated(result, "payments")
-    uplift = stated(result, "uplift")
+    payments = stated_amounts(result, "payments")
+    uplift = stated_amounts(result, "uplift")
     if payments is None or uplift is None:
         yield "payments and uplift must map accounts to numbers"
         return

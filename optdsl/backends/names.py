@@ -70,7 +70,7 @@ def name_of(member: ComponentData | Named) -> str:
     return member.name
 
 
-def owner_of(member: ComponentData | Named) -> str:
+def describe(member: ComponentData | Named) -> str:
     """A variable or row as a user reaches it in the model, with what it means."""
     name = name_of(member)
     meaning = meaning_of(member)

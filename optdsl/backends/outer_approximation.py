@@ -30,7 +30,7 @@ _NEIGHBOURS = (-1000, -30, -1, 1, 30, 1000)
 """On a grid, tangents so many steps from the best point keep the master from wandering off along a slight slope."""
 
 
-def linked(form: MatrixForm, columns: Array) -> tuple[Array, Array]:
+def linked_columns(form: MatrixForm, columns: Array) -> tuple[Array, Array]:
     """Masks of the continuous columns that rows tie to these, and of the integers in those rows."""
     open_ = form.lower < form.upper
     binding = form.has_side()
@@ -78,7 +78,7 @@ class _OuterApproximation:
         self.objective = objective
         self.squared = objective.squared_columns()
         in_objective = np.union1d(self.squared, np.flatnonzero(objective.cost))
-        self.moving, self.pattern = linked(form, in_objective)
+        self.moving, self.pattern = linked_columns(form, in_objective)
         self.factor = np.zeros((0, len(self.squared)))
         """A row for each square. It is worked out only if there are patterns to choose from."""
         self.points: list[Array] = []

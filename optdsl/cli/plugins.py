@@ -26,7 +26,7 @@ class Plugins:
 
 def _parse_rule(text: str) -> "od.Rule":
     """`NAME:KEY=VALUE,KEY=VALUE` as a rule."""
-    from optdsl.plugins.settings import made
+    from optdsl.plugins.settings import make
 
     name, _, rest = text.partition(":")
     pairs = rest.split(",") if rest else []
@@ -37,4 +37,4 @@ def _parse_rule(text: str) -> "od.Rule":
             if not equals or key.strip() in settings:
                 raise InputError("give each setting once, as in NAME:KEY=VALUE,KEY=VALUE")
             settings[key.strip()] = value.strip()
-        return made(od.Rule, name, settings)
+        return make(od.Rule, name, settings)

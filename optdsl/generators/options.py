@@ -14,8 +14,9 @@ from optdsl.api.one_market import build, open_engine, solve
 from optdsl.backends.config import ConfigSource
 from optdsl.backends.engine import Engine
 from optdsl.generators.black import call_value
-from optdsl.market.book import Book, Origin
+from optdsl.market.book import Book
 from optdsl.market.instruments import Call, Contract, Put
+from optdsl.market.listings import Origin
 from optdsl.market.markets import combine
 from optdsl.market.orders import Side
 from optdsl.mechanisms.options.mechanism import OptionsMatch

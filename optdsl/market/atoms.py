@@ -18,7 +18,7 @@ from optdsl.market.listings import Listing
 from optdsl.market.orders import Order
 from optdsl.market.replication import Replication, Replicator, identity
 from optdsl.util.errors import InputError
-from optdsl.util.numbers import Exact, size
+from optdsl.util.numbers import Exact, magnitude
 
 
 @dataclass(frozen=True)
@@ -80,7 +80,7 @@ class Atoms:
         if key not in self._reduced:
             replica = self.replicator.replica(order.legs)
             amounts = {self._names[atom]: amount for atom, amount in replica.items() if not isinstance(atom, Cash)}
-            scale = Fraction(sum(map(size, amounts.values())) or 1)
+            scale = Fraction(sum(map(magnitude, amounts.values())) or 1)
             names = sorted(amounts, key=self._rank.__getitem__)
             weights = tuple((name, order.sign * amounts[name] / scale) for name in names)
             self._reduced[key] = Reduced(weights, scale, order.sign * replica.get(Cash(), 0))

@@ -32,7 +32,7 @@ class Named(Protocol):
     def name(self) -> str: ...
 
 
-class Details(TypedDict, total=False):
+class OrderKeywords(TypedDict, total=False):
     """The keywords that an order and a ladder both take. `Book.place` has the defaults."""
 
     against: Tradable | None
@@ -42,7 +42,7 @@ class Details(TypedDict, total=False):
     data: Mapping[str, object] | None
 
 
-class OrderDetails(Details, total=False):
+class OrderDetails(OrderKeywords, total=False):
     """The keywords of `Book.buy` and `Book.sell`."""
 
     quantity: Number | None
@@ -340,7 +340,7 @@ class Book(Tabular):
         steps: Mapping[Number, Number],
         *,
         id: str | None = None,
-        **details: Unpack[Details],
+        **details: Unpack[OrderKeywords],
     ) -> list[Order]:
         """Add an amount that grows as the price improves.
 

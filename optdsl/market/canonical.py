@@ -17,7 +17,7 @@ from fractions import Fraction
 from typing import NamedTuple
 
 from optdsl.market.instruments import Asset, BinaryCall, BinaryPut, Call, Contract, Instrument, Put
-from optdsl.util.numbers import Exact, exact, size
+from optdsl.util.numbers import Exact, exact, magnitude
 
 
 class Piece(NamedTuple):
@@ -73,13 +73,13 @@ def _pieces(element: Instrument, dated: bool) -> _Pieces:
 
 def _option_pieces(option: Call | Put, lead: Exact, call: Piece) -> _Pieces:
     if call.strike <= 0 and _has_no_short_asset(call):
-        pieces = _line_pieces(size(lead), call)
+        pieces = _line_pieces(magnitude(lead), call)
     else:
-        pieces = [(call, size(lead))]
+        pieces = [(call, magnitude(lead))]
 
     is_put_on_y = isinstance(option, Put) == (lead > 0)
     if is_put_on_y:
-        pieces += _line_pieces(-size(lead), call)
+        pieces += _line_pieces(-magnitude(lead), call)
     return pieces
 
 

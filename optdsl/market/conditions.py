@@ -257,7 +257,7 @@ class PositionLimit(Condition):
         return replace(self, held=held)
 
 
-def own_conditions(all_or_none: bool | None, min_fill: Number | None, lot: Number | None) -> list[Condition]:
+def conditions_from_keys(all_or_none: bool | None, min_fill: Number | None, lot: Number | None) -> list[Condition]:
     """The conditions that a file gives as keys of an order."""
     conditions: list[Condition] = []
     if all_or_none:

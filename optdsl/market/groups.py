@@ -15,7 +15,7 @@ from optdsl.market.book import Book
 from optdsl.market.instruments import spell
 from optdsl.market.orders import Order
 from optdsl.market.replication import Replication
-from optdsl.util.numbers import Exact, Number, exact, size
+from optdsl.util.numbers import Exact, Number, exact, magnitude
 
 _Weights = tuple[tuple[str, Fraction], ...]
 _Ladder = dict[Exact | None, list["Member"]]
@@ -125,7 +125,7 @@ class Basis:
             if order.against:  # its price is a ratio, so it is like only the orders on the same pair
                 pair = f"{order.what} by value" if order.by_value else order.what
                 legs = [(pair, 1)]
-            scale = Fraction(sum(size(weight) for _, weight in legs))
+            scale = Fraction(sum(magnitude(weight) for _, weight in legs))
             weights = tuple((name, order.sign * weight / scale) for name, weight in sorted(legs))
             self._reduced[key] = Reduced(weights, scale, 0)
         return self._reduced[key]

@@ -8,8 +8,9 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date
 
-from optdsl.market.book import Book, Origin
+from optdsl.market.book import Book
 from optdsl.market.instruments import Contract, Legs
+from optdsl.market.listings import Origin
 from optdsl.util.errors import InputError
 from optdsl.util.tables import Table, Tabular
 

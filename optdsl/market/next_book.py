@@ -6,8 +6,9 @@ import math
 from collections.abc import Iterable
 from dataclasses import replace
 
-from optdsl.market.book import Book, Origin
+from optdsl.market.book import Book
 from optdsl.market.clearing import Clearing
+from optdsl.market.listings import Origin
 from optdsl.market.orders import Condition, Order, Outcome
 from optdsl.util.errors import InputError
 from optdsl.util.numbers import exact, plain, tidy

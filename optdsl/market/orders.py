@@ -12,7 +12,7 @@ from optdsl.market.fields import text
 from optdsl.market.instruments import Legs, spell
 from optdsl.market.listings import Listing, Origin
 from optdsl.util.errors import InputError
-from optdsl.util.numbers import Number, finite, show, size
+from optdsl.util.numbers import Number, finite, magnitude, show
 from optdsl.util.promises import withdraw
 
 if TYPE_CHECKING:
@@ -113,7 +113,7 @@ class Order:
     @property
     def volume(self) -> float:
         """What one unit adds to the volume: 1 for a put or a product, 2 for a spread of two legs."""
-        return float(sum(size(weight) for _, weight in self.legs))
+        return float(sum(magnitude(weight) for _, weight in self.legs))
 
     @property
     def instruments(self) -> tuple[str, ...]:

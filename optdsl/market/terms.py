@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, fields
 from datetime import date
 from typing import TYPE_CHECKING, Literal, get_args
 
-from optdsl.market.instruments import day
+from optdsl.market.fields import day
 from optdsl.market.term_reads import note_read
 from optdsl.util.errors import InputError
 from optdsl.util.numbers import Number, finite, plain, positive

@@ -7,7 +7,7 @@ from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
 
 from optdsl.backends.conflict import find_conflict
-from optdsl.backends.names import owner_of
+from optdsl.backends.names import describe
 from optdsl.model.blocks.model import Model
 from optdsl.model.words.rule import active_rules
 from optdsl.model.words.run import Found, Infeasible
@@ -67,11 +67,11 @@ def _conflict(run: Session) -> Exception:
     rows, columns = find_conflict(run.engine, run.form)
     if not len(rows) and not len(columns):
         return SolverError("the solver calls the model infeasible, but no conflict can be found in it")
-    conflict = [owner_of(run.compiled.constraints[row]) for row in rows]
+    conflict = [describe(run.compiled.constraints[row]) for row in rows]
     for column in columns:
         low = show(float(run.form.lower[column]))
         high = show(float(run.form.upper[column]))
-        conflict.append(f"{owner_of(run.compiled.variables[column])}, from {low} to {high}")
+        conflict.append(f"{describe(run.compiled.variables[column])}, from {low} to {high}")
     lines = ["no clearing exists. These cannot all hold:", *conflict[:_SHOWN]]
     if len(conflict) > _SHOWN:
         lines.append(f"... and {len(conflict) - _SHOWN} more")

@@ -10,7 +10,8 @@ import numpy as np
 from pyomo.core.base.var import VarData
 
 from optdsl.backends.engine import GRACE, Engine
-from optdsl.backends.matrix_form import Array, MatrixForm, NonlinearTerm, ObjectiveFunction, Solution
+from optdsl.backends.matrix_form import Array, MatrixForm, ObjectiveFunction, Solution
+from optdsl.backends.nonlinear_terms import NonlinearTerm
 from optdsl.market.roles import Need
 from optdsl.model.blocks.instruments import has_prices
 from optdsl.model.blocks.model import Model

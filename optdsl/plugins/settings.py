@@ -28,7 +28,7 @@ def kind_of(base: type) -> Kind:
     return cast(Kind, base.__name__.lower())
 
 
-def made(base: type[_T], name: str, settings: Mapping[str, object] | None = None) -> _T:
+def make(base: type[_T], name: str, settings: Mapping[str, object] | None = None) -> _T:
     """The mechanism, part, condition or instrument of this name, with these settings."""
     kind = kind_of(base)
     thing = find(kind, name)
@@ -221,7 +221,7 @@ def mechanism_entry(mechanism: object) -> str | None:
     registered = known("mechanism", name)
     if registered is instance:
         return name
-    if registered is type(instance) and _state(made(base_of("mechanism"), name)) == _state(instance):
+    if registered is type(instance) and _state(make(base_of("mechanism"), name)) == _state(instance):
         return name
     raise InputError(
         f"a book file cannot hold its mechanism, as the name {name!r} would not give the same one. Define it under a "

@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
-from optdsl.market.book import Book, Origin
+from optdsl.market.book import Book
 from optdsl.market.clearing import TRADE_COLUMNS, Clearing, Trade
 from optdsl.market.data import with_data
 from optdsl.market.instruments import Asset
-from optdsl.market.listings import NATIVE
+from optdsl.market.listings import NATIVE, Origin
 from optdsl.market.markets import skipped_lines
 from optdsl.report.boxes import box_lines
 from optdsl.util.numbers import tidy

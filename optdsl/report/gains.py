@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 from itertools import chain
 from typing import NamedTuple
 
-from optdsl.audit.flows import balance_faults, values
+from optdsl.audit.flows import balance_faults, traded_values
 from optdsl.audit.payments import AT_EXPIRY, fixed_costs, offered, paid
 from optdsl.market.clearing import Clearing
 from optdsl.util.numbers import tidy
@@ -71,7 +71,7 @@ def _total(terms: Iterable[float]) -> float:
 
 def _volume(result: Clearing) -> float:
     if result.by_value:
-        return _total(values(result).values())
+        return _total(traded_values(result).values())
     orders = result.book.orders
     return _total(orders[id].volume * fill for id, fill in result.fills.items())
 

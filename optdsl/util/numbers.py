@@ -68,7 +68,7 @@ def rational(value: Number) -> Rational:
     return sympy.Rational(number.numerator, number.denominator)
 
 
-def size(value: Exact) -> Exact:
+def magnitude(value: Exact) -> Exact:
     """The absolute value, still exact."""
     if value < 0:
         return -value

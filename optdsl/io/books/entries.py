@@ -70,7 +70,7 @@ def made_by_name(base: type[_Made], entry: NamedEntry) -> _Made:
     name = entry.type
     if not is_loaded(settings.kind_of(base), name):
         name = str(fold(name))
-    return settings.made(base, name, entry.model_extra)
+    return settings.make(base, name, entry.model_extra)
 
 
 def optional_date(cell: str | date | None, date_order: str, what: str) -> date | None:

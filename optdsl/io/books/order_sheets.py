@@ -19,10 +19,10 @@ from optdsl.io.tables.grids import Row
 from optdsl.io.tables.headers import key
 from optdsl.io.tables.sheets import Sheet
 from optdsl.market.book import Book
-from optdsl.market.conditions import Condition, own_conditions
+from optdsl.market.conditions import conditions_from_keys
 from optdsl.market.data import Data
 from optdsl.market.instruments import CONTRACTS, Asset, Instrument, Package
-from optdsl.market.orders import Duration, Side
+from optdsl.market.orders import Condition, Duration, Side
 from optdsl.util.errors import InputError
 from optdsl.util.numbers import Number
 
@@ -206,7 +206,7 @@ class _OrderRow:
     def conditions(self) -> list[Condition]:
         flagged = self.choice("all_or_none", _TRUTH)
         named = self.choice("conditions", _CONDITIONS)
-        return own_conditions(bool(flagged or named), self.number("min_fill"), self.number("lot"))
+        return conditions_from_keys(bool(flagged or named), self.number("min_fill"), self.number("lot"))
 
     def instrument_type(self) -> str | None:
         """The type in its own column, or else after the strike, as in `19.50C`."""

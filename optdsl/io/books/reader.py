@@ -9,11 +9,12 @@ from optdsl.io.books.instruments import make_instruments
 from optdsl.io.books.models import AnyCondition, BookFile, ConditionEntry, InstrumentEntry, NamedEntry, OrderEntry
 from optdsl.io.tables.choices import Choices, mechanism_name
 from optdsl.io.tables.dates import find_order
-from optdsl.market.book import Book, Details
+from optdsl.market.book import Book, OrderKeywords
 from optdsl.market.collateral import Collateral
-from optdsl.market.conditions import Condition, OneCancelsOther, PositionLimit, own_conditions
+from optdsl.market.conditions import OneCancelsOther, PositionLimit, conditions_from_keys
 from optdsl.market.instruments import Instrument, Package
 from optdsl.market.links import Commitment, JointLimit, Linked
+from optdsl.market.orders import Condition
 from optdsl.market.terms import TERMS
 from optdsl.util.errors import InputError
 from optdsl.util.numbers import Number
@@ -123,13 +124,13 @@ def _place_order(book: Book, entry: OrderEntry) -> None:
     )
 
 
-def _details(book: Book, entry: OrderEntry) -> Details:
+def _details(book: Book, entry: OrderEntry) -> OrderKeywords:
     against = None
     if entry.against is not None:
         against = _tradable(book, entry.against)
         if not against.as_legs():
             raise InputError("'against' has no assets, or they cancel out")
-    conditions = own_conditions(entry.all_or_none, entry.min_fill, entry.lot)
+    conditions = conditions_from_keys(entry.all_or_none, entry.min_fill, entry.lot)
     for condition in entry.conditions or ():
         conditions.append(_condition(book, condition))
     return {
@@ -157,7 +158,7 @@ def _condition(book: Book, entry: AnyCondition) -> Condition:
     # After this no key that the type needs is None. The defaults for such keys below only tell the type checker so.
     check_keys(entry, entry.type)
     if entry.type in ("all_or_none", "least_fill", "whole_lots"):
-        (condition,) = own_conditions(entry.type == "all_or_none", entry.fraction, entry.size)
+        (condition,) = conditions_from_keys(entry.type == "all_or_none", entry.fraction, entry.size)
         return condition
     if entry.type in ("collateral", "position_limit"):
         return _condition_on_account(book, entry)

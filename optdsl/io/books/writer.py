@@ -7,21 +7,21 @@ from pathlib import Path
 
 from optdsl.io.books.models import VERSION, BookFile, ListingEntry
 from optdsl.io.books.values import fold
-from optdsl.market.book import Book, Listing, Named
+from optdsl.market.book import Book, Named
 from optdsl.market.collateral import Collateral
 from optdsl.market.conditions import (
     AllOrNone,
-    Condition,
     LeastFill,
     OneCancelsOther,
     PositionLimit,
     WholeLots,
-    own_conditions,
+    conditions_from_keys,
 )
 from optdsl.market.data import thawed
 from optdsl.market.instruments import CONTRACTS, Asset, Cash, Contract, Instrument, Legs, Package
 from optdsl.market.links import Commitment, JointLimit, Linked
-from optdsl.market.orders import Order
+from optdsl.market.listings import Listing
+from optdsl.market.orders import Condition, Order
 from optdsl.market.piecewise import PiecewiseLinear
 from optdsl.plugins.settings import entry_of, mechanism_entry
 from optdsl.util.errors import InputError
@@ -273,7 +273,7 @@ def _order_conditions(conditions: Sequence[Condition]) -> dict[str, Json]:
         elif type(condition) is WholeLots:
             lot = condition.size
             keys["lot"] = _number(lot)
-    if own_conditions(all_or_none, min_fill, lot) == list(conditions):
+    if conditions_from_keys(all_or_none, min_fill, lot) == list(conditions):
         return keys
     return {"conditions": [_condition(condition) for condition in conditions]}
 

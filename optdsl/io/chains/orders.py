@@ -5,8 +5,9 @@ from collections import Counter
 from optdsl.io.chains.quotes import Market, Options, Quote, by_option
 from optdsl.io.chains.symbols import UNNAMED
 from optdsl.io.tables.sheets import Sheet
-from optdsl.market.book import Book, Listing, Origin
+from optdsl.market.book import Book
 from optdsl.market.instruments import CONTRACTS, Cash
+from optdsl.market.listings import Listing, Origin
 from optdsl.market.orders import Order
 from optdsl.util.numbers import show
 

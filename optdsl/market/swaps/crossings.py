@@ -34,9 +34,9 @@ class Offer(NamedTuple):
         return self.rate < _ANY_RATE
 
 
-Ring = tuple[Offer, ...]
+OfferRing = tuple[Offer, ...]
 """Each offer sells what the next one buys."""
-_Path = tuple[float, Ring]
+_Path = tuple[float, OfferRing]
 """The sum of the rates along a chain of offers, and the offers."""
 _NO_PATH: _Path = (-math.inf, ())
 
@@ -75,7 +75,7 @@ def _incoming(book: Book) -> set[tuple[str | None, str]]:
     return incoming
 
 
-def crossing(offers: list[Offer]) -> dict[str, Ring]:
+def best_rings(offers: list[Offer]) -> dict[str, OfferRing]:
     """For each offer that could trade, the ring on which the limits overlap most. The offer itself comes first.
 
     `offers` must run from the most generous down.
@@ -93,7 +93,7 @@ def crossing(offers: list[Offer]) -> dict[str, Ring]:
     return rings
 
 
-def clashes(ring: Ring, bounds: Mapping[str, tuple[float, float]]) -> Iterator[tuple[str, str]]:
+def clashes(ring: OfferRing, bounds: Mapping[str, tuple[float, float]]) -> Iterator[tuple[str, str]]:
     """Each two assets whose bounds keep a ring from trading: the first would have to be lower, or the second higher."""
     for start, first in enumerate(ring):
         lowest, _ = bounds[first.bought]

@@ -12,7 +12,8 @@ from dataclasses import dataclass, replace
 from optdsl.market.book import Book
 from optdsl.market.orders import Order
 from optdsl.market.roles import Role
-from optdsl.market.swaps.price_ranges import AssetRanges, Bounds
+from optdsl.market.swaps.price_ranges import AssetRanges
+from optdsl.market.swaps.spans import Bounds
 from optdsl.market.swaps.swap import Shares, Swap, swap_of
 from optdsl.util.numbers import Number
 from optdsl.util.tolerances import EXACT

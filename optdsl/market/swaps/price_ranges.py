@@ -8,7 +8,7 @@ from functools import cached_property
 
 from optdsl.market.book import Book
 from optdsl.market.listings import Listing
-from optdsl.market.swaps.crossings import Offer, Ring, clashes, crossing, offers_of
+from optdsl.market.swaps.crossings import Offer, OfferRing, best_rings, clashes, offers_of
 from optdsl.market.swaps.spans import Bounds, Spans, price_hint, range_around
 from optdsl.util.errors import InputError
 from optdsl.util.tables import cell, some
@@ -62,7 +62,7 @@ class AssetRanges:
             linked |= neighbours[name]
         return [name for name in self.book.listings if name not in linked]
 
-    def apart(self, fills: Mapping[str, float]) -> Iterator[str]:
+    def bound_warnings(self, fills: Mapping[str, float]) -> Iterator[str]:
         """A warning for each bound from a previous price that keeps orders from trading, though their limits cross."""
         for (name, end), ids in sorted(self._kept_apart(fills).items()):
             move = "rise" if end == _UPPER else "fall"
@@ -77,8 +77,8 @@ class AssetRanges:
         return offers_of(self.book)
 
     @cached_property
-    def _rings(self) -> dict[str, Ring]:
-        return crossing(self._offers)
+    def _rings(self) -> dict[str, OfferRing]:
+        return best_rings(self._offers)
 
     def _bound_by_listing(self, name: str, listing: Listing) -> None:
         """Bound an asset that has a previous price, or has both its bounds declared."""

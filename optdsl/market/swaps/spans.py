@@ -14,7 +14,7 @@ from enum import IntEnum
 from typing import NamedTuple
 
 from optdsl.market.book import Book
-from optdsl.market.swaps.crossings import Offer, Ring
+from optdsl.market.swaps.crossings import Offer, OfferRing
 from optdsl.market.swaps.depth import Depth
 
 Bounds = dict[str, tuple[float, float]]
@@ -58,7 +58,7 @@ def price_hint(book: Book, name: str) -> float | None:
 class Spans:
     """`rings` has the offers that could trade, and `firm` the bounds that are known."""
 
-    def __init__(self, book: Book, offers: list[Offer], rings: Mapping[str, Ring], firm: Bounds) -> None:
+    def __init__(self, book: Book, offers: list[Offer], rings: Mapping[str, OfferRing], firm: Bounds) -> None:
         self._book = book
         self._rings = rings
         self._firm = firm

@@ -14,9 +14,10 @@ from optdsl.market.book import Book
 from optdsl.market.groups import Basis
 from optdsl.market.listings import Listing
 from optdsl.market.roles import Need, Role
-from optdsl.market.swaps.crossings import Offer, crossing, offers_of
+from optdsl.market.swaps.crossings import Offer, best_rings, offers_of
 from optdsl.market.swaps.layout import Layout
-from optdsl.market.swaps.price_ranges import AssetRanges, Bounds
+from optdsl.market.swaps.price_ranges import AssetRanges
+from optdsl.market.swaps.spans import Bounds
 from optdsl.mechanisms.batch.held_prices import HeldPrices
 from optdsl.mechanisms.batch.hull import BatchHull, has_hull
 from optdsl.mechanisms.batch.protocols.most_score import MostScore
@@ -72,7 +73,7 @@ def _may_drop_orders(book: Book, parts: Sequence[Part]) -> bool:
 def _beaten_by(book: Book) -> dict[str, int]:
     """For each order that could trade, how many on its pair come before it by limit, and are at least as large."""
     ladders = defaultdict[tuple[str, str], list[Offer]](list)
-    for ring in crossing(offers_of(book)).values():
+    for ring in best_rings(offers_of(book)).values():
         offer = ring[0]
         ladders[offer.bought, offer.sold].append(offer)
 

@@ -10,7 +10,7 @@ from typing import Self, TypeVar
 
 from optdsl.market.book import Book
 from optdsl.market.clearing import Clearing
-from optdsl.market.instruments import text
+from optdsl.market.fields import text
 from optdsl.market.replication import Replication
 from optdsl.model.blocks.model import Model
 from optdsl.model.words.objective import Objective

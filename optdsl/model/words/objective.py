@@ -12,7 +12,7 @@ import pyomo.core as pyo
 from optdsl.audit.common import differs, is_number
 from optdsl.backends.matrix_form import Solution
 from optdsl.market.clearing import Clearing, StageRecord
-from optdsl.market.instruments import text
+from optdsl.market.fields import text
 from optdsl.model.blocks.expressions import Expression
 from optdsl.model.blocks.model import Model
 from optdsl.model.words.part import Part

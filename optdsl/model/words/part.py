@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Self
 
 from optdsl.market.book import Book
 from optdsl.market.clearing import Clearing
-from optdsl.market.instruments import text
+from optdsl.market.fields import text
 from optdsl.market.roles import Need, Role
 from optdsl.model.words.run import Found, Run
 from optdsl.util.errors import InputError

@@ -14,7 +14,7 @@ import pyomo.core as pyo
 
 from optdsl.backends.engine import GRACE
 from optdsl.backends.matrix_form import Array, MatrixForm, ObjectiveFunction, Solution
-from optdsl.backends.outer_approximation import held_at, linked, other_patterns
+from optdsl.backends.outer_approximation import held_at, linked_columns, other_patterns
 from optdsl.market.clearing import Clearing
 from optdsl.market.listings import Listing
 from optdsl.market.roles import Need, Role
@@ -79,7 +79,7 @@ class NearestPrices(Objective):
 
         proved = True
         if not form.is_discrete or run.clock.expired:
-            moving, pattern = linked(form, _price_columns(run))
+            moving, pattern = linked_columns(form, _price_columns(run))
             form = held_at(form, moving, start)
             proved = not pattern.any()
 
@@ -189,7 +189,7 @@ def _previous_prices(run: Run, atoms: list[str]) -> Iterator[dict[str, float]]:
 
 def _on_only_pattern(attempt: Attempt, form: MatrixForm, start: Array) -> MatrixForm:
     """If no other choice of the binaries that touch prices ties, the rest is LPs in the prices alone."""
-    moving, pattern = linked(form, _price_columns(attempt.run))
+    moving, pattern = linked_columns(form, _price_columns(attempt.run))
     if pattern.any():
         others = other_patterns(form, pattern, start)
         if others is None:
@@ -246,7 +246,7 @@ def _end_is_set(attempt: Attempt, form: MatrixForm, x: Array, objective: Objecti
         lp = _without_echoes_of_bounds(run, lp, x)
     lp = lp.bounding(prices, low, high)
     _add_limits_met(run, lp, x)
-    moving, _ = linked(lp, prices)
+    moving, _ = linked_columns(lp, prices)
     with run.clock.grace(GRACE):
         solution = attempt.engine.apart().solve(held_at(lp, moving, x), objective, warm=False)
     return solution.found and abs(solution.value - objective.value(x)) <= TIE * np.abs(x[prices]).max()

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 
-from optdsl.audit.flows import is_settled, values
+from optdsl.audit.flows import is_settled, traded_values
 from optdsl.market.clearing import Clearing
 from optdsl.market.roles import Need
 from optdsl.model.blocks.expressions import Expression, linear
@@ -51,7 +51,7 @@ class MostValue(Figure):
         return model.orders.value_unit
 
     def terms(self, result: Clearing) -> Iterable[float]:
-        return values(result).values()
+        return traded_values(result).values()
 
     def _is_stage_value(self, result: Clearing) -> bool:
         return not is_settled(result)  # whole units come after the stage

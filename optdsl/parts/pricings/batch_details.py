@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from optdsl.audit.flows import values
+from optdsl.audit.flows import traded_values
 from optdsl.market.book import Book
 from optdsl.market.clearing import Clearing
 from optdsl.market.swaps.layout import Layout
@@ -13,7 +13,7 @@ from optdsl.util.tables import Table, cell, some
 
 
 def with_batch_details(result: Clearing, layout: Layout) -> Clearing:
-    found = rings((layout.arcs[id].swap, value) for id, value in values(result).items())
+    found = rings((layout.arcs[id].swap, value) for id, value in traded_values(result).items())
     tables = list(result.tables)
     if found:
         tables.append(_ring_table(result.book, found))
@@ -24,7 +24,7 @@ def with_batch_details(result: Clearing, layout: Layout) -> Clearing:
         derived_bounds=layout.ranges.derived,
         unlinked=layout.ranges.unlinked,
         notes=_bound_notes(result.book, layout),
-        warnings=layout.ranges.apart(result.fills),
+        warnings=layout.ranges.bound_warnings(result.fills),
     )
 
 

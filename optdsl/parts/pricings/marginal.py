@@ -8,7 +8,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
-from optdsl.audit.gains import losses
+from optdsl.audit.gains import account_losses
 from optdsl.audit.prices import bound_faults, replica_faults, trade_faults
 from optdsl.audit.support import rests_on_trust, support_faults
 from optdsl.market.book import Book
@@ -82,7 +82,7 @@ class Marginal(Pricing):
         return result
 
     def uplift(self, result: Clearing) -> Mapping[str, float]:
-        return totals(losses(result))
+        return totals(account_losses(result))
 
     def faults(self, result: Clearing) -> Iterator[str]:
         missing = [name for name in result.book.listings if name not in result.prices]

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from optdsl.audit.flows import is_settled
-from optdsl.audit.gains import losses
+from optdsl.audit.gains import account_losses
 from optdsl.audit.prices import bound_faults, replica_faults, trade_faults
 from optdsl.audit.support import rests_on_trust
 from optdsl.market.clearing import Clearing
@@ -100,7 +100,7 @@ class Uniform(Pricing):
     def uplift(self, result: Clearing) -> Mapping[str, float]:
         """Only rounding to the tick can leave an account with a loss."""
         if result.details.get("rounded"):
-            return totals(losses(result))
+            return totals(account_losses(result))
         return {}
 
     def faults(self, result: Clearing) -> Iterator[str]:

@@ -7,13 +7,14 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
-from optdsl.audit.payments import offered, set_aside, stated
+from optdsl.audit.payments import offered, set_aside, stated_amounts
 from optdsl.market.book import Book
 from optdsl.market.clearing import Clearing
 from optdsl.market.orders import Order
 from optdsl.market.roles import Need, Role
-from optdsl.model.words.pricing import Pricing, Solved
+from optdsl.model.words.pricing import Pricing
 from optdsl.model.words.run import Found, Run
+from optdsl.model.words.solved import Solved
 from optdsl.parts.pricings.anatomy import Anatomy
 from optdsl.parts.pricings.book_checks import require_limits, require_owners
 from optdsl.parts.pricings.costs import with_costs
@@ -65,7 +66,7 @@ class VCG(Pricing):
     def faults(self, result: Clearing) -> Iterator[str]:
         """What an account adds needs another solve, so this checks only that it is 0 or more, and 0 if it rests."""
         worth = {**offered(result), **set_aside(result)}
-        payments = stated(result, "payments") or {}
+        payments = stated_amounts(result, "payments") or {}
         for account in {**worth, **payments}:
             terms = worth.get(account, ())
             if account not in payments or (account not in worth and payments[account]):

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import pyomo.core as pyo
 
 from optdsl.audit.common import differs
-from optdsl.audit.flows import balance_faults, is_settled, values
+from optdsl.audit.flows import balance_faults, is_settled, traded_values
 from optdsl.market.book import Book
 from optdsl.market.clearing import Clearing
 from optdsl.market.roles import Need, Role
@@ -120,7 +120,7 @@ def _fees(result: Clearing) -> list[float]:
     orders = result.book.orders
     fee = result.book.terms.fee or 0
     fees = []
-    for id, value in values(result).items():
+    for id, value in traded_values(result).items():
         if orders[id].sign > 0:
             fees.append(fee * value / (1 - fee))
         else:

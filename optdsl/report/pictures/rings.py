@@ -10,7 +10,7 @@ from typing import NamedTuple
 from matplotlib.axes import Axes
 from matplotlib.patches import FancyArrowPatch
 
-from optdsl.audit.flows import values
+from optdsl.audit.flows import traded_values
 from optdsl.market.clearing import Clearing
 from optdsl.report.pictures.canvas import BLUE, GREY, INK, PLAIN, Picture, number, short
 
@@ -75,7 +75,7 @@ def draw(figure: Picture, result: Clearing) -> None:
     style = _ROOMY if len(places) <= _FEW_ASSETS else _CROWDED
     figure.set_size_inches(*style.inches)
     share = sum(value for arrow, value in flows.items() if arrow.in_ring) / sum(flows.values())
-    total = number(sum(values(result).values()) / reference.units)
+    total = number(sum(traded_values(result).values()) / reference.units)
     figure.headline(None, f"{total} {short(reference.name, 12)} traded, {share:.0%} of it in rings of three or more")
     axes = figure.add_subplot(aspect="equal", xlim=(-style.half_width, style.half_width))
     axes.set_ylim(-style.half_height, style.half_height)

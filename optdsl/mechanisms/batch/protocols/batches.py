@@ -6,9 +6,10 @@ from collections import Counter, defaultdict
 from collections.abc import Collection, Mapping, Sized
 from fractions import Fraction
 
-from optdsl.market.book import Book, Origin
+from optdsl.market.book import Book
 from optdsl.market.conditions import AllOrNone
 from optdsl.market.instruments import Asset
+from optdsl.market.listings import Origin
 from optdsl.market.orders import Order, Side
 from optdsl.mechanisms.batch.protocols.gnosis import FEE_TOKEN_PRICE, LEAST, MOST_ORDERS
 from optdsl.mechanisms.batch.protocols.rows import Row, layout_of, rows_of

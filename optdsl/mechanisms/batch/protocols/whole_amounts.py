@@ -100,7 +100,7 @@ def _rounded(choices: Choices, contract: Contract, solved: Array) -> Settlement:
                 return settlement
         if choices.run.clock.expired:
             break
-        strikes.update(_strikes_for(breaches, numbers))
+        strikes.update(sorted(_strikes_for(breaches, numbers)))  # a set's order would vary from run to run
         found = _most_value(choices, _with_margins(choices, solved, strikes), len(solved))
         if found is not None:
             x = found  # otherwise the same orders break the same rules again, until they are left out

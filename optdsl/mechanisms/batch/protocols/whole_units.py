@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import pyomo.core as pyo
 
 from optdsl.audit.common import differs
-from optdsl.audit.flows import is_settled, values
+from optdsl.audit.flows import is_settled, traded_values
 from optdsl.market.book import Book
 from optdsl.market.clearing import Clearing
 from optdsl.market.roles import Need
@@ -83,7 +83,7 @@ class WholeUnits(Rule):
 
 
 def _total_value(result: Clearing) -> float:
-    return sum(values(result).values())
+    return sum(traded_values(result).values())
 
 
 def _unproved(result: Clearing) -> Clearing:

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 
 import pyomo.core as pyo
 
-from optdsl.audit.no_loss import losses
+from optdsl.audit.no_loss import position_faults
 from optdsl.market.book import Book
 from optdsl.market.clearing import Clearing
 from optdsl.market.collateral import Collateral
@@ -74,7 +74,7 @@ class CoveredAccounts(Covering):
             position = position_of((order, -fills[order.id]) for order in orders)
             premiums = sum(abs(float(order.limit or 0)) * fills[order.id] for order in orders)
             cash = float(collateral.amount) + premiums
-            for fault in losses(position, collateral.left(orders, fills), _SLACK_FACTOR * cash):
+            for fault in position_faults(position, collateral.left(orders, fills), _SLACK_FACTOR * cash):
                 of_account = fault.replace("the exchange", f"account {collateral.account}")
                 yield of_account.replace("its offset", "its collateral")
 

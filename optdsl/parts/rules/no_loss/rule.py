@@ -145,7 +145,7 @@ class NoLoss(Covering):
         return None
 
     def faults(self, result: Clearing) -> Iterable[str]:
-        return audit.faults(result)
+        return audit.no_loss_faults(result)
 
     def audited(self, result: Clearing) -> Iterable[str]:
         return ("offset", "cash", "certain_surplus", "state_surplus")

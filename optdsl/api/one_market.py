@@ -133,19 +133,20 @@ def clear(
         try:
             result = clear_shortlist(recipe, engine, progress)
             if result:
-                return _remembering(result, recipe, engine)
+                return _as_result(result, recipe, engine)
         except (SolverError, AuditError) as error:
             notes.append(fallback_note(error))
     model = compose(recipe)
     with leaving_time_to_check(engine, recipe.book):
         whole = solve_on(engine, model, lp, progress)
-    return _remembering(whole.adding(notes=notes), recipe, engine)
+    return _as_result(whole.adding(notes=notes), recipe, engine)
 
 
-def _remembering(result: Clearing, recipe: Recipe, engine: Engine, model: Model | None = None) -> Result:
+def _as_result(result: Clearing, recipe: Recipe, engine: Engine, model: Model | None = None) -> Result:
     """The clearing as a `Result`, which records its parts and can be cleared again."""
-    solver = engine.wishes[-1]
-    source = Source(recipe.mechanism, recipe.added_rules, recipe.asked_stages, engine.config, solver, model)
+    source = Source(
+        recipe.mechanism, recipe.added_rules, recipe.asked_stages, engine.config, engine.solver_for_run, model
+    )
     fields = dict(vars(result.adding(notes=engine.config.notes)))
     fields.update(recorded(recipe), known={}, plugin=is_loaded("mechanism", result.mechanism))
     return Result(**fields, source=source, given=_as_given(recipe))
@@ -195,7 +196,7 @@ def solve(
 def _solved(engine: Engine, model: Model, lp: PathLike | None, progress: Progress) -> Result:
     recipe = priced_recipe(model)
     result = solve_on(engine, model, lp, progress, recipe=recipe)
-    return _remembering(result, _as_solved(model, recipe), engine, model)
+    return _as_result(result, _as_solved(model, recipe), engine, model)
 
 
 def _as_solved(model: Model, recipe: Recipe) -> Recipe:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from contextlib import nullcontext
 
 from pyomo.core.base.block import BlockData
 
@@ -70,9 +69,9 @@ def plan(book: Book, mechanism: Mechanism, rules: Iterable[Part] = (), stages: S
 
 def _prepared(book: Book, parts: Sequence[Part], unclaimed: UnclaimedTerms) -> Book:
     for part in parts:
-        # To read a term gives it no effect in a part that cannot change the answer.
-        noting = nullcontext() if isinstance(part, Cut | Search) else unclaimed.noting(part)
-        with noting:
+        if isinstance(part, Cut | Search):  # to change the book would change the answer
+            continue
+        with unclaimed.noting(part):
             if part.applies_to(book):
                 book = part.prepared(book)
     return book

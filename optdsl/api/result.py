@@ -24,7 +24,25 @@ class Given(NamedTuple):
 
 @dataclass(frozen=True, repr=False)
 class Result(ReportedClearing):
-    """The checked outcome of one market. Print it for a report."""
+    """The checked outcome of one market. Print it for a report, and see `Clearing` for its other members.
+
+    What only some mechanisms give, such as `payments` or `offset`, is in `details`, and is an attribute too.
+
+    Attributes:
+        status: "optimal" if every stage was proved, and otherwise "feasible". Either way it has passed its audit.
+        objective: The value of the mechanism's objective, which `measure` names.
+        bound: A value that no clearing is better than, if one is known.
+        fills: The units filled, by order id. Every order has an entry.
+        prices: The price of each instrument, if the pricing gives one.
+        trades: A `Trade` for each order that fills.
+        warnings: What a reader should know before relying on it.
+
+    Example:
+        ```python
+        result = od.clear(book)
+        print(result.status, result.fills, result.prices)
+        ```
+    """
 
     source: Source | None = field(default=None, compare=False)
     given: Given | None = field(default=None, compare=False, kw_only=True)

@@ -14,7 +14,7 @@ from optdsl.market.clearing import Clearing
 from optdsl.market.listings import Listing
 from optdsl.market.orders import Condition, Order
 from optdsl.market.roles import Role
-from optdsl.model.blocks.edits import working
+from optdsl.model.blocks.edits import inside_optdsl
 from optdsl.model.blocks.model import Model
 from optdsl.model.builder.composition import compose
 from optdsl.model.builder.recipe import Stages, has_recipe
@@ -60,7 +60,7 @@ class Trials:
         self.exact = result.status == "optimal"
         self.edits = Edits()
         if source.model is not None:
-            with working():
+            with inside_optdsl():
                 self.edits = Edits.between(source.model, compose(self.recipe))
 
     def restrictions(self) -> list[str]:
@@ -146,7 +146,7 @@ class Trials:
             raise
         except InputError:
             model.recipe = replace(model.recipe, pricing=NoPayments(model.recipe.pricing.needs))
-            return solve_on(engine, model, known={})
+            return solve_on(engine, model, shortlist_details={})
 
 
 def _has_same_stages(again: Clearing, result: Clearing) -> bool:

@@ -48,8 +48,8 @@ class Engine:
     def __init__(self, config: Config, clock: Clock, solver: str | None = None) -> None:
         self.config = config
         self.clock = clock
-        self.wishes: tuple[str | None, ...] = (solver,)
-        """The solvers that were asked for, in order of preference. The last is the one for the whole run."""
+        self.preferred_solvers: tuple[str | None, ...] = (solver,)
+        """The solvers that were asked for, in order of preference."""
         self.polished = False
         """The default for `solve`; a stage's method sets it for the solves that it makes."""
         self.refines = True
@@ -63,11 +63,16 @@ class Engine:
             if name:
                 self._entry(name)  # refuse a missing solver before any work is done
 
+    @property
+    def solver_for_run(self) -> str | None:
+        """The solver that was asked for the whole run. It comes after a stage's own."""
+        return self.preferred_solvers[-1]
+
     def for_stage(self, stage: str, solver: str | None = None) -> Engine:
         """An engine that prefers the stage's own solver, and shares this one's warm LP."""
         twin = copy.copy(self)
         twin.detours = Detours()
-        twin.wishes = (solver, self.config.stages.get(stage), self.wishes[-1])
+        twin.preferred_solvers = (solver, self.config.stages.get(stage), self.solver_for_run)
         if solver:
             self._entry(solver)
         return twin
@@ -85,13 +90,13 @@ class Engine:
         return twin
 
     def with_duals(self) -> Engine:
-        """An engine for another problem, which passes over each wished solver that gives no duals."""
-        wishes = list(self.wishes)
-        for place, name in enumerate(wishes):
+        """An engine for another problem, which passes over each preferred solver that gives no duals."""
+        preferred_solvers = list(self.preferred_solvers)
+        for place, name in enumerate(preferred_solvers):
             if not name or not self._entry(name).duals:
-                wishes[place] = None
+                preferred_solvers[place] = None
         twin = self.apart()
-        twin.wishes = tuple(wishes)
+        twin.preferred_solvers = tuple(preferred_solvers)
         return twin
 
     def precision(self, name: str) -> float:
@@ -210,8 +215,8 @@ class Engine:
         return self._entries[name]
 
     def _solver_for(self, kind: Kind) -> str:
-        """The first wished solver that takes this kind of problem, or else the configured one, if any."""
-        for name in self.wishes:
+        """The first preferred solver that takes this kind of problem, or else the configured one, if any."""
+        for name in self.preferred_solvers:
             if name and kind in self._entry(name).solves:
                 return name
         return self.config.use.get(kind, "")

@@ -119,18 +119,26 @@ class ObjectiveFunction:
 
 @dataclass
 class Solution:
-    """How a solve ended. The point and its value mean something only if one was `found`."""
+    """How a solve ended. The point and its value mean something only if one was `found`.
+
+    Attributes:
+        status: "optimal", "feasible", "stopped" (at a limit, with no point), "infeasible" or "unbounded".
+        x: The value of each column.
+        value: The objective's value.
+        bound: A value that no point is better than.
+        duals: For each row, the change in the value for a unit more on its right-hand side.
+        solver: The entry of solvers.yaml that found it.
+        split: For a wide problem: x as an origin, and the offset from it that the solver found. Their sum has lost
+            digits.
+    """
 
     status: Status
     x: Array = field(default_factory=lambda: np.zeros(0))
     value: float = float("nan")
     bound: float | None = None
-    """A value that no point is better than."""
     duals: Array | None = None
-    """For each row, the change in the value for a unit more on its right-hand side."""
     solver: str = ""
     split: tuple[Array, Array] | None = None
-    """For a wide problem: x as an origin, and the offset from it that the solver found. Their sum has lost digits."""
 
     @property
     def parts(self) -> tuple[Array, Array]:
@@ -144,6 +152,7 @@ class Solution:
 
     @property
     def found(self) -> bool:
+        """Whether there is a point."""
         return self.status in ("optimal", "feasible")
 
 
@@ -244,6 +253,7 @@ class MatrixForm:
         return matrix
 
     def dense(self) -> Array:
+        """A, with its zeros."""
         matrix = np.zeros((self.row_count, self.column_count))
         matrix[self.row, self.col] = self.entry
         return matrix
@@ -288,6 +298,7 @@ class MatrixForm:
     def add_row(
         self, col: Array | Sequence[int], entry: ArrayLike, lower: float = -np.inf, upper: float = np.inf
     ) -> int:
+        """Add the row `lower ≤ Σ entry·x[col] ≤ upper`, and give its number."""
         return int(self.add_rows(np.zeros(len(col)), col, entry, lower, upper)[0])
 
     def by_row(self, terms: Array) -> Array:

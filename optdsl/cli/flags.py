@@ -106,8 +106,8 @@ class TermFlags:
         Text, flag("Options: american matches calls and puts apart, at L = 0.", "european|american")
     ] = None
     pricing: Annotated[Text, flag("Who pays what.", "marginal|uniform|pay_as_bid|vcg")] = None
-    lot: Annotated[Real, flag("Options and auction: fill only whole lots of this size.", "SIZE")] = None
-    tick: Annotated[Real, flag("Auction: the step of prices.", "SIZE")] = None
+    lot: Annotated[Real, flag("Fill only whole lots of this size.", "SIZE")] = None
+    tick: Annotated[Real, flag("The step of prices.", "SIZE")] = None
     epsilon: Annotated[Real, flag("Auction: how far out of the money an excluded order must be.", "GAP")] = None
     arbitrage_free: Annotated[
         bool | None,

@@ -58,7 +58,7 @@ class Book(Tabular):
     Args:
         mechanism: The mechanism that clears it by default, or its name.
         rules: Rules that join those of whichever mechanism clears it.
-        **terms: Such as `lot`, `tick`, `epsilon` or `pricing`.
+        **terms: Such as `lot`, `tick`, `epsilon` or `pricing`. The manual's page on files lists them all.
 
     Raises:
         InputError: A term is unknown, or its value is out of range.

@@ -70,6 +70,18 @@ class Trade:
 
     A result's `trades` has one for each order that fills.
 
+    Attributes:
+        id: The order's id.
+        account: The order's account.
+        side: "buy" or "sell".
+        instrument: The order's legs, as text.
+        fill: The units that it traded; for an order by value, the value.
+        limit: The order's limit. A market order has none.
+        price: The net price of one unit, if the pricing gives one.
+        cash: What the trader receives for it; negative if they pay. In a batch, units of the asset that pays.
+        cash_leg: Auctions: the part of `cash` that settles the cash inside the instrument, such as a put's strike.
+        data: The order's `data`.
+
     Example:
         ```python
         for trade in od.clear(book).trades:
@@ -78,23 +90,15 @@ class Trade:
     """
 
     id: str
-    """The order's id."""
     account: str | None
     side: str
     instrument: str
-    """The order's legs, as text."""
     fill: float
-    """The units that it traded; for an order by value, the value."""
     limit: float | None
-    """The order's limit. A market order has none."""
     price: float | None
-    """The net price of one unit, if the pricing gives one."""
     cash: float | None
-    """What the trader receives for it; negative if they pay. In a batch, units of the asset that pays."""
     cash_leg: float | None = None
-    """Auctions: the part of `cash` that settles the cash inside the instrument, such as a put's strike."""
     data: Data = field(default=NO_DATA, kw_only=True, repr=False)
-    """The order's `data`."""
 
     @classmethod
     def at(cls, order: Order, fill: float, price: float | None, cash_leg: float | None = None) -> Trade:
@@ -137,6 +141,34 @@ class Clearing(KnownDetails):
 
     The `Result` of `od.clear` is a clearing too. A clearing cannot change: `adding` and `but` give changed copies.
 
+    Attributes:
+        book: The book that was cleared.
+        mechanism: The name of the mechanism.
+        status: `optimal` if it is proved the best; `feasible` if it is valid, but not proved.
+        objective: The value of what was optimised, which `measure` names.
+        bound: What the objective is proved not to pass, if anything.
+        fills: Units filled, by order id. Every order has an entry.
+        prices: Uniform prices, by name or by instrument. It is empty if the mechanism has none.
+        details: What only some mechanisms have, such as `offset`. Each can also be read as an attribute.
+        trades: One for each order that fills.
+        stages: How each stage ended, in the order in which they were solved.
+        formulation: The name of the formulation.
+        measure: What the objective is: profit, value or volume.
+        notes: Sentences for the report.
+        warnings: Sentences for the report, on what may not be as the user meant.
+        tables: Tables that parts add to the report.
+        created: Instruments that have a price, though the book does not declare them.
+        seconds: The time taken to build, solve and check.
+        rules: The names of the rules that it was cleared under.
+        pricing: The name of the pricing.
+        custom: Those of its rules and its pricing that are a user's own.
+        replications: The mechanism's own replication rules, if it rewrites instruments into atoms.
+        known: Keeps `basis` once it is worked out. Copies share it.
+        settings: For each rule that was added and each part that is a user's own, the `type` and the fields that make
+            it again.
+        parts: Each rule, each stage and the pricing, with its settings.
+        plugin: Whether its mechanism is a plugin's, which a check must then have.
+
     Example:
         ```python
         def faults(self, result):
@@ -147,54 +179,30 @@ class Clearing(KnownDetails):
     """
 
     book: Book
-    """The book that was cleared."""
     mechanism: str
-    """The name of the mechanism."""
     status: Literal["optimal", "feasible"]
-    """`optimal` if it is proved the best; `feasible` if it is valid, but not proved."""
     objective: float
-    """The value of what was optimised, which `measure` names."""
     bound: float | None
-    """What the objective is proved not to pass, if anything."""
     fills: Mapping[str, float]
-    """Units filled, by order id. Every order has an entry."""
     prices: Mapping[str, float] = field(default_factory=dict)
-    """Uniform prices, by name or by instrument. It is empty if the mechanism has none."""
     details: Mapping[str, object] = field(default_factory=dict)
-    """What only some mechanisms have, such as `offset`. Each can also be read as an attribute."""
     trades: Sequence[Trade] = ()
-    """One for each order that fills."""
     stages: Sequence[StageRecord] = ()
-    """How each stage ended, in the order in which they were solved."""
     formulation: str = "default"
     measure: str = "objective"
-    """What the objective is: profit, value or volume."""
     notes: Sequence[str] = ()
-    """Sentences for the report."""
     warnings: Sequence[str] = ()
-    """Sentences for the report, on what may not be as the user meant."""
     tables: Sequence[Table] = ()
-    """Tables that parts add to the report."""
     created: Mapping[str, Instrument] = field(default_factory=dict)
-    """Instruments that have a price, though the book does not declare them."""
     seconds: Mapping[str, float] = field(default_factory=dict, compare=False)
-    """The time taken to build, solve and check."""
     rules: Sequence[str] = ()
-    """The names of the rules that it was cleared under."""
     pricing: str | None = None
-    """The name of the pricing."""
     custom: Sequence[str] = ()
-    """Those of its rules and its pricing that are a user's own."""
     replications: Sequence[Replication] | None = field(default=None, compare=False)
-    """The mechanism's own replication rules, if it rewrites instruments into atoms."""
     known: dict[str, Basis] = field(default_factory=dict, compare=False)
-    """Keeps `basis` once it is worked out. Copies share it."""
     settings: Mapping[str, Mapping[str, Json]] = field(default_factory=dict, kw_only=True)
-    """For each rule that was added and each part that is a user's own, the `type` and the fields that make it again."""
     parts: Sequence[Mapping[str, Json]] = field(default=(), kw_only=True)
-    """Each rule, each stage and the pricing, with its settings."""
     plugin: bool = field(default=False, kw_only=True)
-    """Whether its mechanism is a plugin's, which a check must then have."""
 
     def __post_init__(self) -> None:
         prices = Prices(self.prices)
@@ -358,13 +366,18 @@ class Clearing(KnownDetails):
 
 @dataclass(frozen=True)
 class Failure:
-    """A market that could not be cleared. In a run of many, it stands in the place of that market's result."""
+    """A market that could not be cleared. In a run of many, it stands in the place of that market's result.
+
+    Attributes:
+        book: The market.
+        error: Why, as a message for the user.
+        bad_input: Whether the fault lies in what the user gave.
+        status: Always "error".
+    """
 
     book: Book
     error: str
-    """Why, as a message for the user."""
     bad_input: bool = False
-    """Whether the fault lies in what the user gave."""
     status = "error"
 
     def to_dict(self) -> dict[str, object]:

@@ -32,6 +32,20 @@ class Order:
     Raises:
         InputError: A field is not valid. The message names the order.
 
+    Attributes:
+        id: Its name in the book, the result and the LP file.
+        side: "buy" or "sell".
+        legs: What one unit is made of: pairs of an instrument and its weight.
+        quantity: The most units that it may fill.
+        limit: The net price of one unit: the most that a buyer pays, the least that a seller takes. `None` takes any.
+        against: Batch auctions only: the asset that pays, or a basket order's assets.
+        by_value: Batch auctions only: a basket order. Its quantity is a value in the reference asset, and its weights
+            shares.
+        account: Who placed it. Payments, funds and position limits go by account.
+        conditions: Restrictions on this order alone, such as `AllOrNone()`.
+        duration: Whether what is left of it stays in the next book.
+        data: Fields of the user's own, for their rules to read.
+
     Example:
         ```python
         order = book.sell(od.Call("X", 100) - od.Call("X", 110), limit=4, quantity=10)
@@ -41,26 +55,16 @@ class Order:
     """
 
     id: str
-    """Its name in the book, the result and the LP file."""
     side: Side
     legs: Legs
-    """What one unit is made of: pairs of an instrument and its weight."""
     quantity: Number = 1
-    """The most units that it may fill."""
     limit: Number | None = None
-    """The net price of one unit: the most that a buyer pays, the least that a seller takes. `None` takes any."""
     against: Legs = ()
-    """Batch auctions only: the asset that pays, or a basket order's assets."""
     by_value: bool = False
-    """Batch auctions only: a basket order. Its quantity is a value in the reference asset, and its weights shares."""
     account: str | None = None
-    """Who placed it. Payments, funds and position limits go by account."""
     conditions: tuple[Condition, ...] = ()
-    """Restrictions on this order alone, such as `AllOrNone()`."""
     duration: Duration = "good_till_cancel"
-    """Whether what is left of it stays in the next book."""
     data: Data = NO_DATA
-    """Fields of the user's own, for their rules to read."""
 
     def __post_init__(self) -> None:
         text(self.id, "an order's id")
@@ -145,12 +149,15 @@ class BookView(Protocol):
 
 @dataclass(frozen=True)
 class Outcome:
-    """What a clearing did, for a condition to judge."""
+    """What a clearing did, for a condition to judge.
+
+    Attributes:
+        fills: Units filled, by order id. Every order has an entry.
+        received: By order id, the units of each instrument that the order's owner got. What they gave is negative.
+    """
 
     fills: Mapping[str, float]
-    """Units filled, by order id. Every order has an entry."""
     received: Mapping[str, Mapping[str, float]]
-    """By order id, the units of each instrument that the order's owner got. What they gave is negative."""
 
     def traded(self, order: Order) -> bool:
         """Whether any of this order was filled."""

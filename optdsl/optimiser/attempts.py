@@ -51,20 +51,20 @@ def attempt_of(run: Run, step: Step, form: MatrixForm) -> Attempt:
     return Attempt(run, step, form, run.engine.for_stage(step.name, step.solver))
 
 
-def needs_watching(form: MatrixForm, objective: ObjectiveFunction) -> bool:
+def is_wide_or_nonlinear(form: MatrixForm, objective: ObjectiveFunction) -> bool:
     """Whether a problem is nonlinear or wide, and so cannot be handed to a solver as it is."""
     return bool(form.nonlinear_terms or usual_cost(form, objective) or wide_grains(form, objective))
 
 
-def rough_if_narrow(attempt: Attempt) -> Attempt:
-    """A MILP that is not wide needs no watching, in any of the many solves that a search makes of it."""
-    if not attempt.form.is_discrete or needs_watching(attempt.form, attempt.objective):
+def rough_unless_wide(attempt: Attempt) -> Attempt:
+    """A MILP whose numbers are alike in size needs no refinement, in any of the many solves that a search makes."""
+    if not attempt.form.is_discrete or is_wide_or_nonlinear(attempt.form, attempt.objective):
         return attempt
     return replace(attempt, engine=attempt.engine.rough())
 
 
 def with_tighter_bounds(attempt: Attempt) -> Attempt:
-    """A wide MILP with each large column cut down to what the others allow, which may leave it narrow."""
+    """A wide MILP with each large column cut down to what the others allow, after which it may not be wide."""
     form = attempt.form
     if not attempt.engine.refines or not form.is_discrete or form.nonlinear_terms:
         return attempt
@@ -74,7 +74,7 @@ def with_tighter_bounds(attempt: Attempt) -> Attempt:
     tight = tightened(form, grains.column)
     if tight is None:
         return attempt
-    return rough_if_narrow(replace(attempt, form=tight))
+    return rough_unless_wide(replace(attempt, form=tight))
 
 
 def solve_stage(run: Solving, attempt: Attempt) -> Solution:

@@ -28,12 +28,12 @@ _DIGITS = 12
 """Of a fill the size of the ceiling, this many digits after the first are kept."""
 
 
-def conclude(run: Session, recipe: Recipe, found: Found, known: Mapping[str, Json]) -> Clearing:
+def conclude(run: Session, recipe: Recipe, found: Found, details: Mapping[str, Json]) -> Clearing:
     """Each part adds what is its own. The solution is left in the model."""
     for part in recipe.parts:
         found = part.allocate(run, found)
     run.compiled.load(found.x)
-    result = _read_from_model(run, recipe, found).with_details(known)
+    result = _read_from_model(run, recipe, found).with_details(details)
     for part in recipe.parts:
         result = part.conclude(run, found, result)
         if run.generating:  # a side solve loads its own points, to search them

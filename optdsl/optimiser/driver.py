@@ -9,7 +9,7 @@ from contextlib import closing
 from optdsl.backends import osqp_plugin  # noqa: F401  (registers OSQP with Pyomo)
 from optdsl.backends.engine import GRACE, Engine
 from optdsl.market.clearing import Clearing
-from optdsl.model.blocks.edits import building, working
+from optdsl.model.blocks.edits import building, inside_optdsl
 from optdsl.model.blocks.model import Model
 from optdsl.model.builder.edited_rules import as_edited
 from optdsl.model.builder.export import Export
@@ -29,16 +29,16 @@ def solve_on(
     model: Model,
     lp: PathLike | None = None,
     progress: Progress = None,
-    known: Mapping[str, Json] | None = None,
+    shortlist_details: Mapping[str, Json] | None = None,
     recipe: Recipe | None = None,
 ) -> Clearing:
     """Solve, conclude and audit. If a cut or a search may be to blame for a failure, do it again without them.
 
-    With `known`, this is a model of a shortlist: those details are given, and the caller settles the whole.
+    With `shortlist_details`, the caller adds the payments and audits the result, since it has the whole book.
     A model that was composed by hand comes with its `recipe`.
     """
-    driver = _Driver(engine, model, recipe or recipe_of(model), Export(lp, model), progress, known)
-    with engine.clock.running(), working():
+    driver = _Driver(engine, model, recipe or recipe_of(model), Export(lp, model), progress, shortlist_details)
+    with engine.clock.running(), inside_optdsl():
         try:
             return driver.clear(plain=False)
         except EditError:
@@ -73,14 +73,14 @@ class _Driver:
         recipe: Recipe,
         export: Export,
         progress: Progress,
-        known: Mapping[str, Json] | None,
+        shortlist_details: Mapping[str, Json] | None,
     ) -> None:
         self.started = time.perf_counter()
         self.engine = engine
         self.model = model
         self.export = export
         self.progress = progress
-        self.known = known
+        self.shortlist_details = shortlist_details
         self.recipe, self.switched_off = as_edited(model, recipe)
         self.used_speedups = False
 
@@ -94,12 +94,12 @@ class _Driver:
                 self.export.stage(run.compiled, run.steps[0], 0)
             with building():
                 fill_suffixes(run, found)
-                result = conclude(run, recipe, found, self.known or {})
+                result = conclude(run, recipe, found, self.shortlist_details or {})
         warnings = [f"The rule {name} was switched off in the model." for name in self.switched_off]
         result = result.adding(warnings=warnings)
-        is_whole_book = self.known is None
+        is_whole_book = self.shortlist_details is None
         if is_whole_book:
-            result = recipe.pricing._settled(result)
+            result = recipe.pricing._with_payments(result)
         solved = time.perf_counter()
         if is_whole_book:
             with building():

@@ -54,9 +54,9 @@ class Separating(Solving, Protocol):
         """A run of this market alone."""
 
 
-def each_market(run: Separating, markets: Sequence[Submarket], whole: bool, count: int | None) -> Found:
-    """Solve the first `count` stages. Unless `whole`, the markets are those of a narrowed form."""
-    if whole:
+def each_market(run: Separating, markets: Sequence[Submarket], in_own_bounds: bool, count: int | None) -> Found:
+    """Solve the first `count` stages. Unless `in_own_bounds`, the markets are those of a narrowed form."""
+    if in_own_bounds:
         export_first(run)
     # The small ones go first, so that the time which they leave goes to the large.
     turns = sorted(range(len(markets)), key=lambda place: markets[place].form.column_count)
@@ -71,17 +71,17 @@ def each_market(run: Separating, markets: Sequence[Submarket], whole: bool, coun
         started = run.clock.elapsed
         try:
             with _time_for(run.clock, market.form.column_count, columns_waiting, are_quick):
-                answers[place] = _clear_market(run, market_run, whole, count)
-            are_quick = whole and run.clock.elapsed - started < _TO_TRY
+                answers[place] = _clear_market(run, market_run, in_own_bounds, count)
+            are_quick = in_own_bounds and run.clock.elapsed - started < _TO_TRY
         except (Infeasible, OutOfTime) as error:
-            if not whole or run.generating:
+            if not in_own_bounds or run.generating:
                 raise
             failures.append(error)
         columns_waiting -= market.form.column_count
 
     if failures:
         _give_up(run, answers.values(), failures)
-    return _put_together(run, markets, [answers[place] for place in range(len(markets))], whole)
+    return _put_together(run, markets, [answers[place] for place in range(len(markets))], in_own_bounds)
 
 
 @contextmanager
@@ -104,8 +104,8 @@ def _give_up(run: Separating, answers: Iterable[Cleared], failures: list[Excepti
     raise failures[-1]
 
 
-def _clear_market(run: Separating, market_run: Solving, whole: bool, count: int | None) -> Cleared:
-    if not whole:
+def _clear_market(run: Separating, market_run: Solving, in_own_bounds: bool, count: int | None) -> Cleared:
+    if not in_own_bounds:
         return Cleared(market_run, market_run.optimise(market_run.form, count))
     if run.generating or count is not None:
         return Cleared(market_run, market_run.optimise(None, count))
@@ -128,14 +128,14 @@ def _carried_over(earlier: Cleared, run: Solving) -> Cleared:
     return Cleared(run, replace(earlier.found, x=completed.x, first=None))
 
 
-def _put_together(run: Separating, markets: Sequence[Submarket], answers: list[Cleared], whole: bool) -> Found:
+def _put_together(run: Separating, markets: Sequence[Submarket], answers: list[Cleared], in_own_bounds: bool) -> Found:
     x = _scattered(run, markets, [answer.found.x for answer in answers])
     stage_count = len(answers[0].found.records)
-    records = [_summed_stage(run, answers, position, x, whole) for position in range(stage_count)]
+    records = [_summed_stage(run, answers, position, x, in_own_bounds) for position in range(stage_count)]
     first_stage = _first_stage(run, markets, [answer.found.first for answer in answers])
-    if whole:
+    if in_own_bounds:
         note_first(run, first_stage or Solution("stopped", bound=records[0].bound))
-    if whole and run.export.folder:
+    if in_own_bounds and run.export.folder:
         for position in range(1, stage_count):
             kept = with_optima_kept(run, run.steps[:position], Solution("feasible", x))
             run.export.stage(run.compiled, run.steps[position], position, form=kept)
@@ -146,7 +146,7 @@ def _put_together(run: Separating, markets: Sequence[Submarket], answers: list[C
     return Found(x, records, first_stage, warnings=tuple(dict.fromkeys(warnings)))
 
 
-def _summed_stage(run: Solving, answers: list[Cleared], position: int, x: Array, whole: bool) -> StageRecord:
+def _summed_stage(run: Solving, answers: list[Cleared], position: int, x: Array, in_own_bounds: bool) -> StageRecord:
     """One stage's record for all the markets."""
     step = run.steps[position]
     if isinstance(step.source, Objective) and step.source._has_own_method:
@@ -155,7 +155,7 @@ def _summed_stage(run: Solving, answers: list[Cleared], position: int, x: Array,
         run.steps[position] = step
 
     records = [answer.found.records[position] for answer in answers]
-    if position == 0 and whole:
+    if position == 0 and in_own_bounds:
         bounds = [answer.run.log.bound for answer in answers]
     else:
         bounds = [record.bound for record in records]

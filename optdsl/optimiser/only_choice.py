@@ -10,7 +10,7 @@ import numpy as np
 
 from optdsl.backends.matrix_form import Array, MatrixForm, Solution
 from optdsl.model.words.run import Attempt
-from optdsl.optimiser.attempts import Solving, attempt_of, rough_if_narrow, searches_for
+from optdsl.optimiser.attempts import Solving, attempt_of, rough_unless_wide, searches_for
 from optdsl.optimiser.faces import Done, done_with
 from optdsl.util.errors import SolverError
 from optdsl.util.tolerances import NOISE, TIE
@@ -28,7 +28,7 @@ def on_only_choice(run: Solving, first: Done) -> Done:
 
     started = time.perf_counter()
     step = first.step
-    attempt = rough_if_narrow(attempt_of(run, step, form))
+    attempt = rough_unless_wide(attempt_of(run, step, form))
     with suppress(SolverError):
         if _are_all_others_worse(attempt, first.solution, binaries):
             lp = form.fixing(binaries, first.solution.x[binaries].round())

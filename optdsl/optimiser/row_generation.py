@@ -27,22 +27,22 @@ def optimise(
     run: Separating, within: MatrixForm | None, count: int | None, separate: Callable[[MatrixForm], list[Submarket]]
 ) -> Found:
     """Solve the first `count` stages, until no rule finds a row that the solution breaks."""
-    whole = within is None
+    in_own_bounds = within is None
 
     def propose(x: Array) -> bool:
-        return _generate(run, "propose", x, whole)
+        return _generate(run, "propose", x, in_own_bounds)
 
     while True:
         # A generated row may link markets that were separate.
         markets = separate(narrowed(run.form, within))
         found: Found | None
         if markets:
-            found = each_market(run, markets, whole, count)
+            found = each_market(run, markets, in_own_bounds, count)
             if propose(found.x):
                 continue
         else:
             found = each_stage(run, within, count, propose)
-        if found and not _generate(run, "search", found.x, whole):
+        if found and not _generate(run, "search", found.x, in_own_bounds):
             return found
 
 

@@ -22,7 +22,7 @@ from optdsl.model.builder.export import Export
 from optdsl.model.builder.recipe import Recipe, recipe_of
 from optdsl.model.words.objective import Objective
 from optdsl.model.words.rule import Cut, Rule, active_rules, standing
-from optdsl.model.words.run import Aim, Found, Log, leading
+from optdsl.model.words.run import Found, Log, ObjectiveFacts, leading
 from optdsl.model.words.search import Search
 from optdsl.optimiser.attempts import attempt_of
 from optdsl.optimiser.cuts import apply_cuts
@@ -160,7 +160,7 @@ class Session:
             raise OutOfTime
         return solution
 
-    def reopened(self, model: Model | None = None, source: Aim | None = None) -> Session:
+    def reopened(self, model: Model | None = None, source: ObjectiveFacts | None = None) -> Session:
         if model is None:
             model = self.model
         other = Session(model, self.engine, plain=self.plain)

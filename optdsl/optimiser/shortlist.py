@@ -44,13 +44,13 @@ def clear_shortlist(recipe: Recipe, engine: Engine, progress: Progress) -> Clear
         whole_basis = recipe.basis if shortlist.listings is None else None
         model = compose(replace(recipe, book=_smaller_book(book, shortlist), stands_for=whole_basis))
     with leaving_time_to_check(engine, book):
-        result = solve_on(engine, model, progress=progress, known=shortlist.details)
+        result = solve_on(engine, model, progress=progress, shortlist_details=shortlist.details)
     if _is_void(shortlist, result):
         return None
     result = _with_honest_status(result, shortlist, book)
 
     with collector_paused(), engine.clock.running():
-        result = recipe.pricing._settled(_for_whole_book(result, recipe.basis, shortlist))
+        result = recipe.pricing._with_payments(_for_whole_book(result, recipe.basis, shortlist))
         solved = time.perf_counter()
         audit(result, recipe, model)
     build = result.seconds["build"]

@@ -14,7 +14,7 @@ from optdsl.backends.matrix_form import Array, MatrixForm, Solution
 from optdsl.market.clearing import StageRecord
 from optdsl.model.words.objective import Objective
 from optdsl.model.words.run import Attempt, Found, Infeasible, Run
-from optdsl.optimiser.attempts import Solving, attempt_of, rough_if_narrow, solve_stage
+from optdsl.optimiser.attempts import Solving, attempt_of, rough_unless_wide, solve_stage
 from optdsl.optimiser.faces import LP_GRACE, Done, done_with, solve_lexicographically
 from optdsl.optimiser.leaks import as_lps, without_leaks
 from optdsl.optimiser.lexicographic_rows import narrowed, ties_elsewhere, with_optima_kept
@@ -35,14 +35,14 @@ def each_stage(
     with_optima_apart = []
     for step in steps:
         started = time.perf_counter()
-        attempt = rough_if_narrow(attempt_of(run, step, narrowed(run.form, within)))
+        attempt = rough_unless_wide(attempt_of(run, step, narrowed(run.form, within)))
         attempt = replace(attempt, memo=memo, last=step is steps[-1])
         if len(done) == 1 and within is None:
             done[0] = on_only_choice(run, done[0])
         if done:
             stage = _later(run, attempt, done, within)
         else:
-            stage = _first(run, attempt, whole=within is None)
+            stage = _first(run, attempt, in_own_bounds=within is None)
         done.append(stage._replace(seconds=time.perf_counter() - started))
 
         if (attempt.last or not step.preliminary) and broken(stage.solution.x):
@@ -61,11 +61,11 @@ def _has_optima_apart(attempt: Attempt, done: list[Done], within: MatrixForm | N
     return ties_elsewhere(attempt.engine, kept, stage.step.objective, stage.solution.x)
 
 
-def _found(done: list[Done], whole: bool, with_optima_apart: list[str]) -> Found:
+def _found(done: list[Done], in_own_bounds: bool, with_optima_apart: list[str]) -> Found:
     """A stage is proved only if all those before it are, and it ranged over all of their optima."""
     x = done[-1].solution.x
     records = []
-    is_proved = whole
+    is_proved = in_own_bounds
     for stage in done:
         step = stage.step
         solution = stage.solution
@@ -83,11 +83,11 @@ def _found(done: list[Done], whole: bool, with_optima_apart: list[str]) -> Found
     return Found(x, records, done[0].solution, warnings=warnings, is_only_choice=done[0].face is not None)
 
 
-def _first(run: Solving, attempt: Attempt, whole: bool) -> Done:
-    if whole:
+def _first(run: Solving, attempt: Attempt, in_own_bounds: bool) -> Done:
+    if in_own_bounds:
         export_first(run)
     solution = solve_stage(run, attempt)
-    if whole:
+    if in_own_bounds:
         note_first(run, solution)
     if solution.status == "infeasible":
         raise Infeasible

@@ -356,3 +356,64 @@ def test_uniform_prices_support_a_money_stage_that_is_given_only_to_clear():
 
     assert result.fills == {"b": 10, "s": 10}
     assert result.prices == {"X": 8}  # the seller is part-filled
+
+
+def two_orders():
+    book = od.Book("welfare")
+    book.buy("X", limit=12, quantity=10, id="b")
+    book.sell("X", limit=8, quantity=15, id="s")
+    return book
+
+
+@pytest.mark.parametrize("base", [od.MostVolume, od.NearestPrices])
+def test_a_subclass_may_name_its_solver_in_its_body(base):
+    elsewhere = type("Elsewhere", (base,), {"solver": "nonesuch"})
+    assert elsewhere(solver="highs").solver == "highs"
+    with pytest.raises(od.InputError, match="nonesuch"):
+        od.clear(two_orders(), "auction", stages=[elsewhere()])
+
+
+def test_a_figure_without_terms_is_in_the_books_units():
+    class Bought(od.Figure):
+        def objective(self, model):
+            return model.orders["b"].fill / 10
+
+        def unit(self, model):
+            return 10
+
+    result = od.clear(two_orders(), od.Mechanism("mine", rules=[od.Balance()], stages=[Bought()]))
+    assert result.objective == result.bought == 10
+
+
+def test_a_users_figure_is_money_if_its_weights_are():
+    class Gains(od.Figure):
+        def objective(self, model):
+            return 12 * model.orders["b"].fill - 8 * model.orders["s"].fill
+
+    mechanism = od.Mechanism("mine", rules=[od.Balance()], stages=[Gains()], pricing=od.Marginal())
+    assert od.clear(two_orders(), mechanism).prices == {"X": 8}
+
+
+def test_another_sense_loses_the_formula():
+    assert type("Least", (od.MostVolume,), {"sense": "min"}).formula == ""
+
+
+def test_a_cut_cannot_change_the_book():
+    class Cancelling(od.Cut):
+        def prepared(self, book):
+            book.cancel("b")
+            return book
+
+    assert od.clear(two_orders(), rules=[Cancelling()]).fills["b"] == 10
+
+
+def test_a_rule_finds_the_book_in_a_model_that_was_composed_by_hand():
+    class Half(od.Rule):
+        def build(self, block, model):
+            block.rows["b"] = model.orders["b"].fill <= model.book.orders["b"].size / 2
+
+    model = pyo.ConcreteModel()
+    model.orders = od.order_blocks(two_orders())
+    model.half = od.rule_block(Half())
+    model.most = pyo.Objective(expr=model.orders["b"].fill, sense=pyo.maximize)
+    assert od.solve(model).fills["b"] == 5

@@ -66,7 +66,7 @@ class Boxes(Search):
             if not first.found:
                 return engine.solve(form, objective)
             search = BoxSearch(attempt, space, form, first)
-            proved = self.narrow(attempt, search) or search.prove()
+            proved = self._narrow(attempt, search) or search.prove()
 
         if proved:
             memo["bounds"] = search.form
@@ -75,16 +75,8 @@ class Boxes(Search):
             memo["unproved"] = True
         return search.solution(proved)
 
-    def narrow(self, attempt: Attempt, search: BoxSearch) -> bool:
-        """Try another way to prove the stage, before the boxes do. This class has none.
-
-        Args:
-            attempt: The stage.
-            search: The best clearing and bound so far, and the narrowed model. Whatever is found is left in it.
-
-        Returns:
-            Whether the best clearing is proved.
-        """
+    def _narrow(self, attempt: Attempt, search: BoxSearch) -> bool:
+        """Try another way to prove the stage, before the boxes do. Whatever is found is left in `search`."""
         return False
 
 

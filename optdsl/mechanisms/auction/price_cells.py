@@ -41,16 +41,7 @@ class PriceCells(Boxes):
 
     premises = (Balance, LimitPrice, Priority)
 
-    def narrow(self, attempt: Attempt, search: BoxSearch) -> bool:
-        """Try to prove the stage by the hull.
-
-        Args:
-            attempt: The stage.
-            search: The best clearing and bound so far, and the narrowed model. Whatever is found is left in it.
-
-        Returns:
-            Whether the best clearing is proved.
-        """
+    def _narrow(self, attempt: Attempt, search: BoxSearch) -> bool:
         cells = _usable_cells(attempt, search)
         if cells is None:
             return False

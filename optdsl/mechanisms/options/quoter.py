@@ -20,7 +20,7 @@ from optdsl.model.blocks.rules import RuleBlock, rule_blocks
 from optdsl.model.builder.recipe import recipe_of
 from optdsl.model.words.rule import replacing
 from optdsl.model.words.run import Infeasible
-from optdsl.optimiser.attempts import needs_watching
+from optdsl.optimiser.attempts import is_wide_or_nonlinear
 from optdsl.optimiser.session import Session
 from optdsl.parts.rules.no_loss.rule import NoLoss
 from optdsl.util.clock import OutOfTime
@@ -44,7 +44,7 @@ class Quoter:
         self.ceilings = {owed: np.full(len(self.columns), np.inf) for owed in (-1, 1)}
         """The most profit there can be with each payoff held or owed, by the duals of the solves so far."""
         any_payoff = run.form.bounding(self.columns, -1, 1)
-        self.engine = run.engine if needs_watching(any_payoff, self.objective) else run.engine.rough()
+        self.engine = run.engine if is_wide_or_nonlinear(any_payoff, self.objective) else run.engine.rough()
         self.base = self._best(run.form)
         self.size = self.objective.magnitude(self.base.x)
 

@@ -21,7 +21,7 @@ busy: ContextVar[bool] = ContextVar("busy", default=False)
 
 
 @contextlib.contextmanager
-def working() -> Iterator[None]:
+def inside_optdsl() -> Iterator[None]:
     """Meanwhile, whoever reads the model is optdsl, and not one of Pyomo's solvers or writers."""
     token = busy.set(True)
     try:
@@ -40,7 +40,7 @@ def building() -> Iterator[None]:
 
     logger.addFilter(unless_echo)
     try:
-        with collector_paused(), working():
+        with collector_paused(), inside_optdsl():
             yield
     finally:
         logger.removeFilter(unless_echo)

@@ -21,22 +21,25 @@ class IncompleteModelWarning(UserWarning):
 
 
 class Model(pyo.ConcreteModel):
-    """A Pyomo model of a market. Beside these it has a block for each rule and cut, under the part's name."""
+    """A Pyomo model of a market. Beside these it has a block for each rule and cut, under the part's name.
+
+    Attributes:
+        book: The book being cleared, as the parts have prepared it.
+        orders: A block for each order, by id.
+        instruments: A block for each instrument, by name. It has a `price` if prices are uniform.
+        replications: A block for each instrument that is not an atom, if instruments are replicated and priced.
+        conditions: A block for each condition in the book.
+        intervals: Which limits the prices meet, if the mechanism has a limit rule.
+        objective: Each stage's objective, by name. The first is active.
+    """
 
     book: Book
-    """The book being cleared, as the parts have prepared it."""
     orders: Orders
-    """A block for each order, by id."""
     instruments: Instruments
-    """A block for each instrument, by name. It has a `price` if prices are uniform."""
     replications: pyo.Block
-    """A block for each instrument that is not an atom, if instruments are replicated and priced."""
     conditions: pyo.Block
-    """A block for each condition in the book."""
     intervals: Intervals
-    """Which limits the prices meet, if the mechanism has a limit rule."""
     objective: pyo.Objective
-    """Each stage's objective, by name. The first is active."""
 
     def __repr__(self) -> str:
         return f"<Model: {self.name}>"

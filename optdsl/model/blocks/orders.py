@@ -53,6 +53,7 @@ class OrderBlock(BlockData):
     fill: VarData
 
     def build(self, order: Order) -> None:
+        """Give the block its order and its fill. `order_blocks` calls it."""
         refer(self, "order", order)  # quicker than Pyomo's own way to set an attribute
         self.add_component("fill", pyo.Var(bounds=(0, order.size), doc="units of the order that trade"))
 

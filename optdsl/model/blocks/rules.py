@@ -156,6 +156,7 @@ class RuleBlock(BlockData):
 
     @property
     def is_cut(self) -> bool:
+        """Whether its source is a cut, and not a rule or a condition."""
         return self.record.premises is not None
 
     @property

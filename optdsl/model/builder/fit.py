@@ -13,7 +13,7 @@ _TERMS_OF_VALUE_ORDERS = {"reference", "fluctuation", "min_price"}
 
 def require_fit(recipe: Recipe) -> None:
     for part in (*recipe.parts, *recipe.speedups):
-        part._require_whole()
+        part._require_well_formed()
     _require_needs_met(recipe)
 
     needing_no_part = {"pricing"}

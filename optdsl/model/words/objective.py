@@ -28,6 +28,11 @@ class Objective(Part):
 
     Define `objective`, and `terms` so that the audit can check its value. For a plain function, `Stage` is shorter.
 
+    Attributes:
+        sense: Whether more is better, or less.
+        money: Whether it is what traders gain, less any costs. If it does not say, its weights on the fills decide.
+        solver: An entry of solvers.yaml for this stage.
+
     Example:
         ```python
         class FewestOrders(od.Objective):
@@ -41,18 +46,21 @@ class Objective(Part):
     _is_a_kind = True
 
     sense: Literal["max", "min"] = "max"
-    """Whether more is better, or less."""
     money: bool | None = None
-    """Whether it is what traders gain, less any costs. If it does not say, its weights on the fills decide."""
     solver: str | None = None
-    """An entry of solvers.yaml for this stage."""
+
+    def __post_init__(self) -> None:
+        # In a dataclass the field's default would hide the solver that a subclass names in its body.
+        named_by_class = type(self).solver
+        if self.solver is None and isinstance(named_by_class, str):
+            object.__setattr__(self, "solver", named_by_class)
 
     def objective(self, model: Model) -> Expression:
         """The expression to optimise."""
         raise InputError(f"{type(self).__name__} must define `objective`")
 
-    def _require_whole(self) -> None:
-        super()._require_whole()
+    def _require_well_formed(self) -> None:
+        super()._require_well_formed()
         if self.sense not in ("max", "min"):
             raise InputError(f"stage {self.name}: the sense must be 'max' or 'min', not {self.sense!r}")
 
@@ -89,6 +97,9 @@ class Stage(Objective):
         solver: An entry of solvers.yaml for this stage alone.
         money: Whether it is what traders gain, less any costs. `Uniform` then finds prices that support it.
 
+    Raises:
+        InputError: The sense is neither, or the objective is not a function.
+
     Example:
         ```python
         od.Stage("sold", lambda model: model.orders["s"].fill)
@@ -105,7 +116,7 @@ class Stage(Objective):
 
     def __post_init__(self) -> None:
         text(self.name, "a stage's name")
-        self._require_whole()
+        self._require_well_formed()
         if not callable(self.objective) or hasattr(self.objective, "is_expression_type"):
             raise InputError(f"stage {self.name}: the objective must be a function that takes the model")
 
@@ -114,18 +125,21 @@ class Stage(Objective):
 class Figure(Objective):
     """An objective whose value is a detail of every result, under its name, even if it is not among the stages.
 
-    The value comes from `terms`, and the audit checks it by them.
+    The value comes from `terms`, and the audit checks it by them. Without `terms` it is that of the expression, and
+    `check` names it as unchecked.
+
+    Args:
+        solver: An entry of solvers.yaml for this stage alone.
     """
 
     _is_a_kind = True
 
     solver: str | None = field(default=None, kw_only=True, repr=False, compare=False)
-    money = False
 
     def conclude(self, run: Run, found: Found, result: Clearing) -> Clearing:
         stated_terms = self.terms(result)
         if stated_terms is None:
-            stated_terms = [pyo.value(self.objective(run.model))]
+            stated_terms = [self.unit(run.model) * pyo.value(self.objective(run.model))]
         terms = list(stated_terms)
         return result.with_details({self.name: tidy(math.fsum(terms), sum(map(abs, terms)))})
 

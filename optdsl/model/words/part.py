@@ -17,8 +17,8 @@ from optdsl.model.words.run import Found, Run
 from optdsl.util.errors import InputError
 from optdsl.util.promises import declarer_of, overrides, withdraw
 
-MATHS = ("build", "search", "propose", "objective", "prices", "price", "payments", "uplift")
-"""The methods that say what a part's formula does."""
+MATHS = ("build", "search", "propose", "objective", "sense", "prices", "price", "payments", "uplift")
+"""The members that say what a part's formula does."""
 WHILE_SOLVING = ("search", "propose", "refresh", "relax", "solve", "allocate", "conclude")
 """The methods that run after the model is built, beside those of a pricing."""
 BEHAVIOUR = (*MATHS, *WHILE_SOLVING, "applies_to", "prepared", "completed", "guess")
@@ -33,19 +33,25 @@ class Part:
     """One word of a mechanism: a rule, an objective, a pricing, a cut or a search.
 
     A part declares what it is for, and optdsl goes by that alone. `formula`, `poolable` and `declares_terms` are
-    promises about the methods beside them, so a subclass that overrides one of those must make them again.
+    promises, which a subclass must make again if it changes what they are about. For `formula`, that is the rows, the
+    objective or the prices. For the other two, it is any method but `faults`, `audited`, `terms` and `unit`.
+
+    Attributes:
+        provides: What it is for, as members of `Role`.
+        formula: LaTeX, with its index sets. A double backslash starts another line.
+        symbols: What each symbol of its own in the formula means.
+        poolable: Whether it treats orders that differ only in size as it would their sum, and names none by its id.
+        declares_terms: Whether `honours` is the whole list. If not, a term that the part reads is let through, with a
+            warning.
+        honours: The terms of a book that it gives effect to. A term that no part honours is refused.
+        needs: What the model must have for it, as members of `Need`.
     """
 
     provides: Collection[Role] = ()
-    """What it is for."""
     formula = ""
-    """LaTeX, with its index sets. A double backslash starts another line."""
     symbols: Mapping[str, str] = MappingProxyType({})
-    """What each symbol of its own in the formula means."""
     poolable = False
-    """Whether it treats orders that differ only in size as it would their sum, and names none by its id."""
     declares_terms = False
-    """Whether `honours` is the whole list. If not, a term that the part reads is let through, with a warning."""
 
     if TYPE_CHECKING:  # read-only, so that a subclass may give either a class attribute or a property
 
@@ -115,7 +121,7 @@ class Part:
         """The keys of the figures that `faults` works out again. `check` names every other figure as unchecked."""
         return ()
 
-    def _require_whole(self) -> None:
+    def _require_well_formed(self) -> None:
         """Refuse a part that is not well formed."""
         for attribute, kind in (("provides", Role), ("needs", Need)):
             declared = getattr(self, attribute)

@@ -65,8 +65,8 @@ class Pricing(Part):
         """What each account is given besides."""
         return {}
 
-    def _require_whole(self) -> None:
-        super()._require_whole()
+    def _require_well_formed(self) -> None:
+        super()._require_well_formed()
         if not overrides(type(self), Pricing, ("prices", "price", "payments", "conclude")):
             raise InputError(f"the pricing {self.name} must define `prices`, `price` or `payments`")
 
@@ -131,7 +131,7 @@ class Pricing(Part):
             names = ", ".join(overpaying[:_SHOWN])
             yield f"These accounts pay more than their fills are worth at their limits: {names}."
 
-    def _settled(self, result: Clearing) -> Clearing:
+    def _with_payments(self, result: Clearing) -> Clearing:
         """The result with its payments, uplift and budget. In a batch, assets are swapped and nobody pays."""
         if result.by_value:
             return result

@@ -11,6 +11,7 @@ from optdsl.market.roles import Role
 from optdsl.model.blocks.effects import with_effect
 from optdsl.model.blocks.expressions import Rows
 from optdsl.model.blocks.model import Model
+from optdsl.model.blocks.orders import orders_in
 from optdsl.model.blocks.references import refer
 from optdsl.model.blocks.rules import RuleBlock, block_of, rule_blocks
 from optdsl.model.words.part import MATHS, WHILE_SOLVING, Part, guaranteed_roles, writes_like
@@ -31,6 +32,9 @@ class _Writer(Part):
         """Catch up with what a user has changed in the model. It runs before each solve or export."""
 
     def _write(self, block: RuleBlock, model: Model) -> None:
+        orders = orders_in(model)
+        if orders is not None and not hasattr(model, "book"):  # it was composed by hand
+            model.book = orders.book
         block.family("rows", self.meaning)
         with_effect(f"{type(self).__name__}.build", lambda: self.build(block, model), block, self._watched_in(model))
 
@@ -47,6 +51,12 @@ class Rule(_Writer):
 
     Give it `build` to state its rows at once, or `search` if they are too many to list, and `faults` for the audit.
 
+    Attributes:
+        essential: Whether it is part of what trading means, so that `explain` never offers to do without it.
+        relaxations: The names that `relax` may yield.
+        ties_orders: Whether orders that share one of its rows gain or lose together, as a plant's hours do under a
+            ramp.
+
     Example:
         ```python
         class AtMostFive(od.Rule):
@@ -61,11 +71,8 @@ class Rule(_Writer):
     _is_a_kind = True
 
     essential = False
-    """Whether it is part of what trading means, so that `explain` never offers to do without it."""
     relaxations: Collection[str] = ()
-    """The names that `relax` may yield."""
     ties_orders = True
-    """Whether the orders that one of its rows joins gain or lose as a family, as those under a ramp do."""
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -97,6 +104,12 @@ class Rule(_Writer):
 class Cut(_Writer):
     """Rows that follow from its `premises`, and so only shorten a proof. It steps aside when one no longer holds.
 
+    A cut is believed. One that does not follow can lose the optimum, and no audit can see that.
+
+    Attributes:
+        premises: The kinds of rule that must stand as they were built, and perhaps the objective that must be the
+            first.
+
     Example:
         ```python
         class NoMoreThanIsOffered(od.Cut):
@@ -110,10 +123,9 @@ class Cut(_Writer):
     _is_a_kind = True
 
     premises: Sequence[type[Part]] = ()
-    """The kinds of rule that must stand as they were built, and perhaps the objective that must be the first."""
 
-    def _require_whole(self) -> None:
-        super()._require_whole()
+    def _require_well_formed(self) -> None:
+        super()._require_well_formed()
         require_premises(self.name, self.premises)
 
 

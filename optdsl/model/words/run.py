@@ -43,21 +43,26 @@ class Log:
 
 @dataclass(frozen=True)
 class Found:
-    """A solution of the model, and how each stage ended."""
+    """A solution of the model, and how each stage ended.
+
+    Attributes:
+        x: The value of each column. `run.columns(variables)` gives their places.
+        records: The value and the bound of each stage.
+        first: The first stage's own solution, with its duals if it is an LP.
+        relaxed: What had to be relaxed for it.
+        warnings: For the result.
+        is_only_choice: Whether it is known that no other values of the binaries are as good.
+    """
 
     x: Array
-    """The value of each column. `run.columns(variables)` gives their places."""
     records: list[StageRecord]
     first: Solution | None = None
-    """The first stage's own solution, with its duals if it is an LP."""
     relaxed: tuple[str, ...] = ()
-    """What had to be relaxed for it."""
     warnings: tuple[str, ...] = ()
     is_only_choice: bool = False
-    """Whether it is known that no other values of the binaries are as good."""
 
 
-class Aim(Protocol):
+class ObjectiveFacts(Protocol):
     """What a run knows of an objective."""
 
     @property
@@ -77,7 +82,7 @@ class Step:
     name: str
     component: ObjectiveData
     objective: ObjectiveFunction
-    source: Aim | None = None
+    source: ObjectiveFacts | None = None
 
     @property
     def preliminary(self) -> bool:
@@ -103,7 +108,20 @@ def leading(steps: Sequence[Step]) -> int:
 
 
 class Run(Protocol):
-    """One solve of one model. `model` has the current solution loaded."""
+    """One solve of one model. `model` has the current solution loaded.
+
+    Attributes:
+        model: The Pyomo model.
+        compiled: The model as arrays, with the variable behind each column.
+        steps: The stages, in order.
+        engine: The configured solver.
+        clock: The time that is left.
+        say: Shows a line of progress.
+        log: The best bound so far, and the rounds.
+        generating: The blocks of the rules that generate their rows.
+        is_whole: If not, the run is of one of several markets that no row links, and has only that one's rows and
+            columns.
+    """
 
     model: Model
     compiled: Compiled
@@ -113,9 +131,7 @@ class Run(Protocol):
     say: Callable[[str], None]
     log: Log
     generating: list[RuleBlock]
-    """The blocks of the rules that generate their rows."""
     is_whole: bool
-    """If not, the run is of one of several markets that no row links, and has only that one's rows and columns."""
 
     @property
     def order_ids(self) -> Sequence[str]:
@@ -150,7 +166,7 @@ class Run(Protocol):
     def optimise(self, within: MatrixForm | None = None, count: int | None = None) -> Found:
         """Solve the first `count` stages again, in the tighter bounds of `within`."""
 
-    def reopened(self, model: Model | None = None, source: Aim | None = None) -> Run:
+    def reopened(self, model: Model | None = None, source: ObjectiveFacts | None = None) -> Run:
         """Another run: of this model while some of it is changed, or of one whose objective is that of `source`."""
 
     def duals(self, found: Found) -> Array:
@@ -168,20 +184,25 @@ class Run(Protocol):
 
 @dataclass(frozen=True)
 class Attempt:
-    """One stage, as arrays, for a search or an objective with a method of its own."""
+    """One stage, as arrays, for a search or an objective with a method of its own.
+
+    Attributes:
+        run: The solve that it is part of.
+        step: The stage.
+        form: The model, with the rows that keep the earlier stages' optima.
+        engine: The solver that is configured for this stage: `engine.solve(form, objective)` gives a `Solution`.
+        start: The solution of the stage before.
+        last: Whether no stage comes after it.
+        memo: What one stage leaves for the next. Under `bounds` it has a form whose bounds hold every later answer.
+    """
 
     run: Run
     step: Step
     form: MatrixForm
-    """The model, with the rows that keep the earlier stages' optima."""
     engine: Engine
-    """The solver that is configured for this stage: `engine.solve(form, objective)` gives a `Solution`."""
     start: Array | None = None
-    """The solution of the stage before."""
     last: bool = True
-    """Whether no stage comes after it."""
     memo: dict[str, object] = field(default_factory=dict)
-    """What one stage leaves for the next. Under `bounds` it has a form whose bounds hold every later answer."""
 
     @property
     def objective(self) -> ObjectiveFunction:

@@ -48,6 +48,9 @@ class Search(Part):
 
     Give it `premises` and `guess`. No guess can change the answer.
 
+    Attributes:
+        premises: The kinds of rule that must stand as they were built, and perhaps the objective that it is for.
+
     Example:
         ```python
         class NothingTrades(od.Search):
@@ -59,14 +62,13 @@ class Search(Part):
     _is_a_kind = True
 
     premises: Sequence[type[Part]] = ()
-    """The kinds of rule that must stand as they were built, and perhaps the objective that it is for."""
 
     def guess(self, model: Model) -> Iterable[tuple[VarData, float]]:
         """Pairs of a variable and its value. The solver completes them, if it can, and starts from there."""
         return ()
 
-    def _require_whole(self) -> None:
-        super()._require_whole()
+    def _require_well_formed(self) -> None:
+        super()._require_well_formed()
         require_premises(self.name, self.premises)
 
     # The three methods below only change speed. They are believed, and so are private. The first two must work on a

@@ -26,13 +26,18 @@ class Solved:
     """A model with its solution loaded, of which a pricing may ask questions. `result` has the fills.
 
     Each question is about the stage that a result reports, and not one before it that only fills market orders.
+
+    Attributes:
+        run: The solve.
+        found: Its solution.
+        result: The clearing so far.
+        exact: Whether every variant that was asked for was proved.
     """
 
     run: Run
     found: Found
     result: Clearing
     exact: bool = field(default=True, init=False)
-    """Whether every variant that was asked for was proved."""
     _duals: Array | None = field(default=None, init=False)
 
     @property

@@ -32,6 +32,7 @@ class MostPremium(Figure):
     declares_terms = True
     formula = r"\max \sum_{i \in I} l_i\, y_i"
     name = "premium"
+    money = False
     needs = (Need.UNITS,)
 
     def objective(self, model: Model) -> Expression:

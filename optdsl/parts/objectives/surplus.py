@@ -26,6 +26,7 @@ class LeastSurplus(Figure):
     declares_terms = True
     formula = r"\min \sum_{i \in I} V_i\, b_i - \sum_{o \in O} v_o\, x_o"
     name = "surplus"
+    money = False
     sense = "min"
     needs = (Need.UNITS, Need.LIMITS, Need.EPSILON)
 

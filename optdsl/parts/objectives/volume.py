@@ -23,6 +23,7 @@ class MostVolume(Figure):
     declares_terms = True
     formula = r"\max \sum_{o \in O} v_o\, x_o"
     name = "volume"
+    money = False
     needs = (Need.UNITS,)
 
     def objective(self, model: Model) -> Expression:
@@ -42,6 +43,7 @@ class MostValue(Figure):
     declares_terms = True
     formula = r"\max \sum_{o \in O} x_o"
     name = "value"
+    money = False
     needs = (Need.VALUES,)
 
     def objective(self, model: Model) -> Expression:

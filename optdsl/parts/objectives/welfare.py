@@ -93,6 +93,7 @@ class MarketOrdersFirst(Figure):
     declares_terms = True
     formula = r"\max \sum_{o \in O \text{ with no limit}} v_o\, x_o"
     name = "market_volume"
+    money = False
     needs = (Need.UNITS,)
     provides = (Role.PRELIMINARY,)
 

@@ -45,6 +45,7 @@ class MostScore(Figure):
         "d_o": "the utility that Gnosis counts as disregarded",
     }
     name = "score"
+    money = False
     needs = (Need.VALUES,)
 
     def applies_to(self, book: Book) -> bool:

@@ -100,7 +100,8 @@ def parts_of(mechanism: Mechanism, book: Book, added: Sequence[Part] = (), asked
         parts.append(make(Pricing, name))
 
     # The mechanism's own last stage stays last, since that is the one which a pricing may replace.
-    parts = _joined(parts, pricing_of(mechanism, parts).completed([*_objectives_in(asked), *parts]))
+    seen = [*_objectives_in(asked), *parts]
+    parts = _joined(parts, pricing_of(mechanism, seen).completed(seen))
     if not any(isinstance(part, CoveredAccounts) for part in parts):
         parts.append(CoveredAccounts())
     return parts

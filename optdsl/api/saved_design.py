@@ -13,7 +13,7 @@ from optdsl.market.book import Book, Named
 from optdsl.market.roles import Role
 from optdsl.model.builder.recipe import Recipe
 from optdsl.model.words.mechanism import Mechanism, named_apart
-from optdsl.model.words.objective import Objective, Stage
+from optdsl.model.words.objective import Figure, Objective, Stage
 from optdsl.model.words.part import Part
 from optdsl.model.words.pricing import Pricing
 from optdsl.model.words.rule import Rule
@@ -39,6 +39,7 @@ class SavedDesign:
         self.records = records_in(entry)
         self.rule_names = entry.get("rules")
         self.custom = entry.get("custom") or ()
+        self.asked_stages: list[Objective] | None = None
 
     def recipe(self, book: Book, stated: Named | str | None) -> Recipe:
         """The mechanism that the caller or the book states, with any other parts that the result names.
@@ -55,7 +56,7 @@ class SavedDesign:
             mechanism = mechanism.without("value")
 
         mechanism, missing = self._with_named_parts(mechanism, book, is_believed)
-        recipe = plan(book, mechanism)
+        recipe = plan(book, mechanism, stages=self.asked_stages)
         for name in missing:
             is_brought_by_the_pricing = any(rule.name == name for rule in recipe.rules)
             if name in self.custom or not is_brought_by_the_pricing:
@@ -90,10 +91,23 @@ class SavedDesign:
         for stage in self.entry.get("stages") or ():
             if isinstance(stage, Mapping):
                 stages.append(self._objective(str(stage.get("name")), stage.get("sense", "max")))
+        stages = self._with_measure_first(stages)
         rules = []
         if "atoms" in self.entry and "balance" in (self.rule_names or ()):
             rules.append(Balance(of="atoms"))
         return Mechanism(str(self.entry.get("mechanism")), rules=rules, stages=stages)
+
+    def _with_measure_first(self, stages: list[Objective]) -> list[Objective]:
+        """A result reports its mechanism's first objective, even if other stages were asked for in its place."""
+        measure = self.entry.get("measure")
+        solved = [stage.name for stage in stages if Role.PRELIMINARY not in stage.provides]
+        if not isinstance(measure, str) or not solved or measure == solved[0]:
+            return stages
+        reported = self._objective(measure, "max")
+        if not isinstance(reported, Figure):
+            return stages
+        self.asked_stages = stages
+        return [reported, *(stage for stage in stages if stage.name != measure)]
 
     def _objective(self, name: str, sense: Literal["max", "min"]) -> Objective:
         """The objective of this name, or else one that stands in for it, and whose value is left unchecked."""

@@ -157,7 +157,7 @@ def _stage_records(run: Session, found: Found) -> list[StageRecord]:
 
     records = []
     for record, step in zip([replace(first, bound=bound), *found.records[1:]], run.steps):
-        unit = step.source.unit(run.model) if isinstance(step.source, Objective) else 1.0
+        unit = step.unit(run.model)
         size = unit * (abs(step.objective.constant) + step.objective.magnitude(found.x))
         bound = None if record.bound is None else tidy(unit * record.bound, size)
         records.append(replace(record, value=tidy(unit * record.value, size), bound=bound))

@@ -59,7 +59,8 @@ def clear_shortlist(recipe: Recipe, engine: Engine, progress: Progress) -> Clear
 
 
 def _first_shortlist(recipe: Recipe, engine: Engine) -> Shortlist | None:
-    if has_own_blocks(recipe.mechanism):  # they may speak of any order
+    # A mechanism's own blocks may speak of any order.
+    if has_own_blocks(recipe.mechanism) or not recipe.stages:
         return None
     parts = [*recipe.rules, recipe.pricing, *recipe.stages]
     for search in recipe.speedups:

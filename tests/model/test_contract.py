@@ -417,3 +417,80 @@ def test_a_rule_finds_the_book_in_a_model_that_was_composed_by_hand():
     model.half = od.rule_block(Half())
     model.most = pyo.Objective(expr=model.orders["b"].fill, sense=pyo.maximize)
     assert od.solve(model).fills["b"] == 5
+
+
+def gains_of(model):
+    return 12 * model.orders["b"].fill - 8 * model.orders["s"].fill
+
+
+class GainsInTens(od.Objective):
+    money = True
+
+    def objective(self, model):
+        return gains_of(model) / 10
+
+    def unit(self, model):
+        return 10
+
+
+@pytest.mark.parametrize(("pricing", "paid"), [("marginal", (80, -80)), ("uniform", (80, -80)), ("vcg", (80, -120))])
+def test_payments_are_in_the_books_units(pricing, paid):
+    result = od.clear(two_orders(), od.Welfare(pricing), stages=[GainsInTens()])
+    assert (result.payments["b"], result.payments["s"]) == pytest.approx(paid)
+    assert not result.details.get("constrained")
+
+
+def test_vcg_takes_a_first_stage_that_is_least():
+    cost = od.Stage("cost", lambda model: -gains_of(model), "min", money=True)
+    assert od.clear(two_orders(), od.Welfare("vcg"), stages=[cost]).payments == {"b": 80, "s": -120}
+
+
+@pytest.mark.parametrize("pricing", ["marginal", "uniform"])
+def test_a_second_balance_changes_no_price_or_is_refused_if_it_differs(pricing):
+    twice = od.Welfare(pricing).plus(od.Balance())
+    assert od.clear(two_orders(), twice).prices == {"X": 8}
+
+    book = two_orders()
+    book.buy(od.Put("X", 5), limit=2)
+    book.sell(od.Put("X", 5), limit=1)
+    with pytest.raises(od.InputError, match="balance and balance_2 differ"):
+        od.clear(book, twice)
+
+
+def test_marginal_prices_need_more_than_a_preliminary_stage():
+    book = two_orders()
+    book.buy("X", limit=None)
+    with pytest.raises(od.InputError, match="needs a first stage that is the welfare"):
+        od.clear(book, stages=[od.MarketOrdersFirst()])
+
+
+def test_an_order_that_a_row_holds_past_its_limit_is_named():
+    book = two_orders()
+    book.sell("X", limit=20, quantity=5, id="dear")
+    model = od.build(book, od.Welfare("uniform"))
+    model.orders["dear"].fill.setlb(1)
+    assert "These orders trade past their limits: dear." in od.solve(model).warnings
+
+
+def test_a_batch_without_its_limit_rule_names_who_trades_past_a_limit():
+    book = od.Book("batch", reference="A")
+    book.declare("B", bounds=(1, 4))
+    book.buy("B", against="A", limit=2.5, quantity=10, id="b")
+    book.sell("B", against="A", limit=1.8, quantity=6)
+    assert od.clear(book, od.BatchAuction().without(od.LimitPrice)).warnings == [
+        "These orders trade past their limits: b."
+    ]
+
+
+def test_a_mechanism_with_no_stage_is_refused_before_its_searches():
+    with pytest.raises(od.InputError, match="at least one stage"):
+        od.clear(two_orders(), od.OptionsMatch().without("profit", "volume"))
+
+
+def test_check_takes_a_result_whose_objective_was_not_its_first_stage():
+    book = two_orders()
+    book.mechanism = None
+    result = od.clear(book, od.StagedAuction().without(od.MostVolume), stages=[od.MostWelfare()])
+    assert result.measure == "surplus"
+    assert od.check(book, result.to_dict()) == []
+    assert od.check(book, {**result.to_dict(), "objective": result.objective + 1}) != []

@@ -14,7 +14,7 @@ from scipy.optimize import linprog
 import optdsl as od
 from optdsl.backends.matrix_form import MatrixForm
 from optdsl.optimiser import session, stages
-from optdsl.parts.pricings import fewer_blocks, supported
+from optdsl.parts.pricings import block_cuts, fewer_blocks, supported
 from optdsl.parts.pricings.dual_face import dual_face
 
 both = pytest.mark.parametrize("pricing", ["marginal", "uniform"])
@@ -278,10 +278,10 @@ def test_separate_hours_get_cuts_of_their_own():
 @pytest.mark.parametrize("seed", [0, 9])
 def test_dropping_supersets_changes_no_optimum(seed, watch, monkeypatch):
     book = od.generate.power_day(4, 12, blocks=9, seed=seed).copy(pricing="uniform")
-    strong = watch(supported, "_stand_alone")
+    strong = watch(block_cuts, "stand_alone")
     result = cleared(book)
     assert any(strong) and len(result.rounds) > 1
-    monkeypatch.setattr(supported, "_stand_alone", lambda anatomy: False)
+    monkeypatch.setattr(block_cuts, "stand_alone", lambda anatomy: False)
     assert cleared(book).objective == near(result.objective, 1e-9)
 
 
@@ -512,3 +512,67 @@ def test_a_bid_below_the_bound_fills_a_market_order_at_the_price_that_a_spread_s
     assert (result.fills, result.prices) == ({"market": 5, "spread": 5, "stub": 5}, {"A": 12, "B": 17})
     assert result.uplift == {"stub": 5 * (17 - 1)}
     assert "these trade past their limits, and an uplift pays the rest: stub" in result.warnings[0]
+
+
+def shared_limit(order_of_entry, family, block_limit=14):
+    """The block loses 24 at a price of 10. Its child gains 8 a unit, but shares a limit of 4 with another order."""
+    book = market("uniform", "X", bounds=(0, 100))
+    book.buy("X", limit=30, quantity=8, id="keen")
+    book.buy("X", limit=10, quantity=10, id="shy")
+    book.sell("X", limit=block_limit, quantity=6, id="block", conditions=WHOLE)
+    for id in order_of_entry:
+        book.sell("X", limit=2, quantity=4, id=id)
+    book.require(family("block", "child"))
+    book.require(od.JointLimit("child", "other", quantity=4))
+    return book
+
+
+@pytest.mark.parametrize("family", [od.Linked, od.Commitment])
+@pytest.mark.parametrize("order_of_entry", [("child", "other"), ("other", "child")])
+def test_a_tie_goes_to_the_family_that_needs_it(order_of_entry, family):
+    book = shared_limit(order_of_entry, family)
+    book.declare("Y", bounds=(0, 100))
+    book.sell("Y", limit=5, quantity=10)
+    for id in ("first", "second"):
+        book.buy("Y", limit=9, quantity=10, id=id)
+    result = cleared(book)
+    assert (result.objective, result.prices) == (168 + 40, {"X": 10, "Y": 9})
+    assert [result.fills[id] for id in ("child", "other", "first", "second")] == near([3, 1, 5, 5])
+
+
+def test_the_most_volume_does_not_take_a_tie_from_the_family_that_needs_it():
+    book = market("uniform", "X", "Y", "Z", bounds=(0, 100))
+    book.buy("X", limit=30, quantity=6)
+    book.buy("X", limit=10, quantity=10)
+    book.buy("Y", limit=5, quantity=20)
+    book.buy("Z", limit=5, quantity=20)
+    book.sell("X", limit=14, quantity=7, id="block", conditions=WHOLE)
+    book.sell("X", limit=2, quantity=4, id="child")
+    book.sell({"Y": 1, "Z": 1}, limit=2, quantity=4, id="other")
+    book.require(od.Linked("block", "child"))
+    book.require(od.JointLimit("child", "other", quantity=4))
+    result = cleared(book)
+    assert (result.objective, result.fills["child"], result.fills["other"]) == near((124, 3.5, 0.5))
+
+
+def hopeless_block():
+    """With the block on, the price is from 2 to 12. Even at 12 it loses 54, and its child gains at most 40."""
+    book = shared_limit(("child", "other"), od.Linked, block_limit=21)
+    book.cancel("shy")
+    book.amend("keen", quantity=10)
+    book.sell("X", limit=12, quantity=1)
+    return book
+
+
+def test_a_choice_that_fails_at_its_best_prices_is_proved_to_have_none():
+    result = cleared(hopeless_block())
+    assert (result.objective, result.fills["block"]) == (5 * 30 - 4 * 2 - 12, 0)
+
+
+def test_a_choice_whose_families_want_different_prices_is_not_ruled_out_in_silence():
+    book = hopeless_block()
+    book.amend("keen", quantity=9)
+    book.buy("X", limit=30, quantity=1, conditions=WHOLE)
+    result = od.clear(book)
+    assert (result.status, result.objective, result.bound) == ("feasible", 130, 300 - 6 * 21 - 4 * 2)
+    assert "not proved" in result.warnings[0]

@@ -41,7 +41,7 @@ def _require_needs_met(recipe: Recipe) -> None:
 def _lacking(recipe: Recipe) -> dict[Need, str]:
     """What no part can have, as an error says it."""
     lacking = {}
-    stages = [stage for stage in recipe.stages if Role.PRELIMINARY not in stage.provides]
+    stages = [stage for stage in recipe.stages if Role.PRELIMINARY not in stage.provides] or recipe.stages
     if stages and stages[0].money is False:
         lacking[Need.MONEY] = f"a first stage that is the welfare, not the {stages[0].name}"
     if recipe.by_value:

@@ -73,6 +73,7 @@ class ObjectiveFacts(Protocol):
     def money(self) -> bool | None: ...
     @property
     def solver(self) -> str | None: ...
+    def unit(self, model: Model) -> float: ...
 
 
 @dataclass(frozen=True)
@@ -94,6 +95,12 @@ class Step:
         if self.source is None:
             return None
         return self.source.solver
+
+    def unit(self, model: Model) -> float:
+        """What 1 of its expression is in the book's own units."""
+        if self.source is None:
+            return 1.0
+        return self.source.unit(model)
 
     def provides(self, role: Role) -> bool:
         return self.source is not None and role in self.source.provides

@@ -76,13 +76,16 @@ class Solved:
         return self._variant(self.run.reopened(), without, fixed).value
 
     def _added_by(self, ids: Iterable[str]) -> tuple[float, float]:
-        """What these orders add to the stage, and the size of the terms that they change."""
+        """How much better these orders make the stage, in the book's units, and the size of the terms they change."""
         place = leading(self.run.steps)
         best = self.found.first
         if best is None or best.status != "optimal" or place > 0:
             best = Solution("feasible", self.found.x)
         without_them = self._variant(self.run, ids, ())
-        return self.run.steps[place].objective.change(best, without_them)
+        step = self.run.steps[place]
+        change, size = step.objective.change(best, without_them)
+        unit = step.unit(self.model)
+        return unit * step.objective.sign * change, unit * size
 
     def _variant(self, run: Run, without: Iterable[str], fixed: Iterable[tuple[VarData, float]]) -> Solution:
         pairs = [(self.model.orders[id].traded, 0.0) for id in without]

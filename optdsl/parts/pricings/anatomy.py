@@ -51,6 +51,11 @@ class Anatomy:
         """The stage whose optimum the prices support."""
         return self.run.steps[leading(self.run.steps)]
 
+    def stage_gains(self) -> Array:
+        """What a unit of each column adds to that stage: in the book's own units, and with more always better."""
+        objective = self.step.objective
+        return self.step.unit(self.run.model) * objective.sign * objective.costs(self.form.column_count)
+
     @property
     def balanced(self) -> Of:
         """What the rows of balance are by."""
@@ -148,7 +153,28 @@ class Anatomy:
         ignored += providing(self.run.model, Role.SUPPORT)
         rows = self.form.has_side() & ~self.rows_of(ignored)
         rows[list(self.balance.values())] = False
+        rows[self._repeats_of_balance()] = False
         return rows
+
+    def _repeats_of_balance(self) -> list[int]:
+        """The rows of any other rule that is a balance. A dual of their own would leave the prices free."""
+        if self.rule != "balance":
+            return []
+        blocks = providing(self.run.model, Role.BALANCE)
+        repeats = []
+        for block in blocks[1:]:
+            for name, constraint in block.rows.items():
+                for row in self.run.compiled.rows([constraint]).tolist():
+                    if name not in self.balance or self._row(row) != self._row(self.balance[name]):
+                        both = f"{blocks[0].name} and {block.name}"
+                        raise InputError(f"prices are the duals of one balance, and {both} differ: keep one")
+                    repeats.append(row)
+        return repeats
+
+    def _row(self, row: int) -> tuple[object, ...]:
+        form = self.form
+        in_row = form.row == row
+        return form.row_lower[row], form.col[in_row].tolist(), form.entry[in_row].tolist(), form.row_upper[row]
 
     @cached_property
     def conditions(self) -> list[RuleBlock]:

@@ -40,20 +40,20 @@ def users_costs(anatomy: Anatomy, x: Array) -> dict[str, float]:
 
     objective = anatomy.step.objective
     if objective.square:
+        unit = anatomy.step.unit(anatomy.run.model)
         for i, j, weight in zip(*objective.square):
             if x[i] * x[j]:
-                costs[bearers.of([i, j])] -= objective.sign * weight * x[i] * x[j]
+                costs[bearers.of([i, j])] -= unit * objective.sign * weight * x[i] * x[j]
     return {id: tidy(cost) for id, cost in costs.items()}
 
 
 def _unit_costs(anatomy: Anatomy) -> Array:
     """For each column, how much less a unit of it adds to the stage than to the book's welfare."""
     run = anatomy.run
-    objective = anatomy.step.objective
     fills = anatomy.fills
     gains = anatomy.facts.gains
 
-    costs = -objective.sign * objective.costs(anatomy.form.column_count)
+    costs = -anatomy.stage_gains()
     costs[fills] += gains
     is_rounding = np.abs(costs[fills]) <= ROUNDING * np.abs(gains)
     costs[fills[is_rounding]] = 0

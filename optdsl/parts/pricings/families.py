@@ -37,8 +37,19 @@ def held_order_rows(anatomy: Anatomy, x: Array, held: Array) -> list[FamilyRow]:
 
 
 def family_rows(anatomy: Anatomy, x: Array, held: Array) -> list[FamilyRow]:
-    """A row for each family that could lose. A lone order is one if it has a switch or a cost, or is `held`."""
+    """A row for each family that could lose."""
     trading = x[anatomy.fills] > 0
+    families, costs = families_and_costs(anatomy, x, trading, held)
+    return _no_loss_rows(anatomy, x, families, costs)
+
+
+def families_and_costs(
+    anatomy: Anatomy, x: Array, among: Array, held: Array | bool = False
+) -> tuple[list[list[int]], dict[int, float]]:
+    """The families that have an order in the mask `among`, and the fixed costs at x. Both go by the orders' places.
+
+    A lone order is a family if it has a switch or a cost, or is `held`.
+    """
     place_of = {order.id: place for place, order in enumerate(anatomy.orders)}
     families = []
     in_a_family = np.zeros(len(place_of), bool)
@@ -46,28 +57,27 @@ def family_rows(anatomy: Anatomy, x: Array, held: Array) -> list[FamilyRow]:
         family = [place_of[id] for id in ids]
         families.append(family)
         in_a_family[family] = True
-
-    families += _each_alone((anatomy.has_switch | held) & trading & ~in_a_family)
+    families += _each_alone((anatomy.has_switch | held) & among & ~in_a_family)
     # A market order has no gain with which to make up the loss of an order that makes room for it.
     families += [[place] for place in anatomy.room_makers]
-    families += _joined_to_switches(anatomy, trading)
+    families += _joined_to_switches(anatomy, among)
 
     costs = {place_of[id]: cost for id, cost in _fixed_costs(anatomy, x).items()}
     families += [[place] for place in costs if not in_a_family[place]]
-    return _no_loss_rows(anatomy, x, families, costs)
+    return [family for family in families if among[family].any()], costs
 
 
 def _each_alone(orders: Array) -> list[list[int]]:
     return [[place] for place in np.flatnonzero(orders).tolist()]
 
 
-def _joined_to_switches(anatomy: Anatomy, trading: Array) -> list[list[int]]:
+def _joined_to_switches(anatomy: Anatomy, among: Array) -> list[list[int]]:
     """A block can force a loss on another order that a limit ties it to. So they must not lose together."""
     labels = anatomy.linked_by(anatomy.side_rows & ~anatomy.price_rows)
     order_labels = labels[anatomy.fills]
     families = []
     for label in np.unique(labels[anatomy.switches]):
-        members = np.flatnonzero((order_labels == label) & trading)
+        members = np.flatnonzero((order_labels == label) & among)
         if len(members) > 1:
             families.append(members.tolist())
     return families

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from optdsl.backends.matrix_form import Array, MatrixForm, ObjectiveFunction
+from optdsl.backends.matrix_form import Array, MatrixForm
 from optdsl.market.roles import Need
 from optdsl.model.words.run import Attempt
 from optdsl.model.words.search import Search
@@ -67,29 +67,13 @@ def _worst_family(support: Support) -> Array | None:
     if support.solve(rows.form).found:
         return None
 
-    family_rows = np.array(list(rows.families), int)
-    elastic, unit_losses = _with_slacks(rows.form, family_rows)
-    sizes = np.array([support.x[columns].sum() for columns in rows.families.values()])
-    solution = support.solve(elastic, ObjectiveFunction.of(elastic.column_count, unit_losses, sizes))
-    if not solution.found or not len(family_rows):
+    least_loss = support.least_loss(rows)
+    if least_loss is None:
         return np.zeros(0, int)
+    _, losses = least_loss
+    worst_fills = list(rows.families.values())[losses.argmax()]
 
-    losses = solution.x[unit_losses] * sizes
-    worst_fills = rows.families[family_rows[losses.argmax()]]
     form = anatomy.form
     its_rows = anatomy.side_rows & (form.by_row(np.isin(form.col, worst_fills)) > 0)
     its_switches = np.intersect1d(form.col[its_rows[form.row]], anatomy.switches)
     return its_switches[support.x[its_switches] > 0.5]
-
-
-def _with_slacks(form: MatrixForm, rows: Array) -> tuple[MatrixForm, Array]:
-    """The form in which each of these rows may pass its upper side by a new column, and those columns."""
-    elastic = form.without(rows)
-    slacks = elastic.add_columns(np.zeros(len(rows)), np.inf)
-    starts = elastic.starts()
-    for row, slack in zip(rows, slacks):
-        entries = slice(starts[row], starts[row + 1])
-        columns = [*elastic.col[entries], slack]
-        weights = [*elastic.entry[entries], -1]
-        elastic.add_row(columns, weights, upper=form.row_upper[row])
-    return elastic, slacks

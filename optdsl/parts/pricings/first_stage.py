@@ -23,7 +23,7 @@ def is_welfare(anatomy: Anatomy) -> bool:
 
     # The stage does not say, so its weights on the fills are compared with the orders' gains.
     gains = anatomy.facts.gains
-    weights = step.objective.sign * step.objective.costs(anatomy.form.column_count)[anatomy.fills]
+    weights = anatomy.stage_gains()[anatomy.fills]
     costs = gains - weights
     noise = NOISE * np.abs(gains)
     some_are_equal = (np.abs(costs) < noise).any()

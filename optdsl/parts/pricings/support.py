@@ -23,7 +23,7 @@ rows on prices, the tick, and those of `families`. Any point that meets them all
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal
 
@@ -42,6 +42,7 @@ from optdsl.parts.pricings.dual_face import DualFace, Range, dual_face
 from optdsl.parts.pricings.families import FamilyRow, family_rows, held_order_rows
 from optdsl.parts.pricings.first_stage import is_linear_welfare
 from optdsl.util.errors import SolverError
+from optdsl.util.tolerances import ROUNDING
 
 PastBounds = Literal["at the bound", "at any price"] | None
 
@@ -77,6 +78,11 @@ class PriceRows:
     """For each column of the model that is an unknown here too, its column here."""
     constrained: list[str] = field(default_factory=list)
     """The orders that something other than the book's conditions holds, so that they need not be content."""
+
+    def only(self, kept: Array) -> PriceRows:
+        """The rows in a mask. The others are free."""
+        families = {row: fills for row, fills in self.families.items() if kept[row]}
+        return replace(self, form=self.form.without(~kept), families=families)
 
 
 class Support:
@@ -136,6 +142,17 @@ class Support:
         _add_ranges(form, ranges)
         origins = np.array([row.column for row in ranges], int)
         return PriceRows(form, origins, families, copied, constrained)
+
+    def least_loss(self, rows: PriceRows) -> tuple[dict[str, float], Array] | None:
+        """The prices at which the families lose least in all, and each one's loss; `None` if that cannot help."""
+        if not rows.families:
+            return None
+        elastic, unit_losses = _with_slacks(rows.form, np.array(list(rows.families), int))
+        sizes = np.array([self.x[columns].sum() for columns in rows.families.values()])
+        solution = self.solve(elastic, ObjectiveFunction.of(elastic.column_count, unit_losses, sizes))
+        if not solution.found:
+            return None
+        return dict(zip(self.listings, solution.x.tolist())), solution.x[unit_losses] * sizes
 
     @cached_property
     def overreached(self) -> list[int]:
@@ -221,8 +238,7 @@ class Support:
         """The LP's costs, which are maximised."""
         anatomy = self.anatomy
         if self._supports_the_stage:
-            objective = anatomy.step.objective
-            costs = objective.sign * objective.costs(anatomy.form.column_count)
+            costs = anatomy.stage_gains()
         else:
             costs = np.zeros(anatomy.form.column_count)
             costs[anatomy.fills] = anatomy.facts.gains
@@ -280,8 +296,8 @@ class Support:
         sizes = np.array([order.size for order in anatomy.orders])
         excused = (form.lower[fills] > 0) | (form.upper[fills] < sizes)
         if self._supports_the_stage:
-            objective = anatomy.step.objective
-            excused |= objective.sign * objective.costs(form.column_count)[fills] != anatomy.facts.gains
+            gains = anatomy.facts.gains
+            excused |= np.abs(anatomy.stage_gains()[fills] - gains) > ROUNDING * np.abs(gains)
         if required.held == "conditions":
             excused |= held
         excused |= self._held_by_rules(lp, binding)
@@ -408,3 +424,16 @@ def _without_lots(lp: MatrixForm, lots: Array, lot_rows: Array) -> MatrixForm:
     upper = lp.upper.copy()
     np.minimum.at(upper, lp.col[is_fill], most[lp.row[is_fill]] / lp.entry[is_fill])
     return lp.but(upper=upper).without(defines_fill)
+
+
+def _with_slacks(form: MatrixForm, rows: Array) -> tuple[MatrixForm, Array]:
+    """The form in which each of these rows may pass its upper side by a new column, and those columns."""
+    elastic = form.without(rows)
+    slacks = elastic.add_columns(np.zeros(len(rows)), np.inf)
+    starts = elastic.starts()
+    for row, slack in zip(rows, slacks):
+        entries = slice(starts[row], starts[row + 1])
+        columns = [*elastic.col[entries], slack]
+        weights = [*elastic.entry[entries], -1]
+        elastic.add_row(columns, weights, upper=form.row_upper[row])
+    return elastic, slacks

@@ -10,64 +10,30 @@ best choice u is tested by the small LP of `support.py`. If u has prices, it is 
 and the model is solved again. No cut removes a choice that has prices, so the model's optimum is always an upper bound.
 Each cut removes u, so the rounds end. Markets that no row joins are tested apart, and cut off apart.
 
-The plain cut, with z_b the binary of block b, is
-
-    Σ (b in u) z_b − Σ (b not in u) z_b ≤ |u| − 1.
-
-Only u itself makes the left side |u|, so it removes nothing else. And the test has tried every p for u, since all the
-optima of an LP are complementary to the same duals. The families' gains are those of the optimum that was found.
-
-The strong cut removes every choice that has all of u's blocks on:
-
-    Σ (b in u) z_b ≤ |u| − 1.
-
-It needs three things. The choice u is proved the model's best. The blocks stand alone: switching one on moves no other
-order's bounds. And the families are nested: two that share a block are one within the other.
-
-Relax balance at prices p, and the LP of any choice v falls apart into the steps and the single blocks:
-
-    L(v, p) = S(p) + Σ (b in v) G_b(p),
-
-where S(p) is the most that the steps can gain at p, and G_b(p) the most that b can gain when on, less its cost. By LP
-duality L(v, p) ≥ W(v), with equality just when p supports v. Now suppose that some v that contains u has prices p. Then
-
-    W(u) ≥ W(v)          no earlier cut has removed v, and u is the best that is left
-         = L(v, p)       p supports v
-         ≥ L(u, p)       the blocks that v adds are whole families, and none of those loses at p
-         ≥ W(u)          weak duality
-
-A child is on only with its parent, so the added blocks are whole families. Those are nested, so the largest of them
-count no block's gain twice. Hence all four are equal: p supports u, and each of those families gains just 0. A family's
-gain under u is then its gain under v, which is no loss. So u has prices, which the test has ruled out, and there is no
-such v. The same holds if the prices must also lie within bounds or on a tick. For cuts of this kind, see Madani and Van
-Vyve, "Revisiting minimum profit conditions in uniform price day-ahead electricity auctions".
-
-Both cuts take the fills of a choice to be optimal for its LP. Where they need not be, as when a user's row ties fills
-to prices, the model first gets the rows of `complementarity.py`, and only the plain cut is used.
+`block_cuts.py` derives the two cuts. Both take the fills of a choice to be optimal for its LP. Where they need not be,
+as when a user's row ties fills to prices, the model first gets the rows of `complementarity.py`, and only the plain cut
+is used.
 """
 
 from __future__ import annotations
 
 from collections.abc import Generator, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from optdsl.audit.support import loss_faults, support_faults
-from optdsl.backends.components import label_components
 from optdsl.backends.matrix_form import Array, Solution
-from optdsl.market.book import Book
 from optdsl.market.clearing import Clearing, StageRecord
-from optdsl.market.conditions import LeastFill, OneCancelsOther
-from optdsl.market.links import Commitment, Linked, families_in, least_fill
 from optdsl.market.roles import Need, Role
-from optdsl.model.blocks.expressions import Relation, Rows, linear
+from optdsl.model.blocks.expressions import Relation, Rows
 from optdsl.model.blocks.model import Model
 from optdsl.model.blocks.rules import RuleBlock
 from optdsl.model.words.objective import Objective
-from optdsl.model.words.rule import Rule
+from optdsl.model.words.rule import Rule, active_rules
 from optdsl.model.words.run import Attempt, Found, Infeasible, Run
 from optdsl.parts.pricings.anatomy import Anatomy
+from optdsl.parts.pricings.block_cuts import choice_cuts, markets_without_prices
 from optdsl.parts.pricings.complementarity import complementary_rows
 from optdsl.parts.pricings.costs import with_costs
 from optdsl.parts.pricings.first_stage import is_linear_welfare, require_linear_costs
@@ -75,8 +41,8 @@ from optdsl.parts.pricings.nearest import Priced, nearest_prices
 from optdsl.parts.pricings.order_facts import OrderFacts
 from optdsl.parts.pricings.support import Requirements, Support
 from optdsl.parts.pricings.tied_choices import nearest_tied_choice
+from optdsl.parts.pricings.tied_fills import SecondTries, no_loss_relations
 from optdsl.util.errors import InfeasibleError, InputError
-from optdsl.util.tolerances import NOISE
 
 _MOST_OFF_TICK = 20
 """After so many choices whose prices are only off the tick, the tick is relaxed."""
@@ -96,6 +62,7 @@ class _State:
     """How many choices have had prices, but none on the tick."""
     priced: Priced | None = None
     facts: OrderFacts | None = None
+    second_tries: SecondTries = field(default_factory=SecondTries)
 
     def anatomy(self, run: Run) -> Anatomy:
         """That of the run's rows as they are now. What it knows of the orders is found only once."""
@@ -167,12 +134,16 @@ class Supported(Rule):
 
         weakest = _ways_to_hold(anatomy, state)[-1]
         required = replace(weakest, payoffs=True)
-        failing = _markets_without_prices(support, required)
+        failing = markets_without_prices(support, required)
         if failing and anatomy.lots.any() and not state.has_complementarity:
             return _add_complementarity(block, anatomy.run)  # the choices of lots are too many to cut off one by one
+        relations = state.second_tries.rows(support, required, failing)
+        if relations:
+            return _numbered(block, relations)
         if not failing and block.on_tick:
             failing = _markets_off_tick(support, required, state)
-        return _choice_cuts(block, support, failing)
+        are_fills_the_lps = not state.has_complementarity and not _may_ration(anatomy)
+        return _numbered(block, choice_cuts(support, failing, may_be_strong=are_fills_the_lps))
 
     def allocate(self, run: Run, found: Found) -> Found:
         """Of the choices that tie on every stage, the one whose prices are nearest."""
@@ -197,8 +168,11 @@ class Supported(Rule):
         x = found.x
         priced = nearest_prices(Support(anatomy, x, no_loss=True, form=face), ways)
         if priced is None and state.passed not in (b"", x.tobytes()):
-            x = np.frombuffer(state.passed)  # the sharing switched on an order that the prices cannot bear
+            # The sharing has left a family with a loss, or switched on an order that the prices cannot bear.
+            x = np.frombuffer(state.passed).copy()
             priced = nearest_prices(Support(anatomy, x, no_loss=True, form=face), ways)
+            if priced is not None and face is None:
+                x, priced = self._shared_without_loss(run, replace(found, x=x), priced)
         if priced is None:
             raise InfeasibleError(
                 "no clearing exists: no prices that the declared bounds and the rules allow give every order what it "
@@ -208,7 +182,28 @@ class Supported(Rule):
         state.priced = priced
         x = x.copy()
         x[list(priced.values)] = list(priced.values.values())
-        return replace(found, x=x, records=_records_with_distance(run, found, priced.distance))
+        found = state.second_tries.with_doubts(run, replace(found, x=x))
+        return replace(found, records=_records_with_distance(run, found, priced.distance))
+
+    def _shared_without_loss(self, run: Run, found: Found, priced: Priced) -> tuple[Array, Priced]:
+        """Share the ties again, as far as no family loses at these prices. It gives the fills, and their prices."""
+        block = run.model.component(self.name)
+        rows = []
+        for index, relation in _numbered(block, no_loss_relations(block.state.anatomy(run), found.x, priced.prices)):
+            block.rows[index] = relation
+            rows.append(block.rows[index])
+        block.adopt(rows)
+        run.compiled.add(rows)
+
+        shared = found
+        for rule, _ in active_rules(run.model):
+            if Role.PRO_RATA in rule.provides:
+                shared = rule.allocate(run, shared)
+        anatomy = block.state.anatomy(run)
+        shared_priced = nearest_prices(Support(anatomy, shared.x, no_loss=True), _ways_to_hold(anatomy, block.state))
+        if shared_priced is None:
+            return found.x, priced
+        return shared.x, shared_priced
 
     def conclude(self, run: Run, found: Found, result: Clearing) -> Clearing:
         state = run.model.component(self.name).state
@@ -242,6 +237,10 @@ class NearestSupport(Objective):
         if attempt.start is None:
             return None
         return Solution("optimal", attempt.start, 0.0, 0.0)
+
+
+def _numbered(block: RuleBlock, relations: list[Relation]) -> Rows:
+    return list(enumerate(relations, len(block.rows) + 1))
 
 
 def _records_with_distance(run: Run, found: Found, distance: float) -> list[StageRecord]:
@@ -313,107 +312,11 @@ def _has_prices_if_blocks_may_lose(anatomy: Anatomy, x: Array) -> bool:
     return support.solve(support.rows(required).form).found
 
 
-def _markets_without_prices(support: Support, required: Requirements) -> list[Array]:
-    """The switches of each separate market that has no such prices."""
-    rows = support.rows(required)
-    if support.solve(rows.form).found:
-        return []
-    switches = support.anatomy.switches
-    labels = _market_labels(support.anatomy)
-    row_labels = labels[rows.origins]
-    failing = []
-    for label in np.unique(row_labels):
-        market = rows.form.without(row_labels != label)
-        if not support.solve(market).found:
-            failing.append(switches[labels[switches] == label])
-    return failing or [switches]
-
-
 def _markets_off_tick(support: Support, required: Requirements, state: _State) -> list[Array]:
     """The switches of each market whose prices are all off the tick. After too many, the model counts as infeasible."""
-    failing = _markets_without_prices(support, replace(required, tick=True))
+    failing = markets_without_prices(support, replace(required, tick=True))
     if any(len(switches) for switches in failing):
         state.off_tick += 1
     if state.off_tick > _MOST_OFF_TICK:
         raise Infeasible
     return failing
-
-
-def _market_labels(anatomy: Anatomy) -> Array:
-    """A label for each column. Two have the same if rows join them, or join the prices that they trade at."""
-    form = anatomy.form
-    balance_rows = list(anatomy.balance.values())
-    joining = anatomy.side_rows.copy()
-    joining[balance_rows] = True
-    entries = joining[form.row]
-    # Each price counts as an entry in its row of balance.
-    row = np.append(form.row[entries], balance_rows).astype(int)
-    column = np.append(form.col[entries], [anatomy.prices[name] for name in anatomy.balance]).astype(int)
-    _, labels = label_components(row, column, form.row_count, form.column_count)
-    return labels
-
-
-def _choice_cuts(block: RuleBlock, support: Support, markets: list[Array]) -> Rows:
-    """The cut on each of these sets of switches: the strong one where it is valid, and otherwise the plain one."""
-    if not markets:
-        return []
-    anatomy = support.anatomy
-    variables = anatomy.run.compiled.variables
-    is_strong = _strong_cut_is_valid(support, block.state)
-    cuts: list[tuple[int, Relation]] = []
-    for switches in markets:
-        if not len(switches):
-            continue
-        on = switches[support.x[switches] > 0.5]
-        terms = [(1.0, variables[column]) for column in on]
-        if not is_strong or not len(on):
-            terms += [(-1.0, variables[column]) for column in np.setdiff1d(switches, on).tolist()]
-        number = len(block.rows) + len(cuts) + 1
-        cuts.append((number, linear(terms) <= len(on) - 1))
-    return cuts
-
-
-def _strong_cut_is_valid(support: Support, state: _State) -> bool:
-    anatomy = support.anatomy
-    if state.has_complementarity or _may_ration(anatomy):
-        return False
-    return _is_proved_best(anatomy, support.x) and _stand_alone(anatomy) and _families_are_nested(anatomy.basis.book)
-
-
-def _is_proved_best(anatomy: Anatomy, x: Array) -> bool:
-    run = anatomy.run
-    objective = anatomy.step.objective
-    if anatomy.step is not run.steps[0] or run.log.bound is None:
-        return False
-    return objective.sign * (run.log.bound - objective.value(x)) <= NOISE * objective.magnitude(x)
-
-
-def _stand_alone(anatomy: Anatomy) -> bool:
-    """Whether switching one block on leaves the bounds of every other order as they are."""
-    harmless = anatomy.rows_of(block for block in anatomy.conditions if _only_switches(anatomy, block))
-    coupling = (anatomy.side_rows & ~anatomy.switch_rows & ~harmless) | anatomy.users_rows
-    coupled = anatomy.form.col[coupling[anatomy.form.row]]
-    labels = anatomy.linked_by(anatomy.side_rows)
-    return not np.isin(labels[coupled], labels[anatomy.switches]).any()
-
-
-def _families_are_nested(book: Book) -> bool:
-    """They are not if a child has two parents, since its one gain may then save them both."""
-    largest: dict[str, list[str]] = {}
-    for family in families_in(book):  # the smallest first
-        members = set(family)
-        for id in family:
-            if not members.issuperset(largest.get(id, ())):
-                return False
-            largest[id] = family
-    return True
-
-
-def _only_switches(anatomy: Anatomy, block: RuleBlock) -> bool:
-    """Whether a condition says only which blocks may be on together, and what each may fill when it is."""
-    if isinstance(block.condition, LeastFill | OneCancelsOther | Commitment):
-        return True
-    if not isinstance(block.condition, Linked):
-        return False
-    orders = [anatomy.basis.book.orders[id] for id in block.covers]
-    return all(least_fill(order) == order.size for order in orders)

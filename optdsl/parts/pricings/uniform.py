@@ -23,11 +23,10 @@ from optdsl.model.words.rule import active_rules, providing
 from optdsl.model.words.run import Found, Run
 from optdsl.parts.pricings.batch_details import with_batch_details
 from optdsl.parts.pricings.fewer_blocks import FewerBlocks
+from optdsl.parts.pricings.past_limits import held_past_limits, ids_past_limits, past_limits_warning
 from optdsl.parts.pricings.supported import NearestSupport, Supported
 from optdsl.parts.rules.satisfied import with_left_out
 from optdsl.util.errors import InputError
-from optdsl.util.tables import some
-from optdsl.util.tolerances import AUDIT
 
 
 @dataclass(frozen=True)
@@ -91,6 +90,7 @@ class Uniform(Pricing):
         result = super().conclude(run, found, result)
         orders = run.model.orders
         if isinstance(orders, ValueOrders):
+            result = result.adding(warnings=_past_limits(run, result, may_refuse=False))
             return with_batch_details(result, orders.laid_out)
         result = result.adding(warnings=_past_limits(run, result, may_refuse=self.assume_bounds))
         if result.basis.atoms:
@@ -121,28 +121,19 @@ def _past_limits(run: Run, result: Clearing, may_refuse: bool) -> Iterator[str]:
 
     If no row speaks of the prices at all, they are arbitrary, and the design is refused.
     """
-    if providing(run.model, Role.LIMITS) or providing(run.model, Role.SUPPORT):
+    if providing(run.model, Role.LIMITS):
         return
-    past = _ids_past_limits(result)
-    if not past:
+    if providing(run.model, Role.SUPPORT):
+        if "constrained" in result.details:
+            yield from held_past_limits(result)
         return
-    if may_refuse and not _has_rows_on_prices(run) and not _had_a_limit_rule(run):
+    past = ids_past_limits(result)
+    if past and may_refuse and not _has_rows_on_prices(run) and not _had_a_limit_rule(run):
         raise InputError(
             f"nothing ties the uniform prices to the limits, and order {past[0]!r} would trade past its own. "
             "Add the rule LimitPrice, or a stage that is the welfare, as `od.MostWelfare()` or with `money=True`"
         )
-    yield f"These orders trade past their limits: {some(past)}."
-
-
-def _ids_past_limits(result: Clearing) -> list[str]:
-    ids = []
-    for trade in result.trades:
-        if trade.limit is None or trade.price is None:
-            continue
-        overpaid = result.book.orders[trade.id].sign * (trade.price - trade.limit)
-        if overpaid > AUDIT * max(abs(trade.price), abs(trade.limit)):
-            ids.append(trade.id)
-    return ids
+    yield from past_limits_warning(past)
 
 
 def _had_a_limit_rule(run: Run) -> bool:

@@ -56,7 +56,8 @@ def ring(**terms):
 
 
 def random_options(seed, stocks=1, orders=8):
-    draw, book = random.Random(seed), od.Book("options")
+    draw = random.Random(seed)
+    book = od.Book("options")
     for _ in range(orders):
         names = draw.sample("XYZWV"[:stocks], min(stocks, draw.randint(1, 3)))
         weights = {name: draw.choice([1, 1, 2, 3, -1]) if stocks > 1 else 1 for name in names}
@@ -85,21 +86,28 @@ def with_twins(book):
 
 def rebuilt(book, *, seed=None, prices=1, sizes=1, rename=str):
     """The same market with its orders shuffled, its names changed, or its prices and sizes in other units."""
-    batch, terms = book.mechanism == "batch", book.terms.given()
+    batch = book.mechanism == "batch"
+    terms = book.terms.given()
     if "epsilon" in terms:
         terms["epsilon"] *= prices
     if batch:
         terms["reference"] = rename(terms["reference"])
-    twin, listings, orders = od.Book(book.mechanism, **terms), list(book.listings.items()), list(book.orders.values())
+    twin = od.Book(book.mechanism, **terms)
+    listings = list(book.listings.items())
+    orders = list(book.orders.values())
     if seed is not None:
         random.Random(seed).shuffle(listings)
         random.Random(seed).shuffle(orders)
 
     def scaled(number, factor):
-        return None if number is None else float(f"{number * factor:.13g}")
+        if number is None:
+            return None
+        return float(f"{number * factor:.13g}")
 
     def unit(name):
-        return 1 if name == book.terms.reference else prices
+        if name == book.terms.reference:
+            return 1
+        return prices
 
     for name, listing in listings:
         old = listing.instrument
@@ -115,6 +123,7 @@ def rebuilt(book, *, seed=None, prices=1, sizes=1, rename=str):
             tuple((twin.instrument(rename(x.label)), w) for x, w in part) for part in (order.legs, order.against)
         )
         mine, other = map(unit, order.instruments) if batch else (prices, 1)
-        quantity, limit = scaled(order.quantity, sizes / mine if batch else sizes), scaled(order.limit, mine / other)
+        quantity = scaled(order.quantity, sizes / mine if batch else sizes)
+        limit = scaled(order.limit, mine / other)
         twin.add(replace(order, id=rename(order.id), legs=legs, against=against, quantity=quantity, limit=limit))
     return twin

@@ -34,7 +34,10 @@ class Simplex:
 
     def copy(self):
         twin = object.__new__(Simplex)
-        twin.count, twin.table, twin.basis, twin.columns = self.count, self.table[:], self.basis[:], self.columns[:]
+        twin.count = self.count
+        twin.table = self.table[:]
+        twin.basis = self.basis[:]
+        twin.columns = self.columns[:]
         return twin
 
     def maximise(self, costs):
@@ -141,7 +144,9 @@ def auction(bids, highest, epsilon):
     def candidates():
         for depths in itertools.product(*(range(len(ladder) + 1) for _, ladder in ladders)):
             region = [(unit(len(assets), k), highest[asset]) for k, asset in enumerate(assets)]
-            choices, pro_rata, offered = [[(0, 0)] for _ in bids], [], 0
+            choices = [[(0, 0)] for _ in bids]
+            pro_rata = []
+            offered = 0
             for depth, (weights, ladder) in zip(depths, ladders):
                 low = ladder[depth][0] + epsilon if depth < len(ladder) else None
                 region += between(weights, low, ladder[depth - 1][0] if depth else None)

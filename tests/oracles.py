@@ -39,7 +39,8 @@ def options_profit(book, free=True):
     stocks = sorted({stock for option in options for stock, _ in option.underlying})
     hinges = np.array([[*(dict(o.underlying).get(s, 0) for s in stocks), -o.strike] for o in options], float)
     hinges *= np.array([[1 if isinstance(o, od.Call) else -1] for o in options])
-    signs, rows = np.array([order.sign for order in orders]), []
+    signs = np.array([order.sign for order in orders])
+    rows = []
     for planes in itertools.combinations(np.vstack([hinges, np.eye(len(stocks) + 1)]), len(stocks)):
         system = np.vstack([*planes, np.ones(len(stocks) + 1)])
         if abs(np.linalg.det(system)) > 1e-9 and (x := np.linalg.inv(system)[:, -1]).min() > -1e-12:
@@ -57,7 +58,8 @@ def one_stock_profit(book, integer=False):
         return np.array([o.sign * sum(w * leg.pays({"X": price}) for leg, w in o.legs) for o in orders], float)
 
     states = [owed(max(k + side, 0)) for k in range(41) for side in (-1e-9, 0, 1e-9)]
-    slope, cash = owed(101) - owed(100), np.array([order.sign * order.limit for order in orders])
+    slope = owed(101) - owed(100)
+    cash = np.array([order.sign * order.limit for order in orders])
     if integer:
         fills = np.array(list(itertools.product(*(range(int(order.size) + 1) for order in orders))))
         fills = fills[fills @ slope <= 1e-9]
@@ -95,18 +97,21 @@ def auction_optimum(book):
     puts = [(-float(replica(n)[1]), replica(n)[0].astype(float), INF) for n in book.listings if n not in atoms]
     found = []
     for depths in itertools.product(*(range(len(ladder) + 1) for _, ladder in ladders)):
-        region, fills = list(puts), []
+        region = list(puts)
+        fills = []
         for depth, (w, ladder) in zip(depths, ladders):
             low = ladder[depth][0] + book.terms.epsilon if depth < len(ladder) else -INF
             region.append((low, w, ladder[depth - 1][0] if depth else INF))
             fills += [(w, *rung, j < depth - 1) for j, rung in enumerate(ladder[:depth])]
-        if (nearest := lp(2 * previous, bounds, region, np.ones(len(atoms)))) is None:
+        nearest = lp(2 * previous, bounds, region, np.ones(len(atoms)))
+        if nearest is None:
             continue
         volume = premium = 0.0
         if fills:
             shares = [(float(full), 1) for *_, full in fills]
             rows = [(0, [w[k] * size for w, _, size, _, _ in fills], 0) for k in range(len(atoms))]
-            if (most := lp(volumes := [v for *_, v, _ in fills], shares, rows)) is None:
+            most = lp(volumes := [v for *_, v, _ in fills], shares, rows)
+            if most is None:
                 continue
             volume = most[0]
             premium = lp(
@@ -120,8 +125,10 @@ def auction_optimum(book):
 
 def batch_value(book):
     """The best of every choice between trading and resting, each an LP in prices and values."""
-    names, orders = list(book.listings), list(book.orders.values())
-    unit, best = np.eye(len(names) + len(orders)), None
+    names = list(book.listings)
+    orders = list(book.orders.values())
+    unit = np.eye(len(names) + len(orders))
+    best = None
     price = dict(zip(names, unit))
     bounds = [
         (1, 1) if n == book.terms.reference else (x.previous / 2, x.previous * 2) for n, x in book.listings.items()
@@ -139,6 +146,7 @@ def batch_value(book):
             least = [0, book.terms.min_fill or 0, 1][trades]
             most = trades == 2 or (trades and not order.conditions)
             rows += [(0, value - least * order.size * mine, INF), (-INF, value - most * order.size * mine, 0)]
-        if found := lp([0] * len(names) + [1] * len(orders), bounds + [(0, INF)] * len(orders), rows):
+        found = lp([0] * len(names) + [1] * len(orders), bounds + [(0, INF)] * len(orders), rows)
+        if found:
             best = max(best or 0, found[0])
     return best

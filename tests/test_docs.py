@@ -21,7 +21,8 @@ every = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_code_on_a_page(page, tmp_path, monkeypatch, capsys):
     shutil.copytree(ROOT / "models" / "data", tmp_path / "models" / "data")
     monkeypatch.chdir(tmp_path)
-    names, printed = {"__name__": "__main__"}, ""
+    names = {"__name__": "__main__"}
+    printed = ""
     for language, code in re.findall(r"^```(\w+)\n(.*?)^```", page.read_text(), re.M | re.S):
         if language == "python":
             exec(compile(code, page.name, "exec"), names)
@@ -31,7 +32,8 @@ def test_the_code_on_a_page(page, tmp_path, monkeypatch, capsys):
         elif language == "yaml" and page.name == "solvers.md":
             assert load_config(yaml.safe_load(code)).use["MILP"] == "careful"
         for line in code.splitlines() if language == "sh" else ():
-            if command := re.search(r"(?:^|/)optdsl (.*)", line):
+            command = re.search(r"(?:^|/)optdsl (.*)", line)
+            if command:
                 done = run(*shlex.split(command[1]))
                 assert done.returncode == 0, line
                 printed = done.stdout

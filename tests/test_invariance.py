@@ -15,10 +15,12 @@ kinds = pytest.mark.parametrize("kind", ["options", "baskets", "auction", "batch
 
 def rows_of(kind, seed):
     """Orders as (side, legs, limit, quantity, against). A leg is (class, underlying, strike, weight)."""
-    rng, rows = random.Random(f"{kind}{seed}"), []
+    rng = random.Random(f"{kind}{seed}")
+    rows = []
     fair = {"U": 1, "A": 10, "B": 40}
     for k in range(rng.randint(6, 11)):
-        side, quantity = ("buy", "sell")[k % 2], rng.randint(1, 20)
+        side = ("buy", "sell")[k % 2]
+        quantity = rng.randint(1, 20)
         shade = 1 + (1 if side == "buy" else -1) * rng.uniform(-0.05, 0.15)
         if kind == "batch":
             mine, other = [("A", "U"), ("B", "U")][k // 2] if k < 4 else rng.sample(sorted(fair), 2)
@@ -68,7 +70,8 @@ def optimum(book, price=1, size=1):
 @kinds
 @seeds
 def test_the_order_and_names_of_orders_change_nothing(kind, seed):
-    rows, rng = rows_of(kind, seed), random.Random(seed)
+    rows = rows_of(kind, seed)
+    rng = random.Random(seed)
     ids = [f"{rng.random():.6f}" for _ in rows]
     other = book_of(kind, rng.sample(rows, len(rows)), name=lambda name: chr(200 - ord(name)) + "z", ids=ids)
     assert optimum(other).expected == optimum(book_of(kind, rows))
@@ -77,7 +80,8 @@ def test_the_order_and_names_of_orders_change_nothing(kind, seed):
 @kinds
 @seeds
 def test_the_units_change_nothing(kind, seed):
-    rows, rng = rows_of(kind, seed), random.Random(seed)
+    rows = rows_of(kind, seed)
+    rng = random.Random(seed)
     for price, size in [(1e-6, 1e6), (1e6, 1e-6), (10.0 ** rng.randint(-6, 6), 10.0 ** rng.randint(-6, 6))]:
         assert optimum(book_of(kind, rows, price, size), price, size).expected == optimum(book_of(kind, rows))
 
@@ -85,7 +89,8 @@ def test_the_units_change_nothing(kind, seed):
 @kinds
 @seeds
 def test_an_order_far_from_trading_changes_nothing(kind, seed):
-    rows, rng = rows_of(kind, seed), random.Random(seed)
+    rows = rows_of(kind, seed)
+    rng = random.Random(seed)
     alone = optimum(book_of(kind, rows))
     outright = [row for row in rows if len(row[1]) == 1]
     for quantity in (1e-6, 1, 1e7):

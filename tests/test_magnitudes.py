@@ -45,7 +45,8 @@ def markets(draw, most=7):
         shapes.append({"A": 1, "B": -1})
     bids = []
     for k, size in enumerate(draw(sizes(draw(st.integers(2, most))))):
-        legs, sign = draw(st.sampled_from(shapes)), (-1) ** k
+        legs = draw(st.sampled_from(shapes))
+        sign = (-1) ** k
         fair = 100 * sum(weight * units[asset] for asset, weight in legs.items())
         limit = draw(limits(sign, fair, units[min(legs)]))
         bids.append(Bid(f"o{k}", sign, legs, limit, size, draw(st.integers(0, 3)) == 3))
@@ -148,11 +149,14 @@ def test_auction_without_bounds(market, terms, has_epsilon):
 def chains(draw, stocks):
     """Calls and puts near their value at a few prices, with strikes of any size."""
     unit = TEN ** draw(st.integers(-4, 4))
-    book, bids = od.Book("options"), []
+    book = od.Book("options")
+    bids = []
     for k, size in enumerate(draw(sizes(draw(st.integers(2, 6))))):
         weights = {stock: draw(st.integers(0, 2)) for stock in stocks[1:]} | {stocks[0]: 1}
         weights = {stock: weight for stock, weight in weights.items() if weight}
-        total, way, sign = sum(weights.values()), draw(st.sampled_from([1, -1])), (-1) ** k
+        total = sum(weights.values())
+        way = draw(st.sampled_from([1, -1]))
+        sign = (-1) ** k
         strike = total * 10 * draw(st.integers(8, 12))
         fair = Fraction(sum(max(way * (total * price - strike), 0) for price in (70, 90, 110, 130)), 4)
         limit = draw(limits(sign, fair * unit, unit))

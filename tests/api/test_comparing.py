@@ -84,7 +84,8 @@ def test_many_books_give_means_and_spreads():
 
 @pytest.mark.parametrize("kind", [od.StagedAuction, od.Welfare])
 def test_without_replication_options_are_like_unrelated_assets(kind):
-    book, plain = od.generate.auction_book(3, 20, eagerness=0, seed=1), od.Book(epsilon=0.001)
+    book = od.generate.auction_book(3, 20, eagerness=0, seed=1)
+    plain = od.Book(epsilon=0.001)
     for name, listing in book.listings.items():
         plain.declare(name, bounds=(listing.low or 0, listing.high or 150))
     for order in book.orders.values():

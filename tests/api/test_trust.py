@@ -19,9 +19,11 @@ def saved(result):
 @every
 @pytest.mark.parametrize("seed", range(6))
 def test_shuffling_renaming_and_rescaling_change_nothing(mechanism, seed):
-    book, (prices, sizes) = SMALL[mechanism](seed), random.Random(seed).choices([1e-3, 1, 1e6], k=2)
+    book = SMALL[mechanism](seed)
+    (prices, sizes) = random.Random(seed).choices([1e-3, 1, 1e6], k=2)
     twin = rebuilt(book, seed=seed, prices=prices, sizes=sizes, rename=lambda name: name[::-1] + "'")
-    result, other = od.clear(book), od.clear(twin)
+    result = od.clear(book)
+    other = od.clear(twin)
     assert od.check(book, saved(result)) == od.check(twin, saved(other)) == []
     assert other.objective / sizes / (prices if mechanism.startswith("M.") else 1) == near(result.objective)
     if mechanism == "auction":
@@ -31,7 +33,8 @@ def test_shuffling_renaming_and_rescaling_change_nothing(mechanism, seed):
 @pytest.mark.parametrize("mechanism", ["M.1", "M.2"])
 @pytest.mark.parametrize("seed", [0, 1, 3])
 def test_adding_an_order_never_lowers_the_profit(mechanism, seed):
-    book, profits = od.Book("options"), []
+    book = od.Book("options")
+    profits = []
     for order in SMALL[mechanism](seed).orders.values():
         book.add(order)
         profits.append(od.clear(book).objective)

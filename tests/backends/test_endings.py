@@ -33,7 +33,8 @@ def engine(solver, options=None, seconds=None, **settings):
 
 
 def dense(matrix, low, high, upper, integer):
-    matrix, form = np.array(matrix, float), MatrixForm()
+    matrix = np.array(matrix, float)
+    form = MatrixForm()
     form.add_columns(np.zeros(matrix.shape[1]), np.array(upper, float))
     row, col = matrix.nonzero()
     form.add_rows(row, col, matrix[row, col], np.array(low, float), np.array(high, float))
@@ -54,7 +55,8 @@ def knapsack(seed):
     """With its optimum, by enumeration."""
     random = np.random.default_rng(seed)
     weights = random.uniform(10, 100, (3, 14))
-    values, room = weights.mean(0) + random.uniform(0, 10, 14), weights.sum(1) / 2
+    values = weights.mean(0) + random.uniform(0, 10, 14)
+    room = weights.sum(1) / 2
     points = np.array(list(itertools.product((0, 1), repeat=14)))
     best = (points @ values)[(points @ weights.T <= room).all(1)].max()
     return dense(weights, [-np.inf] * 3, room, [1] * 14, [True] * 14), ObjectiveFunction(values, maximise=True), best

@@ -19,7 +19,9 @@ from optdsl.backends.matrix_form import MatrixForm
 
 def nested():
     model = pyo.ConcreteModel()
-    model.gone, model.x, model.parts = pyo.Var(), pyo.Var([3, 1, 2], bounds=(0, 4)), pyo.Block(["b", "off", "a"])
+    model.gone = pyo.Var()
+    model.x = pyo.Var([3, 1, 2], bounds=(0, 4))
+    model.parts = pyo.Block(["b", "off", "a"])
     for weight, part in enumerate(model.parts.values(), 1):
         part.inner = pyo.Block()
         part.inner.y = pyo.Var(domain=pyo.Binary)
@@ -34,7 +36,9 @@ def read_by(walk, model, monkeypatch):
     """Each bound and row by name, so that the order does not count."""
     monkeypatch.setattr(compiling, "WALK", walk)
     compiled = Compiled(model)
-    form, rows, columns = compiled.form, compiled.constraints, compiled.variables
+    form = compiled.form
+    rows = compiled.constraints
+    columns = compiled.variables
     return (
         {v.name: rest for v, *rest in zip(columns, form.lower, form.upper, form.integer)},
         {row.name: sides for row, *sides in zip(rows, form.row_lower, form.row_upper)},

@@ -35,11 +35,9 @@ def on(request):
 
 def plain(cost, *rows, domain=pyo.Reals, bounds=(0, None)):
     model = pyo.ConcreteModel()
-    model.x, model.y, model.unused = (
-        pyo.Var(domain=domain, bounds=bounds),
-        pyo.Var(bounds=bounds),
-        pyo.Var(bounds=(2, 3)),
-    )
+    model.x = pyo.Var(domain=domain, bounds=bounds)
+    model.y = pyo.Var(bounds=bounds)
+    model.unused = pyo.Var(bounds=(2, 3))
     model.rows = pyo.ConstraintList(rule=lambda m: (row(m.x, m.y) for row in rows))
     model.cost = pyo.Objective(expr=cost(model.x, model.y))
     return model
@@ -62,7 +60,8 @@ class TestEverySolver:
     @pytest.mark.parametrize("seed", [1, 2])
     def test_random_books(self, on, mechanism, seed):
         book = SMALL[mechanism](seed)
-        result, expected = od.clear(book, **on), od.clear(book)
+        result = od.clear(book, **on)
+        expected = od.clear(book)
         assert result.status == "optimal"
         assert [stage.value for stage in result.stages] == near([stage.value for stage in expected.stages], 1e-5)
 
@@ -258,12 +257,14 @@ def test_heavy_libraries_load_only_when_needed():
 
 @pytest.mark.parametrize("seed", range(8))
 def test_a_quadratic_by_lps_agrees_with_osqp(seed):
-    rng, form = np.random.default_rng(seed), MatrixForm()
+    rng = np.random.default_rng(seed)
+    form = MatrixForm()
     columns = form.add_columns(np.zeros(12), 5.0)
     for _ in range(6):
         form.add_row(columns, rng.normal(size=12), upper=3)
     cost = np.append(rng.normal(size=4) * 8, rng.normal(size=8) * (seed % 2))
     objective = ObjectiveFunction(cost, square=(columns[:4], columns[:4], np.ones(4)))
     engine = Engine(load_config(None), Clock())
-    ours, theirs = solve_by_lps(engine.apart().solve, form, objective), engine.solve(form, objective)
+    ours = solve_by_lps(engine.apart().solve, form, objective)
+    theirs = engine.solve(form, objective)
     assert ours.status == "optimal" and ours.x[:4] == pytest.approx(theirs.x[:4], abs=1e-5)

@@ -140,7 +140,8 @@ def test_what_a_file_cannot_hold_is_refused(tmp_path):
     class Novel(Instrument):
         pass
 
-    novel, conditioned = Book(), Book()
+    novel = Book()
+    conditioned = Book()
     novel.buy(Novel(), limit=1)
     conditioned.buy("X", limit=1, conditions=[Condition()])
     for book, name, cause in [

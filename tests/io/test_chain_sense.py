@@ -42,7 +42,8 @@ def limits_of(source, **choices):
 
 
 SOUND = chain()
-COIN, THOUSANDTHS = scaled(SOUND, 1 / 200, "bid", "ask"), scaled(SOUND, 1000, "strike")
+COIN = scaled(SOUND, 1 / 200, "bid", "ask")
+THOUSANDTHS = scaled(SOUND, 1000, "strike")
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,8 @@ from optdsl.market.orders import Order
 from optdsl.util.errors import InputError
 
 DAY = "2030-01-18"
-CALL, PUT = "XYZ300118C00095000", "XYZ300118P00095000"
+CALL = "XYZ300118C00095000"
+PUT = "XYZ300118P00095000"
 UNSIZED = {"C95:bid": (6.5, 1), "C95:ask": (7, 1), "P95:ask": (1.25, 1)}
 SIZED = {"C95:bid": (6.5, 1200), "C95:ask": (7, 20), "P95:ask": (1.25, 40)}
 PLAIN = f"underlying,expiry,type,strike,bid,ask\nXYZ,{DAY},call,95,6.5,7\nXYZ,{DAY},put,95,0,1.25\n"

@@ -16,7 +16,8 @@ import optdsl as od
 
 
 def test_instruments_add_up():
-    a, b = od.Asset("A"), od.Asset("B")
+    a = od.Asset("A")
+    b = od.Asset("B")
     assert od.Call(a + 2 * b, 300) == od.Call({"B": 2, "A": 1}, 300) == od.Call(od.Basket({"A": 1, "B": 2}), 300)
     spread = od.Call("X", 100) - od.Call("X", 110)
     assert [spread.pays({"X": s}) for s in (90, 105, 200)] == [0, 5, 10]
@@ -32,7 +33,8 @@ def test_blocks_own_their_variables_and_rows():
 
 
 def test_blocks_attach_to_a_plain_model_that_any_solver_takes():
-    book, model = example_1(), pyo.ConcreteModel()
+    book = example_1()
+    model = pyo.ConcreteModel()
     model.orders = od.order_blocks(book)
     model.safe = od.rule_block(od.NoLoss())
     cash = sum(own.order.sign * own.order.limit * own.fill for own in model.orders.values())

@@ -92,7 +92,8 @@ def test_a_false_rule_is_refused_with_a_price(instrument, replica):
 
 
 def test_a_cycle_is_an_error_unless_an_atom_ends_it():
-    call, put = od.Call("X", 100), od.Put("X", 100)
+    call = od.Call("X", 100)
+    put = od.Put("X", 100)
     book = od.Book("auction")
     book.buy(call, limit=5)
     reverse = od.Replication(call, put + od.Forward("X") - 100)
@@ -113,7 +114,9 @@ def test_atoms_must_be_independent():
 def test_an_endless_replication_is_stopped():
     class Onward(od.Replication):
         def step(self, instrument):
-            return instrument.named(instrument.label + "+") if isinstance(instrument, od.Package) else None
+            if isinstance(instrument, od.Package):
+                return instrument.named(instrument.label + "+")
+            return None
 
     book = od.Book("auction")
     book.buy((2 * od.Cash()).named("p"), limit=1)
@@ -123,7 +126,8 @@ def test_an_endless_replication_is_stopped():
 
 @pytest.mark.parametrize("seed", range(6))
 def test_any_piecewise_linear_formula_is_derived(seed):
-    draw, s = random.Random(seed), od.price_of("X")
+    draw = random.Random(seed)
+    s = od.price_of("X")
     a, b, c = (draw.randrange(10, 130, 10) for _ in range(3))
     payoff = sympy.Min(sympy.Abs(s - a), sympy.Max(b - s / 2, 7)) + sympy.Piecewise((0.1 * s, s >= c), (3, True))
     for price in GRID:

@@ -38,7 +38,8 @@ def test_the_search_agrees_with_the_documents_model(seed, monkeypatch):
     for module in (boxes, search):
         monkeypatch.setattr(module, "FIRST_BOX", 2)
     book = od.generate.auction_book(3, 28, eagerness=-0.2, seed=seed)
-    quick, plain = od.clear(book), od.clear(book, formulation="paper")
+    quick = od.clear(book)
+    plain = od.clear(book, formulation="paper")
     assert quick.status == "optimal"
     assert (values(quick), quick.prices) == (near(values(plain), 1e-5), near(plain.prices))
 
@@ -155,7 +156,8 @@ def test_with_no_time_there_is_still_a_clearing(formulation):
 @pytest.mark.parametrize(("prices", "sizes"), [(1e-3, 1e6), (1e6, 1e-3), (1e6, 1e6), (1e-3, 1e-3)])
 def test_other_units_change_nothing(prices, sizes):
     book = od.generate.auction_book(3, 30, eagerness=0, seed=2)
-    plain, scaled = od.clear(book), od.clear(rebuilt(book, seed=1, prices=prices, sizes=sizes))
+    plain = od.clear(book)
+    scaled = od.clear(rebuilt(book, seed=1, prices=prices, sizes=sizes))
     assert scaled.volume / sizes == near(plain.volume)
     assert {name: price / prices for name, price in scaled.prices.items()} == near(plain.prices)
 

@@ -60,7 +60,8 @@ def test_the_exact_search_needs_no_help(seed, exact_search_alone):
 
 @pytest.mark.parametrize("seed", range(4))
 def test_agrees_with_one_stock(seed):
-    plain, linked = random_options(seed), od.Book("options")
+    plain = random_options(seed)
+    linked = od.Book("options")
     for order in plain.orders.values():
         option = order.legs[0][0]
         linked.place(
@@ -83,7 +84,9 @@ def test_the_vertex_cover_construction(seed):
     vertices = "ABCD"
     edges = random.Random(seed).sample(list(itertools.combinations(vertices, 2)), 3 + seed % 3)
     covers = (c for n in range(5) for c in itertools.combinations(vertices, n) if all(set(e) & set(c) for e in edges))
-    smallest, k1, k2 = len(next(covers)), 10 * len(edges), 100 * len(edges)
+    smallest = len(next(covers))
+    k1 = 10 * len(edges)
+    k2 = 100 * len(edges)
     for k in (smallest - 1, smallest):
         book = od.Book("options", offset="zero")
         for v in vertices:

@@ -9,7 +9,8 @@ from oracles import lp
 
 import optdsl as od
 
-A, B = od.Asset("A"), od.Asset("B")
+A = od.Asset("A")
+B = od.Asset("B")
 
 
 def match(sold, bought, exercise):

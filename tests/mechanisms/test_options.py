@@ -31,7 +31,8 @@ def example_2(**terms):
 
 
 def mixed(seed, orders=7):
-    draw, book = random.Random(seed), od.Book("options")
+    draw = random.Random(seed)
+    book = od.Book("options")
 
     def leg():
         kind = draw.choice([od.Call, od.Put, od.BinaryCall, od.BinaryPut, od.Forward])
@@ -49,7 +50,8 @@ def mixed(seed, orders=7):
 
 @both
 def test_the_papers_examples(formulation):
-    first, second = od.clear(example_1(), formulation=formulation), od.clear(example_2(), formulation=formulation)
+    first = od.clear(example_1(), formulation=formulation)
+    second = od.clear(example_2(), formulation=formulation)
     assert (first.objective, first.offset, first.profit_without_offset) == (0.8, 40, 0)
     assert (second.objective, second.offset) == (1.42, -80)
     assert round(second.implied_rate, 4) == 0.0182
@@ -164,8 +166,10 @@ def test_quotes_are_the_bounding_portfolios():
 
 @pytest.mark.parametrize("seed", range(6))
 def test_a_quote_is_the_change_in_profit(seed):
-    book, option = random_options(seed), od.Put("X", 17)
-    (bid, ask), base = od.quote(book, option)[option], options_profit(book)
+    book = random_options(seed)
+    option = od.Put("X", 17)
+    (bid, ask) = od.quote(book, option)[option]
+    base = options_profit(book)
     for place, limit, expected in (("buy", 1000, ask), ("sell", -1000, bid)):
         forced = book.copy()
         forced.place(place, option, limit=limit)
@@ -237,12 +241,14 @@ def test_a_shortlist_of_a_chain_gives_what_the_whole_model_does(seed, terms, wat
 @both
 @pytest.mark.parametrize("seed", range(6))
 def test_american_calls_and_puts_are_matched_apart(seed, formulation):
-    book, apart = od.generate.option_chain(strikes=8, stale=0.4, seed=seed), 0
+    book = od.generate.option_chain(strikes=8, stale=0.4, seed=seed)
+    apart = 0
     for kind in (od.Call, od.Put):
         half = book.copy(offset="zero")
         half.cancel(*(id for id, order in book.orders.items() if not isinstance(order.legs[0][0], kind)))
         apart += od.solve(od.build(half, formulation="paper")).objective
-    american, european = od.clear(book.copy(exercise="american"), formulation=formulation), od.clear(book)
+    american = od.clear(book.copy(exercise="american"), formulation=formulation)
+    european = od.clear(book)
     assert (american.objective, american.offset) == near((apart, 0))
     assert european.details.get("profit_if_american", 0) == near(apart)
 

@@ -20,7 +20,8 @@ seeds = pytest.mark.parametrize("seed", range(*map(int, os.environ.get("OPTDSL_S
 @pytest.fixture(autouse=True)
 def trees(monkeypatch):
     """Every book goes through the hull, from a poor start."""
-    made, run = [], branching.Branching.run
+    made = []
+    run = branching.Branching.run
     for module, name in [
         (price_cells, "FEWEST"),
         (ratio_cells, "FEWEST"),
@@ -36,7 +37,8 @@ def trees(monkeypatch):
 
 
 def varied(book, variant, seed):
-    rng, ids = random.Random(seed), list(book.orders)
+    rng = random.Random(seed)
+    ids = list(book.orders)
     terms = {"tick": 0.1, "lot": 4, "fee": 0.02, "min_fill": 0.1, "max_orders": 5}
     book = book.copy(**{variant: terms[variant]} if variant in terms else {})
     for id in rng.sample(ids, 3):

@@ -62,7 +62,8 @@ def solved(document, tmp_path, objective="value", **terms):
 @pytest.mark.parametrize("seed", [0, 3])
 def test_a_gnosis_batch_with_far_limits_gets_an_answer(seed, tmp_path):
     """Orders that take one atom for all that they sell, beside others that ask for more than exists."""
-    batch, draw = gnosis(seed, orders=12), random.Random(seed)
+    batch = gnosis(seed, orders=12)
+    draw = random.Random(seed)
     batch["tokens"] = list(batch["tokens"])
     for order in draw.sample(batch["orders"], 8):
         order["buyAmount"] = draw.choice(["1", "1", "10000000", str(10**23)])
@@ -76,10 +77,13 @@ def test_a_gnosis_solution_holds_to_the_unit(seed, tmp_path):
     batch = gnosis(seed)
     terms = {"max_orders": 4, "min_amount": 10**4} if seed % 2 else {}
     _, result, solution = solved(batch, tmp_path, "score" if seed % 3 == 2 else "value", **terms)
-    prices, left, spent = {t: int(p) for t, p in solution["prices"].items()}, Counter(), Counter()
+    prices = {t: int(p) for t, p in solution["prices"].items()}
+    left = Counter()
+    spent = Counter()
     done = [order for order in solution["orders"] if order["execSellAmount"] != "0"]
     for order in done:
-        sold, bought = int(order["execSellAmount"]), int(order["execBuyAmount"])
+        sold = int(order["execSellAmount"])
+        bought = int(order["execBuyAmount"])
         assert sold == bought * prices[order["buyToken"]] // 999 * 1000 // prices[order["sellToken"]]
         assert sold <= int(order["sellAmount"]) and bought * int(order["sellAmount"]) >= sold * int(order["buyAmount"])
         for token, amount in ((order["sellToken"], sold), (order["buyToken"], -bought)):
@@ -87,9 +91,11 @@ def test_a_gnosis_solution_holds_to_the_unit(seed, tmp_path):
             spent[order["accountID"], token] += amount
     score = Fraction(left["OWL"], 2)
     for order in done:
-        sell_price, buy_price = prices[order["sellToken"]], prices[order["buyToken"]]
+        sell_price = prices[order["sellToken"]]
+        buy_price = prices[order["buyToken"]]
         offered, sold, bought = (int(order[key]) for key in ("sellAmount", "execSellAmount", "execBuyAmount"))
-        limit, purse = Fraction(int(order["buyAmount"]), offered), (order["accountID"], order["sellToken"])
+        limit = Fraction(int(order["buyAmount"]), offered)
+        purse = (order["accountID"], order["sellToken"])
         rest = min(offered - sold, int(batch["accounts"][purse[0]].get(purse[1], 0)) - spent[purse])
         score += (bought - sold * limit) * buy_price - rest * max(sell_price - limit * buy_price * 1000 / 999, 0)
         assert min(sold, bought, sell_price, buy_price) >= 10**4
@@ -119,17 +125,27 @@ def test_orders_that_cannot_trade_are_counted():
 
 def check_cow(batch, solution):
     """The count of trades and the score, with each amount as the contract works it out."""
-    left, score, orders = Counter(), 0, {order["uid"]: order for order in batch["orders"]}
+    left = Counter()
+    score = 0
+    orders = {order["uid"]: order for order in batch["orders"]}
     (found,) = solution["solutions"] or [{"trades": []}]
     for trade in found["trades"]:
-        order, amount, fee = orders[trade["order"]], int(trade["executedAmount"]), int(trade.get("fee", 0))
-        sells, buys = order["sellToken"].lower(), order["buyToken"].lower()
+        order = orders[trade["order"]]
+        amount = int(trade["executedAmount"])
+        fee = int(trade.get("fee", 0))
+        sells = order["sellToken"].lower()
+        buys = order["buyToken"].lower()
         rate = Fraction(int(found["prices"][sells]), int(found["prices"][buys]))
-        offered, asked = int(order["sellAmount"]), int(order["buyAmount"])
+        offered = int(order["sellAmount"])
+        asked = int(order["buyAmount"])
         if order["kind"] == "sell":
-            sold, bought, rest = amount + fee, math.ceil(amount * rate), offered - amount - fee
+            sold = amount + fee
+            bought = math.ceil(amount * rate)
+            rest = offered - amount - fee
         else:
-            sold, bought, rest = math.floor(amount / rate) + fee, amount, asked - amount
+            sold = math.floor(amount / rate) + fee
+            bought = amount
+            rest = asked - amount
         assert rest == 0 or (order["partiallyFillable"] and rest > 0)
         assert bought * offered >= sold * asked and ("fee" in trade) == (order.get("class") != "market")
         assert (sold, bought) == (int(trade["executedSellAmount"]), int(trade["executedBuyAmount"]))
@@ -176,9 +192,12 @@ def test_cow_amounts_that_a_float_cannot_hold(orders, trades, tmp_path):
 
 @pytest.mark.parametrize("seed", range(6))
 def test_random_cow_batches_lose_no_unit_and_little_value(seed, tmp_path):
-    draw, units, orders = random.Random(seed), {"a": 10**18, "b": 10**6, "c": 10**15}, []
+    draw = random.Random(seed)
+    units = {"a": 10**18, "b": 10**6, "c": 10**15}
+    orders = []
     for _ in range(9):
-        (sells, buys), worth = draw.sample(list(units), 2), draw.uniform(100, 1000)
+        (sells, buys) = draw.sample(list(units), 2)
+        worth = draw.uniform(100, 1000)
         amounts = int(worth * units[sells]) + 1, int(worth * draw.uniform(0.9, 1.03) * units[buys])
         orders.append((sells, buys, *amounts, draw.choice(["sell", "buy"]), draw.random() < 0.6))
     batch = cow(*orders) | {"tokens": {token: {"referencePrice": str(10**36 // n)} for token, n in units.items()}}

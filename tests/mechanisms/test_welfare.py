@@ -18,9 +18,11 @@ PRICINGS = ["marginal", "uniform", "pay_as_bid", "vcg"]
 
 
 def packages(seed, blocks=2, **terms):
-    rng, book = random.Random(seed), od.Book("welfare", **terms)
+    rng = random.Random(seed)
+    book = od.Book("welfare", **terms)
     for k in range(9):
-        legs, side = rng.choice([{"A": 1}, {"B": 1}, {"A": 1}, {"B": 1}, {"A": 1, "B": 1}]), ("buy", "sell")[k % 2]
+        legs = rng.choice([{"A": 1}, {"B": 1}, {"A": 1}, {"B": 1}, {"A": 1, "B": 1}])
+        side = ("buy", "sell")[k % 2]
         limit = sum(rng.randint(7, 14) + (side == "buy") for _ in legs)
         whole = [od.AllOrNone()] * (k < blocks)
         book.place(
@@ -44,7 +46,8 @@ def most_welfare(book, without=None):
 
 
 def has_uniform_prices(orders, flows, best):
-    rows, sides = [], []
+    rows = []
+    sides = []
     for order, weights, fill in zip(orders, flows.T, best.x):
         for sign, applies in ((1, fill > 1e-7), (-1, fill < order.size - 1e-7 and not order.conditions)):
             rows += [sign * weights] * bool(applies)
@@ -79,7 +82,8 @@ def test_uniform_is_the_best_choice_of_blocks_that_has_prices(seed):
 @seeds
 def test_vcg_charges_each_account_what_it_costs_the_others(seed):
     book = packages(seed, pricing="vcg")
-    result, whole = od.clear(book), most_welfare(book)
+    result = od.clear(book)
+    whole = most_welfare(book)
     for account in {order.account for order in book.orders.values()}:
         worth = sum(o.sign * o.limit * result.fills[id] for id, o in book.orders.items() if o.account == account)
         assert result.payments.get(account, 0) == near(worth - (whole - most_welfare(book, account)))
@@ -102,7 +106,8 @@ def with_a_block(**terms):
 
 
 def test_a_block_is_made_whole_or_left_out():
-    marginal, uniform = od.clear(with_a_block()), od.clear(with_a_block(pricing="uniform"))
+    marginal = od.clear(with_a_block())
+    uniform = od.clear(with_a_block(pricing="uniform"))
     assert (marginal.objective, marginal.prices["X"], marginal.uplift) == (146, 3, {"block": 16})
     assert (uniform.objective, uniform.prices["X"], uniform.left_out) == (60, 20, ["block"])
     assert od.clear(with_a_block(), od.Welfare().plus(od.Uniform())).objective == 60
@@ -181,7 +186,8 @@ def test_a_users_pricing_asks_for_duals_and_variants():
 
 
 def short_puts(mechanism, amount, option=None):
-    book, option = od.Book(mechanism), option or od.Put("X", 50)
+    book = od.Book(mechanism)
+    option = option or od.Put("X", 50)
     book.buy(option, limit=6, quantity=12, id="b")
     book.sell(option, limit=5, quantity=10, id="s", account="S")
     book.require(od.Collateral("S", amount))
@@ -213,7 +219,8 @@ def test_what_is_at_risk_stays_set_aside():
 
 
 def test_collateral_that_cannot_be_judged_is_refused():
-    late, market = short_puts("auction", 100, od.Put("X", 50, "2030-01-01")), short_puts("auction", 100)
+    late = short_puts("auction", 100, od.Put("X", 50, "2030-01-01"))
+    market = short_puts("auction", 100)
     late.buy(od.Put("X", 50, "2031-01-01"), limit=1, account="S")
     market.orders["s"] = replace(market.orders["s"], limit=None)
     for book in (late, market):

@@ -51,7 +51,9 @@ def is_transformed(form):
 
 
 def widening(form):
-    return refused("cannot follow a widened bound") if is_transformed(form) else nullcontext()
+    if is_transformed(form):
+        return refused("cannot follow a widened bound")
+    return nullcontext()
 
 
 def loosening(form, rule):
@@ -497,16 +499,20 @@ SEEDS = range(*map(int, os.environ.get("OPTDSL_EDIT_SEEDS", "0:18").split(":")))
 
 
 def random_case(seed):
-    draw, kind = random.Random(seed), ("auction", "batch", "options")[seed % 3]
+    draw = random.Random(seed)
+    kind = ("auction", "batch", "options")[seed % 3]
     if kind == "auction":
         book = od.generate.auction_book(2, draw.randint(5, 9), eagerness=0.2, seed=seed)
-        gone, more = [od.Priority, od.ProRata, od.LeastSurplus, od.MostVolume, od.Balance], [od.MaxOrders(3)]
+        gone = [od.Priority, od.ProRata, od.LeastSurplus, od.MostVolume, od.Balance]
+        more = [od.MaxOrders(3)]
     elif kind == "batch":
         book = od.generate.batch_book(3, draw.randint(5, 9), seed=seed)
-        gone, more = [od.Balance, od.LimitPrice], [od.Priority(), od.ProRata(), od.MaxOrders(3)]
+        gone = [od.Balance, od.LimitPrice]
+        more = [od.Priority(), od.ProRata(), od.MaxOrders(3)]
     else:
         book = random_options(seed, draw.choice([1, 1, 2]), draw.randint(5, 8))
-        gone, more = [od.MostVolume, od.NoLoss], [od.Priority(), od.ProRata(), od.MaxOrders(3), od.Lots(1)]
+        gone = [od.MostVolume, od.NoLoss]
+        more = [od.Priority(), od.ProRata(), od.MaxOrders(3), od.Lots(1)]
     gone, more = ([part for part in parts if draw.random() < 0.2] for parts in (gone, more))
     return book, MECHANISMS[kind].without(*gone).plus(*more)
 
@@ -515,7 +521,9 @@ def random_edit(model, rules, draw):
     own, other = (model.orders[id] for id in draw.sample(sorted(model.orders), 2))
     names = [name for name in sorted(model.book.listings) if name != model.book.terms.reference]
     edit = draw.choice(["widen", "narrow", "fix", "row", "force", "objective", "flip", "rule", "rule's row", "either"])
-    block, name, label = model.component(draw.choice(rules or ["none"])), draw.choice(names), f"own{draw.random()}"
+    block = model.component(draw.choice(rules or ["none"]))
+    name = draw.choice(names)
+    label = f"own{draw.random()}"
     if edit in ("widen", "narrow") and model.instruments.priced:
         low, high = (level := model.instruments[name].level).bounds
         if None not in (low, high):
@@ -540,7 +548,8 @@ def random_edit(model, rules, draw):
 
 
 def outcome(book, mechanism, seed):
-    draw, edits = random.Random(-seed), []
+    draw = random.Random(-seed)
+    edits = []
     try:
         model = od.build(book, mechanism)
         rules = [rule.name for rule in mechanism.rules(book)]
@@ -556,7 +565,8 @@ def outcome(book, mechanism, seed):
 
 
 def test_the_default_agrees_with_the_model_stripped_of_cuts_and_searches():
-    wrong, refusals = [], 0
+    wrong = []
+    refusals = 0
     for seed in SEEDS:
         book, mechanism = random_case(seed)
         quick, plain = (outcome(book, own, seed) for own in (mechanism, mechanism.without(od.Cut, od.Search)))

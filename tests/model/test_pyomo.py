@@ -99,7 +99,8 @@ def test_every_piecewise(form):
 )
 def test_logic_has_its_truth_table(claim):
     model, *_ = market()
-    model.p, model.holds = pyo.BooleanVar([0, 1, 2]), pyo.BooleanVar()
+    model.p = pyo.BooleanVar([0, 1, 2])
+    model.holds = pyo.BooleanVar()
     model.claim = pyo.LogicalConstraint(expr=model.holds.equivalent_to(claim(*model.p.values())))
     for values in itertools.product([False, True], repeat=3):
         for boolean, value in zip(model.p.values(), values):
@@ -111,7 +112,9 @@ def test_logic_has_its_truth_table(claim):
 
 def test_disjuncts_nest_and_hold_logic_and_sets(tmp_path):
     model, a, b, c = market()
-    model.calm, model.wild, model.flag = Disjunct(), Disjunct(), pyo.BooleanVar()
+    model.calm = Disjunct()
+    model.wild = Disjunct()
+    model.flag = pyo.BooleanVar()
     model.calm.inner = Disjunction(expr=[[a <= 1], [c <= 1]])
     model.calm.flagged = pyo.LogicalConstraint(expr=model.flag)
     model.wild.single = ordered(1, [a, b, c], [1, 2, 3])
@@ -137,7 +140,8 @@ def test_a_rule_may_hold_them():
 
 def test_logic_on_a_variable_count_is_refused():
     model, *_ = market()
-    model.p, model.n = pyo.BooleanVar([0, 1]), pyo.Var(domain=pyo.Binary)
+    model.p = pyo.BooleanVar([0, 1])
+    model.n = pyo.Var(domain=pyo.Binary)
     model.odd = pyo.LogicalConstraint(expr=pyo.exactly(model.n, model.p))
     with pytest.raises(od.InputError, match="odd holds"):
         od.solve(model)
@@ -243,15 +247,18 @@ def test_marginal_prices_refuse_a_nonlinear_row():
 @pytest.mark.parametrize("solver", ["osqp", "highs"])
 def test_the_duals_of_a_qp(solver):
     model, a, _, _ = market(stages=[stage("close", lambda a, b, c: 10 - (a - 3) ** 2)])
-    model.cap, model.dual = pyo.Constraint(expr=2 * a <= 2), pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    model.cap = pyo.Constraint(expr=2 * a <= 2)
+    model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
     od.solve(model, solver=solver)
     assert model.dual[model.cap] == near(2, 1e-5)
 
 
 @pytest.mark.parametrize("seed", range(30, 35))
 def test_a_loose_gap_leaves_a_true_bound_on_a_miqp(seed):
-    random, form = np.random.default_rng(seed), MatrixForm()
-    sizes, costs = random.uniform(1, 9, 10), random.uniform(20, 40, 10)
+    random = np.random.default_rng(seed)
+    form = MatrixForm()
+    sizes = random.uniform(1, 9, 10)
+    costs = random.uniform(20, 40, 10)
     form.add_columns(np.zeros(10), 1, True)
     form.add_columns(-99, 99)
     form.add_row(range(11), [*sizes, -1], 30, 30)

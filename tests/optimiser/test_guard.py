@@ -32,11 +32,15 @@ def overfill(solution):
 
 
 def raise_bound(solution):
-    return replace(solution, bound=solution.value + 3) if solution.bound else solution
+    if solution.bound:
+        return replace(solution, bound=solution.value + 3)
+    return solution
 
 
 def lower_bound(solution):
-    return replace(solution, bound=solution.value - 3) if solution.bound else solution
+    if solution.bound:
+        return replace(solution, bound=solution.value - 3)
+    return solution
 
 
 def test_an_honest_run_has_no_note():

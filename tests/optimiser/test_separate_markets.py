@@ -23,7 +23,8 @@ def day(mechanism, periods, seed, blocks=False, **terms):
     book = od.Book(mechanism, **terms)
     for period in periods:
         draw = random.Random(100 * seed + period)
-        name, level = f"t{period}", 10.0**period
+        name = f"t{period}"
+        level = 10.0**period
         against = {"against": "USD"} if mechanism == "batch" else {}
         book.declare(name, bounds=(level / 2, 2 * level), previous=level)
         for k in range(8):

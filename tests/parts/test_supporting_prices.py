@@ -78,7 +78,8 @@ def choices(book):
             continue
 
         costs = [first.cost * on[0], second.cost * on[1], 0, 0, 0]
-        rows, sides = [], []
+        rows = []
+        sides = []
         for column, gain, fill, (low, high) in zip(np.vstack([flows, joint]).T, gains, best.x, bounds.values()):
             for sign, can_move in ((1, fill > low + 1e-7), (-1, fill < high - 1e-7)):
                 if can_move:

@@ -70,7 +70,8 @@ priced = pytest.mark.parametrize("kind", ["auction", "batch", "mine"])
 
 def market(kind, bids=((12, 6), (11, 6)), **terms):
     own = {"batch": {"reference": "USD"}, "auction": {"epsilon": 0.01}}.get(kind, {})
-    book, pay = od.Book(**own, **terms), {"against": "USD"} if kind == "batch" else {}
+    book = od.Book(**own, **terms)
+    pay = {"against": "USD"} if kind == "batch" else {}
     if kind != "options":
         book.declare("X", bounds=(2, 20), previous=10)
     for number, (limit, quantity) in enumerate(bids, 1):
@@ -111,7 +112,8 @@ def test_the_sketch_is_the_built_in_auction(seed):
         pricing=od.Uniform(),
     )
     book = parity() if seed is None else od.generate.auction_book(2, 8, eagerness=0.2, seed=seed)
-    mine, theirs = od.clear(book, sketch), od.clear(book, "auction")
+    mine = od.clear(book, sketch)
+    theirs = od.clear(book, "auction")
     assert values(mine) == near(values(theirs), 1e-5)
     assert dict(mine.prices) == near(dict(theirs.prices), 1e-4)
     assert od.check(book, mine, "auction") == []
@@ -173,7 +175,8 @@ def test_priority(kind):
 
 @every
 def test_pro_rata(kind):
-    book, shared = market(kind, bids=((12, 9), (12, 3))), having(kind, od.ProRata())
+    book = market(kind, bids=((12, 9), (12, 3)))
+    shared = having(kind, od.ProRata())
     assert od.clear(book, favouring(shared, kind, "b2")).fills == near({"b1": 6, "b2": 2, "s": 8})
     assert od.clear(book, favouring(shared.without(od.ProRata), kind, "b2")).fills["b2"] == near(3)
 
@@ -307,7 +310,8 @@ def test_when(kind, form):
     """b2 trades only if s sells exactly 7."""
 
     def write(block, model):
-        on, s = model.orders["b2"].trades, model.orders["s"]
+        on = model.orders["b2"].trades
+        s = model.orders["s"]
         sides = [s.traded <= s.offered * 7 / 8, s.traded >= s.offered * 7 / 8]
         if form == "is 0":
             block.off = pyo.Var(domain=pyo.Binary)
@@ -473,8 +477,10 @@ WORDY = MINE.plus(od.Priority(), od.ProRata(), od.Lots(2), od.Ticks(0.5), od.Max
 @every
 @pytest.mark.parametrize("where", ["memory", "file"])
 def test_check_knows_a_users_rule(kind, where, tmp_path):
-    book, capped = market(kind), MECHANISMS[kind].plus(Cap("s", 3))
-    good, bad = od.clear(book, capped), od.clear(book, MECHANISMS[kind])
+    book = market(kind)
+    capped = MECHANISMS[kind].plus(Cap("s", 3))
+    good = od.clear(book, capped)
+    bad = od.clear(book, MECHANISMS[kind])
     give = (lambda result: result) if where == "memory" else (lambda result: saved(result, tmp_path))
     assert od.check(book, give(good), capped) == []
     assert od.check(book, give(bad), capped) == ["s is over its cap"]

@@ -55,9 +55,11 @@ def test_a_binary_jumps_at_its_strike():
 
 def test_two_stocks_get_a_heat_map_of_the_surplus():
     image = od.plot(cleared("baskets.json")).axes[1].images[0]
-    surplus, (_, width, _, height) = image.get_array(), image.get_extent()
+    surplus = image.get_array()
+    (_, width, _, height) = image.get_extent()
     a, m = np.meshgrid(np.linspace(0, width, surplus.shape[1]), np.linspace(0, height, surplus.shape[0]))
-    held, owed = (a + 3 * m - 300).clip(0) + (a - 250).clip(0), (a + 2 * m - 300).clip(0) + (a + m - 300).clip(0)
+    held = (a + 3 * m - 300).clip(0) + (a - 250).clip(0)
+    owed = (a + 2 * m - 300).clip(0) + (a + m - 300).clip(0)
     assert np.allclose(surplus, held - owed) and surplus.max() > 0
 
 
@@ -81,7 +83,8 @@ def test_spreads_are_drawn_from_the_listed_mid():
 
 
 def test_depth_counts_market_orders_and_multiples():
-    book, call = od.Book("auction", epsilon=0.01), od.Call("X", 100)
+    book = od.Book("auction", epsilon=0.01)
+    call = od.Call("X", 100)
     book.declare(call, "C", previous=5)
     book.buy(call, quantity=3, limit=None)
     book.buy(call, quantity=10, limit=6)
@@ -139,7 +142,8 @@ def test_payments_without_prices_get_supply_and_demand(pricing):
 
 
 def test_a_comparison_draws_its_figures_and_escapes_its_labels(tmp_path):
-    book, label = od.read_book(DATA / "auction.yaml"), r"$\oops_<$"
+    book = od.read_book(DATA / "auction.yaml")
+    label = r"$\oops_<$"
     comparison = od.compare(book, {label: "welfare", "vcg": "welfare:vcg", "refused": "options"})
     figure = od.plot(comparison, path=tmp_path / "picture.svg")
     assert {label, "refused (failed)", "Who gains"} <= set(words(figure))

@@ -6,7 +6,8 @@ Financial Options Market". The chains are made up; `od.read_book("chain.csv", ex
 
 import optdsl as od
 
-aapl, msft = od.Asset("AAPL"), od.Asset("MSFT")
+aapl = od.Asset("AAPL")
+msft = od.Asset("MSFT")
 book = od.Book("options")
 book.buy(od.Call(aapl + 2 * msft, 300), limit=110)
 book.buy(od.Call(aapl + msft, 300), limit=70)
@@ -28,7 +29,8 @@ chains = od.combine(
     od.generate.option_chain("OIL", 8, spot=80, seed=1),
     od.generate.option_chain("GAS", 8, spot=40, seed=2),
 )
-oil, gas = od.Asset("OIL"), od.Asset("GAS")
+oil = od.Asset("OIL")
+gas = od.Asset("GAS")
 quotes = od.quote(chains, od.Call(oil + 2 * gas, 140), od.Call(oil - gas, 30))
 print("Two chains of plain options bound the price of a basket option, whatever the correlation.")
 print(quotes.table())

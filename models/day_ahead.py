@@ -50,11 +50,12 @@ class Ramp(od.Rule):
 
 
 def carried(model):
-    return sum(own.fill for own in model.orders.values() if own.order.account == "grid")
+    return sum(block.fill for block in model.orders.values() if block.order.account == "grid")
 
 
 # Ties go to the most volume, which alone would send power both ways along a line at once.
-day_ahead = od.Welfare("uniform").plus(Loop(), Ramp()).plus(od.Stage("carried", carried, "min"), before=od.MostVolume)
+least_carried = od.Stage("carried", carried, "min")
+day_ahead = od.Welfare("uniform").plus(Loop(), Ramp()).plus(least_carried, before=od.MostVolume)
 result = od.clear(book, day_ahead)
 print(result)
 print(f"\nThe congestion rent is {-result.payments['grid']:g}.")

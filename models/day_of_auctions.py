@@ -10,7 +10,8 @@ def auction(hour, book):
     results.append(result)
     rest = result.next_book()
     print(f"== {hour}: volume {result.volume:g}, at {result.prices['C100']:g}", result.table(), sep="\n")
-    print("Carried over:", ", ".join(f"{id} ({order.size:g})" for id, order in rest.orders.items()) or "nothing", "\n")
+    carried = ", ".join(f"{id} ({order.size:g})" for id, order in rest.orders.items())
+    print("Carried over:", carried or "nothing", "\n")
     return rest
 
 

@@ -25,35 +25,57 @@ parser.add_argument("--time-limit", type=float, default=120, help="seconds for e
 parser.add_argument("--chains", nargs="+", metavar="FILE", help="option chains, one for each stock")
 parser.add_argument("--expiry", help="the expiry to take from the chains")
 args = parser.parse_args()
-chains = args.chains and [od.read_book(path, expiry=args.expiry) for path in args.chains]
+
+chains = None
+if args.chains:
+    chains = [od.read_book(path, expiry=args.expiry) for path in args.chains]
 
 
 def between(low, high):
     return [low + (high - low) * k / (args.points - 1) for k in range(args.points)]
 
 
-def experiment(title, settings):
+def heading(title):
     print(f"\n{title}\n  stocks  orders    noise       pairs  rounds    rows    profit  proved")
-    for setting in settings:
-        market = {"stocks": args.stocks, "orders": args.orders, "noise": args.noise, "restricted": False, **setting}
-        books = (od.generate.basket_book(**market, chains=chains, seed=seed) for seed in range(args.markets))
-        results = [od.clear(book, formulation=args.formulation, time_limit=args.time_limit) for book in books]
-        rounds = [result.details.get("rounds", []) for result in results]
-        print(
-            f"{market['stocks']:8}{market['orders']:8}{market['noise']:9.4f}",
-            f"{'restricted' if market['restricted'] else 'all':>11}",
-            f"{mean(map(len, rounds)):7.1f}",
-            f"{mean(sum(entry['rows'] for entry in own) for own in rounds):7.1f}",
-            f"{mean(result.objective for result in results):9.2f}",
-            f"{sum(result.status == 'optimal' for result in results):5}/{len(results)}",
-            flush=True,
-        )
+
+
+def experiment(stocks=args.stocks, orders=args.orders, noise=args.noise, restricted=False):
+    """Print one line: the means over the seeded markets at this setting."""
+    results = []
+    round_counts = []
+    row_counts = []
+    for seed in range(args.markets):
+        book = od.generate.basket_book(stocks, orders, noise=noise, restricted=restricted, chains=chains, seed=seed)
+        result = od.clear(book, formulation=args.formulation, time_limit=args.time_limit)
+        rounds = result.details.get("rounds", [])
+        results.append(result)
+        round_counts.append(len(rounds))
+        row_counts.append(sum(entry["rows"] for entry in rounds))
+
+    pairs = "restricted" if restricted else "all"
+    profit = mean(result.objective for result in results)
+    proved = sum(result.status == "optimal" for result in results)
+    print(
+        f"{stocks:8}{orders:8}{noise:9.4f} {pairs:>11}",
+        f"{mean(round_counts):7.1f} {mean(row_counts):7.1f} {profit:9.2f} {proved:5}/{len(results)}",
+        flush=True,
+    )
 
 
 print(f"Means over {args.markets} seeded market(s) at each setting.")
-experiment("(a) Noise in the limits", [{"noise": 2**power} for power in between(-7, -3)])
-experiment("(b) Orders", [{"orders": round(orders)} for orders in between(args.orders / 3, 2 * args.orders)])
+
+heading("(a) Noise in the limits")
+for power in between(-7, -3):
+    experiment(noise=2**power)
+
+heading("(b) Orders")
+for orders in between(args.orders / 3, 2 * args.orders):
+    experiment(orders=round(orders))
+
+heading("(c) Stocks")
 sizes = sorted({round(stocks) for stocks in between(2, args.most_stocks)})
-# Up to three stocks, the restricted pairs are all the pairs.
-settings = [{"stocks": n, "restricted": only} for only in (False, True) for n in sizes if n > 3 or not only]
-experiment("(c) Stocks", settings)
+for stocks in sizes:
+    experiment(stocks=stocks)
+for stocks in sizes:
+    if stocks > 3:  # up to three stocks, the restricted pairs are all the pairs
+        experiment(stocks=stocks, restricted=True)

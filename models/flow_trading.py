@@ -17,9 +17,10 @@ in_full_at = {"buy A": 40, "sell A": 50, "buy B": 20, "sell B": 30, "pair": 14}
 
 def gains(model):
     total = 0
-    for id, own in model.orders.items():
-        slope = (own.order.limit - in_full_at[id]) / own.order.size
-        total += own.order.sign * (own.order.limit * own.fill - slope * own.fill**2 / 2)
+    for id, block in model.orders.items():
+        order = block.order
+        slope = (order.limit - in_full_at[id]) / order.size
+        total += order.sign * (order.limit * block.fill - slope * block.fill**2 / 2)
     return total
 
 

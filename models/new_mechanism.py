@@ -31,7 +31,9 @@ class OnlyWith(od.Condition):
             yield f"order {follower.id} trades, but order {leader.id} is not full"
 
     def without(self, ids):
-        return None if {self.follower, self.leader} & ids else self
+        if self.follower in ids or self.leader in ids:
+            return None
+        return self
 
 
 @dataclass(frozen=True)
@@ -41,15 +43,16 @@ class MarketShare(od.Rule):
     share: float
 
     def build(self, block, model):
-        sellers = {id: own.fill for id, own in model.orders.items() if own.order.side == "sell"}
+        sellers = {id: seller.fill for id, seller in model.orders.items() if seller.order.side == "sell"}
         for id, fill in sellers.items():
             block.rows[id] = fill <= self.share * sum(sellers.values())
 
     def faults(self, result):
         sold = {id: fill for id, fill in result.fills.items() if result.book.orders[id].side == "sell"}
+        total = sum(sold.values())
         for id, fill in sold.items():
-            if fill > self.share * sum(sold.values()) * (1 + 1e-6):
-                yield f"order {id} has {fill / sum(sold.values()):.0%} of the market"
+            if fill > self.share * total * (1 + 1e-6):
+                yield f"order {id} has {fill / total:.0%} of the market"
 
 
 @dataclass(frozen=True)
@@ -64,7 +67,7 @@ class PowerExchange(od.Mechanism):
 
     def stages(self, book):
         def welfare(model):
-            return sum(own.order.sign * own.order.limit * own.fill for own in model.orders.values())
+            return sum(block.order.sign * block.order.limit * block.fill for block in model.orders.values())
 
         def prices(model):
             return sum(hour.price for hour in model.instruments.values())

@@ -23,5 +23,6 @@ pictures = {
 if folder:
     folder.mkdir(parents=True, exist_ok=True)
 for name, (kind, result) in pictures.items():
-    figure = od.plot(result, kind, path=folder and folder / f"{name}.png")
+    path = folder / f"{name}.png" if folder else None
+    figure = od.plot(result, kind, path=path)
     print(f"{name:15}{figure.get_suptitle()}")

@@ -24,12 +24,22 @@ args = parser.parse_args()
 
 
 def cell(assets, orders):
-    books = (od.generate.batch_book(assets, orders, seed=seed) for seed in range(args.books))
-    results = [od.clear(b, formulation=args.formulation, solver=args.solver, time_limit=args.time_limit) for b in books]
-    seconds = [sum(result.seconds.values()) for result in results if result.status == "optimal"]
-    gaps = [1 - r.objective / r.bound if r.bound else 1 for r in results if r.status != "optimal"]
+    """The four figures for books of one size."""
+    values = []
+    seconds = []
+    gaps = []
+    for seed in range(args.books):
+        book = od.generate.batch_book(assets, orders, seed=seed)
+        result = od.clear(book, formulation=args.formulation, solver=args.solver, time_limit=args.time_limit)
+        values.append(result.objective)
+        if result.status == "optimal":
+            seconds.append(sum(result.seconds.values()))
+        elif result.bound:
+            gaps.append(1 - result.objective / result.bound)
+        else:
+            gaps.append(1)
     return {
-        "value": f"{mean(result.objective for result in results):.1f}",
+        "value": f"{mean(values):.1f}",
         "seconds": f"{geometric_mean(seconds):.2f}" if seconds else "-",
         "timeouts": len(gaps),
         "gap": f"{mean(gaps):.2%}" if gaps else "-",
@@ -40,4 +50,6 @@ print(f"{'orders':16}" + "".join(f"{assets:5} assets" for assets in args.assets)
 for orders in args.orders:
     cells = [cell(assets, orders) for assets in args.assets]
     for name in cells[0]:
-        print(f"{orders if name == 'value' else '':<8}{name:8}" + "".join(f"{c[name]:>12}" for c in cells), flush=True)
+        label = orders if name == "value" else ""
+        line = "".join(f"{figures[name]:>12}" for figures in cells)
+        print(f"{label:<8}{name:8}{line}", flush=True)

@@ -8,11 +8,17 @@ import optdsl as od
 
 def queues(book):
     """Each order and the next like it. A book keeps its orders as they came; one with a condition is in no queue."""
-    alike, apart = defaultdict(list), {order.id for _, _, orders in book.all_conditions() for order in orders}
+    conditional = set()
+    for _, _, orders in book.all_conditions():
+        conditional.update(order.id for order in orders)
+
+    alike = defaultdict(list)
     for order in book.orders.values():
-        if order.quantity and order.id not in apart:
+        if order.quantity and order.id not in conditional:
             alike[order.side, order.legs, order.limit].append(order)
-    return [pair for queue in alike.values() for pair in pairwise(queue)]
+
+    for queue in alike.values():
+        yield from pairwise(queue)
 
 
 class TimePriority(od.Rule):

@@ -13,12 +13,12 @@ def auction(bids):
     for licence in "AB":
         book.sell(licence, limit=0, id=f"licence {licence}", account="seller")
     for bidder, values in bids.items():
-        own = [
+        orders = [
             book.buy(dict.fromkeys(package, 1), limit=value, account=bidder, conditions=[od.AllOrNone()])
             for package, value in values.items()
         ]
-        if len(own) > 1:
-            book.require(od.OneCancelsOther(*own))
+        if len(orders) > 1:
+            book.require(od.OneCancelsOther(*orders))
     return od.clear(book, od.Welfare().plus(SellerCollects()))
 
 
@@ -27,7 +27,9 @@ class SellerCollects(od.VCG):
 
     def payments(self, solved):
         bidders = {account: pays for account, pays in super().payments(solved).items() if account != "seller"}
-        return {**bidders, "seller": -sum(bidders.values())} if bidders else {}
+        if not bidders:
+            return {}
+        return {**bidders, "seller": -sum(bidders.values())}
 
 
 result = auction({"global": {"AB": 2}, "east": {"A": 2, "B": 2}, "west": {"A": 2, "B": 2}})

@@ -35,6 +35,8 @@ print("seed     alone  together      gain")
 volumes = []
 for seed in range(args.books):
     book = od.generate.auction_book(args.atoms, args.orders, eagerness=0, seed=seed)
-    alone, together = volume_alone(book), volume(book)
+    alone = volume_alone(book)
+    together = volume(book)
     volumes.append((alone, together))
-    print(f"{seed:4}{alone:10g}{together:10g}" + (f"{together / alone - 1:10.0%}" if alone else ""))
+    gain = f"{together / alone - 1:10.0%}" if alone else ""
+    print(f"{seed:4}{alone:10g}{together:10g}{gain}")

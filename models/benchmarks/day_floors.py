@@ -18,30 +18,46 @@ def on_highspy(path: Path) -> Measurement:
     solver.silent()
     solver.setOptionValue("threads", 1)
     solver.setOptionValue("mip_rel_gap", 1e-7)
-    rows = {name: k for k, name in enumerate(book.listings)}
-    for _ in rows:
-        solver.addRow(0, 0, 0, [], [])
-    for order in book.orders.values():
-        places = [rows[leg.label] for leg, _ in order.legs]
-        weights = [order.sign * weight for _, weight in order.legs]
-        solver.addCol(-order.sign * order.limit, 0, order.size, len(places), places, weights)
-
-    def new_switch(cost: float) -> int:
-        solver.addCol(cost, 0, 1, 0, [], [])
-        solver.changeColIntegrality(solver.getNumCol() - 1, highspy.HighsVarType.kInteger)
-        return solver.getNumCol() - 1
-
-    switches = {}
-    for plant in book.conditions:
-        switches.update(dict.fromkeys(plant.ids, new_switch(plant.cost)))
-    for column, order in enumerate(book.orders.values()):
-        if order.conditions:
-            switch = switches[order.id] if order.id in switches else new_switch(0)
-            least = order.conditions[0].fraction * order.size
-            solver.addRow(-highspy.kHighsInf, 0, 2, [column, switch], [1, -order.size])
-            solver.addRow(0, highspy.kHighsInf, 2, [column, switch], [1, -least])
+    _add_orders(solver, book)
+    _add_conditions(solver, book)
     solver.run()
     return Measurement({"solve": time.perf_counter() - started}, megabytes(), -solver.getObjectiveValue())
+
+
+def _add_orders(solver: highspy.Highs, book: od.Book) -> None:
+    """A balance row for each instrument, and a column for each order's fill. HiGHS minimises."""
+    row_of = {name: row for row, name in enumerate(book.listings)}
+    for _ in row_of:
+        solver.addRow(0, 0, 0, [], [])
+    for order in book.orders.values():
+        rows = [row_of[leg.label] for leg, _ in order.legs]
+        weights = [order.sign * weight for _, weight in order.legs]
+        solver.addCol(-order.sign * order.limit, 0, order.size, len(rows), rows, weights)
+
+
+def _add_conditions(solver: highspy.Highs, book: od.Book) -> None:
+    """An order with a condition fills from its least to its size if its switch is on. A plant's orders share one."""
+    switches = {}
+    for plant in book.conditions:
+        switch = _add_switch(solver, plant.cost)
+        switches.update(dict.fromkeys(plant.ids, switch))
+
+    for column, order in enumerate(book.orders.values()):
+        if not order.conditions:
+            continue
+        switch = switches.get(order.id)
+        if switch is None:
+            switch = _add_switch(solver, 0)
+        least = order.conditions[0].fraction * order.size
+        solver.addRow(-highspy.kHighsInf, 0, 2, [column, switch], [1, -order.size])
+        solver.addRow(0, highspy.kHighsInf, 2, [column, switch], [1, -least])
+
+
+def _add_switch(solver: highspy.Highs, cost: float) -> int:
+    column = solver.getNumCol()
+    solver.addCol(cost, 0, 1, 0, [], [])
+    solver.changeColIntegrality(column, highspy.HighsVarType.kInteger)
+    return column
 
 
 def in_pyomo(path: Path) -> Measurement:

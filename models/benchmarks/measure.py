@@ -8,15 +8,18 @@ import signal
 import sys
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import ParamSpec, TypeVar
 
 import optdsl as od
 
 PHASES = ("read", "build", "solve", "check")
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -33,17 +36,23 @@ class Measurement:
 
     def __str__(self) -> str:
         split = " + ".join(f"{self.seconds[phase]:.2f} {phase}" for phase in PHASES if phase in self.seconds)
-        gap = "no bound" if self.bound is None else f"gap {(self.bound - self.objective) / (self.objective or 1):.1%}"
-        state = "proved" if self.proved else f"HIT ITS LIMIT, {gap}"
-        return f"{self.total:7.2f} s ({split}), {self.megabytes:.0f} MB, value {self.objective:.8g}, {state}"
+        return f"{self.total:7.2f} s ({split}), {self.megabytes:.0f} MB, value {self.objective:.8g}, {self._proof()}"
+
+    def _proof(self) -> str:
+        if self.proved:
+            return "proved"
+        if self.bound is None:
+            return "HIT ITS LIMIT, no bound"
+        gap = (self.bound - self.objective) / (self.objective or 1)
+        return f"HIT ITS LIMIT, gap {gap:.1%}"
 
 
-def apart(function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+def in_fresh_process(function: Callable[P, T], *arguments: P.args, **options: P.kwargs) -> T:
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_warmed, function, *arguments, **options).result()
+        return pool.submit(_after_warming_up, function, *arguments, **options).result()
 
 
-def _warmed(function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+def _after_warming_up(function: Callable[P, T], *arguments: P.args, **options: P.kwargs) -> T:
     """Importing is not what is measured, so a tiny market is cleared first. The collector is as in the command."""
     gc.set_threshold(50_000, 20, 100)
     od.clear(od.generate.option_chain(strikes=2))
@@ -52,46 +61,65 @@ def _warmed(function: Callable[..., Any], *arguments: Any, **options: Any) -> An
 
 def megabytes() -> float:
     """Peak memory. On Linux, getrusage would count the parent's too."""
-    if (status := Path("/proc/self/status")).exists():
-        return int(status.read_text().split("VmHWM:")[1].split()[0]) / 2**10
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+    status = Path("/proc/self/status")
+    if status.exists():
+        _, _, peak = status.read_text().partition("VmHWM:")
+        kilobytes = int(peak.split()[0])
+        return kilobytes / 2**10
+    units_per_megabyte = 2**20 if sys.platform == "darwin" else 2**10
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / units_per_megabyte
 
 
-def clear(path: Path, *, interrupt_after: float | None = None, **options: Any) -> Measurement:
+def clear(
+    path: Path, *, time_limit: float | None = None, interrupt_after: float | None = None, **options: object
+) -> Measurement:
     """`interrupt_after` stops a search as Ctrl-C does, which spends none of its time on securing an answer."""
     started = time.perf_counter()
     markets = od.read(path)
     read = time.perf_counter() - started
-    if options.get("time_limit"):
-        options["time_limit"] -= read
+    if time_limit:
+        time_limit -= read
     if interrupt_after:
-        (timer := threading.Timer(interrupt_after, os.kill, (os.getpid(), signal.SIGINT))).start()
-    results = od.clear_all(markets, **options)
+        timer = threading.Timer(interrupt_after, os.kill, (os.getpid(), signal.SIGINT))
+        timer.start()
+    results = od.clear_all(markets, time_limit=time_limit, **options)
     elapsed = time.perf_counter() - started
     if interrupt_after:
         timer.cancel()
         elapsed = min(elapsed, interrupt_after)
     if results.failures:
         raise RuntimeError(results.failures[0].error)
-    build, check = (sum(result.seconds[phase] for result in results) for phase in ("build", "check"))
+
+    build = _seconds_in("build", results)
+    check = _seconds_in("check", results)
     bounds = [result.bound for result in results]
+    bound = None if None in bounds else sum(bounds)
     return Measurement(
-        {"read": read, "build": build, "solve": elapsed - read - build - check, "check": check},
-        megabytes(),
-        sum(result.objective for result in results),
-        None if None in bounds else sum(bounds),
-        all(result.status == "optimal" for result in results),
+        seconds={"read": read, "build": build, "solve": elapsed - read - build - check, "check": check},
+        megabytes=megabytes(),
+        objective=sum(result.objective for result in results),
+        bound=bound,
+        proved=all(result.status == "optimal" for result in results),
     )
 
 
-def quote(path: Path, sample: int, **options: Any) -> tuple[Measurement, Measurement]:
+def _seconds_in(phase: str, results: Iterable[od.Result]) -> float:
+    return sum(result.seconds[phase] for result in results)
+
+
+def quote(path: Path, sample: int, **options: object) -> tuple[Measurement, Measurement]:
     """Every quote on one model for each market; then a sample on a fresh model each, scaled up to them all."""
     markets = od.read(path)
     started = time.perf_counter()
     results = od.clear_all(markets, quote=True, **options)
     together = Measurement({"solve": time.perf_counter() - started}, megabytes())
-    quotes = [(result, entry) for result in results for entry in result.quotes]
-    chosen = quotes[:: max(len(quotes) // sample, 1)]
+
+    quotes = []
+    for result in results:
+        quotes += [(result, entry) for entry in result.quotes]
+    step = max(len(quotes) // sample, 1)
+    chosen = quotes[::step]
+
     started = time.perf_counter()
     for result, entry in chosen:
         for side, key, sign in (("sell", "best_bid", 1), ("buy", "best_ask", -1)):
@@ -102,58 +130,98 @@ def quote(path: Path, sample: int, **options: Any) -> tuple[Measurement, Measure
             change = sign * (od.solve(model, **options).objective - result.objective)
             if abs(change - entry[key]) > 1e-5 * (1 + abs(change)):
                 raise RuntimeError(f"{entry} disagrees with a fresh model, which gives {change}")
-    return together, Measurement({"solve": (time.perf_counter() - started) * len(quotes) / len(chosen)}, megabytes())
+    elapsed = time.perf_counter() - started
+    fresh = Measurement({"solve": elapsed * len(quotes) / len(chosen)}, megabytes())
+    return together, fresh
 
 
 def without_solving(path: Path) -> Measurement:
     """Reading, building and checking. An auction or a batch is checked as a time limit of 0 leaves it."""
-    before, seconds = megabytes(), {}
+    before = megabytes()
     started = time.perf_counter()
     markets = od.read(path)
-    seconds["read"], started = time.perf_counter() - started, time.perf_counter()
+    read = time.perf_counter() - started
+
+    started = time.perf_counter()
     models = [od.build(book) for book in markets]
-    seconds["build"], grown = time.perf_counter() - started, megabytes() - before
-    results = [
-        od.solve(model, time_limit=0 if model.name != "options" or len(markets) == 1 else None) for model in models
-    ]
-    seconds["check"] = sum(result.seconds["check"] for result in results)
-    return Measurement(seconds, grown)
+    build = time.perf_counter() - started
+    grown = megabytes() - before
+
+    results = []
+    for model in models:
+        is_in_a_chain = model.name == "options" and len(markets) != 1
+        time_limit = None if is_in_a_chain else 0
+        results.append(od.solve(model, time_limit=time_limit))
+    return Measurement({"read": read, "build": build, "check": _seconds_in("check", results)}, grown)
 
 
 def floor(path: Path) -> Measurement:
-    """Each market's sparse LP, with the payoff and its slope carried from strike to strike, as arrays for highspy."""
+    """Each market's sparse LP, with the payoff and its slope carried from strike to strike, as arrays for highspy.
+
+    The states are 0 and each strike. The columns are the fills, the payoff in each state, its slope after each state,
+    and the offset. The rows carry the payoff, carry the slope, keep the payoff within the offset, and keep the last
+    slope from rising.
+    """
     import highspy
     import numpy as np
     from scipy import sparse
 
-    markets, profit = od.read(path), 0.0
+    markets = od.read(path)
+    profit = 0.0
     started = time.perf_counter()
     for book in markets:
-        orders = book.orders.values()
-        rows = [(o.legs[0][0].strike, o.limit, o.size, o.sign, o.legs[0][0].kind == "put") for o in orders]
-        strike, limit, size, sign, put = np.array(rows, float).T
-        states, place = np.unique(np.append(strike, 0), return_inverse=True)
-        n, m, each, first = len(size), len(states), np.arange(len(size)), np.zeros(len(size), int)
-        carry = sparse.eye(m, k=-1) - sparse.eye(m)
-        at_zero = sparse.coo_array((sign * put * strike, (first, each)), (m, n))
-        bends = sparse.coo_array((np.r_[sign, -sign * put], (np.r_[place[:-1], first], np.r_[each, each])), (m, n))
-        matrix = sparse.bmat(
-            [
-                [at_zero, carry, sparse.diags(np.diff(states), -1), None],
-                [bends, None, carry, None],
-                [None, sparse.eye(m), None, sparse.coo_array(-np.ones((m, 1)))],
-                [None, None, sparse.eye(1, m, m - 1), None],
-            ],
-            "csr",
-        )
-        free, solver = np.full(2 * m + 1, np.inf), highspy.Highs()
+        table = []
+        for order in book.orders.values():
+            option, _ = order.legs[0]
+            table.append((option.strike, order.limit, order.size, order.sign, option.kind == "put"))
+        strike, limit, size, sign, is_put = np.array(table, float).T
+        states, state_of = np.unique(np.append(strike, 0), return_inverse=True)
+        order_count = len(size)
+        state_count = len(states)
+
+        # A put starts with its strike and a slope of -1. Every option adds 1 to the slope at its strike.
+        fills = np.arange(order_count)
+        first_state = np.zeros(order_count, int)
+        shape = (state_count, order_count)
+        payoff_at_zero = sparse.coo_array((sign * is_put * strike, (first_state, fills)), shape)
+        bend_rows = np.r_[state_of[:-1], first_state]
+        bend_columns = np.r_[fills, fills]
+        bends = sparse.coo_array((np.r_[sign, -sign * is_put], (bend_rows, bend_columns)), shape)
+
+        carry = sparse.eye(state_count, k=-1) - sparse.eye(state_count)
+        distances = sparse.diags(np.diff(states), -1)
+        less_offset = sparse.coo_array(-np.ones((state_count, 1)))
+        last_slope = sparse.eye(1, state_count, state_count - 1)
+        blocks = [
+            [payoff_at_zero, carry, distances, None],
+            [bends, None, carry, None],
+            [None, sparse.eye(state_count), None, less_offset],
+            [None, None, last_slope, None],
+        ]
+        matrix = sparse.bmat(blocks, "csr")
+        row_count, column_count = matrix.shape
+
+        free = np.full(2 * state_count + 1, np.inf)
+        solver = highspy.Highs()
         solver.silent()
         solver.setOptionValue("threads", 1)
         solver.passModel(
-            n + 2 * m + 1, 3 * m + 1, matrix.nnz, 2, 1, 0.0, np.r_[-sign * limit, np.zeros(2 * m), 1],
-            np.r_[np.zeros(n), -free], np.r_[size, free], np.r_[np.zeros(2 * m), -free[: m + 1]], np.zeros(3 * m + 1),
-            matrix.indptr[:-1], matrix.indices, matrix.data, np.zeros(n + 2 * m + 1, np.int32),
-        )  # fmt: skip
+            column_count,
+            row_count,
+            matrix.nnz,
+            2,  # the matrix is by rows
+            1,  # minimise
+            0.0,  # the objective's constant
+            np.r_[-sign * limit, np.zeros(2 * state_count), 1],  # costs
+            np.r_[np.zeros(order_count), -free],  # the columns' lower bounds
+            np.r_[size, free],  # and their upper bounds
+            np.r_[np.zeros(2 * state_count), -free[: state_count + 1]],  # the rows' lower sides
+            np.zeros(row_count),  # and their upper sides
+            matrix.indptr[:-1],
+            matrix.indices,
+            matrix.data,
+            np.zeros(column_count, np.int32),  # no column is an integer
+        )
         solver.run()
         profit -= solver.getObjectiveValue()
     return Measurement({"solve": time.perf_counter() - started}, megabytes(), profit)

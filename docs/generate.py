@@ -16,14 +16,16 @@ HERE = Path(__file__).parent
 KINDS = {od.Rule: "Rules", od.Objective: "Objectives", od.Pricing: "Pricings", od.Cut: "Cuts", od.Search: "Searches"}
 
 
-def words() -> Iterator[str]:
+def vocabulary_page() -> Iterator[str]:
     parts = vocabulary()
     for kind, title in KINDS.items():
         yield f"## {title}"
         for part in parts:
             if isinstance(part, kind):
                 yield from entry(part)
-    rows = (f"| ${symbol}$ | {meaning} |" for symbol, meaning in symbols_in(part.formula for part in parts).items())
+
+    symbols = symbols_in(part.formula for part in parts)
+    rows = [f"| ${symbol}$ | {meaning} |" for symbol, meaning in symbols.items()]
     yield "## Symbols"
     yield "\n".join(["| symbol | is |", "|---|---|", *rows])
 
@@ -31,23 +33,35 @@ def words() -> Iterator[str]:
 def entry(part: Part) -> Iterator[str]:
     """The paragraphs on one part."""
     yield f"### {type(part).__name__}"
-    facts = {
-        "honours": [f"`{term}`" for term in part.honours],
-        "premises": [premise.__name__ for premise in getattr(part, "premises", ())],
-    }
-    listed = "".join(f"; {key}: {', '.join(names)}" for key, names in facts.items() if names)
-    yield f"`{call_of(type(part))}`, named `{part.name}`{listed}."
+    yield summary(part)
 
     prose, sections = parsed(inspect.getdoc(part) or "")
     for paragraph in prose.split("\n\n"):
         yield " ".join(paragraph.split())
     if part.formula:
-        lines = " \\\\\n".join("& " + line.strip().replace("&", "&&") for line in part.formula.split("\\\\"))
-        yield f"$$\n\\begin{{aligned}}\n{lines}\n\\end{{aligned}}\n$$"
+        yield displayed(part.formula)
     if "Args" in sections:
         yield table(("argument", "is"), sections["Args"])
     if "Raises" in sections:
         yield table(("raises", "when"), sections["Raises"])
+
+
+def summary(part: Part) -> str:
+    """How a part is made and named, the terms that it honours, and its premises."""
+    facts = [f"`{call_of(type(part))}`, named `{part.name}`"]
+    if part.honours:
+        facts.append("honours: " + ", ".join(f"`{term}`" for term in part.honours))
+    premises = getattr(part, "premises", ())
+    if premises:
+        facts.append("premises: " + ", ".join(premise.__name__ for premise in premises))
+    return "; ".join(facts) + "."
+
+
+def displayed(formula: str) -> str:
+    """A formula as display maths, with each of its columns aligned on the left."""
+    lines = ["& " + line.strip().replace("&", "&&") for line in formula.split(r"\\")]
+    body = " \\\\\n".join(lines)
+    return "\n".join(["$$", r"\begin{aligned}", body, r"\end{aligned}", "$$"])
 
 
 def call_of(cls: type) -> str:
@@ -60,7 +74,9 @@ def call_of(cls: type) -> str:
 def parsed(docstring: str) -> tuple[str, dict[str, str]]:
     """The prose of a Google-style docstring, and the indented text of each section by its heading."""
     prose, *rest = re.split(r"^(Args|Returns|Raises|Examples?):\n", docstring, flags=re.M)
-    return prose.strip(), dict(zip(rest[::2], rest[1::2]))
+    headings = rest[::2]
+    texts = rest[1::2]
+    return prose.strip(), dict(zip(headings, texts))
 
 
 def table(headings: tuple[str, str], section: str) -> str:
@@ -73,21 +89,25 @@ def table(headings: tuple[str, str], section: str) -> str:
     return "\n".join(rows)
 
 
-def layouts() -> Iterator[str]:
+def layout_table() -> Iterator[str]:
     rows = ["| layout | premiums | strikes | particulars |", "|---|---|---|---|"]
     for vendor in VENDORS:
-        units = f"{'in coin' if vendor.coin else ''} | {'times 1,000' if vendor.thousandths else ''}"
-        rows.append(f"| {vendor.name} | {units} | {vendor.remark} |")
+        premiums = "in coin" if vendor.coin else ""
+        strikes = "times 1,000" if vendor.thousandths else ""
+        rows.append(f"| {vendor.name} | {premiums} | {strikes} | {vendor.remark} |")
     yield "\n".join(rows)
 
 
-MADE = {"vocabulary.md": words, "chains.md": layouts}
+MADE = {"vocabulary.md": vocabulary_page, "chains.md": layout_table}
 
 
 def fresh(page: str) -> str:
     """The page, with what stands between its two marks made again."""
-    marks = r"(?<=<!-- made by generate.py -->\n).*(?=<!-- end -->)"
-    return re.sub(marks, lambda _: "\n" + "\n\n".join(MADE[page]()) + "\n\n", (HERE / page).read_text(), flags=re.S)
+    between_marks = r"(?<=<!-- made by generate.py -->\n).*(?=<!-- end -->)"
+    paragraphs = "\n\n".join(MADE[page]())
+    text = (HERE / page).read_text()
+    # Given as a string, the replacement would have its backslashes read as escapes.
+    return re.sub(between_marks, lambda _: f"\n{paragraphs}\n\n", text, flags=re.S)
 
 
 if __name__ == "__main__":

@@ -26,8 +26,10 @@ def executed(path: Path, folder: Path | str) -> nbformat.NotebookNode:
 
 
 def shrunk(png: str) -> str:
-    image, out = Image.open(io.BytesIO(base64.b64decode(png))).convert("RGB"), io.BytesIO()
+    """A picture in base 64, made smaller and with fewer colours."""
+    image = Image.open(io.BytesIO(base64.b64decode(png))).convert("RGB")
     image.thumbnail((WIDTH, WIDTH), Image.Resampling.LANCZOS)
+    out = io.BytesIO()
     image.quantize(COLOURS, Image.Quantize.FASTOCTREE).save(out, "png", optimize=True)
     return base64.b64encode(out.getvalue()).decode()
 
@@ -45,5 +47,6 @@ def refresh(path: Path) -> None:
 
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or sorted(Path(__file__).parent.glob("*.ipynb")):
+    names = sys.argv[1:] or sorted(Path(__file__).parent.glob("*.ipynb"))
+    for name in names:
         refresh(Path(name))

@@ -8,7 +8,8 @@ import pytest
 import optdsl as od
 
 INSTALLED = [solver.name for solver in od.installed_solvers() if solver.installed and "MILP" in solver.solves]
-OTHER = next((name for name in INSTALLED if name != "highs"), None)
+_OTHERS = [name for name in INSTALLED if name != "highs"]
+OTHER = _OTHERS[0] if _OTHERS else None
 needs_other = pytest.mark.skipif(OTHER is None, reason="needs a second MILP solver")
 
 
@@ -60,12 +61,21 @@ def random_options(seed, stocks=1, orders=8):
     book = od.Book("options")
     for _ in range(orders):
         names = draw.sample("XYZWV"[:stocks], min(stocks, draw.randint(1, 3)))
-        weights = {name: draw.choice([1, 1, 2, 3, -1]) if stocks > 1 else 1 for name in names}
-        option = draw.choice([od.Call, od.Put])(weights, draw.randint(0, 8) * 5)
-        value = sum(option.pays({name: draw.uniform(5, 25) for name in names}) for _ in range(5)) / 5
-        draw.choice([book.buy, book.sell])(
-            option, limit=round(value * draw.uniform(0.7, 1.3) + 0.5, 2), quantity=draw.randint(1, 3)
-        )
+        weights = dict.fromkeys(names, 1)
+        if stocks > 1:
+            weights = {name: draw.choice([1, 1, 2, 3, -1]) for name in names}
+        kind = draw.choice([od.Call, od.Put])
+        option = kind(weights, draw.randint(0, 8) * 5)
+
+        payoffs = []
+        for _ in range(5):
+            prices = {name: draw.uniform(5, 25) for name in names}
+            payoffs.append(option.pays(prices))
+        value = sum(payoffs) / 5
+
+        place = draw.choice([book.buy, book.sell])
+        limit = round(value * draw.uniform(0.7, 1.3) + 0.5, 2)
+        place(option, limit=limit, quantity=draw.randint(1, 3))
     return book
 
 
@@ -86,44 +96,59 @@ def with_twins(book):
 
 def rebuilt(book, *, seed=None, prices=1, sizes=1, rename=str):
     """The same market with its orders shuffled, its names changed, or its prices and sizes in other units."""
-    batch = book.mechanism == "batch"
-    terms = book.terms.given()
-    if "epsilon" in terms:
-        terms["epsilon"] *= prices
-    if batch:
-        terms["reference"] = rename(terms["reference"])
-    twin = od.Book(book.mechanism, **terms)
     listings = list(book.listings.items())
     orders = list(book.orders.values())
     if seed is not None:
         random.Random(seed).shuffle(listings)
         random.Random(seed).shuffle(orders)
 
-    def scaled(number, factor):
-        if number is None:
-            return None
-        return float(f"{number * factor:.13g}")
+    terms = book.terms.given()
+    if "epsilon" in terms:
+        terms["epsilon"] *= prices
+    if book.mechanism == "batch":
+        terms["reference"] = rename(terms["reference"])
+    twin = od.Book(book.mechanism, **terms)
 
-    def unit(name):
+    def price_factor(name):
         if name == book.terms.reference:
             return 1
         return prices
 
     for name, listing in listings:
-        old = listing.instrument
-        new = (
-            od.Asset(rename(name))
-            if batch
-            else type(old)({rename(s): w for s, w in old.underlying}, scaled(old.strike, prices))
-        )
-        bounds = (scaled(listing.low, unit(name)), scaled(listing.high, unit(name)))
-        twin.declare(new, None if batch else rename(name), bounds=bounds, previous=scaled(listing.previous, unit(name)))
+        _declare_like(twin, listing, rename(name), price_factor(name), rename)
+
+    def renamed(legs):
+        return tuple((twin.instrument(rename(leg.label)), weight) for leg, weight in legs)
+
     for order in orders:
-        legs, against = (
-            tuple((twin.instrument(rename(x.label)), w) for x, w in part) for part in (order.legs, order.against)
-        )
-        mine, other = map(unit, order.instruments) if batch else (prices, 1)
-        quantity = scaled(order.quantity, sizes / mine if batch else sizes)
-        limit = scaled(order.limit, mine / other)
+        if book.mechanism == "batch":
+            asset_factor, against_factor = map(price_factor, order.instruments)
+            quantity = _scaled(order.quantity, sizes / asset_factor)
+            limit = _scaled(order.limit, asset_factor / against_factor)
+        else:
+            quantity = _scaled(order.quantity, sizes)
+            limit = _scaled(order.limit, prices)
+        legs = renamed(order.legs)
+        against = renamed(order.against)
         twin.add(replace(order, id=rename(order.id), legs=legs, against=against, quantity=quantity, limit=limit))
     return twin
+
+
+def _declare_like(book, listing, name, factor, rename):
+    """List an instrument of another book under this name, with its prices multiplied by `factor`."""
+    bounds = (_scaled(listing.low, factor), _scaled(listing.high, factor))
+    previous = _scaled(listing.previous, factor)
+    if book.mechanism == "batch":
+        book.declare(od.Asset(name), bounds=bounds, previous=previous)
+    else:
+        old = listing.instrument
+        underlying = {rename(stock): weight for stock, weight in old.underlying}
+        new = type(old)(underlying, _scaled(old.strike, factor))
+        book.declare(new, name, bounds=bounds, previous=previous)
+
+
+def _scaled(number, factor):
+    """The product, without the noise in its last digits."""
+    if number is None:
+        return None
+    return float(f"{number * factor:.13g}")

@@ -55,7 +55,7 @@ def test_vcg_packages():
 
 
 def test_time_priority():
-    shared, queued = (own[0].fills for own in script("time_priority").comparison.results.values())
+    shared, queued = (results[0].fills for results in script("time_priority").comparison.results.values())
     assert shared == approx({"buyer": 20, "first": 4, "second": 10, "third": 6})
     assert queued == approx({"buyer": 20, "first": 10, "second": 10, "third": 0})
 

@@ -17,8 +17,20 @@ PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").g
 every = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
+def run_commands(script, printed):
+    """Run each line that calls optdsl. Gives the last one's output, or `printed` if there is none."""
+    for line in script.splitlines():
+        command = re.search(r"(?:^|/)optdsl (?P<arguments>.*)", line)
+        if command:
+            done = run(*shlex.split(command["arguments"]))
+            assert done.returncode == 0, line
+            printed = done.stdout
+    return printed
+
+
 @every
 def test_the_code_on_a_page(page, tmp_path, monkeypatch, capsys):
+    """A `text` block that follows code must be what that code printed."""
     shutil.copytree(ROOT / "models" / "data", tmp_path / "models" / "data")
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "__main__"}
@@ -27,26 +39,25 @@ def test_the_code_on_a_page(page, tmp_path, monkeypatch, capsys):
         if language == "python":
             exec(compile(code, page.name, "exec"), names)
             printed = capsys.readouterr().out
-        elif language == "text" and printed:
-            assert printed == code
-        elif language == "yaml" and page.name == "solvers.md":
-            assert load_config(yaml.safe_load(code)).use["MILP"] == "careful"
-        for line in code.splitlines() if language == "sh" else ():
-            command = re.search(r"(?:^|/)optdsl (.*)", line)
-            if command:
-                done = run(*shlex.split(command[1]))
-                assert done.returncode == 0, line
-                printed = done.stdout
-        printed = printed if language in ("python", "sh") else ""
+        elif language == "sh":
+            printed = run_commands(code, printed)
+        else:
+            if language == "text" and printed:
+                assert printed == code
+            if language == "yaml" and page.name == "solvers.md":
+                assert load_config(yaml.safe_load(code)).use["MILP"] == "careful"
+            printed = ""
 
 
 @every
 def test_the_links_on_a_page(page):
     for target in re.findall(r"\]\((?!http)([^)]+)\)", page.read_text()):
         path, _, anchor = target.partition("#")
-        assert (file := page.parent / (path or page.name)).exists(), target
+        file = page.parent / (path or page.name)
+        assert file.exists(), target
         if anchor:
-            assert anchor in [h.lower().replace(" ", "-") for h in re.findall(r"^#+ (.*)", file.read_text(), re.M)]
+            headings = re.findall(r"^#+ (.*)", file.read_text(), re.M)
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
 
 
 def test_the_pages_that_are_made_from_the_code_are_fresh():

@@ -3,6 +3,7 @@
 import os
 import random
 from dataclasses import replace
+from typing import NamedTuple
 
 import pytest
 
@@ -12,47 +13,91 @@ near = pytest.approx
 seeds = pytest.mark.parametrize("seed", range(*map(int, os.environ.get("OPTDSL_SEEDS", "0:4").split(":"))))
 kinds = pytest.mark.parametrize("kind", ["options", "baskets", "auction", "batch"])
 
+ASSET_PRICES = {"U": 1, "A": 10, "B": 40}
+OPTION_PRICES = {(od.Call, 95): 9, (od.Call, 105): 4, (od.Put, 95): 4, (od.Put, 105): 9}
+OUTRIGHTS = [{option: 1} for option in OPTION_PRICES]
+CALL_SPREAD = {(od.Call, 95): 1, (od.Call, 105): -1}
+
+
+class Leg(NamedTuple):
+    kind: type
+    underlying: dict | str
+    strike: float | None
+    weight: float
+
+
+class Row(NamedTuple):
+    """An order, before its names and units are chosen."""
+
+    side: str
+    legs: list[Leg]
+    limit: float
+    quantity: float
+    against: str | None
+
 
 def rows_of(kind, seed):
-    """Orders as (side, legs, limit, quantity, against). A leg is (class, underlying, strike, weight)."""
     rng = random.Random(f"{kind}{seed}")
     rows = []
-    fair = {"U": 1, "A": 10, "B": 40}
     for k in range(rng.randint(6, 11)):
-        side = ("buy", "sell")[k % 2]
+        side = "sell" if k % 2 else "buy"
+        sign = 1 if side == "buy" else -1
         quantity = rng.randint(1, 20)
-        shade = 1 + (1 if side == "buy" else -1) * rng.uniform(-0.05, 0.15)
-        if kind == "batch":
-            mine, other = [("A", "U"), ("B", "U")][k // 2] if k < 4 else rng.sample(sorted(fair), 2)
-            shade = 1.1 if k in (0, 2) else 0.9 if k in (1, 3) else shade  # trade ties each asset to the reference
-            rows.append(
-                (side, [(od.Asset, mine, None, 1)], round(fair[mine] / fair[other] * shade, 4), quantity, other)
-            )
+        shade = 1 + sign * rng.uniform(-0.05, 0.15)
+        if kind != "batch":
+            legs, price = random_legs(rng, kind)
+            rows.append(Row(side, legs, round(price * shade, 1), quantity, None))
             continue
-        underlying = rng.choice([{"X": 1}, {"Y": 1}, {"X": 0.5, "Y": 0.5}]) if kind == "baskets" else {"X": 1}
-        values = {(od.Call, 95): 9, (od.Call, 105): 4, (od.Put, 95): 4, (od.Put, 105): 9}
-        legs = rng.choice([[(own, 1)] for own in values] * 2 + [[((od.Call, 95), 1), ((od.Call, 105), -1)]])
-        limit = round(sum(values[own] * weight for own, weight in legs) * shade, 1)
-        rows.append(
-            (side, [(cls, underlying, strike, weight) for (cls, strike), weight in legs], limit, quantity, None)
-        )
+
+        if k < 4:  # two pairs that cross, so that trade ties each asset to the reference
+            asset = "A" if k < 2 else "B"
+            against = "U"
+            shade = 1.1 if side == "buy" else 0.9
+        else:
+            asset, against = rng.sample(sorted(ASSET_PRICES), 2)
+        limit = round(ASSET_PRICES[asset] / ASSET_PRICES[against] * shade, 4)
+        rows.append(Row(side, [Leg(od.Asset, asset, None, 1)], limit, quantity, against))
     return rows
 
 
+def random_legs(rng, kind):
+    """An option or a spread, and its fair price."""
+    underlying = {"X": 1}
+    if kind == "baskets":
+        underlying = rng.choice([{"X": 1}, {"Y": 1}, {"X": 0.5, "Y": 0.5}])
+    weights = rng.choice([*OUTRIGHTS, *OUTRIGHTS, CALL_SPREAD])
+    legs = [Leg(cls, underlying, strike, weight) for (cls, strike), weight in weights.items()]
+    price = sum(OPTION_PRICES[option] * weight for option, weight in weights.items())
+    return legs, price
+
+
 def book_of(kind, rows, price=1, size=1, name=str, ids=None):
-    mechanism = "options" if kind == "baskets" else kind
-    book = od.Book(mechanism, **({"reference": name("U")} if kind == "batch" else {}))
-    for k, (side, legs, limit, quantity, against) in enumerate(rows):
+    """The rows as a book, with prices and sizes multiplied by these factors, and each asset renamed by `name`."""
+    if kind == "batch":
+        book = od.Book("batch", reference=name("U"))
+    elif kind == "baskets":
+        book = od.Book("options")
+    else:
+        book = od.Book(kind)
+
+    for k, row in enumerate(rows):
         id = ids[k] if ids else f"o{k}"
-        if against:  # the reference is counted in another unit
-            mine = legs[0][1]
-            limit *= (price if against == "U" else 1) / (price if mine == "U" else 1)
-            quantity *= size * (price if mine == "U" else 1)
-            book.place(side, name(mine), limit=limit, quantity=quantity, against=name(against), id=id)
+        if row.against:  # the reference is counted in another unit
+            asset = row.legs[0].underlying
+            asset_factor = price if asset == "U" else 1
+            against_factor = price if row.against == "U" else 1
+            limit = row.limit * (against_factor / asset_factor)
+            quantity = row.quantity * (size * asset_factor)
+            book.place(row.side, name(asset), limit=limit, quantity=quantity, against=name(row.against), id=id)
         else:
-            what = {cls({name(s): w for s, w in under.items()}, clean(k * price)): w for cls, under, k, w in legs}
-            book.place(side, what, limit=clean(limit * price), quantity=clean(quantity * size), id=id)
+            legs = {option_of(leg, price, name): leg.weight for leg in row.legs}
+            book.place(row.side, legs, limit=clean(row.limit * price), quantity=clean(row.quantity * size), id=id)
     return book
+
+
+def option_of(leg, price, name):
+    underlying = {name(stock): weight for stock, weight in leg.underlying.items()}
+    return leg.kind(underlying, clean(leg.strike * price))
 
 
 def clean(number):
@@ -64,7 +109,8 @@ def optimum(book, price=1, size=1):
     result = od.clear(book)
     assert result.status == "optimal"
     units = {"profit": price * size, "value": price * size, "premium": price * size, "volume": size, "surplus": size}
-    return near([stage.value / units[stage.name] for stage in result.stages if stage.name in units], 1e-5, 1e-5)
+    values = [stage.value / units[stage.name] for stage in result.stages if stage.name in units]
+    return near(values, rel=1e-5, abs=1e-5)
 
 
 @kinds
@@ -73,7 +119,12 @@ def test_the_order_and_names_of_orders_change_nothing(kind, seed):
     rows = rows_of(kind, seed)
     rng = random.Random(seed)
     ids = [f"{rng.random():.6f}" for _ in rows]
-    other = book_of(kind, rng.sample(rows, len(rows)), name=lambda name: chr(200 - ord(name)) + "z", ids=ids)
+    shuffled = rng.sample(rows, len(rows))
+
+    def in_reverse_order(letter):
+        return chr(200 - ord(letter)) + "z"
+
+    other = book_of(kind, shuffled, name=in_reverse_order, ids=ids)
     assert optimum(other).expected == optimum(book_of(kind, rows))
 
 
@@ -82,8 +133,23 @@ def test_the_order_and_names_of_orders_change_nothing(kind, seed):
 def test_the_units_change_nothing(kind, seed):
     rows = rows_of(kind, seed)
     rng = random.Random(seed)
-    for price, size in [(1e-6, 1e6), (1e6, 1e-6), (10.0 ** rng.randint(-6, 6), 10.0 ** rng.randint(-6, 6))]:
-        assert optimum(book_of(kind, rows, price, size), price, size).expected == optimum(book_of(kind, rows))
+    random_units = (10.0 ** rng.randint(-6, 6), 10.0 ** rng.randint(-6, 6))
+    for price, size in [(1e-6, 1e6), (1e6, 1e-6), random_units]:
+        scaled = book_of(kind, rows, price, size)
+        assert optimum(scaled, price, size).expected == optimum(book_of(kind, rows))
+
+
+def far_from_trading(row, kind, rng):
+    """The row as an ask that is far too high, or as a bid that is far too low."""
+    ask = row._replace(side="sell", limit=row.limit * 10 ** rng.randint(4, 6))
+    if row.against:
+        bid = row._replace(side="buy", limit=row.limit / 10 ** rng.randint(4, 6))
+    else:
+        # A bid near 0 can rightly trade where options imply a worthless one, so this one bids less than nothing.
+        bid = row._replace(side="buy", limit=-1e5)
+    if kind == "baskets":
+        return ask
+    return rng.choice([ask, bid])
 
 
 @kinds
@@ -92,15 +158,13 @@ def test_an_order_far_from_trading_changes_nothing(kind, seed):
     rows = rows_of(kind, seed)
     rng = random.Random(seed)
     alone = optimum(book_of(kind, rows))
-    outright = [row for row in rows if len(row[1]) == 1]
+    outright = [row for row in rows if len(row.legs) == 1]
     for quantity in (1e-6, 1, 1e7):
-        _, legs, limit, _, against = rng.choice(outright)
-        # A bid near 0 can rightly trade where options imply a worthless one, so there the stub bids less than nothing.
-        far = [("sell", limit * 10 ** rng.randint(4, 6)), ("buy", limit / 10 ** rng.randint(4, 6) if against else -1e5)]
-        side, limit = far[0] if kind == "baskets" else rng.choice(far)
-        found = od.clear(book_of(kind, [*rows, (side, legs, limit, quantity, against)]))
-        assert found.fills[f"o{len(rows)}"] == 0 or kind in ("options", "baskets")
-        if not found.fills[f"o{len(rows)}"]:
+        stub = far_from_trading(rng.choice(outright), kind, rng)._replace(quantity=quantity)
+        found = od.clear(book_of(kind, [*rows, stub]))
+        stub_fill = found.fills[f"o{len(rows)}"]
+        assert stub_fill == 0 or kind in ("options", "baskets")
+        if not stub_fill:
             assert [stage.value for stage in found.stages if stage.name != "prices"] == alone
 
 

@@ -1,6 +1,7 @@
 """Changes that are no change, under each built-in mechanism and each of welfare's pricings."""
 
 import copy
+import itertools
 import json
 import os
 import random
@@ -28,7 +29,8 @@ def chain(seed):
     draw = random.Random(seed)
     book = od.Book()
     for strike in (90, 100, 110):
-        for option, worth in ((od.Call("X", strike), 60 - strike / 2), (od.Put("X", strike), strike / 2 - 40)):
+        for kind, worth in ((od.Call, 60 - strike / 2), (od.Put, strike / 2 - 40)):
+            option = kind("X", strike)
             book.buy(option, limit=worth + draw.uniform(-2, 1), quantity=draw.randint(1, 9))
             book.sell(option, limit=worth + draw.uniform(-1, 2), quantity=draw.randint(1, 9))
     return book
@@ -39,26 +41,37 @@ CASES = {
     "baskets": (od.OptionsMatch(), lambda seed: od.generate.basket_book(2, 12, seed=seed)),
     "auction": (od.StagedAuction(), lambda seed: od.generate.auction_book(3, 12, seed=seed)),
     "batch": (od.BatchAuction(), lambda seed: od.generate.batch_book(3, 10, seed=seed)),
-    **{
-        name: (od.Welfare().plus(pricing()), curve)
-        for name, pricing in [("marginal", od.Marginal), ("uniform", od.Uniform), ("vcg", od.VCG)]
-    },
+    "marginal": (od.Welfare().plus(od.Marginal()), curve),
+    "uniform": (od.Welfare().plus(od.Uniform()), curve),
+    "vcg": (od.Welfare().plus(od.VCG()), curve),
 }
-every_case = pytest.mark.parametrize(("case", "seed"), [(case, seed) for case in CASES for seed in SEEDS])
+every_case = pytest.mark.parametrize(("case", "seed"), list(itertools.product(CASES, SEEDS)))
 
 
 def rebuilt(mechanism, change):
     """The mechanism from its parts alone, each of them changed."""
     parts = [change(part) for part in mechanism.declared()]
-    kinds = {"rules": od.Rule, "stages": od.Objective, "cuts": od.Cut, "searches": od.Search}
-    lists = {key: [part for part in parts if isinstance(part, kind)] for key, kind in kinds.items()}
-    (pricing,) = (part for part in parts if isinstance(part, od.Pricing))
-    return od.Mechanism("twin", pricing=pricing, replications=mechanism.replications, **lists)
+
+    def every(kind):
+        return [part for part in parts if isinstance(part, kind)]
+
+    (pricing,) = every(od.Pricing)
+    return od.Mechanism(
+        "twin",
+        rules=every(od.Rule),
+        stages=every(od.Objective),
+        pricing=pricing,
+        cuts=every(od.Cut),
+        searches=every(od.Search),
+        replications=mechanism.replications,
+    )
 
 
 def as_empty_subclass(part):
+    base = type(part)
+    subclass = type(f"My{base.__name__}", (base,), {})
     twin = copy.copy(part)
-    object.__setattr__(twin, "__class__", type(f"My{type(part).__name__}", (type(part),), {}))
+    object.__setattr__(twin, "__class__", subclass)  # parts are frozen
     return twin
 
 
@@ -79,7 +92,9 @@ def assert_alike(result, other):
 @pytest.mark.parametrize("change", [as_empty_subclass, renamed])
 def test_a_twin_of_every_part_gives_the_same(case, seed, change):
     mechanism, make = CASES[case]
-    assert_alike(od.clear(make(seed), mechanism), od.clear(make(seed), rebuilt(mechanism, change)))
+    result = od.clear(make(seed), mechanism)
+    twins_result = od.clear(make(seed), rebuilt(mechanism, change))
+    assert_alike(result, twins_result)
 
 
 @every_case
@@ -99,7 +114,8 @@ def test_a_saved_result_of_renamed_parts_passes_by_itself(case, seed):
     book = make(seed)
     book.mechanism = None
     result = od.clear(book, rebuilt(mechanism, renamed))
-    assert od.check(book, json.loads(json.dumps(result.to_dict()))) == []
+    saved = json.loads(json.dumps(result.to_dict()))
+    assert od.check(book, saved) == []
 
 
 @every_case
@@ -109,8 +125,9 @@ def test_nobody_pays_past_their_limits(case, seed):
     gains = dict(result.details.get("uplift", {}))
     for trade in result.trades:
         order = result.book.orders[trade.id]
-        price = 0 if trade.price is None else trade.price
-        gains[order.owner] = gains.get(order.owner, 0) + order.sign * (order.limit - price) * trade.fill
+        price = trade.price or 0
+        gain = order.sign * (order.limit - price) * trade.fill
+        gains[order.owner] = gains.get(order.owner, 0) + gain
     if case == "vcg":
         gains = {account: gain - result.payments[account] for account, gain in gains.items()}
     assert min(gains.values(), default=0) > -1e-5
@@ -120,5 +137,5 @@ def test_nobody_pays_past_their_limits(case, seed):
 def test_an_order_that_is_not_full_is_explained(case, seed):
     mechanism, make = CASES[case]
     result = od.clear(make(seed), mechanism)
-    id = next(id for id, order in result.book.orders.items() if result.fills[id] < order.size)
-    assert result.explain(id).cause not in ("unknown", "filled")
+    not_full = [id for id, order in result.book.orders.items() if result.fills[id] < order.size]
+    assert result.explain(not_full[0]).cause not in ("unknown", "filled")

@@ -1,4 +1,7 @@
-"""Small books whose sizes and prices lie many powers of ten apart, against enumeration in fractions."""
+"""Small books whose sizes and prices lie many powers of ten apart, against enumeration in fractions.
+
+Hypothesis takes its seed from a test's source, so any edit to the body of a test gives it other books.
+"""
 
 import statistics
 from fractions import Fraction
@@ -18,7 +21,12 @@ def sizes(draw, count):
     """From 1e-3 to 1e12, in a few tiers, so that large orders meet each other as well as small ones."""
     powers = draw(st.lists(st.integers(-3, 11), min_size=1, max_size=3))
     digits = st.sampled_from([1, 1, 2, 3, 5, 10, Fraction(37, 10)])
-    return [draw(digits) * TEN ** draw(st.sampled_from(powers)) for _ in range(count)]
+    drawn = []
+    for _ in range(count):
+        digit = draw(digits)
+        power = draw(st.sampled_from(powers))
+        drawn.append(digit * TEN**power)
+    return drawn
 
 
 @st.composite
@@ -27,9 +35,11 @@ def limits(draw, sign, fair, unit):
     kind = draw(st.integers(0, 11))
     if kind > 9:
         generous = kind == 11
-        if generous != (sign > 0):
+        buys = sign > 0
+        if generous != buys:
             return unit / 100
-        return unit * TEN ** draw(st.integers(3, 9 if generous else 14))
+        highest_power = 9 if generous else 14
+        return unit * TEN ** draw(st.integers(3, highest_power))
     step = draw(st.sampled_from([Fraction(1, 100), 1]))
     return fair + sign * unit * step * draw(st.integers(-3, 6))
 
@@ -39,17 +49,22 @@ def markets(draw, most=7):
     """Orders on one or two assets, whose prices are of any size, and perhaps on the spread between them."""
     units = {"A": TEN ** draw(st.integers(-5, 4))}
     if draw(st.booleans()):
-        units["B"] = units["A"] if draw(st.booleans()) else TEN ** draw(st.integers(-2, 2)) * units["A"]
+        alike = draw(st.booleans())
+        power = 0 if alike else draw(st.integers(-2, 2))
+        units["B"] = TEN**power * units["A"]
     shapes = [{asset: 1} for asset in units]
     if units.get("B") == units["A"]:
         shapes.append({"A": 1, "B": -1})
+
+    count = draw(st.integers(2, most))
     bids = []
-    for k, size in enumerate(draw(sizes(draw(st.integers(2, most))))):
+    for k, size in enumerate(draw(sizes(count))):
         legs = draw(st.sampled_from(shapes))
         sign = (-1) ** k
         fair = 100 * sum(weight * units[asset] for asset, weight in legs.items())
         limit = draw(limits(sign, fair, units[min(legs)]))
-        bids.append(Bid(f"o{k}", sign, legs, limit, size, draw(st.integers(0, 3)) == 3))
+        whole = draw(st.integers(0, 3)) == 3
+        bids.append(Bid(f"o{k}", sign, legs, limit, size, whole))
     return bids, units
 
 
@@ -64,17 +79,21 @@ def place(book, bids):
 
 def in_range(bids):
     """Skip a book whose limits are past the range that the manual states."""
-    usual = statistics.median_high([abs(bid.limit) for bid in bids if bid.limit] or [1])
-    assume(all(abs(bid.limit) <= usual * 10 ** (9 if bid.sign * bid.limit > 0 else 15) for bid in bids))
+    magnitudes = [abs(bid.limit) for bid in bids if bid.limit]
+    usual = statistics.median_high(magnitudes or [1])
+    for bid in bids:
+        power = 9 if bid.sign * bid.limit > 0 else 15
+        assume(abs(bid.limit) <= usual * 10**power)
 
 
 def assert_fills_are_best(result, bids, optimum):
     """Each fill is one of a best clearing, to a millionth of its own size, and to the last place of the largest."""
     assert result.status == "optimal"
     last_place = Fraction(max(result.fills.values())) / 2**51
+    smallest = min(bid.size for bid in bids)
     for k, bid in enumerate(bids):
         low, high = optimum.fill_range(k)
-        room = min(bid.size, max(high, min(other.size for other in bids))) / 10**6 + last_place
+        room = min(bid.size, max(high, smallest)) / 10**6 + last_place
         assert low - room <= result.fills[bid.id] <= high + room, (bid.id, float(low), float(high), result.fills)
 
 
@@ -149,21 +168,33 @@ def test_auction_without_bounds(market, terms, has_epsilon):
 def chains(draw, stocks):
     """Calls and puts near their value at a few prices, with strikes of any size."""
     unit = TEN ** draw(st.integers(-4, 4))
+    count = draw(st.integers(2, 6))
+    first, *others = stocks
     book = od.Book("options")
     bids = []
-    for k, size in enumerate(draw(sizes(draw(st.integers(2, 6))))):
-        weights = {stock: draw(st.integers(0, 2)) for stock in stocks[1:]} | {stocks[0]: 1}
-        weights = {stock: weight for stock, weight in weights.items() if weight}
+    for k, size in enumerate(draw(sizes(count))):
+        weights = {}
+        for stock in others:
+            weight = draw(st.integers(0, 2))
+            if weight:
+                weights[stock] = weight
+        weights[first] = 1
         total = sum(weights.values())
-        way = draw(st.sampled_from([1, -1]))
+
+        direction = draw(st.sampled_from([1, -1]))
         sign = (-1) ** k
         strike = total * 10 * draw(st.integers(8, 12))
-        fair = Fraction(sum(max(way * (total * price - strike), 0) for price in (70, 90, 110, 130)), 4)
+        payoffs = [max(direction * (total * price - strike), 0) for price in (70, 90, 110, 130)]
+        fair = Fraction(sum(payoffs), len(payoffs))
         limit = draw(limits(sign, fair * unit, unit))
-        hinge = {stock: way * weight for stock, weight in weights.items()} | {None: -way * strike * unit}
-        bids.append(Bid(f"o{k}", sign, hinge, max(limit, 0), size))
-        option = (od.Call if way > 0 else od.Put)(weights, float(strike * unit))
-        place(book, [bids[-1]._replace(legs=option)])
+
+        hinge = {stock: direction * weight for stock, weight in weights.items()}
+        hinge[None] = -direction * strike * unit
+        bid = Bid(f"o{k}", sign, hinge, max(limit, 0), size)
+        bids.append(bid)
+        kind = od.Call if direction > 0 else od.Put
+        option = kind(weights, float(strike * unit))
+        place(book, [bid._replace(legs=option)])
     in_range(bids)
     return book, bids, stocks
 
@@ -177,14 +208,23 @@ def test_options(chain, formulation):
 @st.composite
 def batches(draw):
     """Orders among three assets whose prices are of any size. Their values lie as far apart as sizes may."""
-    prices = {"USD": Fraction(1), "A": TEN ** draw(st.integers(-9, 6)), "B": TEN ** draw(st.integers(-9, 6))}
+    prices = {"USD": Fraction(1)}
+    bounds = {"USD": (1, 1)}
+    for asset in ("A", "B"):
+        price = TEN ** draw(st.integers(-9, 6))
+        prices[asset] = price
+        bounds[asset] = (price / 2, price * 2)
+
+    count = draw(st.integers(2, 5))
     bids = []
-    for k, value in enumerate(draw(sizes(draw(st.integers(2, 5))))):
-        mine, other, _ = draw(st.permutations(sorted(prices)))
+    for k, value in enumerate(draw(sizes(count))):
+        asset, against, _ = draw(st.permutations(sorted(prices)))
         sign = draw(st.sampled_from([1, -1]))
-        limit = prices[mine] / prices[other] * (1 + Fraction(sign * draw(st.integers(-5, 30)), 100))
-        bids.append(Bid(f"o{k}", sign, (mine, other), limit, value / prices[mine], draw(st.integers(0, 5)) == 5))
-    return bids, {name: (1, 1) if name == "USD" else (price / 2, price * 2) for name, price in prices.items()}
+        margin = Fraction(draw(st.integers(-5, 30)), 100)
+        limit = prices[asset] / prices[against] * (1 + sign * margin)
+        whole = draw(st.integers(0, 5)) == 5
+        bids.append(Bid(f"o{k}", sign, (asset, against), limit, value / prices[asset], whole))
+    return bids, bounds
 
 
 @given(batches(), st.sampled_from(["default", "default", "paper"]))

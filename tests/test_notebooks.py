@@ -26,12 +26,20 @@ EXPECTED = {
 }
 
 
-def assert_shows_its_results(notebook, name):
+def outputs_of(notebook):
+    """What the code cells show. They must all have been run, in order, with no warning."""
     cells = [cell for cell in notebook.cells if cell.cell_type == "code"]
-    assert all(cell.outputs for cell in cells), "run python notebooks/refresh.py"
-    assert [cell.execution_count for cell in cells] == list(range(1, len(cells) + 1))
-    outputs = [output for cell in cells for output in cell.outputs]
+    outputs = []
+    for count, cell in enumerate(cells, 1):
+        assert cell.outputs, "run python notebooks/refresh.py"
+        assert cell.execution_count == count
+        outputs += cell.outputs
     assert [output.text for output in outputs if output.get("name") == "stderr"] == []
+    return outputs
+
+
+def assert_shows_its_results(notebook, name):
+    outputs = outputs_of(notebook)
     shown = [output.get("data") or {"text/plain": output.text} for output in outputs]
     text = "\n".join(data.get("text/html", data["text/plain"]) for data in shown)
     pictures, phrases = EXPECTED[name]

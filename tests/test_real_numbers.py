@@ -275,7 +275,7 @@ def test_lots_and_ticks_with_sizes_over_seven_powers_of_ten(seed):
     book = od.generate.auction_book(3, 24, seed=seed).copy(lot=0.1, tick=0.01)
     for id in list(book.orders):
         book.amend(id, quantity=round(10 ** draw.uniform(-0.5, 7), 1))
-    volumes = [stage_values(od.clear(book, formulation=own, stages=["volume"])) for own in ("default", "paper")]
+    volumes = [stage_values(od.clear(book, formulation=name, stages=["volume"])) for name in ("default", "paper")]
     assert volumes[0] == pytest.approx(volumes[1], abs=0.01)
 
 

@@ -24,7 +24,8 @@ def crossing(mechanism):
 
 @pytest.mark.parametrize("mechanism", ["options", "auction", "batch"])
 def test_causes_and_limits(mechanism):
-    result = od.clear(book := crossing(mechanism))
+    book = crossing(mechanism)
+    result = od.clear(book)
     assert (result.explain("best").cause, result.explain("alone").cause) == ("filled", "no counterparty")
     for id in ("behind", "low"):
         explanation = result.explain(id)

@@ -23,7 +23,8 @@ class Deadly(od.Rule):
 
 def markets():
     books = [make(seed) for make in SMALL.values() for seed in (1, 2)]
-    books.insert(3, bad := example_1())
+    bad = example_1()
+    books.insert(3, bad)
     bad.buy(od.Call("DIS", 1), limit=None, id="no limit")
     return books
 
@@ -79,7 +80,8 @@ def test_a_dask_cluster(serial, deadly, tmp_path):
     cluster = distributed.LocalCluster(**settings, scheduler_kwargs={"allowed_failures": 0}, silence_logs=50)
     with cluster, distributed.Client(cluster) as client:
         assert outcome(od.clear_all(markets(), executor=client.get_executor(pure=False))) == outcome(serial)
-        od.write_book(example_1(), path := tmp_path / "book.json")
+        path = tmp_path / "book.json"
+        od.write_book(example_1(), path)
         assert "profit 0.8" in run("clear", path, "--scheduler", cluster.scheduler_address).stdout
         results = od.clear_all(deadly[0], executor=client.get_executor(pure=False), rules=deadly[1])
         assert [result.status for result in results] == ["optimal", "error", "optimal", "optimal"]

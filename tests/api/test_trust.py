@@ -20,7 +20,7 @@ def saved(result):
 @pytest.mark.parametrize("seed", range(6))
 def test_shuffling_renaming_and_rescaling_change_nothing(mechanism, seed):
     book = SMALL[mechanism](seed)
-    (prices, sizes) = random.Random(seed).choices([1e-3, 1, 1e6], k=2)
+    prices, sizes = random.Random(seed).choices([1e-3, 1, 1e6], k=2)
     twin = rebuilt(book, seed=seed, prices=prices, sizes=sizes, rename=lambda name: name[::-1] + "'")
     result = od.clear(book)
     other = od.clear(twin)
@@ -101,7 +101,8 @@ def test_priority_and_pro_rata_are_audited():
 
 def test_users_text_stays_text(tmp_path):
     text = "=1+1 <script>[bold]\x1b[2J$"
-    result = od.clear(book := rebuilt(example_1(), rename=lambda name: text + name))
+    book = rebuilt(example_1(), rename=lambda name: text + name)
+    result = od.clear(book)
     for shown in (book, result, od.build(book), result.explain(text + "b1"), od.quote(book)):
         assert "<script>" not in shown._repr_html_() and "\x1b" not in str(shown)
     od.write_result(result, tmp_path / "trades.csv")

@@ -61,7 +61,8 @@ def test_files_read_back_whatever_the_names(mechanism, suffix, reader, tmp_path)
     names = {}
     book = SMALL[mechanism](1) if mechanism in SMALL else od.Book("options")
     book = rebuilt(book, rename=lambda name: names.setdefault(name, NAMES[len(names) % 10] + "!" * (len(names) // 10)))
-    result = od.clear(book, lp=(path := tmp_path / f"model{suffix}"))
+    path = tmp_path / f"model{suffix}"
+    result = od.clear(book, lp=path)
     assert path.read_bytes().isascii()
     assert optimum(path, reader) == near(result.objective * (-1 if suffix == ".mps" else 1))
 
@@ -76,10 +77,10 @@ def test_each_stage_reads_back_to_its_value(tmp_path):
 
 def test_every_name_in_a_file_can_be_traced(tmp_path):
     model = od.build(rebuilt(parity(), rename="€ {}".format))
-    od.write_lp(model, path := tmp_path / "model.lp")
+    path = tmp_path / "model.lp"
+    od.write_lp(model, path)
     inspection = od.inspect(model)
     names = set(re.findall(r"\w+\([^ ]*\)[#\d]*", path.read_text().split("Maximize")[1]))
     assert len(names) > 20 and all(inspection.trace(name).startswith(name) for name in names)
-    assert "order € put" in inspection.trace("fill(u20ac_put)") and "rule balance" in inspection.trace(
-        "balance(u20ac_F)"
-    )
+    assert "order € put" in inspection.trace("fill(u20ac_put)")
+    assert "rule balance" in inspection.trace("balance(u20ac_F)")

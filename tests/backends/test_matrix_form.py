@@ -59,7 +59,8 @@ class TestWalks:
     @pytest.mark.parametrize("mechanism", SMALL)
     def test_both_read_the_same_and_clear_alike(self, mechanism, monkeypatch):
         book = SMALL[mechanism](1)
-        result = od.solve(model := od.build(book))
+        model = od.build(book)
+        result = od.solve(model)
         quick = read_by(walking.QuickWalk(), model, monkeypatch)
         assert all(quick) and read_by(walking.PublicWalk(), model, monkeypatch) == quick
         assert od.clear(book).objective == pytest.approx(result.objective)

@@ -218,7 +218,10 @@ def test_each_kind_and_each_stage_can_have_its_solver():
 )
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
 def test_a_configuration_as_people_save_it(text, encoding, tmp_path):
-    (path := tmp_path / "s.yaml").write_bytes(text.lstrip("﻿" * (encoding == "utf-16")).encode(encoding))
+    path = tmp_path / "s.yaml"
+    if encoding == "utf-16":  # which writes its own byte order mark
+        text = text.lstrip("\ufeff")
+    path.write_bytes(text.encode(encoding))
     assert (load_config(path).time_limit, load_config(path).use["LP"]) == (2.5, "highs")
 
 
@@ -233,7 +236,8 @@ def test_a_configuration_as_people_save_it(text, encoding, tmp_path):
     ],
 )
 def test_a_bad_configuration_names_its_file_and_fault(text, message, tmp_path):
-    (path := tmp_path / "s.yaml").write_text(text)
+    path = tmp_path / "s.yaml"
+    path.write_text(text)
     with pytest.raises(od.InputError, match=f"s.yaml: .*{message}"):
         load_config(path)
 

@@ -162,16 +162,17 @@ def test_nested_json(summary):
     terms = {"ticker": "O:X300118C00095000", "strike_price": 95, "exercise_style": "american"}
     record = {"details": terms, "last_quote": {"bid": 6, "ask": 7, "bid_size": 2}, "underlying_asset": {"bid": 99}}
     keyed = {"X300118C00095000": {"latestQuote": {"bp": 6, "ap": 7, "bs": 2}}, "X300118P00095000": {}}
-    own = [{"symbol": "X_011830C95", "top": {"buy": 6, "sell": 7, "n": 2}}]
+    custom = [{"symbol": "X_011830C95", "top": {"buy": 6, "sell": 7, "n": 2}}]
     paths = {"bid": "top.buy", "ask": "top.sell", "bid_size": "top.n"}
-    found = read({"results": [record, {"error": "late"}]}), read({"snapshots": keyed}), read(own, columns=paths)
+    found = read({"results": [record, {"error": "late"}]}), read({"snapshots": keyed}), read(custom, columns=paths)
     for markets in found:
         assert summary(markets) == {("X", DAY): {"C95:bid": (6, 2), "C95:ask": (7, 1)}}
     assert (found[0][0].origin.style, sum(found[0].skipped.values()), len(found[1][0].listings)) == ("american", 1, 2)
 
 
 def zipped(*names):
-    with zipfile.ZipFile(packed := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
+    packed = io.BytesIO()
+    with zipfile.ZipFile(packed, "w", zipfile.ZIP_DEFLATED) as archive:
         for name in names:
             archive.writestr(name, text(SOUND))
     return packed.getvalue()
@@ -192,7 +193,8 @@ def test_archives(save, monkeypatch):
 def test_parquet(tmp_path, monkeypatch):
     import pyarrow.parquet
 
-    pyarrow.parquet.write_table(pyarrow.Table.from_pylist(SOUND), path := tmp_path / "chain.parquet")
+    path = tmp_path / "chain.parquet"
+    pyarrow.parquet.write_table(pyarrow.Table.from_pylist(SOUND), path)
     assert limits_of(path) == limits_of(SOUND)
     monkeypatch.setitem(sys.modules, "pyarrow", None)
     with pytest.raises(InputError, match=r"optdsl\[parquet\]"):

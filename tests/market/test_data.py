@@ -64,7 +64,8 @@ def test_trades_carry_data(tmp_path):
 
 def test_a_sheet_keeps_its_other_columns(tmp_path):
     head = "side;instrument;limit;hour;zone;code;data.limit"
-    (sheet := tmp_path / "orders.csv").write_text(f"{head}\nbuy;X;5,5;3;NA;007;1,5\nsell;X;4;;EU;8;2\nTotal;;;all\n")
+    sheet = tmp_path / "orders.csv"
+    sheet.write_text(f"{head}\nbuy;X;5,5;3;NA;007;1,5\nsell;X;4;;EU;8;2\nTotal;;;all\n")
     book = od.read_book(sheet)
     first, second = (order.data for order in book.orders.values())
     assert first == {"hour": 3, "zone": "NA", "code": "007", "limit": 1.5}

@@ -37,7 +37,7 @@ def test_blocks_attach_to_a_plain_model_that_any_solver_takes():
     model = pyo.ConcreteModel()
     model.orders = od.order_blocks(book)
     model.safe = od.rule_block(od.NoLoss())
-    cash = sum(own.order.sign * own.order.limit * own.fill for own in model.orders.values())
+    cash = sum(block.order.sign * block.order.limit * block.fill for block in model.orders.values())
     model.profit = pyo.Objective(expr=cash - model.offset, sense=pyo.maximize)
     assert od.solve(model).objective == near(0.8)
     pyo.SolverFactory("highs").solve(model)

@@ -224,7 +224,8 @@ def test_a_condition_is_saved_and_read_again(book, tmp_path):
 
 
 def test_a_file_that_names_no_such_order_is_refused(tmp_path):
-    od.write_book(family("uniform"), path := tmp_path / "book.json")
+    path = tmp_path / "book.json"
+    od.write_book(family("uniform"), path)
     document = json.loads(path.read_text())
     document["conditions"][0]["child"] = "ghost"
     with pytest.raises(od.InputError, match=r"condition number 1.*'ghost'"):

@@ -69,7 +69,8 @@ def test_sympy_proves_the_built_in_rules(underlying):
     for kind in (od.Call, od.Put, od.Forward, od.BinaryCall, od.BinaryPut):
         for strike in (-10, 0, 10):
             for rule in BUILT_IN:
-                if rule.step(instrument := kind(underlying, strike)) is not None:
+                instrument = kind(underlying, strike)
+                if rule.step(instrument) is not None:
                     rule.prove(instrument)
                     proved += 1
     assert proved >= 9

@@ -230,7 +230,7 @@ def test_a_users_condition_never_selects_from_pooled_orders():
             return [order for order in orders.values() if order.size >= 100]
 
         def constrain(self, block, orders):
-            block.rest = pyo.Constraint(expr=sum(own.traded for own in orders) <= 0)
+            block.rest = pyo.Constraint(expr=sum(order.traded for order in orders) <= 0)
 
         def faults(self, orders, outcome):
             return [f"order {order.id} trades" for order in orders if outcome.fills[order.id]]

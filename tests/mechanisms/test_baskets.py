@@ -78,26 +78,39 @@ def test_lp_climbs_agree_with_the_walk(monkeypatch):
     assert od.clear(book).objective == near(walked)
 
 
+def smallest_cover(vertices, edges):
+    """The fewest vertices that touch every edge."""
+    for size in range(len(vertices)):
+        for chosen in itertools.combinations(vertices, size):
+            if all(set(edge) & set(chosen) for edge in edges):
+                return size
+    return len(vertices)
+
+
+def cover_book(vertices, edges, k):
+    k1 = 10 * len(edges)
+    k2 = 100 * len(edges)
+    book = od.Book("options", offset="zero")
+    for vertex in vertices:
+        # −min(S, 1) for the vertex, and a penalty that keeps its price at most 1.
+        book.buy(od.Call({vertex: 2 * k1}, k1), limit=0)
+        for option in (od.Call({vertex: k1}, 0), od.Call({vertex: k2}, k2), od.Call(vertex, 0)):
+            book.sell(option, limit=0)
+    for edge in edges:
+        book.buy(od.Call(dict.fromkeys(edge, 1), 0), limit=0)
+        book.sell(od.Call(dict.fromkeys(edge, 1), 1), limit=0)
+    book.sell((len(edges) - k - 0.5) * od.Cash(), limit=0)
+    return book
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_the_vertex_cover_construction(seed):
     """Theorem 2: filling every order can lose just when the graph has a cover of k vertices."""
     vertices = "ABCD"
     edges = random.Random(seed).sample(list(itertools.combinations(vertices, 2)), 3 + seed % 3)
-    covers = (c for n in range(5) for c in itertools.combinations(vertices, n) if all(set(e) & set(c) for e in edges))
-    smallest = len(next(covers))
-    k1 = 10 * len(edges)
-    k2 = 100 * len(edges)
+    smallest = smallest_cover(vertices, edges)
     for k in (smallest - 1, smallest):
-        book = od.Book("options", offset="zero")
-        for v in vertices:
-            # −min(S, 1) for the vertex, and a penalty that keeps its price at most 1.
-            book.buy(od.Call({v: 2 * k1}, k1), limit=0)
-            for option in (od.Call({v: k1}, 0), od.Call({v: k2}, k2), od.Call(v, 0)):
-                book.sell(option, limit=0)
-        for pair in edges:
-            book.buy(od.Call(dict.fromkeys(pair, 1), 0), limit=0)
-            book.sell(od.Call(dict.fromkeys(pair, 1), 1), limit=0)
-        book.sell((len(edges) - k - 0.5) * od.Cash(), limit=0)
+        book = cover_book(vertices, edges, k)
         claim = {"fills": dict.fromkeys(book.orders, 1), "offset": 0, "objective": 0}
         assert bool(od.check(book, claim)) == (k == smallest)
         assert (min(od.clear(book).fills.values()) < 1 - 1e-6) == (k == smallest)

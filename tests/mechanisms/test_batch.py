@@ -73,11 +73,11 @@ def test_units_far_apart(prices, sizes):
 @every
 def test_each_order_is_a_disjunction_that_a_user_can_add_to(formulation):
     model = od.build(ring(), formulation=formulation)
-    own = model.orders["a"]
-    assert own.choice.ctype is Disjunction and list(own.choice.disjuncts) == [own.trading, own.resting]
-    own.trading.cheap = pyo.Constraint(expr=model.instruments["A"].price <= 11)
+    order = model.orders["a"]
+    assert order.choice.ctype is Disjunction and list(order.choice.disjuncts) == [order.trading, order.resting]
+    order.trading.cheap = pyo.Constraint(expr=model.instruments["A"].price <= 11)
     assert od.solve(model).objective == near(330)
-    assert own.trading.indicator_var.value is True
+    assert order.trading.indicator_var.value is True
 
 
 def test_a_fill_can_be_capped_but_not_summed():

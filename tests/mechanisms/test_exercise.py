@@ -67,6 +67,26 @@ def test_a_product_that_is_one_payoff_is_refused(payoff):
         match([payoff], [od.Call(A, 100)], "american")
 
 
+def filled_options(book, result, side):
+    """The option and the fill of each order on one side. The exchange is on the other."""
+    return [(order.legs[0][0], result.fills[id]) for id, order in book.orders.items() if order.side == side]
+
+
+def can_share_out(bought, sold):
+    """An LP on a grid of prices. Its column (i, j) is the amount of bought option j that covers sold option i."""
+    pairs = list(itertools.product(range(len(sold)), range(len(bought))))
+    rows = []
+    for k, (_, fill) in enumerate(bought):
+        rows.append((0, [float(j == k) for _, j in pairs], fill + 1e-9))
+    for a, b in itertools.product([*range(0, 130, 10), 10_000], repeat=2):
+        prices = {"A": a, "B": b}
+        payoffs = [option.pays(prices) for option, _ in bought]
+        for k, (option, fill) in enumerate(sold):
+            cover = [payoffs[j] if i == k else 0 for i, j in pairs]
+            rows.append((fill * option.pays(prices) * (1 - 1e-9), cover, float("inf")))
+    return lp([0] * len(pairs), [(0, 1)] * len(pairs), rows) is not None
+
+
 @pytest.mark.parametrize("seed", range(8))
 def test_each_option_sold_has_a_cover_of_its_own(seed):
     """The bought options can be shared out, so that each sold one is covered at every price by its own share."""
@@ -75,19 +95,12 @@ def test_each_option_sold_has_a_cover_of_its_own(seed):
     for k in range(24):
         underlying = draw.choice([A, B, A + B, 2 * A + 2 * B])
         option = draw.choice([od.Call, od.Put])(underlying, draw.choice([40, 60, 80, 120]))
-        book.place(["buy", "sell"][k % 2], option, limit=draw.randint(1, 9) + 10 * (k % 2 == 0))
+        if k % 2:
+            book.sell(option, limit=draw.randint(1, 9))
+        else:
+            book.buy(option, limit=draw.randint(1, 9) + 10)
     result = od.clear(book)
-    sold, bought = (
-        [(order.legs[0][0], result.fills[id]) for id, order in book.orders.items() if order.side == side]
-        for side in ("buy", "sell")
-    )
+    sold = filled_options(book, result, "buy")
+    bought = filled_options(book, result, "sell")
     assert any(fill for _, fill in sold)
-
-    pairs = list(itertools.product(range(len(sold)), range(len(bought))))
-    rows = [(0, [float(j == k) for _, j in pairs], fill + 1e-9) for k, (_, fill) in enumerate(bought)]
-    for a, b in itertools.product([*range(0, 130, 10), 10_000], repeat=2):
-        prices = {"A": a, "B": b}
-        for k, (option, fill) in enumerate(sold):
-            shares = [bought[j][0].pays(prices) * (i == k) for i, j in pairs]
-            rows.append((fill * option.pays(prices) * (1 - 1e-9), shares, float("inf")))
-    assert lp([0] * len(pairs), [(0, 1)] * len(pairs), rows) is not None
+    assert can_share_out(bought, sold)

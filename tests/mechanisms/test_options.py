@@ -142,7 +142,7 @@ def test_the_quick_proof_of_no_match_agrees_with_the_model(seed, watch):
 def test_the_quick_proof_steps_aside_for_a_users_rule(watch):
     class MustTrade(od.Rule):
         def build(self, block, model):
-            block.rows["one"] = sum(own.fill for own in model.orders.values()) >= 1
+            block.rows["one"] = sum(order.fill for order in model.orders.values()) >= 1
 
     book = od.generate.option_chain(strikes=40)
     assert no_match_prices(Chain.of(book), discount(book))
@@ -168,7 +168,7 @@ def test_quotes_are_the_bounding_portfolios():
 def test_a_quote_is_the_change_in_profit(seed):
     book = random_options(seed)
     option = od.Put("X", 17)
-    (bid, ask) = od.quote(book, option)[option]
+    bid, ask = od.quote(book, option)[option]
     base = options_profit(book)
     for place, limit, expected in (("buy", 1000, ask), ("sell", -1000, bid)):
         forced = book.copy()

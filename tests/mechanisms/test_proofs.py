@@ -22,6 +22,11 @@ def trees(monkeypatch):
     """Every book goes through the hull, from a poor start."""
     made = []
     run = branching.Branching.run
+
+    def recorded(self, say):
+        made.append(self)
+        return run(self, say)
+
     for module, name in [
         (price_cells, "FEWEST"),
         (ratio_cells, "FEWEST"),
@@ -32,7 +37,7 @@ def trees(monkeypatch):
     monkeypatch.setattr(boxes, "FIRST_BOX", 2)
     monkeypatch.setattr(boxes.BoxSearch, "climb", lambda *_: None)
     monkeypatch.setattr(batch_search.Race, "anneal", lambda *_: None)
-    monkeypatch.setattr(branching.Branching, "run", lambda self, say: (made.append(self), run(self, say)))
+    monkeypatch.setattr(branching.Branching, "run", recorded)
     return made
 
 
@@ -40,29 +45,46 @@ def varied(book, variant, seed):
     rng = random.Random(seed)
     ids = list(book.orders)
     terms = {"tick": 0.1, "lot": 4, "fee": 0.02, "min_fill": 0.1, "max_orders": 5}
-    book = book.copy(**{variant: terms[variant]} if variant in terms else {})
+    if variant in terms:
+        book = book.copy(**{variant: terms[variant]})
+    else:
+        book = book.copy()
     for id in rng.sample(ids, 3):
-        if variant == "conditions":
-            book.amend(id, conditions=[rng.choice([od.AllOrNone(), od.LeastFill(0.4)])])
-        elif variant == "market":
-            book.amend(id, limit=None)
-        elif variant == "twins":
-            own = book.orders[id]
-            book.add(replace(own, id=f"{id}'", side="sell" if own.side == "buy" else "buy"))
+        vary_order(book, id, variant, rng)
     if variant == "capped":
         book.declare("F", bounds=(50, 99))
     if variant == "funds":
-        for id in ids:
-            book.amend(id, account=f"k{rng.randrange(12)}")
-        held = {name: 30 / listing.previous for name, listing in book.listings.items()}
-        book.balances = {f"k{k}": {name: units * rng.random() for name, units in held.items()} for k in range(12)}
+        give_funds(book, rng)
     return book
+
+
+def vary_order(book, id, variant, rng):
+    if variant == "conditions":
+        book.amend(id, conditions=[rng.choice([od.AllOrNone(), od.LeastFill(0.4)])])
+    elif variant == "market":
+        book.amend(id, limit=None)
+    elif variant == "twins":
+        order = book.orders[id]
+        other_side = "sell" if order.side == "buy" else "buy"
+        book.add(replace(order, id=f"{id}'", side=other_side))
+
+
+def give_funds(book, rng):
+    """Share the orders among twelve accounts, each with up to 30 in value of every asset."""
+    for id in list(book.orders):
+        book.amend(id, account=f"k{rng.randrange(12)}")
+    most = {name: 30 / listing.previous for name, listing in book.listings.items()}
+    balances = {}
+    for k in range(12):
+        balances[f"k{k}"] = {name: units * rng.random() for name, units in most.items()}
+    book.balances = balances
 
 
 def cleared(book, formulation, variant):
     model = od.build(book, formulation=formulation)
     if variant == "row":
-        model.cap = pyo.Constraint(expr=sum(own.traded for own in list(model.orders.values())[::2]) <= 60)
+        every_other = list(model.orders.values())[::2]
+        model.cap = pyo.Constraint(expr=sum(order.traded for order in every_other) <= 60)
     try:
         return od.solve(model)
     except od.InfeasibleError:
@@ -79,10 +101,13 @@ def agree(ours, theirs):
 @seeds
 @pytest.mark.parametrize("variant", ["plain", "tick", "lot", "conditions", "market", "twins", "capped", "row", "calm"])
 def test_an_auction_agrees_with_the_documents_model(variant, seed, trees):
-    book = od.generate.auction_book(2 + seed % 2, 22, eagerness=-1.5 if variant == "calm" else 0, seed=seed)
-    ours = cleared(book := varied(book, variant, seed), "default", variant)
+    eagerness = -1.5 if variant == "calm" else 0
+    book = od.generate.auction_book(2 + seed % 2, 22, eagerness=eagerness, seed=seed)
+    book = varied(book, variant, seed)
+    ours = cleared(book, "default", variant)
     assert trees or variant == "capped"
-    agree(ours, theirs := cleared(book, "paper", variant))
+    theirs = cleared(book, "paper", variant)
+    agree(ours, theirs)
     assert ours.relaxed == theirs.relaxed and ours.prices == near(theirs.prices, 1e-5)
 
 
@@ -92,7 +117,8 @@ def test_an_auction_agrees_with_the_documents_model(variant, seed, trees):
 )
 def test_a_batch_agrees_with_the_papers_model(variant, seed, trees):
     book = varied(od.generate.batch_book(3 + seed % 3, 22, seed=seed), variant, seed)
-    agree(ours := cleared(book, "default", variant), cleared(book, "paper", variant))
+    ours = cleared(book, "default", variant)
+    agree(ours, cleared(book, "paper", variant))
     assert trees or ours is None or variant == "min_fill"
 
 

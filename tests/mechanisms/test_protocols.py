@@ -54,7 +54,8 @@ def cow(*orders):
 def solved(document, tmp_path, objective="value", **terms):
     book = od.read_book(document).copy(**terms)
     result = od.clear(book, od.BatchAuction(objective=objective))
-    od.write_solution(result, path := tmp_path / "solution.json")
+    path = tmp_path / "solution.json"
+    od.write_solution(result, path)
     assert od.check(book, path) == [] and od.check(book, json.loads(json.dumps(result.to_dict()))) == []
     return book, result, json.loads(path.read_text())
 
@@ -72,36 +73,70 @@ def test_a_gnosis_batch_with_far_limits_gets_an_answer(seed, tmp_path):
     assert any(order["execSellAmount"] != "0" for order in solution["orders"])
 
 
+def assert_settles_as_gnosis_does(order, prices):
+    """The amounts follow from the prices and the fee in whole numbers, and keep to the order's size and limit."""
+    sold = int(order["execSellAmount"])
+    bought = int(order["execBuyAmount"])
+    offered = int(order["sellAmount"])
+    sell_price = prices[order["sellToken"]]
+    buy_price = prices[order["buyToken"]]
+    assert sold == bought * buy_price // 999 * 1000 // sell_price
+    assert sold <= offered
+    assert bought * offered >= sold * int(order["buyAmount"])
+    assert min(sold, bought, sell_price, buy_price) >= 10**4
+
+
+def net_sales(orders):
+    """What the exchange is left with of each token, and what each account spends of each."""
+    left = Counter()
+    spent = Counter()
+    for order in orders:
+        sold = int(order["execSellAmount"])
+        bought = int(order["execBuyAmount"])
+        for token, amount in ((order["sellToken"], sold), (order["buyToken"], -bought)):
+            left[token] += amount
+            spent[order["accountID"], token] += amount
+    return left, spent
+
+
+def assert_within_balances(batch, spent):
+    for (account, token), amount in spent.items():
+        assert amount <= int(batch["accounts"][account].get(token, 0))
+
+
+def gnosis_utility(order, prices, batch, spent):
+    """An order's utility, less that of what it could still have sold."""
+    sold = int(order["execSellAmount"])
+    bought = int(order["execBuyAmount"])
+    offered = int(order["sellAmount"])
+    account = order["accountID"]
+    token = order["sellToken"]
+    buy_price = prices[order["buyToken"]]
+    limit = Fraction(int(order["buyAmount"]), offered)
+    balance = int(batch["accounts"][account].get(token, 0)) - spent[account, token]
+    rest = min(offered - sold, balance)
+    return (bought - sold * limit) * buy_price - rest * max(prices[token] - limit * buy_price * 1000 / 999, 0)
+
+
 @pytest.mark.parametrize("seed", range(8))
 def test_a_gnosis_solution_holds_to_the_unit(seed, tmp_path):
     batch = gnosis(seed)
     terms = {"max_orders": 4, "min_amount": 10**4} if seed % 2 else {}
-    _, result, solution = solved(batch, tmp_path, "score" if seed % 3 == 2 else "value", **terms)
-    prices = {t: int(p) for t, p in solution["prices"].items()}
-    left = Counter()
-    spent = Counter()
+    objective = "score" if seed % 3 == 2 else "value"
+    _, result, solution = solved(batch, tmp_path, objective, **terms)
+    prices = {token: int(price) for token, price in solution["prices"].items()}
     done = [order for order in solution["orders"] if order["execSellAmount"] != "0"]
-    for order in done:
-        sold = int(order["execSellAmount"])
-        bought = int(order["execBuyAmount"])
-        assert sold == bought * prices[order["buyToken"]] // 999 * 1000 // prices[order["sellToken"]]
-        assert sold <= int(order["sellAmount"]) and bought * int(order["sellAmount"]) >= sold * int(order["buyAmount"])
-        for token, amount in ((order["sellToken"], sold), (order["buyToken"], -bought)):
-            left[token] += amount
-            spent[order["accountID"], token] += amount
+    left, spent = net_sales(done)
+    assert_within_balances(batch, spent)
     score = Fraction(left["OWL"], 2)
     for order in done:
-        sell_price = prices[order["sellToken"]]
-        buy_price = prices[order["buyToken"]]
-        offered, sold, bought = (int(order[key]) for key in ("sellAmount", "execSellAmount", "execBuyAmount"))
-        limit = Fraction(int(order["buyAmount"]), offered)
-        purse = (order["accountID"], order["sellToken"])
-        rest = min(offered - sold, int(batch["accounts"][purse[0]].get(purse[1], 0)) - spent[purse])
-        score += (bought - sold * limit) * buy_price - rest * max(sell_price - limit * buy_price * 1000 / 999, 0)
-        assert min(sold, bought, sell_price, buy_price) >= 10**4
+        assert_settles_as_gnosis_does(order, prices)
+        score += gnosis_utility(order, prices, batch, spent)
     assert score > 0 and result.score == pytest.approx(float(score) / 10**18)
-    assert left.pop("OWL") > 0 and not any(left.values()) and 2 <= len(done) <= terms.get("max_orders", 30)
-    assert all(amount <= int(batch["accounts"][account].get(token, 0)) for (account, token), amount in spent.items())
+
+    fees = left.pop("OWL")
+    assert fees > 0 and not any(left.values())
+    assert 2 <= len(done) <= terms.get("max_orders", 30)
     if result.measure == "score":
         assert (result.status, result.bound) == ("feasible", None)
     else:
@@ -185,7 +220,8 @@ BIG = 10**24 + 1
     ],
 )
 def test_cow_amounts_that_a_float_cannot_hold(orders, trades, tmp_path):
-    _, result, solution = solved(batch := cow(*orders), tmp_path)
+    batch = cow(*orders)
+    _, result, solution = solved(batch, tmp_path)
     assert check_cow(batch, solution)[0] == trades
     assert "2 liquidity pools" in str(result)
 
@@ -196,7 +232,7 @@ def test_random_cow_batches_lose_no_unit_and_little_value(seed, tmp_path):
     units = {"a": 10**18, "b": 10**6, "c": 10**15}
     orders = []
     for _ in range(9):
-        (sells, buys) = draw.sample(list(units), 2)
+        sells, buys = draw.sample(list(units), 2)
         worth = draw.uniform(100, 1000)
         amounts = int(worth * units[sells]) + 1, int(worth * draw.uniform(0.9, 1.03) * units[buys])
         orders.append((sells, buys, *amounts, draw.choice(["sell", "buy"]), draw.random() < 0.6))

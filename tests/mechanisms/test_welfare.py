@@ -5,10 +5,10 @@ import json
 import random
 from dataclasses import replace
 
-import numpy as np
 import pyomo.environ as pyo
 import pytest
 from books import INSTALLED, near, with_twins
+from oracles import flows_of
 from scipy.optimize import linprog
 
 import optdsl as od
@@ -24,19 +24,26 @@ def packages(seed, blocks=2, **terms):
         legs = rng.choice([{"A": 1}, {"B": 1}, {"A": 1}, {"B": 1}, {"A": 1, "B": 1}])
         side = ("buy", "sell")[k % 2]
         limit = sum(rng.randint(7, 14) + (side == "buy") for _ in legs)
-        whole = [od.AllOrNone()] * (k < blocks)
+        whole = [od.AllOrNone()] if k < blocks else []
         book.place(
             side, legs, limit=limit, quantity=rng.randint(1, 9), id=f"o{k}", account=f"k{k % 4}", conditions=whole
         )
     return book
 
 
+def fill_ranges(order):
+    if order.conditions:
+        return [(0, 0), (order.size, order.size)]
+    return [(0, order.size)]
+
+
 def patterns(book, without=None):
     """For each choice of the blocks: the orders, their weights, their bounds, and the LP's best fills."""
     orders = [order for order in book.orders.values() if order.account != without]
-    flows = np.array([[o.sign * {x.label: w for x, w in o.legs}.get(name, 0) for o in orders] for name in "AB"], float)
-    for bounds in itertools.product(*([(0, 0), (o.size, o.size)] if o.conditions else [(0, o.size)] for o in orders)):
-        best = linprog([-o.sign * o.limit for o in orders], A_eq=flows, b_eq=[0, 0], bounds=bounds)
+    flows = flows_of(orders, "AB")
+    costs = [-order.sign * order.limit for order in orders]
+    for bounds in itertools.product(*map(fill_ranges, orders)):
+        best = linprog(costs, A_eq=flows, b_eq=[0, 0], bounds=bounds)
         if best.status == 0:
             yield orders, flows, best
 
@@ -49,9 +56,12 @@ def has_uniform_prices(orders, flows, best):
     rows = []
     sides = []
     for order, weights, fill in zip(orders, flows.T, best.x):
-        for sign, applies in ((1, fill > 1e-7), (-1, fill < order.size - 1e-7 and not order.conditions)):
-            rows += [sign * weights] * bool(applies)
-            sides += [sign * order.sign * order.limit] * bool(applies)
+        if fill > 1e-7:
+            rows.append(weights)
+            sides.append(order.sign * order.limit)
+        if fill < order.size - 1e-7 and not order.conditions:
+            rows.append(-weights)
+            sides.append(-order.sign * order.limit)
     return linprog([0, 0], rows, sides, bounds=(0, None)).status == 0
 
 
@@ -73,7 +83,7 @@ def test_marginal_prices_support_the_most_welfare(seed):
 @pytest.mark.parametrize("seed", range(10))
 def test_uniform_is_the_best_choice_of_blocks_that_has_prices(seed):
     book = packages(seed, blocks=4, pricing="uniform")
-    right = max(-own[2].fun for own in patterns(book) if has_uniform_prices(*own))
+    right = max(-best.fun for orders, flows, best in patterns(book) if has_uniform_prices(orders, flows, best))
     for mechanism in (od.Welfare(), od.Welfare().without(od.Cut)):
         result = od.clear(book, mechanism)
         assert (result.objective, result.budget, result.uplift) == (near(right), near(0), {})
@@ -197,7 +207,8 @@ def short_puts(mechanism, amount, option=None):
 @pytest.mark.parametrize("mechanism", ["auction", "welfare", "options"])
 def test_collateral_covers_the_worst_state(mechanism, tmp_path):
     od.write_book(short_puts(mechanism, 180), tmp_path / "book.json")
-    result = od.clear(book := od.read_book(tmp_path / "book.json"))
+    book = od.read_book(tmp_path / "book.json")
+    result = od.clear(book)
     assert result.fills["s"] == near(4) and result.explain("s").rules == ["collateral"]
     assert any("account S loses 270" in f for f in od.check(book, od.clear(short_puts(mechanism, 1e4)).to_dict()))
     assert od.clear(short_puts(mechanism, 1e6, od.Call("X", 50))).fills["s"] == 0

@@ -28,7 +28,7 @@ def saved(result):
 
 
 def gains(model):
-    return sum(own.order.sign * own.order.limit * own.fill for own in model.orders.values())
+    return sum(block.order.sign * block.order.limit * block.fill for block in model.orders.values())
 
 
 class Cap(od.Rule):
@@ -114,7 +114,7 @@ def test_a_subclass_keeps_a_promise_until_it_overrides_a_method():
 def test_a_users_rule_can_keep_pooling(poolable, watch):
     class AtMost(od.Rule):
         def build(self, block, model):
-            block.rows["all"] = sum(own.fill for own in model.orders.values()) <= 100
+            block.rows["all"] = sum(order.fill for order in model.orders.values()) <= 100
 
     AtMost.poolable = poolable
     book = od.Book("auction")
@@ -301,7 +301,7 @@ class Units(od.Objective):
     weight: float = 1
 
     def objective(self, model):
-        return self.weight * sum(own.fill for own in model.orders.values())
+        return self.weight * sum(order.fill for order in model.orders.values())
 
     def terms(self, result):
         return [self.weight * fill for fill in result.fills.values()]

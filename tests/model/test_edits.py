@@ -6,6 +6,7 @@ In the book of most tests, b1 bids 12 for 6, b2 bids 11 for 6, and s offers 8 at
 import os
 import random
 from contextlib import nullcontext
+from typing import NamedTuple
 
 import pyomo.environ as pyo
 import pytest
@@ -16,7 +17,7 @@ import optdsl as od
 
 
 def welfare(model):
-    return sum(own.order.sign * own.order.limit * own.fill for own in model.orders.values())
+    return sum(block.order.sign * block.order.limit * block.fill for block in model.orders.values())
 
 
 MINE = od.Mechanism("mine", rules=[od.Balance(), od.LimitPrice()], stages=[od.Stage("welfare", welfare)])
@@ -57,7 +58,9 @@ def widening(form):
 
 
 def loosening(form, rule):
-    return refused("cannot follow an edit" if is_transformed(form) else f"{rule} was edited")
+    if is_transformed(form):
+        return refused("cannot follow an edit")
+    return refused(f"{rule} was edited")
 
 
 def best(form):
@@ -73,13 +76,13 @@ def first(model):
 
 
 def at_most(model, id, units):
-    own = model.orders[id]
-    return own.traded <= own.offered * units / own.order.size
+    block = model.orders[id]
+    return block.traded <= block.offered * units / block.order.size
 
 
 def bound(model, name, low, high):
-    own = model.instruments[name]
-    own.level.bounds = (low / own.scale, high / own.scale)
+    instrument = model.instruments[name]
+    instrument.level.bounds = (low / instrument.scale, high / instrument.scale)
 
 
 def refused(why):
@@ -93,7 +96,9 @@ class Cap(od.Rule):
         block.rows["s"] = at_most(model, "s", 3)
 
     def faults(self, result):
-        return ["s sells more than 3"] * (result.fills["s"] > 3 + 1e-6)
+        if result.fills["s"] > 3 + 1e-6:
+            return ["s sells more than 3"]
+        return []
 
 
 # Bounds
@@ -109,7 +114,8 @@ def test_price_bounds_widened(form):
 
 @priced
 def test_price_bounds_narrowed_and_put_back(form):
-    bound(model := built(form), "X", 11.5, 20)
+    model = built(form)
+    bound(model, "X", 11.5, 20)
     assert od.solve(model).fills == near({"b1": 6, "b2": 0, "s": 6})
     bound(model, "X", 2, 20)
     assert od.solve(model).objective == best(form)
@@ -125,18 +131,20 @@ def test_a_price_bound_removed_is_refused(form):
 
 @priced
 def test_price_fixed(form):
-    own = (model := built(form)).instruments["X"]
-    own.level.fix(9 / own.scale)
+    model = built(form)
+    instrument = model.instruments["X"]
+    instrument.level.fix(9 / instrument.scale)
     result = od.solve(model)
     assert (result.prices["X"], result.fills["s"]) == near((9, 8))
-    own.level.fix(25 / own.scale, skip_validation=True)
+    instrument.level.fix(25 / instrument.scale, skip_validation=True)
     with pytest.raises(od.InfeasibleError, match="X"):
         od.solve(model)
 
 
 @every
 def test_an_order_fixed_at_nothing_and_freed(form):
-    (model := built(form)).orders["b2"].fill.fix(0)
+    model = built(form)
+    model.orders["b2"].fill.fix(0)
     assert sold(model) == near(6)
     model.orders["b2"].traded.unfix()
     assert od.solve(model).objective == best(form)
@@ -144,13 +152,15 @@ def test_an_order_fixed_at_nothing_and_freed(form):
 
 @in_units
 def test_a_fill_narrowed(form):
-    (model := built(form)).orders["s"].fill.setub(5)
+    model = built(form)
+    model.orders["s"].fill.setub(5)
     assert od.solve(model).fills == near({"b1": 5, "b2": 0, "s": 5})
 
 
 @in_units
 def test_a_fill_widened_past_its_order_is_refused(form):
-    (model := built(form)).orders["s"].fill.setub(12)
+    model = built(form)
+    model.orders["s"].fill.setub(12)
     with refused("past its size"):
         od.solve(model)
 
@@ -169,7 +179,8 @@ def test_the_big_m_of_a_users_when_follows_the_bounds(form):
         def build(self, block, model):
             block.when(model.orders["b2"].trades, model.orders["b2"].price <= 4)
 
-    bound(model := built(form, Cheap(), bounds=(2, 5)), "X", 2, 20)
+    model = built(form, Cheap(), bounds=(2, 5))
+    bound(model, "X", 2, 20)
     with widening(form):
         assert od.solve(model).fills == near({"b1": 6, "b2": 0, "s": 6})
 
@@ -212,18 +223,20 @@ def test_an_objective_edited(form, edit):
 
 @every
 def test_all_objectives_replaced(form):
-    (model := built(form)).objective.deactivate()
+    model = built(form)
+    model.objective.deactivate()
     with pytest.raises(od.InputError, match="objective"):
         od.solve(model)
-    model.own = pyo.Objective(expr=model.orders["b2"].traded, sense=pyo.maximize)
+    model.extra = pyo.Objective(expr=model.orders["b2"].traded, sense=pyo.maximize)
     result = od.solve(model)
-    assert [stage.name for stage in result.stages] == ["own"]
+    assert [stage.name for stage in result.stages] == ["extra"]
     assert result.fills["b2"] == near(2 if "auction" in form else 6)
 
 
 @defaults
 def test_all_objectives_deleted(form):
-    (model := built(form)).del_component("objective")
+    model = built(form)
+    model.del_component("objective")
     model.objective = pyo.Objective(expr=model.orders["b1"].traded, sense=pyo.maximize)
     assert od.solve(model).fills["b1"] == near(6)
 
@@ -231,7 +244,8 @@ def test_all_objectives_deleted(form):
 @defaults
 def test_two_objectives_added_are_refused(form):
     model = built(form)
-    model.one, model.two = (pyo.Objective(expr=model.orders[id].traded) for id in ("b1", "b2"))
+    model.one = pyo.Objective(expr=model.orders["b1"].traded)
+    model.two = pyo.Objective(expr=model.orders["b2"].traded)
     with pytest.raises(od.InputError, match="one active objective"):
         od.solve(model)
 
@@ -240,7 +254,10 @@ def test_two_objectives_added_are_refused(form):
 @pytest.mark.parametrize("edit", ["deactivate", "delete"])
 def test_the_first_stage_dropped(form, edit):
     model = built(form)
-    model.objective["volume"].deactivate() if edit == "deactivate" else model.objective.__delitem__("volume")
+    if edit == "deactivate":
+        model.objective["volume"].deactivate()
+    else:
+        del model.objective["volume"]
     stages = {stage.name: stage.value for stage in od.solve(model).stages}
     assert stages == near({"surplus": 2, "premium": 24, "prices": 1.01**2}, 1e-4)
 
@@ -255,7 +272,7 @@ def test_a_stage_after_a_quadratic_one_ranges_over_all_its_optima(form):
 @defaults
 def test_an_objective_that_is_not_convex_is_refused(form):
     model = built(form)
-    model.own = pyo.Objective(expr=model.orders["b1"].traded ** 3)
+    model.extra = pyo.Objective(expr=model.orders["b1"].traded ** 3)
     with pytest.raises(od.InputError):
         od.solve(model)
 
@@ -266,15 +283,15 @@ def test_an_objective_that_is_not_convex_is_refused(form):
 @every
 def test_a_row_added_edited_deactivated_and_deleted(form):
     model = built(form)
-    model.own = pyo.Constraint(expr=at_most(model, "s", 5))
+    model.extra = pyo.Constraint(expr=at_most(model, "s", 5))
     assert sold(model) == near(5)
-    model.own.set_value(at_most(model, "s", 7))
+    model.extra.set_value(at_most(model, "s", 7))
     assert sold(model) == near(7)
-    model.own.deactivate()
+    model.extra.deactivate()
     assert sold(model) == near(8)
-    model.own.activate()
+    model.extra.activate()
     assert sold(model) == near(7)
-    del model.own
+    del model.extra
     assert od.solve(model).objective == best(form)
 
 
@@ -282,7 +299,7 @@ def test_a_row_added_edited_deactivated_and_deleted(form):
 def test_a_mutable_parameter(form):
     model = built(form)
     model.most = pyo.Param(initialize=2, mutable=True)
-    model.own = pyo.Constraint(expr=at_most(model, "s", model.most))
+    model.extra = pyo.Constraint(expr=at_most(model, "s", model.most))
     assert sold(model) == near(2)
     model.most = 7
     assert sold(model) == near(7)
@@ -301,7 +318,8 @@ LOOSENINGS = {
 @pytest.mark.parametrize("kind", MECHANISMS)
 @pytest.mark.parametrize("edit", LOOSENINGS)
 def test_a_rule_loosened(kind, edit):
-    LOOSENINGS[edit](model := built(f"{kind}-default", Cap()))
+    model = built(f"{kind}-default", Cap())
+    LOOSENINGS[edit](model)
     if "block" not in edit:
         with refused("cap was edited"):
             od.solve(model)
@@ -338,14 +356,16 @@ def test_a_rule_added_as_a_block_holds_and_is_audited(form):
 
 @defaults
 def test_an_orders_block_deactivated_is_refused(form):
-    (model := built(form)).orders["b2"].deactivate()
+    model = built(form)
+    model.orders["b2"].deactivate()
     with refused("'b2' is deactivated"):
         od.solve(model)
 
 
 @defaults
 def test_an_orders_block_deleted_is_refused(form):
-    del (model := built(form)).orders["b2"]
+    model = built(form)
+    del model.orders["b2"]
     with refused("was deleted"):
         od.solve(model)
 
@@ -362,10 +382,10 @@ def test_a_users_disjunction(form):
 @defaults
 def test_a_users_disjunction_switched_off(form):
     model = built(form)
-    model.own = pyo.Block()
-    model.own.either = Disjunction(expr=[[at_most(model, "s", 3)], [at_most(model, "b2", 0)]])
+    model.extra = pyo.Block()
+    model.extra.either = Disjunction(expr=[[at_most(model, "s", 3)], [at_most(model, "b2", 0)]])
     assert sold(model) == near(6)
-    model.own.deactivate()
+    model.extra.deactivate()
     assert od.solve(model).objective == best(form)
 
 
@@ -382,10 +402,10 @@ def test_a_users_disjunction_follows_the_bounds(form):
 @defaults
 def test_rows_that_cannot_hold(form):
     model = built(form)
-    model.own = pyo.Constraint(expr=model.orders["s"].traded <= -1)
+    model.extra = pyo.Constraint(expr=model.orders["s"].traded <= -1)
     with pytest.raises(od.InfeasibleError):
         od.solve(model)
-    del model.own
+    del model.extra
     assert od.solve(model).objective == best(form)
 
 
@@ -404,7 +424,8 @@ CHANGES = {
 @pytest.mark.parametrize("change", CHANGES)
 def test_a_book_changed_after_build_is_refused(kind, change):
     for whose in ("user", "model"):
-        model = od.build(book := market(kind), MECHANISMS[kind])
+        book = market(kind)
+        model = od.build(book, MECHANISMS[kind])
         CHANGES[change](book if whose == "user" else model.book)
         with pytest.raises(od.InputError, match="book"):
             od.solve(model)
@@ -458,7 +479,7 @@ def test_a_model_with_generated_rows_says_so_when_it_leaves(make, tmp_path):
         pyo.SolverFactory("highs").solve(make())
     with pytest.warns(od.IncompleteModelWarning):
         make().write(str(tmp_path / "pyomo.lp"))
-    for name in ("own.lp", "own.mps"):
+    for name in ("model.lp", "model.mps"):
         od.write_lp(make(), tmp_path / name)
         assert "incomplete" in (tmp_path / name).read_text()
     assert "incomplete" in str(od.inspect(make()))
@@ -466,7 +487,8 @@ def test_a_model_with_generated_rows_says_so_when_it_leaves(make, tmp_path):
 
 @priced
 def test_pyomo_solves_the_model_as_edited(form):
-    bound(model := built(form, bounds=(2, 5)), "X", 2, 20)
+    model = built(form, bounds=(2, 5))
+    bound(model, "X", 2, 20)
     with widening(form):
         pyo.SolverFactory("highs").solve(model)
         assert model.orders["s"].filled() == near(8)
@@ -479,18 +501,18 @@ def test_duals_follow_the_edits(stages):
     model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
     od.solve(model)
     assert model.dual[model.balance.rows["X"]] == near(11)
-    model.own = pyo.Constraint(expr=model.orders["s"].fill <= 3)
+    model.extra = pyo.Constraint(expr=model.orders["s"].fill <= 3)
     od.solve(model)
-    assert (model.dual[model.balance.rows["X"]], model.dual[model.own]) == near((12, 4))
+    assert (model.dual[model.balance.rows["X"]], model.dual[model.extra]) == near((12, 4))
 
 
 @defaults
 def test_a_users_row_gets_a_dual(form):
     model = built(form)
-    model.own = pyo.Constraint(expr=at_most(model, "s", 3))
+    model.extra = pyo.Constraint(expr=at_most(model, "s", 3))
     model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
     od.solve(model)
-    assert model.own in model.dual
+    assert model.extra in model.dual
 
 
 # Cuts and searches never change an answer
@@ -513,38 +535,80 @@ def random_case(seed):
         book = random_options(seed, draw.choice([1, 1, 2]), draw.randint(5, 8))
         gone = [od.MostVolume, od.NoLoss]
         more = [od.Priority(), od.ProRata(), od.MaxOrders(3), od.Lots(1)]
-    gone, more = ([part for part in parts if draw.random() < 0.2] for parts in (gone, more))
+    gone = [part for part in gone if draw.random() < 0.2]
+    more = [part for part in more if draw.random() < 0.2]
     return book, MECHANISMS[kind].without(*gone).plus(*more)
 
 
 def random_edit(model, rules, draw):
-    own, other = (model.orders[id] for id in draw.sample(sorted(model.orders), 2))
+    """Make one edit, if it applies to this model, and give its name."""
+    order, other = (model.orders[id] for id in draw.sample(sorted(model.orders), 2))
     names = [name for name in sorted(model.book.listings) if name != model.book.terms.reference]
     edit = draw.choice(["widen", "narrow", "fix", "row", "force", "objective", "flip", "rule", "rule's row", "either"])
     block = model.component(draw.choice(rules or ["none"]))
     name = draw.choice(names)
-    label = f"own{draw.random()}"
-    if edit in ("widen", "narrow") and model.instruments.priced:
-        low, high = (level := model.instruments[name].level).bounds
-        if None not in (low, high):
-            step = (high - low) / 4
-            level.bounds = (low - abs(low) / 2, high + 4 * step) if edit == "widen" else (low + step, high - step)
-    elif edit == "fix":
-        own.traded.fix(0)
-    elif edit in ("row", "force"):
-        row = own.traded <= own.offered / 2 if edit == "row" else own.traded >= own.offered / 10
-        model.add_component(label, pyo.Constraint(expr=row))
-    elif edit == "objective" and model.component("own") is None:
-        model.own = pyo.Objective(expr=2 * own.traded - other.traded, sense=pyo.maximize)
-    elif edit == "flip":
-        first(model).set_value(first(model).expr - 3 * own.traded)
-    elif edit == "rule" and block is not None:
-        block.deactivate()
-    elif edit == "rule's row" and block is not None and len(block.rows):
-        block.rows[draw.choice(sorted(block.rows, key=str))].deactivate()
-    elif edit == "either":
-        model.add_component(label, Disjunction(expr=[[own.traded <= 0], [other.traded <= 0]]))
+    label = f"extra{draw.random()}"
+    if edit in ("widen", "narrow"):
+        edit_price_bounds(model, edit, name)
+    elif edit in ("rule", "rule's row"):
+        edit_rule(block, edit, draw)
+    else:
+        edit_orders(model, edit, order, other, label)
     return edit
+
+
+def edit_price_bounds(model, edit, name):
+    if not model.instruments.priced:
+        return
+    level = model.instruments[name].level
+    low, high = level.bounds
+    if low is None or high is None:
+        return
+    step = (high - low) / 4
+    if edit == "widen":
+        level.bounds = (low - abs(low) / 2, high + 4 * step)
+    else:
+        level.bounds = (low + step, high - step)
+
+
+def edit_rule(block, edit, draw):
+    if block is None:
+        return
+    if edit == "rule":
+        block.deactivate()
+    elif len(block.rows):
+        key = draw.choice(sorted(block.rows, key=str))
+        block.rows[key].deactivate()
+
+
+def edit_orders(model, edit, order, other, label):
+    if edit == "fix":
+        order.traded.fix(0)
+    elif edit == "row":
+        model.add_component(label, pyo.Constraint(expr=order.traded <= order.offered / 2))
+    elif edit == "force":
+        model.add_component(label, pyo.Constraint(expr=order.traded >= order.offered / 10))
+    elif edit == "objective" and model.component("extra") is None:
+        model.extra = pyo.Objective(expr=2 * order.traded - other.traded, sense=pyo.maximize)
+    elif edit == "flip":
+        first(model).set_value(first(model).expr - 3 * order.traded)
+    elif edit == "either":
+        model.add_component(label, Disjunction(expr=[[order.traded <= 0], [other.traded <= 0]]))
+
+
+class Outcome(NamedTuple):
+    status: str
+    detail: list[float] | str
+    """The stages' values, or the error."""
+    edits: list[str]
+
+
+def agree(one, other):
+    if one.status != other.status:
+        return False
+    if one.status == "refused":
+        return True
+    return one.status in ("optimal", "infeasible") and one.detail == near(other.detail, 1e-4)
 
 
 def outcome(book, mechanism, seed):
@@ -556,12 +620,12 @@ def outcome(book, mechanism, seed):
         edits += [random_edit(model, rules, draw) for _ in range(draw.randint(0, 3))]
         result = od.solve(model, time_limit=20)
     except od.InputError as error:
-        return "refused", str(error), edits
+        return Outcome("refused", str(error), edits)
     except od.InfeasibleError:
-        return "infeasible", [], edits
+        return Outcome("infeasible", [], edits)
     except Exception as error:
-        return "crashed", repr(error)[:200], edits
-    return result.status, [stage.value for stage in result.stages], edits
+        return Outcome("crashed", repr(error)[:200], edits)
+    return Outcome(result.status, [stage.value for stage in result.stages], edits)
 
 
 def test_the_default_agrees_with_the_model_stripped_of_cuts_and_searches():
@@ -569,10 +633,11 @@ def test_the_default_agrees_with_the_model_stripped_of_cuts_and_searches():
     refusals = 0
     for seed in SEEDS:
         book, mechanism = random_case(seed)
-        quick, plain = (outcome(book, own, seed) for own in (mechanism, mechanism.without(od.Cut, od.Search)))
-        refusals += quick[0] == "refused"
-        agree = quick[0] == plain[0] in ("optimal", "infeasible") and quick[1] == near(plain[1], 1e-4)
-        if not agree and not quick[0] == plain[0] == "refused":
-            wrong.append(f"seed {seed}, {mechanism!r}: {quick} against {plain[:2]}")
+        quick = outcome(book, mechanism, seed)
+        plain = outcome(book, mechanism.without(od.Cut, od.Search), seed)
+        if quick.status == "refused":
+            refusals += 1
+        if not agree(quick, plain):
+            wrong.append(f"seed {seed}, {mechanism!r}: {quick} against {plain.status}, {plain.detail}")
     assert not wrong, "\n".join(wrong)
     assert refusals < len(SEEDS) / 4

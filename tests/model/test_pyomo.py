@@ -15,7 +15,7 @@ from optdsl.backends.matrix_form import MatrixForm, ObjectiveFunction
 from optdsl.util.clock import Clock
 
 scip = pytest.mark.skipif(
-    not any(own.name == "scip" and own.installed for own in od.installed_solvers()), reason="needs SCIP"
+    not any(solver.name == "scip" and solver.installed for solver in od.installed_solvers()), reason="needs SCIP"
 )
 
 
@@ -56,8 +56,8 @@ def ordered(level, variables, weights):
     ("level", "weights", "best"), [(1, [1, 2, 3], [4, 0, 0]), (2, [1, 2, 3], [4, 3, 0]), (2, [1, 3, 2], [4, 0, 3])]
 )
 def test_an_ordered_set_holds_until_it_is_switched_off(level, weights, best):
-    model, *own = market()
-    model.pick = ordered(level, own, weights)
+    model, *variables = market()
+    model.pick = ordered(level, variables, weights)
     assert fills(model) == fills(model) == near(best) and model.pick.active
     model.pick.deactivate()
     assert fills(model) == near([4, 0, 3])
@@ -217,7 +217,7 @@ def test_tiny_units_change_nothing():
 def test_an_objective_with_no_optimum_to_find_is_refused(function, error, message):
     model, a, _, _ = market()
     model.y = pyo.Var(bounds=(1, None))
-    model.own = pyo.Objective(expr=function(a, model.y), sense=pyo.maximize)
+    model.extra = pyo.Objective(expr=function(a, model.y), sense=pyo.maximize)
     with pytest.raises(error, match=message):
         od.solve(model, solver="scip")
 

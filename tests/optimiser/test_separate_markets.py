@@ -51,12 +51,12 @@ def test_each_market_clears_as_it_does_alone(mechanism, terms, seed, splits):
     assert splits() == 4
     alone = [od.clear(day(mechanism, [period], seed, **terms)) for period in range(4)]
     assert result.status == "optimal"
-    assert result.objective == near(sum(own.objective for own in alone), 1e-9)
+    assert result.objective == near(sum(single.objective for single in alone), 1e-9)
     assert result.bound == near(result.objective, 1e-7)
-    for own in alone:
-        assert {name: result.prices[name] for name in own.prices} == near(own.prices)
+    for single in alone:
+        assert {name: result.prices[name] for name in single.prices} == near(single.prices)
         if mechanism != "batch":  # it has no rule for ties
-            assert {id: result.fills[id] for id in own.fills} == near(own.fills)
+            assert {id: result.fills[id] for id in single.fills} == near(single.fills)
 
 
 def three_pairs():
@@ -139,4 +139,5 @@ def test_the_lp_files_are_of_the_whole_model(tmp_path, splits):
     assert splits() == 3
     files = sorted(tmp_path.rglob("*.lp"))
     assert len(files) == 4
-    assert all(f"buy_{name}" in file.read_text() for file in files for name in "ABC")
+    for file in files:
+        assert all(f"buy_{name}" in file.read_text() for name in "ABC")

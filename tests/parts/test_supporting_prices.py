@@ -9,6 +9,7 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 from books import INSTALLED, near
+from oracles import flows_of
 from scipy.optimize import linprog
 
 import optdsl as od
@@ -56,41 +57,61 @@ def small_day(seed, pricing):
     return book
 
 
+SWITCHES = [["pA", "pB"], ["qA", "qB"], ["parent"], ["child"], ["block"]]
+FAMILIES = [["pA", "pB"], ["qA", "qB"], ["parent", "child"], ["child"], ["block"]]
+
+
+def fill_bounds(book, states):
+    """Each order's bounds, with each switch off (0) or on (1)."""
+    bounds = {id: (0, order.size) for id, order in book.orders.items()}
+    for ids, state in zip(SWITCHES, states):
+        for id in ids:
+            order = book.orders[id]
+            bounds[id] = (state * order.conditions[0].fraction * order.size, state * order.size)
+    return list(bounds.values())
+
+
+def support_rows(matrix, gains, fills, bounds):
+    """Rows and sides for the duals at which no fill would rather move within its bounds."""
+    rows = []
+    sides = []
+    for column, gain, fill, (low, high) in zip(matrix.T, gains, fills, bounds):
+        if fill > low + 1e-7:
+            rows.append(column)
+            sides.append(gain)
+        if fill < high - 1e-7:
+            rows.append(-column)
+            sides.append(-gain)
+    return rows, sides
+
+
 def choices(book):
     """For each choice of the five switches: its welfare, and whether prices support it with no family at a loss."""
     ids = list(book.orders)
     orders = list(book.orders.values())
-    flows = np.array([[o.sign * {leg.label: w for leg, w in o.legs}.get(name, 0) for o in orders] for name in "AB"])
-    gains = np.array([o.sign * o.limit for o in orders])
+    flows = flows_of(orders, "AB")
+    gains = np.array([order.sign * order.limit for order in orders])
     joint = np.array([float(id in ("buy A0", "buy B0")) for id in ids])
     first, second, _, cap = book.conditions
-    units = [["pA", "pB"], ["qA", "qB"], ["parent"], ["child"], ["block"]]
-    for on in itertools.product((0, 1), repeat=5):
-        if on[3] > on[2]:
+    for states in itertools.product((0, 1), repeat=len(SWITCHES)):
+        first_on, second_on, parent_on, child_on, _ = states
+        if child_on and not parent_on:
             continue
-        bounds = {id: (0, order.size) for id, order in book.orders.items()}
-        for unit, state in zip(units, on):
-            for id in unit:
-                order = book.orders[id]
-                bounds[id] = (state * order.conditions[0].fraction * order.size, state * order.size)
-        best = linprog(-gains, [joint], [cap.quantity], flows, [0, 0], list(bounds.values()))
+        bounds = fill_bounds(book, states)
+        best = linprog(-gains, A_ub=[joint], b_ub=[cap.quantity], A_eq=flows, b_eq=[0, 0], bounds=bounds)
         if best.status:
             continue
 
-        costs = [first.cost * on[0], second.cost * on[1], 0, 0, 0]
-        rows = []
-        sides = []
-        for column, gain, fill, (low, high) in zip(np.vstack([flows, joint]).T, gains, best.x, bounds.values()):
-            for sign, can_move in ((1, fill > low + 1e-7), (-1, fill < high - 1e-7)):
-                if can_move:
-                    rows.append(sign * column)
-                    sides.append(sign * gain)
-        for family, cost in zip([*units[:2], ["parent", "child"], *units[3:]], costs):
+        # The columns are now the two prices, and the dual of the joint cap.
+        rows, sides = support_rows(np.vstack([flows, joint]), gains, best.x, bounds)
+        costs = [first.cost * first_on, second.cost * second_on, 0, 0, 0]
+        for family, cost in zip(FAMILIES, costs):
             fills = best.x * np.isin(ids, family)
             rows.append([*flows @ fills, 0])
             sides.append(gains @ fills - cost + 1e-7)
         is_slack = joint @ best.x < cap.quantity - 1e-7
-        prices = linprog([0, 0, 0], rows, sides, bounds=[(0, 200), (0, 200), (0, 0 if is_slack else None)])
+        highest_dual = 0 if is_slack else None
+        prices = linprog([0, 0, 0], rows, sides, bounds=[(0, 200), (0, 200), (0, highest_dual)])
         yield -best.fun - sum(costs), prices.status == 0
 
 
@@ -429,7 +450,7 @@ def test_a_leftover_near_zero_does_not_free_a_column_or_a_row():
     lp.add_row([1, 2], [1, -1], upper=0)
     face = dual_face(lp, np.array([1.0, 0, 0]), np.array([5, -2e-13, -1e-13]), np.zeros(0, int))
     assert face.binding.all()
-    assert not any(own.column == 2 and own.low == own.high for own in face.ranges)
+    assert not any(span.column == 2 and span.low == span.high for span in face.ranges)
 
 
 @both

@@ -21,7 +21,7 @@ class Welfare(od.Objective):
     """The gain from trade."""
 
     def objective(self, model):
-        return sum(own.order.sign * own.order.limit * own.fill for own in model.orders.values())
+        return sum(block.order.sign * block.order.limit * block.fill for block in model.orders.values())
 
     def terms(self, result):
         return [order.sign * order.limit * result.fills[id] for id, order in result.book.orders.items()]
@@ -69,8 +69,8 @@ priced = pytest.mark.parametrize("kind", ["auction", "batch", "mine"])
 
 
 def market(kind, bids=((12, 6), (11, 6)), **terms):
-    own = {"batch": {"reference": "USD"}, "auction": {"epsilon": 0.01}}.get(kind, {})
-    book = od.Book(**own, **terms)
+    defaults = {"batch": {"reference": "USD"}, "auction": {"epsilon": 0.01}}.get(kind, {})
+    book = od.Book(**defaults, **terms)
     pay = {"against": "USD"} if kind == "batch" else {}
     if kind != "options":
         book.declare("X", bounds=(2, 20), previous=10)
@@ -83,7 +83,8 @@ def market(kind, bids=((12, 6), (11, 6)), **terms):
 def having(kind, *parts):
     """The mechanism with these parts in place of any of their kinds."""
     mechanism = MECHANISMS[kind]
-    there = [type(part) for part in parts if any(type(own) is type(part) for own in mechanism.declared())]
+    declared = [type(part) for part in mechanism.declared()]
+    there = [type(part) for part in parts if type(part) in declared]
     return mechanism.without(*there).plus(*parts)
 
 
@@ -96,7 +97,8 @@ def values(result):
 
 
 def saved(result, folder):
-    od.write_result(result, path := folder / "result.json")
+    path = folder / "result.json"
+    od.write_result(result, path)
     return path
 
 
@@ -234,7 +236,7 @@ def test_an_auction_stage_in_another_mechanism(kind, name):
 @pytest.mark.parametrize("name", STAGES)
 def test_the_auction_without_a_stage(name):
     result = od.clear(market("auction"), od.StagedAuction().without(STAGES[name][0]))
-    expected = {own: value for own, (_, value) in STAGES.items() if own != name}
+    expected = {stage: value for stage, (_, value) in STAGES.items() if stage != name}
     if name == "volume":  # at 11.01 only b1 is in the money, and s is left with 2
         expected = {"surplus": 2, "premium": 24, "prices": 1.01**2}
     assert {stage.name: stage.value for stage in result.stages} == near(expected, 1e-4)
@@ -286,8 +288,8 @@ def test_traded_and_offered(kind):
 @every
 def test_flows(kind):
     def five(block, model):
-        own = model.orders["s"]
-        block.rows["s"] = dict(own.flows())["X"] >= -5 * own.unit("X")
+        seller = model.orders["s"]
+        block.rows["s"] = dict(seller.flows())["X"] >= -5 * seller.unit("X")
 
     assert od.clear(market(kind), MECHANISMS[kind].plus(rule(five))).fills["s"] == near(5)
 
@@ -411,7 +413,7 @@ def test_premises_in_another_form_are_refused(premises):
 def test_a_bad_guess_changes_nothing(kind, amount):
     class Guess(od.Search):
         def guess(self, model):
-            return [(own.traded, amount) for own in model.orders.values()]
+            return [(order.traded, amount) for order in model.orders.values()]
 
     assert od.clear(market(kind), MECHANISMS[kind].plus(Guess())).objective == near(BEST[kind])
 
@@ -512,7 +514,8 @@ TRAVELLERS = {
 @pytest.mark.parametrize("name", TRAVELLERS)
 def test_a_saved_result_of_built_in_words_is_valid(name, tmp_path):
     kind, mechanism = TRAVELLERS[name]
-    path = saved(od.clear(book := market(kind), mechanism), tmp_path)
+    book = market(kind)
+    path = saved(od.clear(book, mechanism), tmp_path)
     assert od.check(book, path, mechanism) == []
     assert od.check(book, path) == []
 
@@ -521,7 +524,8 @@ def test_a_saved_result_of_built_in_words_is_valid(name, tmp_path):
 def test_check_goes_rule_by_rule_through_a_file(forged, word, tmp_path):
     """The result was cleared without one rule, and its file says that it was cleared with it."""
     book = market("mine", lot=2)
-    loose = favouring(WORDY.without(forged), "mine", "b2").plus(*[Cap("s", 7)] * (forged == "lot_size"))
+    caps = [Cap("s", 7)] if forged == "lot_size" else []
+    loose = favouring(WORDY.without(forged), "mine", "b2").plus(*caps)
     result = od.clear(market("mine"), loose)
     document = json.loads(saved(result, tmp_path).read_text())
     document["markets"][0].update(rules=[*{*result.rules, forged} - {"cap"}], custom=[])
@@ -529,7 +533,8 @@ def test_check_goes_rule_by_rule_through_a_file(forged, word, tmp_path):
 
 
 def test_check_finds_a_forged_result():
-    result = od.clear(book := market("mine"), WORDY)
+    book = market("mine")
+    result = od.clear(book, WORDY)
     assert od.check(book, result) == []
     assert od.check(book, result.but(objective=60.0, bound=60.0))
     assert any("ticks" in fault for fault in od.check(book, result.but(prices={"X": 10.1})))
@@ -622,7 +627,8 @@ def test_a_subclass_with_blocks_and_faults(kind):
 
         def faults(self, result):
             yield from super().faults(result)
-            yield from ["s sells too much"] * (result.fills["s"] > 4.001)
+            if result.fills["s"] > 4.001:
+                yield "s sells too much"
 
     assert od.clear(market(kind), Strict()).fills["s"] == near(4)
     assert od.check(market(kind), od.clear(market(kind), kind), Strict()) == ["s sells too much"]
@@ -645,5 +651,6 @@ def test_a_subclass_of_mechanism_with_its_own_init_and_prepare():
         def stages(self, book):
             return [Welfare(), od.Stage("near", lambda m: (m.instruments["X"].price - self.target) ** 2, "min")]
 
-    result = od.clear(book := market("mine"), Own(15))
+    book = market("mine")
+    result = od.clear(book, Own(15))
     assert (result.objective, result.prices["X"], book.orders["s"].quantity) == near((27, 11, 8), 1e-5)

@@ -96,7 +96,8 @@ def everything():
 
 @pytest.mark.parametrize("name", ["book.json", "book.yaml"])
 def test_a_saved_book_clears_as_its_own_mechanism_does(name):
-    od.write_book(book := everything(), name)
+    book = everything()
+    od.write_book(book, name)
     jsonschema.validate(book_document(book), book_schema())
     found = od.read_book(name)
     assert (found.mechanism, found.rules, found.orders) == ("small", book.rules, book.orders)
@@ -158,7 +159,8 @@ def test_every_command_takes_a_plugin(optdsl):  # noqa: F811
     ):
         forget()
         assert optdsl(*command)[0] == 2
-        assert (answer := optdsl(*command, "--plugin", "mine.py"))[0] == 0, answer
+        answer = optdsl(*command, "--plugin", "mine.py")
+        assert answer[0] == 0, answer
 
 
 def test_a_result_names_what_its_flags_added(optdsl):  # noqa: F811

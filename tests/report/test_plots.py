@@ -23,7 +23,11 @@ def cleared(name):
 
 
 def line(figure, label):
-    return next(line for axes in figure.axes for line in axes.lines if line.get_label() == label).get_xydata().T
+    for axes in figure.axes:
+        for drawn in axes.lines:
+            if drawn.get_label() == label:
+                return drawn.get_xydata().T
+    raise AssertionError(f"no line is labelled {label!r}")
 
 
 def steps(figure, label):
@@ -56,7 +60,7 @@ def test_a_binary_jumps_at_its_strike():
 def test_two_stocks_get_a_heat_map_of_the_surplus():
     image = od.plot(cleared("baskets.json")).axes[1].images[0]
     surplus = image.get_array()
-    (_, width, _, height) = image.get_extent()
+    _, width, _, height = image.get_extent()
     a, m = np.meshgrid(np.linspace(0, width, surplus.shape[1]), np.linspace(0, height, surplus.shape[0]))
     held = (a + 3 * m - 300).clip(0) + (a - 250).clip(0)
     owed = (a + 2 * m - 300).clip(0) + (a + m - 300).clip(0)
@@ -195,7 +199,8 @@ def test_fifty_addresses_fit_and_stay_apart():
     figure.draw_without_rendering()
     labels = figure.axes[0].texts
     assert len({label.get_text() for label in labels}) == 50
-    assert all(figure.bbox.contains(*corner) for label in labels for corner in label.get_window_extent().corners())
+    for label in labels:
+        assert all(figure.bbox.contains(*corner) for corner in label.get_window_extent().corners())
 
 
 @pytest.mark.parametrize("name", [r"$\oops_<$", "_a\x1b&"])

@@ -1,6 +1,7 @@
-"""Write the parts of the manual that are made from the code. A test fails when one is stale."""
+"""Write the parts of the manual, and the JSON Schemas, that are made from the code. A test fails when one is stale."""
 
 import inspect
+import json
 import re
 import textwrap
 from collections.abc import Iterator
@@ -8,6 +9,8 @@ from pathlib import Path
 
 import optdsl as od
 from optdsl.api.names import vocabulary
+from optdsl.backends.config import config_schema
+from optdsl.io.books.writer import book_schema
 from optdsl.io.chains.vendors import VENDORS
 from optdsl.model.words.part import Part
 from optdsl.model.words.symbols import symbols_in
@@ -113,3 +116,6 @@ def fresh(page: str) -> str:
 if __name__ == "__main__":
     for name in MADE:
         (HERE / name).write_text(fresh(name))
+    for name, schema in (("book", book_schema()), ("solvers", config_schema())):
+        path = HERE.parent / "optdsl" / "schemas" / f"{name}.schema.json"
+        path.write_text(json.dumps(schema, indent=1, ensure_ascii=False) + "\n", encoding="utf-8")

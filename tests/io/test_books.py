@@ -61,7 +61,7 @@ def test_round_trip(tmp_path, name):
 
 def test_the_shipped_schema_is_current_and_fits_real_books():
     schema = json.loads((files("optdsl") / "schemas" / "book.schema.json").read_text(encoding="utf-8"))
-    assert schema == book_schema(), "save book_schema() as optdsl/schemas/book.schema.json"
+    assert schema == book_schema(), "run python docs/generate.py"
     assert set(TERMS) <= set(BookFile.model_fields)
     validator = jsonschema.Draft202012Validator(schema)
     validator.validate(book_document(full_book()) | {"$schema": "book.schema.json"})

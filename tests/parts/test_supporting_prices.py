@@ -598,3 +598,27 @@ def test_a_choice_whose_families_want_different_prices_is_not_ruled_out_in_silen
     result = od.clear(book)
     assert (result.status, result.objective, result.bound) == ("feasible", 130, 300 - 6 * 21 - 4 * 2)
     assert "not proved" in result.warnings[0]
+
+
+RATIONING = {
+    "limits": [od.LimitPrice()],
+    "limits as published": [od.LimitPrice("paper")],
+    "priority": [od.Priority()],
+    "limits and priority": [od.LimitPrice(), od.Priority()],
+    "limits and priority in turn": [od.LimitPrice(), od.Priority(in_full=False)],
+}
+
+
+@pytest.mark.parametrize("rules", RATIONING.values(), ids=RATIONING)
+@pytest.mark.parametrize("previous", [1, 9.5, 29])
+@pytest.mark.parametrize("solver", INSTALLED)
+def test_the_open_binaries_of_a_rule_do_not_set_a_marginal_price(rules, previous, solver):
+    book = od.Book()
+    book.declare("X", bounds=(0, 30), previous=previous)
+    book.buy("X", limit=14, quantity=12)
+    book.sell("X", limit=6, quantity=12)
+    book.buy("X", limit=9, quantity=6)  # these two do not trade, so the price lies between their limits
+    book.sell("X", limit=10, quantity=6)
+    stages = [od.MostWelfare(), od.MostVolume()]
+    design = od.Mechanism("rationed", rules=[od.Balance(), *rules], stages=stages, pricing=od.Marginal())
+    assert cleared(book, design, solver=solver).prices == near({"X": min(max(previous, 9), 10)})

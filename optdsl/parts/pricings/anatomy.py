@@ -246,6 +246,19 @@ class Anatomy:
         return self.side_rows & self.rows_using(self.price_columns)
 
     @cached_property
+    def price_choices(self) -> Array:
+        """A mask of the integers in the rows on prices, such as `in_money`."""
+        return self.form.integer & self.columns_in(self.price_rows) & ~self.lots
+
+    @cached_property
+    def rationing_rows(self) -> Array:
+        """A mask of the rows that let an order trade by the prices, or in its turn. Its own switch is not in them."""
+        own_switches = self.columns_in(self.switch_rows | self.rows_of(self.conditions))
+        by_price = self.rows_using(self.price_choices & ~own_switches)
+        in_turn = self.rows_of(providing(self.run.model, Role.PRIORITY))
+        return by_price | in_turn
+
+    @cached_property
     def switches(self) -> Array:
         """The columns of the open binaries that decide which orders may trade."""
         form = self.form

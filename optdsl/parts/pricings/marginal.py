@@ -6,7 +6,7 @@ See O'Neill et al., "Efficient market-clearing prices in markets with nonconvexi
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from optdsl.audit.gains import account_losses
 from optdsl.audit.prices import bound_faults, replica_faults, trade_faults
@@ -64,11 +64,7 @@ class Marginal(Pricing):
     def conclude(self, run: Run, found: Found, result: Clearing) -> Clearing:
         anatomy = Anatomy(run, self.rule)
         require_linear(anatomy)
-        # Fixed lots would leave every price free. So they count as divisible if they can, or else should lose nothing.
-        ways = [Requirements()]
-        if anatomy.lots.any():
-            ways += [Requirements(held="lots"), Requirements(held="lots", held_may_lose=True)]
-        priced = nearest_prices(Support(anatomy, found.x, no_loss=False), ways)
+        priced = nearest_prices(Support(anatomy, found.x, no_loss=False), _ways_to_price(anatomy))
         if priced is None:
             raise InputError(
                 "no prices within the declared bounds give every order what it asks for: widen the bounds, "
@@ -99,3 +95,19 @@ class Marginal(Pricing):
         yield from super().audited(result)
         if not rests_on_trust(result):
             yield "prices"
+
+
+def _ways_to_price(anatomy: Anatomy) -> list[Requirements]:
+    """What to ask of the prices, the most first."""
+    # Fixed lots would leave every price free. So they count as divisible if they can, or else should lose nothing.
+    ways_to_hold = [Requirements()]
+    if anatomy.lots.any():
+        ways_to_hold += [Requirements(held="lots"), Requirements(held="lots", held_may_lose=True)]
+
+    ways = []
+    for way in ways_to_hold:
+        # The fills may leave the binaries of rationing open, and what a solver left in them must not set a price.
+        if anatomy.price_choices.any() or anatomy.rationing_rows.any():
+            ways.append(replace(way, choose_again=True))
+        ways.append(way)
+    return ways

@@ -63,6 +63,8 @@ class Requirements:
     """Whether each price must lie in the range of its payoff."""
     tick: bool = False
     """Whether each atom's price must lie on the tick."""
+    choose_again: bool = False
+    """Whether rationing excuses no order, and the integers on prices take any values that the fills allow."""
 
 
 @dataclass
@@ -130,8 +132,11 @@ class Support:
         constrained = self._constrained(lp, binding_side_rows, held, required)
 
         ranges += self._replica_ranges()
-        copied = self._copy_price_columns(form)
-        ranges += self._users_ranges(copied)
+        unknown = anatomy.price_columns
+        if required.choose_again:
+            unknown = unknown | anatomy.price_choices
+        copied = self._copy_unknowns(form, unknown)
+        ranges += self._users_ranges(copied, unknown)
         if required.tick:
             ranges += self._tick_ranges(form)
         families = {}
@@ -208,6 +213,9 @@ class Support:
             holding = anatomy.side_rows if required.held == "conditions" else lot_rows
             held = anatomy.columns_in(holding)[fills]
             fixed[fills[held]] = True
+
+        if required.choose_again:
+            lp = lp.without(anatomy.rationing_rows)
 
         # Balance is set aside while rows become bounds, since it must stay a row to have a dual.
         lp = lp.fixing(fixed, x[fixed]).relaxed().without(~anatomy.side_rows)
@@ -338,23 +346,23 @@ class Support:
         """The model's column for an instrument's price. In a model without prices, any column will do."""
         return int(self.anatomy.prices.get(name, 0))
 
-    def _copy_price_columns(self, form: MatrixForm) -> dict[int, int]:
-        """Give `form` the other columns that the model's rows on prices use. The result is `PriceRows.copied`."""
+    def _copy_unknowns(self, form: MatrixForm, unknown: Array) -> dict[int, int]:
+        """Give `form` the model's columns in this mask, beside the prices. The result is `PriceRows.copied`."""
         anatomy = self.anatomy
         model = self.form
         copied = {int(column): self.place[name] for name, column in anatomy.prices.items()}
-        others = np.setdiff1d(np.flatnonzero(anatomy.price_columns), list(copied))
+        others = np.setdiff1d(np.flatnonzero(unknown), list(copied))
         copies = form.add_columns(model.lower[others], model.upper[others], model.integer[others])
         copied.update(zip(others.tolist(), copies.tolist()))
         return copied
 
-    def _users_ranges(self, copied: dict[int, int]) -> list[Range]:
-        """The model's rows on prices, with the fills and the choices as they are."""
+    def _users_ranges(self, copied: dict[int, int], unknown: Array) -> list[Range]:
+        """The model's rows on the columns in the mask `unknown`, with all the other columns as they are."""
         anatomy = self.anatomy
         model = self.form
-        rows = model.has_side() & (model.by_row(anatomy.price_columns[model.col]) > 0)
+        rows = model.has_side() & (model.by_row(unknown[model.col]) > 0)
         # A row that keeps a stage's optimum is free in the anatomy's form, or is not in it yet.
-        rows[: anatomy.form.row_count] &= anatomy.price_rows | ~anatomy.form.has_side()
+        rows[: anatomy.form.row_count] &= anatomy.side_rows | ~anatomy.form.has_side()
         replications = shared_component(anatomy.run.model, "replications")
         if replications is not None:
             rows[anatomy.run.compiled.rows(block.replica for block in replications.values())] = False
@@ -364,7 +372,7 @@ class Support:
         for row in np.flatnonzero(rows):
             columns = model.col[starts[row] : starts[row + 1]]
             entries = model.entry[starts[row] : starts[row + 1]]
-            free = anatomy.price_columns[columns]
+            free = unknown[columns]
             constant = float(entries[~free] @ self.x[columns[~free]])
             unknowns = columns[free].tolist()
             terms = tuple((copied[column], entry) for column, entry in zip(unknowns, entries[free].tolist()))

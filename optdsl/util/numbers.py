@@ -97,3 +97,12 @@ def tidy(value: float, size: float = 0.0) -> float:
     if size > abs(value):
         return round(float(value), 12 - math.floor(math.log10(size))) + 0.0
     return float(f"{value:.13g}") + 0.0
+
+
+def tidy_money(value: float, size: float = 0.0) -> float:
+    """As `tidy`, but a large sum keeps four decimal places, as far as the 15 digits of a float reach."""
+    size = max(size, abs(value))
+    if size < 1e9:
+        return tidy(value, size)
+    places = min(4, 14 - math.floor(math.log10(size)))
+    return round(float(value), places) + 0.0

@@ -622,3 +622,11 @@ def test_the_open_binaries_of_a_rule_do_not_set_a_marginal_price(rules, previous
     stages = [od.MostWelfare(), od.MostVolume()]
     design = od.Mechanism("rationed", rules=[od.Balance(), *rules], stages=stages, pricing=od.Marginal())
     assert cleared(book, design, solver=solver).prices == near({"X": min(max(previous, 9), 10)})
+
+
+@both
+def test_a_large_payment_keeps_its_cents(pricing):
+    book = market(pricing)
+    book.buy("power", limit=500, quantity=1_000_000_000_001, id="load")
+    book.sell("power", limit=1.25, quantity=2_000_000_000_000, id="plant")
+    assert cleared(book).payments == {"load": 1_250_000_000_001.25, "plant": -1_250_000_000_001.25}

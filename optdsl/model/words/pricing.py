@@ -24,7 +24,7 @@ from optdsl.model.words.part import Part, guarantees
 from optdsl.model.words.run import Found, Run
 from optdsl.model.words.solved import Solved
 from optdsl.util.errors import InputError
-from optdsl.util.numbers import tidy
+from optdsl.util.numbers import tidy, tidy_money
 from optdsl.util.promises import overrides
 from optdsl.util.tables import Table, cell
 from optdsl.util.tolerances import AUDIT
@@ -140,7 +140,7 @@ class Pricing(Part):
         else:
             payments = totals(paid(result))
         result = result.adding(payments={**payments, **totals(set_aside(result))})
-        uplift = {account: tidy(amount) for account, amount in self.uplift(result).items() if amount}
+        uplift = {account: tidy_money(amount) for account, amount in self.uplift(result).items() if amount}
         terms = [*result.payments.values(), *(-amount for amount in uplift.values())]
         result = result.adding(uplift=uplift, budget=tidy(math.fsum(terms), sum(map(abs, terms))))
         if "welfare" in result.details or self._bills_accounts:
@@ -187,7 +187,7 @@ class NoPayments(Pricing):
 
 def totals(terms: Mapping[str, Sequence[float]]) -> dict[str, float]:
     """For each account, the sum of its amounts, without their rounding."""
-    return {account: tidy(math.fsum(amounts), sum(map(abs, amounts))) for account, amounts in terms.items()}
+    return {account: tidy_money(math.fsum(amounts), sum(map(abs, amounts))) for account, amounts in terms.items()}
 
 
 def _overpaying(

@@ -128,6 +128,7 @@ class Engine:
         nodes: int | None = None,
         polished: bool | None = None,
         warm: bool = True,
+        basic: Array | None = None,
     ) -> Solution:
         """Optimise an objective over a matrix form.
 
@@ -139,6 +140,8 @@ class Engine:
             nodes: For a heuristic's MILP, the number of nodes after which it may stop.
             polished: Whether a search has gone before, so that the solver should just branch.
             warm: Whether an LP may start from the last basis. If not, it is presolved.
+            basic: For an LP of equations, the columns of a basis that is feasible with the others at their lower
+                bounds. It only saves time, and only some solvers use it.
 
         Returns:
             The status and, if one was found, a point that has been checked against every row.
@@ -173,6 +176,8 @@ class Engine:
         if kind == "MILP" and gap <= TIE:  # a tight gap is a share of a typical term, and not of the whole value
             gap *= deciding_share(form, objective)
         request = Request(form, objective, name, entry, self.clock, gap, config.threads, start, duals, nodes, polished)
+        if basic is not None:
+            request = replace(request, basic=basic)
         if self.refines and not nonlinear_terms:
             return self._solve_with_capped_costs(request, kind, warm)
         return self._solve_narrow(request, kind, warm)

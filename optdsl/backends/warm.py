@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
+import highspy
 import numpy as np
 
 from optdsl.backends import highs
@@ -130,6 +131,9 @@ class WarmLP:
         strategy = _DUAL
         if has_new_objective and not has_new_bounds and added_count <= 1:
             strategy = _PRIMAL
+        if request.basic is not None:
+            self._start_from(request.basic)
+            strategy = _PRIMAL
         if strategy != self.strategy and "simplex_strategy" not in request.entry.options:
             self.highs.setOptionValue("simplex_strategy", strategy)
             self.strategy = strategy
@@ -138,6 +142,19 @@ class WarmLP:
             scaled, self.factor = self.scaling.objective(request.objective)
             self.highs.changeColsCost(form.column_count, np.arange(form.column_count, dtype=np.int32), scaled.cost)
             self.objective = request.objective
+
+    def _start_from(self, basic: Array) -> None:
+        status = highspy.HighsBasisStatus
+        columns = [status.kLower] * self.form.column_count
+        for column in np.flatnonzero(np.isinf(self.form.lower)):
+            columns[column] = status.kZero
+        for column in basic.tolist():
+            columns[column] = status.kBasic
+
+        basis = highspy.HighsBasis()
+        basis.col_status = columns
+        basis.row_status = [status.kLower] * len(self.loaded)
+        self.highs.setBasis(basis)
 
     def _pass_bounds(self, form: MatrixForm) -> None:
         old = self.form

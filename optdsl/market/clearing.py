@@ -16,7 +16,7 @@ from optdsl.market.instruments import Instrument
 from optdsl.market.listings import Listing, name_in
 from optdsl.market.orders import Order, Outcome
 from optdsl.market.replication import Replication
-from optdsl.util.numbers import tidy
+from optdsl.util.numbers import tidy, tidy_money
 from optdsl.util.output import Json
 from optdsl.util.tables import Table
 
@@ -117,7 +117,7 @@ class Trade:
         cash = None
         if price is not None:
             paid = order.sign * fill * price
-            cash = tidy((cash_leg or 0) - paid, abs(paid))
+            cash = tidy_money((cash_leg or 0) - paid, abs(paid))
         return cls(order.id, order.account, order.side, order.what, fill, limit, price, cash, cash_leg, data=order.data)
 
     def row(self) -> tuple[object, ...]:

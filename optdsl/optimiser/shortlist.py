@@ -21,7 +21,7 @@ from optdsl.optimiser.audit import audit
 from optdsl.optimiser.driver import solve_on
 from optdsl.optimiser.session import Progress
 from optdsl.util.collector import collector_paused
-from optdsl.util.numbers import tidy
+from optdsl.util.numbers import tidy, tidy_money
 from optdsl.util.tolerances import ROUNDING, TIGHT
 
 _TO_CHECK = 6e-5
@@ -124,7 +124,7 @@ def _for_whole_book(result: Clearing, basis: Basis, shortlist: Shortlist) -> Cle
     for trade in result.trades:
         for order, fill in _shares_of(trade, result.book, book, shortlist):
             if fill:
-                cash_leg = trade.cash_leg and tidy(trade.cash_leg * fill / trade.fill)
+                cash_leg = trade.cash_leg and tidy_money(trade.cash_leg * fill / trade.fill)
                 fills[order.id] = fill
                 trades[order.id] = Trade.at(order, fill, trade.price, cash_leg)
 

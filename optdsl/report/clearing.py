@@ -12,7 +12,7 @@ from optdsl.market.instruments import Asset
 from optdsl.market.listings import NATIVE, Origin
 from optdsl.market.markets import skipped_lines
 from optdsl.report.boxes import box_lines
-from optdsl.util.numbers import tidy
+from optdsl.util.numbers import tidy_money
 from optdsl.util.tables import SHOWN_ROWS, Table, Tabular, cell
 
 _SHOWN_PRICES = 200
@@ -121,7 +121,7 @@ def _trade_table(result: Clearing) -> Table:
 def _premium_paid(trade: Trade) -> float | None:
     if trade.cash is None:
         return None
-    return tidy((trade.cash_leg or 0) - trade.cash, abs(trade.cash))
+    return tidy_money((trade.cash_leg or 0) - trade.cash, abs(trade.cash))
 
 
 def _without_cash(trades: Table, book: Book) -> Table:

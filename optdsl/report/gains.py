@@ -11,7 +11,7 @@ from typing import NamedTuple
 from optdsl.audit.flows import balance_faults, traded_values
 from optdsl.audit.payments import AT_EXPIRY, fixed_costs, offered, paid
 from optdsl.market.clearing import Clearing
-from optdsl.util.numbers import tidy
+from optdsl.util.numbers import tidy_money
 
 PARTIES = ("buyers", "sellers", "both sides", "exchange")
 FIGURES = ("volume", "welfare", "budget", *PARTIES)
@@ -66,7 +66,7 @@ def caveats(result: Clearing) -> Iterator[str]:
 
 def _total(terms: Iterable[float]) -> float:
     parts = list(terms)
-    return tidy(math.fsum(parts), sum(map(abs, parts)))
+    return tidy_money(math.fsum(parts), sum(map(abs, parts)))
 
 
 def _volume(result: Clearing) -> float:

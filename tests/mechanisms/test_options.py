@@ -11,8 +11,9 @@ from oracles import one_stock_profit, options_profit
 
 import optdsl as od
 from optdsl.api import one_market as single
+from optdsl.api.one_market import open_engine
 from optdsl.market.markets import discount
-from optdsl.mechanisms.options.chain_lp import Chain
+from optdsl.mechanisms.options.chain_lp import Chain, ChainLP
 from optdsl.mechanisms.options.no_match import no_match_prices
 
 both = pytest.mark.parametrize("formulation", ["default", "paper"])
@@ -308,3 +309,15 @@ def test_a_report_on_many_markets_starts_with_the_answer():
 def test_the_advice_fits_the_case(style, dated, said, unsaid):
     warnings = " ".join(od.clear(chain_with_a_cheap_box(style, quote_date="2030-01-01" if dated else None)).warnings)
     assert said in warnings and unsaid not in warnings
+
+
+def test_a_chains_lp_takes_fewer_steps_from_the_empty_match():
+    book = od.generate.option_chain(strikes=100, stale=0.03, seed=1)
+    chain = Chain.of(book)
+    lp = ChainLP(chain, [chain.size >= 0], 1.0)
+    steps = []
+    for basic in (None, lp.empty_match):
+        engine = open_engine(None, "highs", None)
+        assert engine.solve(lp.form, lp.objective, basic=basic).value == pytest.approx(od.solve(od.build(book)).profit)
+        steps.append(engine._warm["highs"].highs.getInfo().simplex_iteration_count)
+    assert steps[1] < steps[0]

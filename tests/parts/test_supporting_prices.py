@@ -630,3 +630,13 @@ def test_a_large_payment_keeps_its_cents(pricing):
     book.buy("power", limit=500, quantity=1_000_000_000_001, id="load")
     book.sell("power", limit=1.25, quantity=2_000_000_000_000, id="plant")
     assert cleared(book).payments == {"load": 1_250_000_000_001.25, "plant": -1_250_000_000_001.25}
+
+
+def test_every_sum_of_money_keeps_its_cents():
+    book = od.Book("welfare")
+    book.buy("power", limit=2.25, quantity=1_000_000_000_001, id="load")
+    book.sell("power", limit=1, quantity=2_000_000_000_000, id="plant")
+    as_bid = od.clear(book.copy(pricing="pay_as_bid"))
+    assert as_bid.trades[0].cash == -2_250_000_000_002.25
+    assert as_bid.budget == 1_250_000_000_001.25
+    assert od.clear(book.copy(pricing="vcg")).payments["plant"] == -2_250_000_000_002.25

@@ -136,6 +136,12 @@ class ChainLP:
         form.add_row(np.r_[puts, surplus[0], self.offset], np.r_[owed, 1, -1], 0, 0)
         return _Surplus(states, surplus, last_slope)
 
+    @property
+    def empty_match(self) -> Array:
+        """The basis at which nothing trades: every surplus. Few orders trade, so the best match is not far from it."""
+        (offset,) = self.offset
+        return np.arange(offset + 1, self.form.column_count)
+
     def state_prices(self, duals: Array) -> list[States]:
         """For each part, what a unit of surplus in each state would cost."""
         form = self.form

@@ -75,7 +75,7 @@ def _by_duals(book: Book, chain: Chain, engine: Engine) -> Shortlist | None:
     parts = _calls_and_puts(chain) if is_american else [chain.size >= 0]
     lp = ChainLP(chain, parts, discount(book))
     form = lp.form if has_free_offset else _without_offset(lp)
-    best = engine.solve(form, lp.objective, duals=True)
+    best = engine.solve(form, lp.objective, duals=True, basic=lp.empty_match)
     if best.status != "optimal" or best.duals is None:
         return None
     states = lp.state_prices(best.duals)
@@ -126,7 +126,8 @@ def _side_figures(chain: Chain, lp: ChainLP, best: Solution, engine: Engine, is_
         figures["profit_if_american"] = without_offset
     else:
         apart = ChainLP(chain, _calls_and_puts(chain), 1.0)
-        figures["profit_if_american"] = profit(engine.apart().solve(_without_offset(apart), apart.objective))
+        safe = engine.apart().solve(_without_offset(apart), apart.objective, basic=apart.empty_match)
+        figures["profit_if_american"] = profit(safe)
     return figures
 
 

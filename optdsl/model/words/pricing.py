@@ -82,7 +82,7 @@ class Pricing(Part):
         solved.result = result
         payments = self.payments(solved)
         if payments is not None:
-            result = result.adding(payments={account: tidy(amount) for account, amount in payments.items()})
+            result = result.adding(payments={account: tidy_money(amount) for account, amount in payments.items()})
         if not guarantees(self, Role.NO_OVERPAYING):
             result = result.adding(warnings=self._warnings_on_bills(result))
         if not solved.exact:
@@ -105,7 +105,7 @@ class Pricing(Part):
             if basis is not None and price is not None:
                 cash = basis.reduce(order).cash
                 if cash:
-                    cash_leg = tidy(fill * cash)
+                    cash_leg = tidy_money(fill * cash)
             yield order, fill, price, cash_leg
 
     def _warnings_on_bills(self, result: Clearing) -> Iterator[str]:
@@ -142,7 +142,7 @@ class Pricing(Part):
         result = result.adding(payments={**payments, **totals(set_aside(result))})
         uplift = {account: tidy_money(amount) for account, amount in self.uplift(result).items() if amount}
         terms = [*result.payments.values(), *(-amount for amount in uplift.values())]
-        result = result.adding(uplift=uplift, budget=tidy(math.fsum(terms), sum(map(abs, terms))))
+        result = result.adding(uplift=uplift, budget=tidy_money(math.fsum(terms), sum(map(abs, terms))))
         if "welfare" in result.details or self._bills_accounts:
             return _with_payment_table(result)
         return result

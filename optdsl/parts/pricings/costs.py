@@ -15,7 +15,7 @@ from optdsl.model.words.objective import Objective
 from optdsl.model.words.part import guarantees
 from optdsl.parts.pricings.anatomy import Anatomy
 from optdsl.util.errors import InputError
-from optdsl.util.numbers import tidy
+from optdsl.util.numbers import tidy_money
 from optdsl.util.tolerances import ROUNDING
 
 
@@ -44,7 +44,7 @@ def users_costs(anatomy: Anatomy, x: Array) -> dict[str, float]:
         for i, j, weight in zip(*objective.square):
             if x[i] * x[j]:
                 costs[bearers.of([i, j])] -= unit * objective.sign * weight * x[i] * x[j]
-    return {id: tidy(cost) for id, cost in costs.items()}
+    return {id: tidy_money(cost) for id, cost in costs.items()}
 
 
 def _unit_costs(anatomy: Anatomy) -> Array:

@@ -16,6 +16,7 @@ from optdsl.market.clearing import Clearing
 from optdsl.market.roles import Need, Role
 from optdsl.model.words.part import Part
 from optdsl.model.words.pricing import Pricing, totals
+from optdsl.model.words.rule import providing
 from optdsl.model.words.run import Found, Run
 from optdsl.parts.pricings.anatomy import Anatomy
 from optdsl.parts.pricings.book_checks import require_owners
@@ -103,11 +104,11 @@ def _ways_to_price(anatomy: Anatomy) -> list[Requirements]:
     ways_to_hold = [Requirements()]
     if anatomy.lots.any():
         ways_to_hold += [Requirements(held="lots"), Requirements(held="lots", held_may_lose=True)]
+    if not anatomy.price_choices.any() and not providing(anatomy.run.model, Role.PRIORITY):
+        return ways_to_hold
 
+    # The fills may leave the binaries of rationing open, and what a solver left in them must not set a price.
     ways = []
     for way in ways_to_hold:
-        # The fills may leave the binaries of rationing open, and what a solver left in them must not set a price.
-        if anatomy.price_choices.any() or anatomy.rationing_rows.any():
-            ways.append(replace(way, choose_again=True))
-        ways.append(way)
+        ways += [replace(way, choose_again=True), way]
     return ways

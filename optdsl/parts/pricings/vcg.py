@@ -18,7 +18,7 @@ from optdsl.model.words.solved import Solved
 from optdsl.parts.pricings.anatomy import Anatomy
 from optdsl.parts.pricings.book_checks import require_limits, require_owners
 from optdsl.parts.pricings.costs import with_costs
-from optdsl.util.numbers import tidy
+from optdsl.util.numbers import tidy_money
 from optdsl.util.tolerances import AUDIT
 
 
@@ -60,7 +60,7 @@ class VCG(Pricing):
             added, changed = solved._added_by(ids_of[account])
             # The terms that the second solve changed also blur the last digits, though they count for less.
             size = changed / 100 + sum(map(abs, worths))
-            payments[account] = tidy(math.fsum(worths) - max(added, 0), size)
+            payments[account] = tidy_money(math.fsum(worths) - max(added, 0), size)
         return payments
 
     def faults(self, result: Clearing) -> Iterator[str]:

@@ -46,6 +46,7 @@ nav:
       - write-a-script.md
       - change-a-rule.md
       - write-a-mechanism.md
+      - test-a-mechanism.md
       - examples.md
   - Mechanisms:
       - options.md
@@ -62,6 +63,7 @@ nav:
       - solvers.md
       - numbers.md
       - comparing.md
+      - properties.md
       - vocabulary.md
       - extending.md
       - plugins.md

@@ -3,6 +3,7 @@
 import inspect
 import json
 import re
+import sys
 import textwrap
 from collections.abc import Iterator
 from pathlib import Path
@@ -10,11 +11,13 @@ from pathlib import Path
 import optdsl as od
 from optdsl.api.names import vocabulary
 from optdsl.backends.config import config_schema
+from optdsl.counterexamples.search import BUILT_IN
 from optdsl.io.books.writer import book_schema
 from optdsl.io.chains.vendors import VENDORS
 from optdsl.model.words.part import Part
 from optdsl.model.words.symbols import symbols_in
 
+PRICINGS = ("marginal", "uniform", "pay_as_bid", "vcg")
 HERE = Path(__file__).parent
 KINDS = {od.Rule: "Rules", od.Objective: "Objectives", od.Pricing: "Pricings", od.Cut: "Cuts", od.Search: "Searches"}
 
@@ -101,7 +104,20 @@ def layout_table() -> Iterator[str]:
     yield "\n".join(rows)
 
 
-MADE = {"vocabulary.md": vocabulary_page, "chains.md": layout_table}
+def property_table() -> Iterator[str]:
+    """This takes a minute or two."""
+    mechanisms = ["options", "auction", "batch", *(f"welfare:{pricing}" for pricing in PRICINGS)]
+    rows = [f"| mechanism | {' | '.join(f'`{name}`' for name in BUILT_IN)} |", "|---" * (len(BUILT_IN) + 1) + "|"]
+    for mechanism in mechanisms:
+        report = od.properties(mechanism, time_limit=None)
+        if report.failed:
+            raise SystemExit(f"{mechanism} fails on a small book: {report.failed[0].error}")
+        cells = [finding.status.replace("broken", "**broken**") for finding in report.values()]
+        rows.append(f"| `{mechanism}` | {' | '.join(cells)} |")
+    yield "\n".join(rows)
+
+
+MADE = {"vocabulary.md": vocabulary_page, "chains.md": layout_table, "properties.md": property_table}
 
 
 def fresh(page: str) -> str:
@@ -114,7 +130,7 @@ def fresh(page: str) -> str:
 
 
 if __name__ == "__main__":
-    for name in MADE:
+    for name in sys.argv[1:] or MADE:
         (HERE / name).write_text(fresh(name))
     for name, schema in (("book", book_schema()), ("solvers", config_schema())):
         path = HERE.parent / "optdsl" / "schemas" / f"{name}.schema.json"

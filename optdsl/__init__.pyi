@@ -12,6 +12,9 @@ from optdsl.backends.matrix_form import MatrixForm as MatrixForm
 from optdsl.backends.matrix_form import Solution as Solution
 from optdsl.backends.osqp_plugin import OSQP as OSQP
 from optdsl.backends.status import installed_solvers as installed_solvers
+from optdsl.counterexamples.search import properties as properties
+from optdsl.counterexamples.trial import NoMeaning as NoMeaning
+from optdsl.counterexamples.trial import Trial as Trial
 from optdsl.io.books.writer import write_book as write_book
 from optdsl.io.reader import read as read
 from optdsl.io.reader import read_book as read_book
@@ -95,6 +98,7 @@ from optdsl.model.words.run import Found as Found
 from optdsl.model.words.run import Run as Run
 from optdsl.model.words.search import Search as Search
 from optdsl.model.words.solved import Solved as Solved
+from optdsl.model.words.variant import Variant as Variant
 from optdsl.parts.objectives.nearest_prices import NearestPrices as NearestPrices
 from optdsl.parts.objectives.premium import MostPremium as MostPremium
 from optdsl.parts.objectives.surplus import LeastSurplus as LeastSurplus

@@ -1,6 +1,7 @@
 """The market designs in models/ give the figures that are known from a paper or by hand."""
 
 import itertools
+import random
 import runpy
 from dataclasses import replace
 from pathlib import Path
@@ -64,3 +65,61 @@ def test_time_priority():
 def test_a_design_is_drawn_as_supply_and_demand(name):
     pytest.importorskip("matplotlib")
     assert od.plot(script(name).result).get_suptitle().startswith("Supply and demand")
+
+
+def test_trade_reduction():
+    made = script("trade_reduction")
+    statuses = {name: finding.status for name, finding in made.report.items()}
+    assert statuses["truthful"] == statuses["no_deficit"] == statuses["individually_rational"] == "none found"
+    assert (made.report["truthful"].books, statuses["efficient"]) == (100, "broken")
+
+    def payments(bids, asks):
+        book = od.Book()
+        for side, limits in (("buy", bids), ("sell", asks)):
+            for limit in limits:
+                book.place(side, "X", limit=limit, id=f"{side} {limit}")
+        return od.clear(book, made.mcafee).payments
+
+    # The next bid and ask are 4 and 7, and their mean suits the two pairs. With 13 for 7 it does not.
+    assert payments([9, 8, 4], [1, 3, 7]) == {"buy 9": 5.5, "buy 8": 5.5, "sell 1": -5.5, "sell 3": -5.5}
+    assert payments([9, 8, 4], [1, 3, 13]) == {"buy 9": 8, "sell 1": -3}
+
+
+def test_core_selecting():
+    made = script("core_selecting")
+    # VCG asks 4 and 2, but the pair would fetch 10. Each pays half of what is missing.
+    assert made.result.payments == approx({"east": 6, "west": 4, "seller": -10})
+    # The example of Day and Cramton, in which VCG asks 14 and 12.
+    bids = {"1": ("A", 28), "2": ("B", 20), "3": ("AB", 32), "4": ("A", 14), "5": ("B", 12)}
+    assert made.auction(bids).payments == approx({"1": 17, "2": 15, "seller": -32})
+    # The middle winner is in both losing packages, so the least revenue is to charge it alone.
+    bids = {"a": ("A", 10), "b": ("B", 10), "c": ("C", 10), "ab": ("AB", 8), "bc": ("BC", 8)}
+    assert made.auction(bids).payments == approx({"a": 0, "b": 8, "c": 0, "seller": -8}, abs=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_convex_hull(seed):
+    made = script("convex_hull")
+    # Gas costs 40 + 2000 / 100 a unit at full output. It runs at half of that, and so is 1000 short.
+    assert (made.result.prices, made.result.uplift) == ({"power": 60}, {"gas": 1000})
+
+    draw = random.Random(seed)
+    plants = {name: (20, draw.randint(1, 40), 20 * draw.randint(0, 30), draw.choice((0.25, 0.5))) for name in "abc"}
+    load = draw.randint(10, 55)
+    result = made.hour(load, plants)
+
+    def lost_opportunities(price):
+        profits = [max((price - cost) * size - start_up, 0) for size, cost, start_up, _ in plants.values()]
+        return (1000 - price) * load + sum(profits) - result.welfare
+
+    least = min(map(lost_opportunities, range(100)))
+    assert lost_opportunities(result.prices["power"]) == approx(least)
+    assert sum(result.uplift.values()) == approx(least)
+
+
+def test_treasury():
+    result = script("treasury").result
+    # 840 is left for competition. The fund is capped at 350, the bank takes 250, and 240 is shared 200 to 400.
+    awards = {"non-competitive": 160, "fund at 99.2": 300, "fund at 99.1": 50, "bank at 99.15": 250}
+    awards |= {"bank at 99.0": 80, "dealer at 99.0": 160, "dealer at 98.9": 0, "treasury": 1000}
+    assert (result.fills, result.prices) == (approx(awards), {"bill": 99})

@@ -1,5 +1,6 @@
 """The manual's code runs, prints what the manual says, and links to things that exist."""
 
+import os
 import re
 import runpy
 import shlex
@@ -14,6 +15,7 @@ from optdsl.backends.config import load_config
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+GENERATE = runpy.run_path(str(ROOT / "docs" / "generate.py"))
 every = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
@@ -60,7 +62,8 @@ def test_the_links_on_a_page(page):
             assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
 
 
-def test_the_pages_that_are_made_from_the_code_are_fresh():
-    made = runpy.run_path(str(ROOT / "docs" / "generate.py"))
-    for page in made["MADE"]:
-        assert made["fresh"](page) == (ROOT / "docs" / page).read_text(), "run python docs/generate.py"
+@pytest.mark.parametrize("page", GENERATE["MADE"])
+def test_a_page_that_is_made_from_the_code_is_fresh(page):
+    if page == "properties.md" and "OPTDSL_EXAMPLES" not in os.environ:
+        pytest.skip("slow: .ci/run checks it")
+    assert GENERATE["fresh"](page) == (ROOT / "docs" / page).read_text(), "run python docs/generate.py"

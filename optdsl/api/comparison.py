@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-import time
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import Executor
 from dataclasses import dataclass
 from itertools import product, repeat
 from typing import NamedTuple
 
 from optdsl.api.entrants import Choice, Choices, Entrant, entrants
-from optdsl.api.one_market import build, clear
+from optdsl.api.jobs import Job, Settings, outcomes_of
+from optdsl.api.one_market import build
 from optdsl.api.result import Result
+from optdsl.api.workers import require_jobs, require_sendable
 from optdsl.backends.config import Config, ConfigSource, load_config
 from optdsl.backends.interfaces import require_solver
 from optdsl.backends.status import installed_solvers
@@ -19,6 +21,7 @@ from optdsl.market.book import Book
 from optdsl.market.clearing import Failure
 from optdsl.model.words.mechanism import Mechanism
 from optdsl.model.words.part import Part
+from optdsl.plugins.registry import Loaded
 from optdsl.report.scorecard import Scorecard
 from optdsl.util.errors import InputError, OptdslError
 from optdsl.util.tables import Table
@@ -136,6 +139,8 @@ def compare(
     formulations: Iterable[str] = (),
     config: ConfigSource = None,
     time_limit: float | None = 60,
+    jobs: int = 1,
+    executor: Executor | None = None,
 ) -> Comparison:
     """Clear each book under each mechanism, on each solver, in each formulation.
 
@@ -151,6 +156,8 @@ def compare(
         formulations: Names of formulations.
         config: Another solvers.yaml, or a mapping with its content.
         time_limit: Seconds, for each run.
+        jobs: A number of local processes.
+        executor: Any `concurrent.futures.Executor`, in place of `jobs`.
 
     Returns:
         A comparison. Print it for a table, and see `agree` for whether the runs of one mechanism agree.
@@ -167,7 +174,10 @@ def compare(
         raise InputError("give `mechanism` or `mechanisms`, not both")
     wanted = mechanism if mechanisms is None else mechanisms
     field = entrants(_listed(book), wanted)
-    runner = _Runner(tuple(rules), load_config(config), time_limit)
+    require_jobs(jobs)
+    runner = _Runner(tuple(rules), load_config(config), time_limit, jobs, executor)
+    if jobs > 1 and executor is None:
+        require_sendable(runner.rules, [entrant.mechanism for entrant in field])
     solvers = list(dict.fromkeys(solvers))
     formulations = list(dict.fromkeys(formulations))
     for name in solvers:
@@ -195,6 +205,8 @@ class _Runner:
     rules: tuple[Part, ...]
     config: Config
     time_limit: float | None
+    jobs: int
+    executor: Executor | None
 
     def on_solvers(self, entrant: Entrant, solvers: Sequence[str], formulations: Sequence[str]) -> Comparison:
         if not solvers:
@@ -204,41 +216,36 @@ class _Runner:
         # Bad input is one error, not a row of them; and this loads what a first run would wait for.
         for formulation in formulations:
             build(entrant.books[0], entrant.mechanism, formulation=formulation, rules=self.rules)
-        return Comparison([run for _, run in self._runs(entrant, solvers, formulations)])
+        return Comparison(self._run([job for _, job in self._jobs(entrant, solvers, formulations)]))
 
     def under_mechanisms(self, field: list[Entrant], solvers: Sequence[str], formulations: Sequence[str]) -> Comparison:
-        runs = []
+        work = []
         cases = []
         for entrant in field:
-            for place, run in self._runs(entrant, solvers, formulations):
-                runs.append(run)
+            for place, job in self._jobs(entrant, solvers, formulations):
+                work.append(job)
                 cases.append((entrant.label, place))
+        runs = self._run(work)
         failures = [run.result for run in runs if isinstance(run.result, Failure)]
         if len(failures) == len(runs):
             error = InputError if failures[0].bad_input else OptdslError
             raise error(failures[0].error)
         return Comparison(runs, cases)
 
-    def _runs(
+    def _jobs(
         self, entrant: Entrant, solvers: Sequence[str | None], formulations: Sequence[str]
-    ) -> Iterator[tuple[int, Entry]]:
+    ) -> Iterator[tuple[int, Job]]:
         """Each run of one mechanism, with the place of its book."""
         for solver, formulation in product(solvers or [None], formulations or [entrant.mechanism.formulation]):
+            options = Settings(formulation=formulation, rules=self.rules, solver=solver, config=self.config)
             for place, book in enumerate(entrant.books):
-                started = time.perf_counter()
-                result = self._clear(book, entrant.mechanism, solver, formulation)
-                yield place, Entry(solver or "default", formulation, result, time.perf_counter() - started)
+                yield place, Job(Loaded(), book, entrant.mechanism, False, options, time_limit=self.time_limit)
 
-    def _clear(self, book: Book, mechanism: Mechanism, solver: str | None, formulation: str) -> Result | Failure:
-        try:
-            return clear(
-                book,
-                mechanism,
-                formulation=formulation,
-                rules=self.rules,
-                solver=solver,
-                config=self.config,
-                time_limit=self.time_limit,
-            )
-        except OptdslError as error:
-            return Failure(book, str(error), isinstance(error, InputError))
+    def _run(self, work: list[Job]) -> list[Entry]:
+        outcomes = dict(outcomes_of(work, self.jobs, self.executor))
+        runs = []
+        for place, job in enumerate(work):
+            result = outcomes[place]
+            seconds = sum(result.seconds.values()) if isinstance(result, Result) else 0.0
+            runs.append(Entry(job.options["solver"] or "default", job.options["formulation"] or "", result, seconds))
+        return runs

@@ -5,10 +5,13 @@ from __future__ import annotations
 import contextlib
 import gc
 import multiprocessing
+import pickle
 import signal
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, as_completed
 from typing import Generic, TypeVar
+
+from optdsl.util.errors import InputError
 
 _Job = TypeVar("_Job")
 _Answer = TypeVar("_Answer")
@@ -21,7 +24,23 @@ class Lost(str):
 INTERRUPTED = Lost("interrupted before it was cleared")
 
 
-def _pool(processes: int) -> ProcessPoolExecutor:
+def require_jobs(jobs: int) -> None:
+    if jobs < 1:
+        raise InputError(f"jobs must be 1 or more, not {jobs}")
+
+
+def require_sendable(*things: object) -> None:
+    """Refuse at once what every local process would fail on."""
+    try:
+        pickle.dumps(things)
+    except (pickle.PicklingError, AttributeError, TypeError) as error:
+        raise InputError(
+            f"`jobs` cannot send this to another process ({error}). Define its classes and functions at the top of a "
+            "module, with no lambda; or give a Dask `executor`, which can"
+        ) from None
+
+
+def process_pool(processes: int) -> ProcessPoolExecutor:
     # A forked process would inherit HiGHS's scheduler without its threads.
     return ProcessPoolExecutor(processes, multiprocessing.get_context("spawn"), _start_worker, (gc.get_threshold(),))
 
@@ -40,7 +59,7 @@ def spread(
         if executor:
             yield from batch.run_on(executor, enumerate(jobs))
         else:
-            with _pool(processes) as pool:
+            with process_pool(processes) as pool:
                 yield from batch.run_on(pool, enumerate(jobs))
         # A worker that dies takes a process pool's other work with it.
         while batch.waiting:
@@ -79,7 +98,7 @@ class _Batch(Generic[_Job, _Answer]):
 
     def run_singly(self) -> Iterator[tuple[int, _Job, _Answer | Lost]]:
         """Run the waiting jobs one at a time in a new process, until one of them kills it."""
-        with _pool(1) as pool:
+        with process_pool(1) as pool:
             for number, job in list(self.waiting.items()):
                 yield from self.run_on(pool, [(number, job)])
                 if number in self.waiting:

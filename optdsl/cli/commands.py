@@ -11,6 +11,7 @@ from optdsl.cli.flags import (
     Formulation,
     Reading,
     Real,
+    Searching,
     Solving,
     Spreading,
     TermFlags,
@@ -217,6 +218,7 @@ def compare(
     terms: TermFlags,
     reading: Reading,
     plugins: Plugins,
+    spreading: Spreading,
     solver: Annotated[Texts, flag("A solver to run; by default, all that are installed.", "NAME")] = None,
     formulation: Annotated[Texts, flag("A formulation to run; by default, all.", "NAME")] = None,
     config: Config = None,
@@ -226,7 +228,7 @@ def compare(
     plot: Annotated[Text, flag("Draw the comparison, as .png, .svg or .pdf.", "OUT")] = None,
 ) -> None:
     """Compare solvers and formulations, or mechanisms: --mechanism auction,welfare,welfare:vcg."""
-    from optdsl.cli import outputs
+    from optdsl.cli import outputs, session
 
     mechanisms = _mechanism_names(reading.mechanism)
     reading.mechanism = None
@@ -236,14 +238,17 @@ def compare(
     markets = Inputs(files, reading, terms, plugins.rules)
     outputs.require_writable(markets, csv=csv, plot=plot)
     books = _books_to_compare(markets, mechanisms)
-    table = od.compare(
-        books,
-        _one_or_many(mechanisms),
-        solvers=solver or (),
-        formulations=formulation or (),
-        config=config,
-        time_limit=time_limit,
-    )
+    with session.cluster(spreading.scheduler) as executor:
+        table = od.compare(
+            books,
+            _one_or_many(mechanisms),
+            solvers=solver or (),
+            formulations=formulation or (),
+            config=config,
+            time_limit=time_limit,
+            jobs=spreading.jobs,
+            executor=executor,
+        )
     text = str(table)
     if accounts:
         text += f"\n\n{table.by_account()}"
@@ -277,6 +282,24 @@ def _one_or_many(mechanisms: list[str]) -> list[str] | str | None:
     if len(mechanisms) > 1:
         return mechanisms
     return mechanisms[0] if mechanisms else None
+
+
+@app.command()
+@with_groups
+def properties(
+    searching: Searching,
+    spreading: Spreading,
+    terms: TermFlags,
+    reading: Reading,
+    plugins: Plugins,
+    words: Annotated[
+        Texts, Argument(metavar="[MECHANISM] [FILE...]", help="Such as welfare:vcg; and books of your own to try.")
+    ] = None,
+) -> None:
+    """Search for the smallest books on which a mechanism can be gamed, loses money or is unfair."""
+    from optdsl.cli.properties import test_mechanism
+
+    test_mechanism(words or [], searching, spreading, terms, reading, plugins)
 
 
 @app.command()

@@ -168,6 +168,18 @@ class Spreading:
 
 
 @dataclass
+class Searching:
+    only: Annotated[Texts, flag("Test only this property. May be repeated.", "NAME")] = None
+    seed: Annotated[int, flag("The same seed gives the same books.", "NUMBER")] = 0
+    count: Annotated[int | None, flag("How many books to try; 200 by default, or all of yours.", "COUNT")] = None
+    time_limit: Annotated[float, flag("For the whole search; 25 by default.", "SECONDS")] = 25
+    solver: Annotated[Text, flag("An entry of solvers.yaml, or any name that Pyomo knows.", "NAME")] = None
+    config: Config = None
+    save: Annotated[Text, flag("Write each counterexample into this folder, as a book.", "FOLDER")] = None
+    csv: Annotated[Text, flag("Write the table as CSV.", "OUT")] = None
+
+
+@dataclass
 class Writing:
     json: Annotated[Text, flag("Write the result as JSON; - for standard output.", "OUT")] = None
     csv: Annotated[Text, flag("Write the trades, or the quotes, as CSV.", "OUT")] = None

@@ -9,8 +9,9 @@ from contextlib import ExitStack, contextmanager
 import optdsl as od
 from optdsl.cli.flags import Solving, Spreading, Writing
 from optdsl.cli.inputs import Inputs
-from optdsl.cli.progress import ProgressLines, progress_bar
+from optdsl.cli.progress import ProgressLines
 from optdsl.market.book import Book
+from optdsl.report.progress_bar import progress_bar
 from optdsl.report.results import Results
 from optdsl.util.errors import InputError
 
@@ -33,11 +34,11 @@ def run_all(
         is_one_market = len(markets) == 1
 
     with ExitStack() as stack:
-        executor = stack.enter_context(_cluster(spreading.scheduler))
+        executor = stack.enter_context(cluster(spreading.scheduler))
         show_line = None
         advance_bar = None
         if not is_one_market:
-            advance_bar = stack.enter_context(progress_bar(inputs))
+            advance_bar = stack.enter_context(progress_bar("Markets", lambda: len(list(inputs))))
         elif not spreading.scheduler:
             show_line = ProgressLines()
         results = od.clear_all(
@@ -61,7 +62,8 @@ def _reads_while_clearing(inputs: Inputs, solving: Solving, spreading: Spreading
 
 
 @contextmanager
-def _cluster(address: str | None) -> Iterator[Executor | None]:
+def cluster(address: str | None) -> Iterator[Executor | None]:
+    """The executor of the Dask cluster at this address, if one is given."""
     if address is None:
         yield None
         return

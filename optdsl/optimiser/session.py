@@ -160,10 +160,12 @@ class Session:
             raise OutOfTime
         return solution
 
-    def reopened(self, model: Model | None = None, source: ObjectiveFacts | None = None) -> Session:
+    def reopened(
+        self, model: Model | None = None, source: ObjectiveFacts | None = None, *, plain: bool = False
+    ) -> Session:
         if model is None:
             model = self.model
-        other = Session(model, self.engine, plain=self.plain)
+        other = Session(model, self.engine, plain=plain or self.plain)
         if source is not None:
             other.steps[0] = replace(other.steps[0], source=source, name=source.name)
         return other

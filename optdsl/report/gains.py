@@ -79,13 +79,13 @@ def _volume(result: Clearing) -> float:
 def _exchange_flows(result: Clearing) -> tuple[list[float], list[float]]:
     """What the exchange takes in today, and what it pays at expiry."""
     if not result.by_value:
-        return list(_charges(result).values()), _owed_at_expiry(result)
+        return list(net_payments(result).values()), _owed_at_expiry(result)
     if "fee" in result.details:
         return [result.fee], []
     return [], []
 
 
-def _charges(result: Clearing) -> dict[str, float]:
+def net_payments(result: Clearing) -> dict[str, float]:
     """What each account pays, less its uplift."""
     if "payments" not in result.details:
         return {account: _total(terms) for account, terms in paid(result).items()}
@@ -128,7 +128,7 @@ def _gains_in_units(result: Clearing) -> Iterator[_Gain]:
         order = result.book.orders[id]
         yield order.owner, f"{order.side}ers", [-cost]
 
-    charges = _charges(result)
+    charges = net_payments(result)
     for account in {**rest, **charges}:
         party = "both sides"
         if len(sides[account]) == 1:

@@ -1,6 +1,7 @@
 """Comparing mechanisms."""
 
 import csv
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 from statistics import fmean, stdev
@@ -143,3 +144,14 @@ def test_the_command(tmp_path):
     assert done.returncode == 0 and "Gains by account" in done.stdout
     rows = list(csv.DictReader(table.read_text().splitlines()))
     assert [(row["pricing"], float(row["welfare"])) for row in rows] == [("uniform", approx(10)), ("vcg", approx(10))]
+
+
+def test_processes_and_threads_compare_as_one_does():
+    books = od.generate.small_books(count=3)
+    mechanisms = ["auction", "welfare:vcg"]
+    serial = od.compare(books, mechanisms)
+    assert str(od.compare(books, mechanisms, jobs=2)) == str(serial)
+    with ThreadPoolExecutor(2) as pool:
+        assert str(od.compare(books, mechanisms, executor=pool)) == str(serial)
+    with pytest.raises(od.InputError, match="cannot send"):
+        od.compare(books, [od.Welfare().plus(od.Stage("zero", lambda model: 0))], jobs=2)

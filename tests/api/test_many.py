@@ -80,6 +80,10 @@ def test_a_dask_cluster(serial, deadly, tmp_path):
     cluster = distributed.LocalCluster(**settings, scheduler_kwargs={"allowed_failures": 0}, silence_logs=50)
     with cluster, distributed.Client(cluster) as client:
         assert outcome(od.clear_all(markets(), executor=client.get_executor(pure=False))) == outcome(serial)
+        by_lambda = od.Welfare().plus(od.Stage("none", lambda model: 0 * model.orders["o1"].fill))
+        study = {"books": od.generate.small_books(count=4), "only": ["no_deficit"], "time_limit": None}
+        report = od.properties(by_lambda, executor=client.get_executor(pure=False), **study)
+        assert (report["no_deficit"].books, report.failed) == (4, [])
         path = tmp_path / "book.json"
         od.write_book(example_1(), path)
         assert "profit 0.8" in run("clear", path, "--scheduler", cluster.scheduler_address).stdout

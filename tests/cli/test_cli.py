@@ -180,3 +180,16 @@ def test_commands_answer(optdsl, arguments, text):
 def test_bad_input_exits_with_2(optdsl, arguments, text):
     code, output = optdsl(*arguments.split())
     assert code == 2 and text in output
+
+
+def test_properties_saves_books_that_show_the_flaw(optdsl):
+    code, out = optdsl("properties", "welfare:vcg", "--count", 5, "--save", "found", "--csv", "table.csv")
+    assert code == 0 and "none found in 5 books" in out and "not a proof" in out
+    assert [path.name for path in Path("found").iterdir()] == ["no_deficit.yaml"]
+    assert "The exchange is short of 1." in optdsl("clear", "found/no_deficit.yaml")[1]
+    assert "no_deficit,broken" in Path("table.csv").read_text()
+    assert "broken" in optdsl("properties", "found/no_deficit.yaml", "--only", "no_deficit")[1]
+    flags = ["--mechanism", "welfare", "--pricing", "vcg", "--only", "no_deficit"]
+    assert "broken" in optdsl("properties", *flags)[1]
+    for bad in ([], ["nothing"], ["welfare", "--only", "fair"], ["welfare", "--count", 0]):
+        assert optdsl("properties", *bad)[0] == 2

@@ -173,8 +173,11 @@ class Run(Protocol):
     def optimise(self, within: MatrixForm | None = None, count: int | None = None) -> Found:
         """Solve the first `count` stages again, in the tighter bounds of `within`."""
 
-    def reopened(self, model: Model | None = None, source: ObjectiveFacts | None = None) -> Run:
-        """Another run: of this model while some of it is changed, or of one whose objective is that of `source`."""
+    def reopened(self, model: Model | None = None, source: ObjectiveFacts | None = None, *, plain: bool = False) -> Run:
+        """Another run: of this model while some of it is changed, or of one whose objective is that of `source`.
+
+        A `plain` run does without the cuts and the searches.
+        """
 
     def duals(self, found: Found) -> Array:
         """For each row, what a unit more on its right-hand side adds to the leading stage. Integers stay as found."""

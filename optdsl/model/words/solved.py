@@ -3,17 +3,23 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
+from typing import Literal
 
+import pyomo.environ as pyo
+from pyomo.core.base.block import BlockData
 from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.var import VarData
 
 from optdsl.backends.engine import GRACE
-from optdsl.backends.matrix_form import Array, Solution
+from optdsl.backends.matrix_form import Array, MatrixForm, Solution
 from optdsl.market.clearing import Clearing
+from optdsl.model.blocks.expressions import Expression, Relation
 from optdsl.model.blocks.model import Model
-from optdsl.model.words.run import Found, Infeasible, Run, leading
+from optdsl.model.words.run import Found, Infeasible, Run, Step, leading
+from optdsl.model.words.variant import Variant, dual_in
 from optdsl.util.clock import OutOfTime
 from optdsl.util.errors import InputError
 
@@ -58,13 +64,98 @@ class Solved:
         """
         if self._duals is None:
             self._duals = self.run.duals(self.found)
-        places = self.run.compiled.rows([row])
-        if not len(places):
-            raise InputError(f"{row.name} is not an active row of the model, so it has no dual")
-        return float(self._duals[places[0]]) + 0.0
+        return dual_in(self.run, self._duals, row)
+
+    def variant(
+        self,
+        *,
+        objective: Expression | None = None,
+        sense: Literal["max", "min"] = "max",
+        rows: Iterable[Relation] = (),
+        without: Iterable[str] = (),
+        without_accounts: Iterable[str] = (),
+        fixed: Iterable[tuple[VarData, float]] = (),
+        relaxed: bool = False,
+    ) -> Variant:
+        """Solve a variant of the model. The model, and the solution that is loaded in it, stay as they are.
+
+        Only the stage that a result reports is solved, so the later ones break no ties.
+
+        Args:
+            objective: An expression on `model`, in place of the stage's.
+            sense: "max" or "min", for that expression.
+            rows: Relations on `model` that must hold too.
+            without: The ids of orders that do not trade.
+            without_accounts: Accounts whose orders do not trade.
+            fixed: Pairs of a variable and its value.
+            relaxed: Whether integers may take fractions.
+
+        Returns:
+            Its optimum, fills and duals.
+
+        Raises:
+            InputError: An order or an account is not in the book, the variant has no solution, or time ran out.
+
+        Example:
+            ```python
+            def prices(self, solved):
+                relaxed = solved.variant(relaxed=True)
+                return {name: relaxed.dual(row) for name, row in solved.model.balance.rows.items()}
+            ```
+        """
+        if sense not in ("max", "min"):
+            raise InputError(f"the sense of a variant must be 'max' or 'min', not {sense!r}")
+        ids = [*_names(without), *self._orders_of(_names(without_accounts))]
+        relations = list(rows)
+        # A cut may rest on the objective, and one that holds for integers would change what the relaxation is.
+        run = self.run.reopened(plain=relaxed or objective is not None)
+
+        extra = pyo.ConcreteModel()
+        extra.rows = pyo.Constraint(range(len(relations)), rule=lambda _, k: _as_row(relations[k]))
+        run.compiled.add(extra.rows.values())
+        if objective is not None:
+            extra.objective = pyo.Objective(expr=objective, sense=pyo.maximize if sense == "max" else pyo.minimize)
+            run.steps[leading(run.steps)] = Step("variant", extra.objective, run.compiled.objective(extra.objective))
+
+        form = self._fixing(run, ids, fixed)
+        run.compiled.form = form.relaxed() if relaxed else form
+        with self._solution_kept(), self._in_time(run, "a variant of the model"):
+            found = run.optimise(count=leading(run.steps) + 1)
+        self.exact = self.exact and all(record.proved for record in found.records)
+        return Variant(run, found, [(relations[k], row) for k, row in extra.rows.items()])
+
+    def solve(self, model: BlockData) -> Variant:
+        """Solve a Pyomo model of your own on the configured solver, and load its solution.
+
+        Args:
+            model: A model with one active objective. It may be changed and solved again.
+
+        Returns:
+            Its optimum and duals.
+
+        Raises:
+            InputError: It has no solution or no optimum, or time ran out.
+
+        Example:
+            ```python
+            bills = pyo.ConcreteModel()
+            bills.pays = pyo.Var(["a", "b"], bounds=(0, 8))
+            bills.enough = pyo.Constraint(expr=sum(bills.pays.values()) >= 10)
+            bills.even = pyo.Objective(expr=sum(pays**2 for pays in bills.pays.values()))
+            solved.solve(bills)
+            ```
+        """
+        if model is self.model:
+            raise InputError("`solve` is for a model of your own: for the market's, use `variant`")
+        run = self.run.reopened(model)
+        with self._in_time(run, "a model of its own"):
+            found = run.optimise()
+        self.exact = self.exact and all(record.proved for record in found.records)
+        run.compiled.load(found.x)
+        return Variant(run, found)
 
     def optimum(self, without: Iterable[str] = (), fixed: Iterable[tuple[VarData, float]] = ()) -> float:
-        """The stage's optimum in a variant of the model as it is now, with any edit that has been made to it.
+        """The optimum of a `variant` alone, as the stage's expression has it.
 
         Args:
             without: The ids of orders that do not trade.
@@ -73,7 +164,7 @@ class Solved:
         Raises:
             InputError: The variant has no solution, or time ran out.
         """
-        return self._variant(self.run.reopened(), without, fixed).value
+        return self._best(self.run.reopened(), without, fixed).value
 
     def _added_by(self, ids: Iterable[str]) -> tuple[float, float]:
         """How much better these orders make the stage, in the book's units, and the size of the terms they change."""
@@ -81,28 +172,19 @@ class Solved:
         best = self.found.first
         if best is None or best.status != "optimal" or place > 0:
             best = Solution("feasible", self.found.x)
-        without_them = self._variant(self.run, ids, ())
+        without_them = self._best(self.run, ids, ())
         step = self.run.steps[place]
         change, size = step.objective.change(best, without_them)
         unit = step.unit(self.model)
         return unit * step.objective.sign * change, unit * size
 
-    def _variant(self, run: Run, without: Iterable[str], fixed: Iterable[tuple[VarData, float]]) -> Solution:
-        pairs = [(self.model.orders[id].traded, 0.0) for id in without]
-        pairs += fixed
-        columns = run.columns(variable for variable, _ in pairs)
-        form = run.form.fixing(columns, [value for _, value in pairs])
+    def _best(self, run: Run, without: Iterable[str], fixed: Iterable[tuple[VarData, float]]) -> Solution:
+        """The stage's solution in narrower bounds. The run is not changed, so it can serve for many."""
+        form = self._fixing(run, without, fixed)
         place = leading(run.steps)
-        grace = GRACE
-        if form.is_discrete and run.clock.left < math.inf:
-            grace = _GRACE_FOR_A_MILP
-        try:
-            with run.clock.grace(grace):
-                found = run.optimise(form, place + 1)
-        except Infeasible:
-            raise InputError("the pricing asks for a variant of the model that has no solution") from None
-        except OutOfTime:
-            raise InputError("time ran out before the pricing's own solves were done") from None
+        with self._in_time(run, "a variant of the model"):
+            found = run.optimise(form, place + 1)
+
         first = found.first
         assert first
         is_cut_short = place > 0 and run.clock.expired
@@ -110,3 +192,56 @@ class Solved:
         if place == 0:
             return first
         return Solution(first.status, found.x, found.records[place].value)
+
+    def _orders_of(self, accounts: list[str]) -> list[str]:
+        orders = self.result.book.orders.values()
+        owners = {order.owner for order in orders}
+        for account in accounts:
+            if account not in owners:
+                raise InputError(f"a variant leaves out the account {account!r}, which has no order in the book")
+        return [order.id for order in orders if order.owner in accounts]
+
+    def _fixing(self, run: Run, without: Iterable[str], fixed: Iterable[tuple[VarData, float]]) -> MatrixForm:
+        pairs = list(fixed)
+        for order in map(self.result.book.order, without):
+            pairs.append((self.model.orders[order.id].traded, 0.0))
+        columns = run.columns(variable for variable, _ in pairs)
+        return run.form.fixing(columns, [value for _, value in pairs])
+
+    @contextmanager
+    def _solution_kept(self) -> Iterator[None]:
+        """A rule that generates its rows loads each point that it is to search."""
+        try:
+            yield
+        finally:
+            self.run.compiled.load(self.found.x)
+
+    @contextmanager
+    def _in_time(self, run: Run, what: str) -> Iterator[None]:
+        """There is no result without the pricing, so its solves get some time even past the limit."""
+        grace = GRACE
+        if run.form.is_discrete and run.clock.left < math.inf:
+            grace = _GRACE_FOR_A_MILP
+        try:
+            with run.clock.grace(grace):
+                yield
+        except Infeasible:
+            raise InputError(f"the pricing asks for {what} that has no solution") from None
+        except OutOfTime:
+            raise InputError("time ran out before the pricing's own solves were done") from None
+
+
+def _names(given: Iterable[str]) -> list[str]:
+    """One name alone stands for a list of one, and not for its letters."""
+    if isinstance(given, str):
+        return [given]
+    return list(given)
+
+
+def _as_row(relation: Relation) -> Relation:
+    """A sum over no orders makes a relation that is just true, or false."""
+    if relation is True:
+        return pyo.Constraint.Skip
+    if relation is False:
+        raise InputError("the pricing asks for a variant of the model with a row that is always false")
+    return relation

@@ -1,0 +1,1 @@
+"""Testing a mechanism against properties, by searching for small books that break them."""

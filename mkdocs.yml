@@ -59,6 +59,7 @@ nav:
       - commands.md
       - files.md
       - chains.md
+      - layouts.md
       - results.md
       - solvers.md
       - numbers.md

@@ -13,7 +13,7 @@ from optdsl.api.names import vocabulary
 from optdsl.backends.config import config_schema
 from optdsl.counterexamples.search import BUILT_IN
 from optdsl.io.books.writer import book_schema
-from optdsl.io.chains.vendors import VENDORS
+from optdsl.io.tables.layouts import layout_schema, vendors
 from optdsl.model.words.part import Part
 from optdsl.model.words.symbols import symbols_in
 
@@ -97,10 +97,10 @@ def table(headings: tuple[str, str], section: str) -> str:
 
 def layout_table() -> Iterator[str]:
     rows = ["| layout | premiums | strikes | particulars |", "|---|---|---|---|"]
-    for vendor in VENDORS:
+    for vendor in vendors():
         premiums = "in coin" if vendor.coin else ""
-        strikes = "times 1,000" if vendor.thousandths else ""
-        rows.append(f"| {vendor.name} | {premiums} | {strikes} | {vendor.remark} |")
+        strikes = "times 1,000" if "strike" in vendor.scales else ""
+        rows.append(f"| {vendor.name} | {premiums} | {strikes} | {vendor.about} |")
     yield "\n".join(rows)
 
 
@@ -132,6 +132,6 @@ def fresh(page: str) -> str:
 if __name__ == "__main__":
     for name in sys.argv[1:] or MADE:
         (HERE / name).write_text(fresh(name))
-    for name, schema in (("book", book_schema()), ("solvers", config_schema())):
+    for name, schema in (("book", book_schema()), ("solvers", config_schema()), ("layout", layout_schema())):
         path = HERE.parent / "optdsl" / "schemas" / f"{name}.schema.json"
         path.write_text(json.dumps(schema, indent=1, ensure_ascii=False) + "\n", encoding="utf-8")

@@ -29,7 +29,7 @@ class NearestCore(od.VCG):
         core.rows.add(core.goal.expr <= solved.solve(core).value)
         core.goal.expr = sum((bids[name] - core.discount[name] - vcg[name]) ** 2 for name in winners)
         solved.solve(core)
-        pays = {name: bids[name] - core.discount[name].value for name in winners}
+        pays = {name: round(bids[name] - core.discount[name].value, 9) for name in winners}
         return {**pays, "seller": -sum(pays.values())}
 
 

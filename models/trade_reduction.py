@@ -20,6 +20,9 @@ def reduced(book):
 class Reduction(od.Rule):
     """Just so many units are bought."""
 
+    def applies_to(self, book):
+        return bool(book.orders)
+
     def build(self, block, model):
         units, _ = reduced(model.book)
         block.rows["units"] = sum(order.fill for order in model.orders.values()) == 2 * units

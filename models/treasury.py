@@ -11,7 +11,9 @@ class StopOut(od.Pricing):
     def prices(self, solved):
         accepted = [order for id, order in solved.result.book.orders.items() if solved.result.fills[id]]
         competitive = [order.limit for order in accepted if order.side == "buy" and order.limit is not None]
-        return {"bill": min(competitive, default=0)}
+        if not competitive:
+            raise od.InputError("no competitive bid is accepted, so there is no stop-out")
+        return {"bill": min(competitive)}
 
 
 def auction(offering, non_competitive, bids):

@@ -92,6 +92,7 @@ def test_core_selecting():
     # The example of Day and Cramton, in which VCG asks 14 and 12.
     bids = {"1": ("A", 28), "2": ("B", 20), "3": ("AB", 32), "4": ("A", 14), "5": ("B", 12)}
     assert made.auction(bids).payments == approx({"1": 17, "2": 15, "seller": -32})
+    assert made.auction({"p": ("DC", 17), "q": ("B", 5)}).payments == {"p": 0, "q": 0, "seller": 0}
     # The middle winner is in both losing packages, so the least revenue is to charge it alone.
     bids = {"a": ("A", 10), "b": ("B", 10), "c": ("C", 10), "ab": ("AB", 8), "bc": ("BC", 8)}
     assert made.auction(bids).payments == approx({"a": 0, "b": 8, "c": 0, "seller": -8}, abs=1e-6)

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from optdsl.api.plan import plan
-from optdsl.api.user_edits import Edits
 from optdsl.backends.config import Config
 from optdsl.backends.engine import Engine
 from optdsl.market.book import Book
@@ -19,6 +18,7 @@ from optdsl.model.blocks.model import Model
 from optdsl.model.builder.composition import compose
 from optdsl.model.builder.recipe import Stages, has_recipe
 from optdsl.model.builder.terms import terms_honoured_by
+from optdsl.model.builder.user_edits import Edits
 from optdsl.model.words.mechanism import Mechanism
 from optdsl.model.words.part import Part
 from optdsl.model.words.pricing import NoPayments

@@ -70,6 +70,7 @@ def clear(
     from optdsl.cli import outputs, session
 
     markets = Inputs(files, reading, terms, plugins.rules)
+    markets.shows_warnings = outputs.is_one_screen()
     outputs.require_writable(markets, **writing.paths(), next=next_, solution=solution)
     outputs.require_one_market(markets, plot=writing.plot, next=next_, solution=solution)
     if next_ and not next_.lower().endswith((".json", ".yaml", ".yml")):
@@ -81,7 +82,7 @@ def clear(
     results = session.run_all(markets, solving, spreading, writing, mechanism=mechanism)
     if solution and not results.failures:
         od.write_solution(results.cleared[0], solution)
-    outputs.finish(results, writing)
+    outputs.finish(results, writing, markets)
     if next_:  # last, as it may replace the input
         od.write_book(results.cleared[0].next_book(), next_)
 
@@ -122,6 +123,7 @@ def quote(
     from optdsl.cli import outputs, session
 
     markets = Inputs(files, reading, terms, plugins.rules)
+    markets.shows_warnings = outputs.is_one_screen()
     outputs.require_writable(markets, **writing.paths())
     if option:
         from optdsl.cli import quotes
@@ -130,7 +132,7 @@ def quote(
     else:
         outputs.require_one_market(markets, plot=writing.plot)
         results = session.run_all(markets, solving, spreading, writing, quote=True)
-    outputs.finish(results, writing)
+    outputs.finish(results, writing, markets)
 
 
 @app.command()

@@ -71,6 +71,7 @@ class Reading:
     underlying: Annotated[Texts, flag("Keep only this underlying of a chain. May be repeated.", "NAME")] = None
     expiry: Annotated[Texts, flag("Keep only this expiry. May be repeated.", "DATE")] = None
     column: Annotated[Texts, flag("Name a column that is not recognised. May be repeated.", "FIELD=HEADER")] = None
+    layout: Annotated[Text, flag("A layout file that describes a chain or an order sheet.", "FILE")] = None
     encoding: Annotated[Text, flag("The file's encoding, such as cp1252.", "NAME")] = None
     decimal: Annotated[Text, flag("The decimal mark.", "point|comma")] = None
     date_order: Annotated[Text, flag("How to read a date like 01/02/2025.", "dmy|mdy|ymd")] = None
@@ -170,6 +171,7 @@ class Spreading:
 @dataclass
 class Searching:
     only: Annotated[Texts, flag("Test only this property. May be repeated.", "NAME")] = None
+    honest: Annotated[Texts, flag("An account that never lies. May be repeated.", "ACCOUNT")] = None
     seed: Annotated[int, flag("The same seed gives the same books.", "NUMBER")] = 0
     count: Annotated[int | None, flag("How many books to try; 200 by default, or all of yours.", "COUNT")] = None
     time_limit: Annotated[float, flag("For the whole search; 25 by default.", "SECONDS")] = 25

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections import Counter, deque
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -11,6 +12,7 @@ from typing import TYPE_CHECKING
 import optdsl as od
 from optdsl.cli.flags import Reading, TermFlags
 from optdsl.util.errors import InputError
+from optdsl.util.tables import printable
 
 if TYPE_CHECKING:
     from optdsl.market.book import Book
@@ -47,7 +49,7 @@ class Inputs:
         self.skipped = Counter[str]()
         for path in map(Path, paths):
             if path.is_dir():
-                self._add_folder(path)
+                self._add_folder(path, reading.layout)
             else:
                 self.files.append(path)
         if not self.files:
@@ -57,10 +59,14 @@ class Inputs:
         self._reader = reading.reader()
         self._terms = terms.given()
         self._rules = rules
+        self.shown: set[str] = set()
+        """The lines on reading that have gone to standard error."""
+        self.shows_warnings = True
+        """If not, a report is to have them."""
 
-    def _add_folder(self, folder: Path) -> None:
+    def _add_folder(self, folder: Path, layout: str | None) -> None:
         for path in sorted(folder.iterdir()):
-            if path.name.startswith("."):
+            if path.name.startswith(".") or (layout and path.resolve() == Path(layout).resolve()):
                 continue
             if path.is_file() and path.suffix.lower() in _DATA_SUFFIXES and path.stem != "solvers":
                 self.files.append(path)
@@ -85,11 +91,20 @@ class Inputs:
             self.failures.append(od.Failure(placeholder, str(error), bad_input=True))
             return []
         self.skipped.update(markets.skipped)
-        for note in markets.notes:
-            if len(self.files) > 1:
-                note = f"{file}: {note}"
-            self.notes.append(note)
+        if len(self.files) > 1:
+            markets = replace(markets, skipped={}, notes=[f"{file}: {note}" for note in markets.notes])
+        self.notes += markets.notes
+        self._show(markets.reading_notes())
+        if self.shows_warnings:
+            self._show(markets.reading_warnings())
         return [self._with_flags(book) for book in markets]
+
+    def _show(self, lines: Sequence[str]) -> None:
+        """A user can stop a long run as soon as a file turns out to be misread."""
+        for line in map(printable, lines):
+            if line not in self.shown:
+                print(line, file=sys.stderr, flush=True)
+                self.shown.add(line)
 
     def _with_flags(self, book: Book) -> Book:
         book.rules += [rule for rule in self._rules if rule not in book.rules]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import sys
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -43,7 +44,15 @@ def require_writable(inputs: Inputs, **paths: str | None) -> None:
             raise InputError(f"--{flag} {path}: this would overwrite the input")
 
 
-def finish(results: Results[od.Result], writing: Writing) -> None:
+def is_one_screen() -> bool:
+    """Whether standard output and standard error go to the same place."""
+    try:
+        return os.path.sameopenfile(sys.stdout.fileno(), sys.stderr.fileno())
+    except (OSError, ValueError):
+        return False
+
+
+def finish(results: Results[od.Result], writing: Writing, inputs: Inputs) -> None:
     """Write and show the results, then fail if any market did."""
     failures = results.failures
     if failures and len(failures) == len(results):
@@ -58,7 +67,9 @@ def finish(results: Results[od.Result], writing: Writing) -> None:
     if writing.csv:
         write_csv(results, writing.csv)
     if writing.json != _STANDARD_OUTPUT:
-        print(results.text(every_row=writing.all_rows))
+        seen = inputs.shown if is_one_screen() else set()
+        lines = results.text(every_row=writing.all_rows).split("\n")
+        print("\n".join(line for line in lines if line not in seen))
     if writing.plot:
         od.plot(results.cleared[0], path=writing.plot)
     if failures:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from pathlib import Path
 
 import optdsl as od
@@ -10,7 +11,7 @@ from optdsl.cli.inputs import Inputs
 from optdsl.cli.plugins import Plugins
 from optdsl.cli.session import cluster
 from optdsl.counterexamples.report import Report
-from optdsl.counterexamples.search import default_books
+from optdsl.counterexamples.search import DEFAULT_COUNT, default_books
 from optdsl.util.errors import InputError
 
 
@@ -23,14 +24,15 @@ def test_mechanism(
     if mechanism is None and words and not Path(words[0]).exists():
         mechanism, *files = words
 
+    books: Iterable[od.Book]
     if files:
         if mechanism:
             reading.mechanism, _, _ = mechanism.partition(":")
         books = _books_in(Inputs(files, reading, terms, plugins.rules))
     elif mechanism:
-        books = default_books(mechanism, searching.count, searching.seed, **terms.given())
-        for book in books:
-            book.rules += plugins.rules
+        books = default_books(mechanism, searching.seed, plugins.rules, **terms.given())
+        if searching.count is None:
+            searching.count = DEFAULT_COUNT
     else:
         raise InputError("name a mechanism, as in `optdsl properties welfare:vcg`, or give books that name one")
     if searching.save:
@@ -44,6 +46,7 @@ def test_mechanism(
             time_limit=searching.time_limit,
             count=searching.count,
             only=searching.only,
+            honest=searching.honest or (),
             jobs=spreading.jobs,
             executor=executor,
             solver=searching.solver,

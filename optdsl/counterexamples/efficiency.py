@@ -12,7 +12,7 @@ from collections import defaultdict
 from dataclasses import dataclass
 
 from optdsl.api.result import Result
-from optdsl.counterexamples.trial import NoMeaning, Trial, noise
+from optdsl.counterexamples.trial import NoMeaning, Trial, fill_in, noise
 from optdsl.market.book import Book
 from optdsl.market.roles import Need
 from optdsl.market.terms import Terms
@@ -30,7 +30,7 @@ from optdsl.parts.rules.grids import Lots
 from optdsl.parts.rules.no_loss.rule import NoLoss
 from optdsl.report.gains import gains
 from optdsl.util.tables import cell, some
-from optdsl.util.tolerances import AUDIT
+from optdsl.util.tolerances import AUDIT, NOISE
 
 _TERMS_OF_A_MATCH = ("offset", "rate", "years", "quote_date", "exercise")
 
@@ -45,28 +45,42 @@ def efficient(trial: Trial) -> str | None:
 
     if "offset" in result.details:
         yardstick = Mechanism(rules=[NoLoss(), Lots()], stages=[MostProfit()])
-        best = trial.clear(_bare(result.book, "lot", *_TERMS_OF_A_MATCH), yardstick)
+        best = trial.clear(_true_book(trial, "lot", *_TERMS_OF_A_MATCH), yardstick)
     else:
         rules = [_SameGoods(result), Lots(), Funds()]
         yardstick = Mechanism(rules=rules, stages=[MostWelfare()], replications=result.replications)
-        best = trial.clear(_bare(result.book, "lot"), yardstick)
+        best = trial.clear(_true_book(trial, "lot"), yardstick)
     if best is None:
         raise NoMeaning("the most welfare cannot be found without the mechanism's own parts")
 
-    reached = _welfare(result)
+    reached = _welfare(result) + _understated(result, best.book)
     most = _welfare(best)
-    if most - reached <= noise(result, best):
+    changed = {id for id, fill in best.fills.items() if fill != fill_in(result, id)}
+    if most - reached <= noise(result, best, ids=changed) + NOISE * abs(most):
         return None
     fills = some([f"{id} {cell(fill)}" for id, fill in best.fills.items() if fill]) or "of 0"
     return f"The welfare is {cell(reached)}, and the fills {fills} would give {cell(most)}."
 
 
-def _bare(book: Book, *terms: str) -> Book:
-    """The book with no rule, and only these of its terms."""
-    bare = book.copy()
-    bare.rules = []
-    bare.terms = Terms(**{name: getattr(book.terms, name) for name in terms})
-    return bare
+def _true_book(trial: Trial, *terms: str) -> Book:
+    """The orders as they were given, and any that the mechanism added; with no rule, and only these terms."""
+    cleared = trial.result.book
+    book = trial.book.copy()
+    for id, order in cleared.orders.items():
+        if id not in book.orders:
+            book.add(order)
+    book.rules = []
+    book.terms = Terms(**{name: getattr(cleared.terms, name) for name in terms})
+    return book
+
+
+def _understated(result: Result, true_book: Book) -> float:
+    """What the fills are worth beyond the limits that the mechanism put in place of the true ones."""
+    terms = []
+    for id, fill in result.fills.items():
+        true = true_book.orders[id]
+        terms.append(true.sign * fill * float((true.limit or 0) - (result.book.orders[id].limit or 0)))
+    return math.fsum(terms)
 
 
 def _welfare(result: Result) -> float:
@@ -87,7 +101,7 @@ class _SameGoods(Rule):
         of: Of = "instruments" if self.result.replications is None else "atoms"
         amounts = defaultdict(list)
         for id, order_block in model.orders.items():
-            fill = self.result.fills[id]
+            fill = fill_in(self.result, id)
             for name, weight in order_block.weights(of):
                 amounts[name].append(weight * fill)
             if order_block.order.limit is None:

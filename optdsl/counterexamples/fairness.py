@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from optdsl.api.result import Result
-from optdsl.counterexamples.trial import Trial, noise
+from optdsl.counterexamples.trial import Trial, fill_in, noise
 from optdsl.market.book import Book
 from optdsl.market.orders import Order
 from optdsl.report.gains import net_payments
@@ -56,8 +56,8 @@ def _difference(trial: Trial, names: Mapping[str, str], reverse: bool) -> str | 
         return None
 
     for id, order in trial.book.orders.items():
-        old = before.fills[id]
-        new = after.fills[names[id]]
+        old = fill_in(before, id)
+        new = fill_in(after, names[id])
         if abs(new - old) > 2 * AUDIT * order.size:
             return f"{id} trades {cell(new)} and not {cell(old)}"
 
@@ -84,13 +84,15 @@ def _bills(result: Result) -> Mapping[str, float]:
 
 def price_priority(trial: Trial) -> str | None:
     """No order fills while a like order with a better limit is left short."""
-    fills = trial.result.fills
+    fills = {id: fill_in(trial.result, id) for id in trial.book.orders}
     lot = float(trial.result.book.terms.lot or 0)
     for orders in _like_orders(trial.book):
         orders.sort(key=_generosity, reverse=True)
         short = None
         for order in orders:
-            if short and _generosity(short) > _generosity(order) and fills[order.id] > AUDIT * order.size:
+            # Under a condition, all that is sure is that two like orders could swap their fills.
+            harmless = fills[short.id] if short and order.conditions else 0.0
+            if short and _generosity(short) > _generosity(order) and fills[order.id] > harmless + AUDIT * order.size:
                 return (
                     f"{order.id} fills {cell(fills[order.id])} at {_limit_text(order)}, while {short.id} fills "
                     f"{cell(fills[short.id])} of {show(short.quantity)} at {_limit_text(short)}."

@@ -8,10 +8,13 @@ from itertools import pairwise, zip_longest
 from typing import NamedTuple
 
 from optdsl.api.result import Result
-from optdsl.counterexamples.trial import NoMeaning, Trial, noise
+from optdsl.counterexamples.trial import NoMeaning, Trial, fill_in, noise
 from optdsl.market.orders import Order
 from optdsl.util.numbers import Number, show, tidy
 from optdsl.util.tables import cell
+
+_MOST_LIARS = 40
+"""In a larger book, only so many orders try to lie."""
 
 
 class _Lie(NamedTuple):
@@ -58,11 +61,12 @@ def _lies_to_try(trial: Trial) -> list[_Lie]:
     if orders and not liars:
         raise NoMeaning("what a market order or a basket order is worth to its owner is not known")
 
+    liars = [order for order in liars if order.owner not in trial._subject.honest]
     trial.random.shuffle(liars)
     liars.sort(key=lambda order: order.id not in trial._suspects)
     first = []
     others = []
-    for order in liars[: trial.effort]:
+    for order in liars[: min(trial.effort, _MOST_LIARS)]:
         lies = list(_lies_about(order, trial))
         if order.id in trial._suspects:
             first += lies
@@ -117,7 +121,7 @@ def _smaller_sizes(order: Order, trial: Trial) -> list[Number]:
     unit = float(trial.result.book.terms.lot or 1)
     if size % unit:
         unit = size / 10
-    fill = unit * math.ceil(trial.result.fills[order.id] / unit)
+    fill = unit * math.ceil(fill_in(trial.result, order.id) / unit)
     sizes = {size - unit, fill, fill - unit, unit * math.ceil(size / unit / 2), unit}
     smaller: list[Number] = [tidy(stated) for stated in sorted(sizes, reverse=True) if 0 < stated < size]
     if size and any(other.owner == order.owner and other is not order for other in trial.book.orders.values()):
@@ -127,7 +131,7 @@ def _smaller_sizes(order: Order, trial: Trial) -> list[Number]:
 
 def _meets_true_conditions(trial: Trial, result: Result, account: str) -> bool:
     """Half of an all-or-none order is of no use to its owner, whatever size was stated."""
-    outcome = result.outcome()
+    outcome = result.but(fills={id: fill_in(result, id) for id in (*trial.book.orders, *result.fills)}).outcome()
     for _, condition, orders in trial.book.all_conditions():
         if any(order.owner == account for order in orders) and any(condition.faults(orders, outcome)):
             return False

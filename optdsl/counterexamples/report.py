@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 
 from optdsl.market.book import Book
 from optdsl.market.clearing import Failure
+from optdsl.market.conditions import AllOrNone
 from optdsl.util.tables import Table, Tabular, cell
 
 _SHOWN_CAUSES = 3
@@ -134,8 +135,17 @@ def _counterexample(finding: Finding) -> Iterator[str | Table]:
         stated = [f"{what} of {cell(value)}" for what, value in facts.items() if value is not None]
         if stated:
             yield f"{name} has {' and '.join(stated)}."
+    for id, order in book.orders.items():
+        for condition in order.conditions:
+            if not isinstance(condition, AllOrNone):  # the table has its kind alone
+                yield f"{id} has {condition}."
     for condition in book.conditions:
         yield f"It has the condition {condition}."
+    terms = [f"{name} = {value}" for name, value in book.terms.given().items() if name != "pricing"]
+    if terms:
+        yield f"It has the terms {', '.join(terms)}."
+    if book.balances is not None:
+        yield f"The accounts hold {book.balances}."
     if not finding.is_smallest:
         yield "Time ran out before this book was as small as it can be made."
 

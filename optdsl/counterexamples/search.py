@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Sized
 from concurrent.futures import Executor
 from contextlib import ExitStack
-from dataclasses import replace
+from dataclasses import is_dataclass, replace
 from itertools import chain, islice
 
 from optdsl.api.entrants import entrants
@@ -26,6 +26,8 @@ from optdsl.counterexamples.trial import Property, Subject
 from optdsl.market.book import Book
 from optdsl.market.clearing import Failure
 from optdsl.model.words.mechanism import Mechanism
+from optdsl.model.words.pricing import Pricing
+from optdsl.model.words.rule import Rule
 from optdsl.plugins.registry import Loaded
 from optdsl.report.progress_bar import progress_bar
 from optdsl.util.clock import Clock, OutOfTime
@@ -36,10 +38,10 @@ BUILT_IN: Mapping[str, Property] = {
     for judge in (individually_rational, no_deficit, efficient, truthful, anonymous, price_priority)
 }
 
-_COUNT = 200
+DEFAULT_COUNT = 200
 _VARIANTS = 1200
 """How many variants a property may try in all, so that a few books get a closer look than many."""
-_LEAST_EFFORT = _VARIANTS // _COUNT
+_LEAST_EFFORT = _VARIANTS // DEFAULT_COUNT
 _EFFORT_IN_SHRINKING = 24
 _SHARE_TO_SEARCH = 0.9
 """The rest of the time limit is for shrinking what was found last."""
@@ -56,6 +58,7 @@ def properties(
     count: int | None = None,
     only: Iterable[str] | None = None,
     also: Iterable[Property] | Mapping[str, Property] = (),
+    honest: Iterable[str] = (),
     jobs: int = 1,
     executor: Executor | None = None,
     solver: str | None = None,
@@ -74,6 +77,7 @@ def properties(
         count: How many books to try. By default it is 200, or all of yours.
         only: The names of the built-in properties to test. By default it is all six.
         also: Your own properties: functions that take a `Trial`, and give a sentence if it breaks them.
+        honest: Accounts that never lie, such as the exchange's own.
         jobs: A number of local processes.
         executor: Any `concurrent.futures.Executor`, in place of `jobs`.
         solver: The name of an entry of solvers.yaml.
@@ -99,14 +103,15 @@ def properties(
         raise InputError(f"the count of books must be 1 or more, not {count}")
     judges = _chosen(only, also)
     if books is None:
-        books = default_books(mechanism, count, seed)
+        books = default_books(mechanism, seed)
+        count = count or DEFAULT_COUNT
     if isinstance(books, Book):
         books = [books]
     total = _total(books, count)
 
     label, chosen, candidates = _entered(mechanism, islice(books, count))
-    subject = Subject(chosen, solver, engine.config)
-    effort = max(_VARIANTS // (total or _COUNT), _LEAST_EFFORT)
+    subject = Subject(chosen, solver, engine.config, frozenset([honest] if isinstance(honest, str) else honest))
+    effort = max(_VARIANTS // (total or DEFAULT_COUNT), _LEAST_EFFORT)
     search = _Search(subject, judges, seed, effort, engine.clock)
     with ExitStack() as stack:
         stack.enter_context(engine.clock.running())
@@ -118,10 +123,12 @@ def properties(
     return search.report(label)
 
 
-def default_books(mechanism: Mechanism | str | None, count: int | None, seed: int, **terms: object) -> list[Book]:
-    """The books that are tried if the user gives none."""
+def default_books(
+    mechanism: Mechanism | str | None, seed: int, rules: Sequence[Rule] = (), **terms: object
+) -> Iterator[Book]:
+    """The books that are tried if the user gives none. There is no end to them."""
     (entrant,) = entrants([Book()], mechanism)
-    return suited_books(entrant.mechanism, count or _COUNT, seed, **terms)
+    return suited_books(entrant.mechanism, seed, terms, rules)
 
 
 def _chosen(only: Iterable[str] | None, also: Iterable[Property] | Mapping[str, Property]) -> dict[str, Property]:
@@ -163,13 +170,24 @@ def _entered(choice: Mechanism | str | None, books: Iterator[Book]) -> tuple[str
         raise InputError("there are no books to try")
     (entrant,) = entrants([first], choice)
 
+    # A book's term would replace the pricing of a mechanism that the user put together, which is what is to be tested.
+    is_composed = isinstance(choice, Mechanism) and not is_dataclass(choice)
+    has_own_pricing = is_composed and any(isinstance(part, Pricing) for part in entrant.mechanism.declared())
+    label = entrant.label
+    if first.terms.pricing and not has_own_pricing and ":" not in label:
+        label += f":{first.terms.pricing}"
+
     def entered(book: Book) -> Book:
         (other,) = entrants([book], choice)
         if other.mechanism.name != entrant.mechanism.name:
             raise InputError("the books name different mechanisms: say which to test")
+        if has_own_pricing and book.terms.pricing:
+            book = book.copy()
+            book.terms = replace(book.terms, pricing=None)
+            return book
         return other.books[0]
 
-    return entrant.label, entrant.mechanism, map(entered, chain([first], books))
+    return label, entrant.mechanism, map(entered, chain([first], books))
 
 
 class _Search:

@@ -2,27 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
-from optdsl.generators.small import small_books
+from optdsl.generators.small import endless_small_books, small_books
 from optdsl.market.book import Book
 from optdsl.market.roles import Need, Role
 from optdsl.market.terms import Terms
 from optdsl.model.words.mechanism import Mechanism
 from optdsl.model.words.part import Part
+from optdsl.model.words.rule import Rule
 
 _GOODS = ("units", "sizes", "blocks", "sizes", "accounts", "units", "packages")
 
 
-def suited_books(mechanism: Mechanism, count: int, seed: int, **terms: object) -> list[Book]:
-    """`terms` are given to every book."""
-    books = []
-    for drawn in small_books(_kinds_for(mechanism), count, seed=seed):
+def suited_books(mechanism: Mechanism, seed: int, terms: Mapping[str, object], rules: Sequence[Rule]) -> Iterator[Book]:
+    """As many as are asked for, each with these terms and rules."""
+    for drawn in endless_small_books(_kinds_for(mechanism), seed):
         book = drawn.copy(**terms)
-        books.append(_fitted(book, _prepared_terms(mechanism, book)))
-    return books
+        book.rules += rules
+        yield _fitted(book, _prepared_terms(mechanism, book))
 
 
 def _kinds_for(mechanism: Mechanism) -> Sequence[str]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import random
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from dataclasses import dataclass, field
 
 from optdsl.api.jobs import Job, Settings
@@ -32,6 +32,8 @@ class Subject:
     mechanism: Mechanism
     solver: str | None
     config: Config
+    honest: frozenset[str] = frozenset()
+    """The accounts that never lie."""
 
     def clear(self, book: Book, clock: Clock, mechanism: Mechanism | None = None) -> Result | Failure:
         """A result that was not proved counts as a failure, since it need not be what the mechanism means."""
@@ -123,16 +125,21 @@ class Trial:
         return gained
 
 
+def fill_in(result: Result, id: str) -> float:
+    """An order that the mechanism took out of the book has no fill."""
+    return result.fills.get(id, 0.0)
+
+
 Property = Callable[[Trial], str | None]
 
 
-def noise(*results: Result, account: str | None = None) -> float:
-    """A sum of money below which a difference may be the solver's. It goes by one account's trades, or by all."""
+def noise(*results: Result, account: str | None = None, ids: Container[str] | None = None) -> float:
+    """A sum of money below which a difference may be the solver's. It goes by these trades, or by all."""
     gross = 0.0
     for result in results:
         for trade in result.trades:
             order = result.book.orders[trade.id]
-            if account not in (None, order.owner):
+            if account not in (None, order.owner) or (ids is not None and order.id not in ids):
                 continue
             worth = trade.fill * max(abs(trade.limit or 0), abs(trade.price or 0))
             if order.against:

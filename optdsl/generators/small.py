@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import random
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
+from itertools import cycle, islice
 
 from optdsl.market.book import Book, Tradable
 from optdsl.market.conditions import AllOrNone, LeastFill
@@ -45,14 +46,16 @@ def small_books(kinds: str | Iterable[str] = "sizes", count: int = 200, *, seed:
     names = [kinds] if isinstance(kinds, str) else list(kinds)
     if not names or not set(names) <= set(_KINDS):
         raise InputError(f"the kinds of small book are {', '.join(_KINDS)}, not {kinds!r}")
-    books = []
-    for number in range(count):
+    return list(islice(endless_small_books(names, seed), count))
+
+
+def endless_small_books(kinds: Sequence[str], seed: int) -> Iterator[Book]:
+    for number, kind in enumerate(cycle(kinds)):
         most = min(3 + number // _BOOKS_TO_AN_ORDER, _MOST_ORDERS)
         draft = _Draft(random.Random(f"{seed} {number}"), most)
-        _KINDS[names[number % len(names)]](draft)
+        _KINDS[kind](draft)
         draft.perhaps_add_twin()
-        books.append(draft.book)
-    return books
+        yield draft.book
 
 
 class _Draft:

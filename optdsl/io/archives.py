@@ -66,6 +66,7 @@ def is_parquet(data: bytes) -> bool:
 
 
 def parquet_rows(data: bytes, source: str) -> list[object]:
+    """Mappings if any column is nested. Otherwise lists under a header, which take far less memory."""
     try:
         from pyarrow import ArrowException, BufferReader, parquet
     except ImportError:
@@ -75,14 +76,24 @@ def parquet_rows(data: bytes, source: str) -> list[object]:
         file = parquet.ParquetFile(BufferReader(data))
         stated = file.metadata
         check_size(stated.num_rows, stated.num_columns, source)
-        groups = map(stated.row_group, range(stated.num_row_groups))
+        groups = [stated.row_group(number) for number in range(stated.num_row_groups)]
+        # One cell may be a list of any length.
+        values = sum(group.column(column).num_values for group in groups for column in range(stated.num_columns))
+        if values > limits.MAX_CELLS:
+            raise InputError(f"{source}: the file has {values:,} values, past the limit of {limits.MAX_CELLS:,}")
         _check_bytes(sum(group.total_byte_size for group in groups), source)
         # A repeated text is stored once, so the true size shows only as it is read.
+        is_flat = not any(field.type.num_fields for field in file.schema_arrow)
+        if is_flat:
+            rows.append(file.schema_arrow.names)
         size = 0
         for batch in file.iter_batches(_PARQUET_BATCH_ROWS, use_threads=False):
             size += batch.nbytes
             _check_bytes(size, source)
-            rows += batch.to_pylist()
+            if is_flat:
+                rows += zip(*(column.to_pylist() for column in batch.columns))
+            else:
+                rows += batch.to_pylist()
     except InputError:
         raise
     except (ArrowException, OSError, ValueError, OverflowError) as error:

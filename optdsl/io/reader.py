@@ -2,7 +2,8 @@
 
 import os
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from datetime import date
 from pathlib import Path
@@ -13,10 +14,13 @@ from optdsl.io.books.markets import markets_of
 from optdsl.io.books.order_sheets import read_orders
 from optdsl.io.chains.json_tables import find_table
 from optdsl.io.chains.markets import read_chain
+from optdsl.io.drafts import with_draft, with_draft_of_document
+from optdsl.io.paths import table_at_path, vendors_table
 from optdsl.io.tables import grids, spreadsheets
 from optdsl.io.tables.choices import Choices, Days, GivenChoices, Names
-from optdsl.io.tables.grids import Grid
+from optdsl.io.tables.grids import Grid, Row
 from optdsl.io.tables.headers import key
+from optdsl.io.tables.layouts import LayoutSource, Unclear
 from optdsl.io.tables.sheets import Sheet
 from optdsl.market.book import Book
 from optdsl.market.markets import Markets
@@ -53,6 +57,7 @@ def read(
     coin_price: float | None = None,
     strike_scale: float | None = None,
     trust_quotes: bool = False,
+    layout: LayoutSource = None,
 ) -> Markets:
     """The markets in a book, an option chain, an order sheet or a token batch.
 
@@ -72,6 +77,7 @@ def read(
         coin_price: Converts premiums that are in coin.
         strike_scale: Divides the strikes.
         trust_quotes: Read a chain even if its quotes make no sense.
+        layout: A layout file that describes a chain or an order sheet, or a mapping with its content.
 
     Returns:
         A book for each market, with the count of the rows that were skipped, and why.
@@ -87,8 +93,10 @@ def read(
     arguments = dict(locals())  # this comes first, while the arguments are the only local names
     del arguments["source"]
     choices = Choices(**arguments)
-    with collector_paused():
+    with collector_paused(), suppress(MemoryError):
         return _read_source(source, choices)
+    name = source if isinstance(source, str | os.PathLike) else "the input"
+    raise InputError(f"{name}: there is not enough memory to read it. Split it")
 
 
 def read_book(source: object, **choices: Unpack[GivenChoices]) -> Book:
@@ -161,7 +169,7 @@ def _read_text(decoded: Decoded, path: str, name: str, choices: Choices) -> Mark
     elif _is_yaml(text, name, choices):
         document = parse_yaml(text, path, blank="")
     else:
-        grid = grids.from_text(text, path, lambda row: recognition.score(row, choices.columns))
+        grid = grids.from_text(text, path, lambda row: recognition.score(row, choices.mapped))
         return _read_table([replace(grid, name=name, vouch=decoded.vouch)], path, choices)
     encoding_notes = decoded.vouch(texts(document))
     markets = _read_document(document, path, path, choices)
@@ -182,24 +190,29 @@ def _is_yaml(text: str, name: str, choices: Choices) -> bool:
         return False
     for _, row in grids.first_rows(text):
         is_comment_or_item = str(row[0]).lstrip().startswith(("#", "- "))
-        if not is_comment_or_item and recognition.kind_of(row, choices.columns):
+        if not is_comment_or_item and recognition.kind_of(row, choices.mapped):
             return False
     return True
 
 
 def _read_document(document: object, source: str, file: str | None, choices: Choices) -> Markets:
     """`source` is what a message calls the input, and `file` is its path if it has one."""
+    layout = choices.layout
+    name = Path(file or "").name
+    if layout and layout.rows is not None:
+        return _read_table([replace(table_at_path(document, layout, source), name=name)], file, choices)
     if isinstance(document, Mapping):
         book = _book_in(document, source, choices)
         if book is not None:
             return markets_of(book, source, file, choices)
-    grid = find_table(document, source, choices.columns)
+    grid = vendors_table(document, source) or find_table(document, source, choices.mapped)
     if grid is None:
-        raise InputError(
+        error = InputError(
             f"{source}: this is not a book, a token batch or an option chain. A book has 'instruments' and 'orders', "
             f"and a chain has options with a strike, a bid and an ask; {_describe_keys(document)}"
         )
-    return _read_table([replace(grid, name=Path(file or "").name)], file, choices)
+        raise with_draft_of_document(error, document)
+    return _read_table([replace(grid, name=name)], file, choices)
 
 
 def _book_in(document: Mapping[str, object], source: str, choices: Choices) -> Book | None:
@@ -214,7 +227,7 @@ def _book_in(document: Mapping[str, object], source: str, choices: Choices) -> B
     if keys & {"orders", "instruments", "mechanism"}:
         from optdsl.io.books.reader import parse_book  # slow: it builds pydantic's models
 
-        if choices.columns:
+        if choices.mapped:
             raise InputError(f"{source}: this is a book, which has no columns to name")
         return parse_book(document, source, choices)
     return None
@@ -230,19 +243,32 @@ def _describe_keys(document: object) -> str:
 def _read_table(candidates: list[Grid], file: str | None, choices: Choices) -> Markets:
     """The markets in the one grid, of a workbook's several, that holds quotes or orders."""
     tables = []
-    for grid in candidates:
-        header = recognition.find_header(grid, choices.columns)
+    for candidate in candidates:
+        grid = recognition.with_header(candidate, choices)
+        header = recognition.find_header(grid, choices.mapped)
         if header:
             tables.append((grid, header))
     if not tables:
         fullest = max(candidates, key=lambda grid: len(grid.rows), default=Grid(file or "", [], []))
-        raise recognition.unrecognised(fullest, choices.columns)
+        with _offering_a_layout(recognition.likeliest_header(fullest, choices.mapped), choices):
+            raise recognition.unrecognised(fullest, choices.mapped)
     if len(tables) > 1:
         names = ", ".join(grid.source.removeprefix(f"{file}, sheet ") for grid, _ in tables)
         raise InputError(f"{file}: several sheets hold quotes or orders: {names}. Choose one with --sheet")
 
     grid, header = tables[0]
-    if header.kind == "chain":
-        return read_chain(grid, header.row, choices, file)
-    book = read_orders(Sheet(grid, header.row, choices))
+    with _offering_a_layout(grid.rows[header.row], choices):
+        if header.kind == "chain":
+            return read_chain(grid, header.row, choices, file)
+        book = read_orders(Sheet(grid, header.row, choices))
     return markets_of(book, grid.source, file, choices)
+
+
+@contextmanager
+def _offering_a_layout(header: Row, choices: Choices) -> Iterator[None]:
+    try:
+        yield
+    except Unclear as error:
+        if choices.layout:
+            raise InputError(str(error)) from None
+        raise with_draft(error, header, choices.mapped) from None

@@ -394,4 +394,6 @@ def _origin_keys(book: Book) -> dict[str, object]:
             keys[key] = str(value)
         elif origin.chain:
             keys[key] = value
+    if origin.columns:
+        keys["columns"] = dict(origin.columns)
     return keys

@@ -56,6 +56,19 @@ class Origin:
     document: Mapping[str, object] | None = field(default=None, repr=False, compare=False)
     """A token batch as it was read, from which its solution is written."""
     denominations: Mapping[str, Denomination] = field(default_factory=dict, repr=False)
+    warnings: tuple[str, ...] = ()
+    """What the file may mean, and the book does not. Every result of the book has them too."""
+    columns: Mapping[str, str] = field(default_factory=dict)
+    """For a table, the column that gave each field."""
+    is_doubtful: bool = False
+    """The quotes make no sense, so a report's totals leave the market out."""
+
+    def column_lines(self) -> list[str]:
+        """A report's line on the columns, if the book is from a table."""
+        if not self.columns:
+            return []
+        sources = ", ".join(f"{name} from {column}" for name, column in self.columns.items())
+        return [f"Columns: {sources}."]
 
     def denomination(self, asset: str) -> Denomination:
         if asset in self.denominations:

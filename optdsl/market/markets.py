@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date
 
@@ -41,7 +41,18 @@ class Markets(Tabular):
         return Table("Markets", ("market", "instruments", "orders"), rows)
 
     def sections(self) -> Sequence[str | Table]:
-        return [self.table(), *skipped_lines(self.skipped), *self.notes]
+        return [self.table(), *self.reading_notes(), *self.reading_warnings()]
+
+    def reading_notes(self) -> list[str]:
+        """The lines on how the input was read."""
+        return [*column_lines(self.books), *skipped_lines(self.skipped), *self.notes]
+
+    def reading_warnings(self) -> list[str]:
+        return list(dict.fromkeys(f"Warning: {warning}" for book in self for warning in book.origin.warnings))
+
+
+def column_lines(books: Iterable[Book]) -> list[str]:
+    return list(dict.fromkeys(line for book in books for line in book.origin.column_lines()))
 
 
 def skipped_lines(skipped: Mapping[str, int]) -> list[str]:

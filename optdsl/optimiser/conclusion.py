@@ -40,7 +40,8 @@ def conclude(run: Session, recipe: Recipe, found: Found, details: Mapping[str, J
             run.compiled.load(found.x)
     if recipe.headline:
         result = _measured_by(recipe.headline, run, result)
-    return result.adding(warnings=[*found.warnings, *recipe.unclaimed.warnings(), *_oversights(run, recipe.book)])
+    warnings = [*recipe.book.origin.warnings, *found.warnings, *recipe.unclaimed.warnings()]
+    return result.adding(warnings=[*warnings, *_oversights(run, recipe.book)])
 
 
 def _measured_by(headline: Objective, run: Session, result: Clearing) -> Clearing:

@@ -18,8 +18,11 @@ from optdsl.model.blocks.model import Model
 from optdsl.model.blocks.orders import orders_in
 from optdsl.model.blocks.rules import RuleBlock, rule_blocks
 from optdsl.model.builder.compilation import compile_model
+from optdsl.model.builder.composition import compose
+from optdsl.model.builder.edited_rules import as_edited
 from optdsl.model.builder.export import Export
-from optdsl.model.builder.recipe import Recipe, recipe_of
+from optdsl.model.builder.recipe import Recipe, has_recipe, recipe_of
+from optdsl.model.builder.user_edits import Edits
 from optdsl.model.words.objective import Objective
 from optdsl.model.words.rule import Cut, Rule, active_rules, standing
 from optdsl.model.words.run import Found, Log, ObjectiveFacts, leading
@@ -169,6 +172,18 @@ class Session:
         if source is not None:
             other.steps[0] = replace(other.steps[0], source=source, name=source.name)
         return other
+
+    def without_orders(self, ids: Iterable[str]) -> Session:
+        if not has_recipe(self.model):
+            raise InputError("a model that was composed by hand cannot be built again without some of its orders")
+        recipe, _ = as_edited(self.model, recipe_of(self.model))
+        edits = Edits.between(self.model, compose(recipe))
+        book = recipe.book.copy()
+        for id in ids:
+            book.amend(id, quantity=0)
+        model = compose(replace(recipe, book=book))
+        edits.repeat_in(model, ())
+        return self.reopened(model)
 
     def duals(self, found: Found) -> Array:
         place = leading(self.steps)

@@ -12,6 +12,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator
 
 from optdsl.market.book import Book
+from optdsl.market.clearing import Clearing
 from optdsl.market.instruments import Call, Put
 from optdsl.market.markets import years_to_expiry
 
@@ -19,6 +20,23 @@ _STRIKES = 20
 """Only the strikes nearest the money count: they are the freshest, and the least touched by early exercise."""
 _SHORTEST = 20 / 365
 """Over less time than this, a tick is worth more than the interest."""
+_LEAST_RATE = -0.2
+_MOST_RATE = 1.0
+
+
+def _may_be_interest(rate: float) -> bool:
+    return _LEAST_RATE <= rate <= _MOST_RATE
+
+
+def rate_of_loan(result: Clearing) -> float | None:
+    """A match's implied rate, if worth showing: most of the profit needs the offset, and the rate could be one."""
+    rate = result.details.get("implied_rate")
+    without_offset = result.details.get("profit_without_offset")
+    if not result.trades or not isinstance(rate, float) or not _may_be_interest(rate):
+        return None
+    if isinstance(without_offset, float) and 2 * without_offset > result.objective:
+        return None
+    return rate
 
 
 def box_discount(book: Book) -> float | None:
@@ -56,7 +74,7 @@ def box_lines(books: Iterable[Book]) -> Iterator[str]:
     rates = []
     undated_discounts = []
     for book in books:
-        if not book.origin.chain:
+        if not book.origin.chain or book.origin.is_doubtful:
             continue
         discount = box_discount(book)
         if not discount:
@@ -67,7 +85,7 @@ def box_lines(books: Iterable[Book]) -> Iterator[str]:
         elif years >= _SHORTEST:
             rates.append(-math.log(discount) / years)
 
-    if rates:
+    if rates and _may_be_interest(statistics.median(rates)):
         line = f"The chain's boxes imply an interest rate of {statistics.median(rates):.2%} a year"
         if len(rates) > 1:
             line += f", at the median of {len(rates)} markets"

@@ -14,6 +14,7 @@ from optdsl.market.markets import skipped_lines
 from optdsl.report.boxes import box_lines
 from optdsl.util.numbers import tidy_money
 from optdsl.util.tables import SHOWN_ROWS, Table, Tabular, cell
+from optdsl.util.tolerances import DUST
 
 _SHOWN_PRICES = 200
 
@@ -63,7 +64,8 @@ class ReportedClearing(Clearing, Tabular):
         sections += _totals(self)
         sections += self.notes
         sections += box_lines([self.book])
-        sections += [f"Warning: {warning}" for warning in self.warnings]
+        sections += [f"Warning: {warning}" for warning in dict.fromkeys(self.warnings)]
+        sections += origin.column_lines()
         sections += origin.notes
         if self.prices or len(self.trades) > SHOWN_ROWS:
             sections.append(_instrument_table(self))
@@ -79,7 +81,7 @@ class ReportedClearing(Clearing, Tabular):
         has_tokens = bool(self.book.origin.denominations)
         has_atoms = self.replications is not None
         if not has_tokens and not has_atoms:
-            return self.table()
+            return without_dust(self.table()) if self.book.origin.chain else self.table()
 
         table = _trade_table(self)
         if has_tokens:
@@ -87,6 +89,12 @@ class ReportedClearing(Clearing, Tabular):
         if has_atoms:
             table = _without_cash(table, self.book)
         return with_data(table, [trade.data for trade in self.trades])
+
+
+def without_dust(table: Table) -> Table:
+    """A chain's table for the screen. A sum of under a billionth is not money."""
+    rows = [[0.0 if isinstance(value, float) and abs(value) < DUST else value for value in row] for row in table.rows]
+    return replace(table, rows=rows)
 
 
 def figure_text(book: Book, figure: float, measure: str) -> str:

@@ -7,8 +7,9 @@ from dataclasses import dataclass, field, replace
 from typing import Generic, TypeVar
 
 from optdsl.market.clearing import Clearing, Failure
-from optdsl.market.markets import skipped_lines
-from optdsl.report.clearing import ReportedClearing
+from optdsl.market.markets import column_lines, skipped_lines
+from optdsl.report.boxes import rate_of_loan
+from optdsl.report.clearing import ReportedClearing, without_dust
 from optdsl.report.summary import summary
 from optdsl.util.tables import Table, Tabular
 
@@ -117,11 +118,13 @@ class Results(Tabular, Generic[_C]):
         sections: list[str | Table] = list(summary(cleared))
         sections += [f"Failed: {failure.book.title}: {failure.error}" for failure in self.failures]
         sections += [f"Warning: {warning}" for warning in dict.fromkeys(warnings)]
+        sections += column_lines(market.book for market in self)
         sections += skipped_lines(self.skipped)
         sections += self.notes
-        sections.append(replace(self.table(), shown=max(len(self), 1)))
-        sections.append(self.stacked())
-        return sections
+        tables = [replace(self.table(), shown=max(len(self), 1)), self.stacked()]
+        if all(market.book.origin.chain for market in self):
+            tables = [without_dust(table) for table in tables]
+        return [*sections, *tables]
 
     def _sections_of_one(self, result: ReportedClearing) -> Sequence[str | Table]:
         book = result.book.copy()
@@ -136,7 +139,8 @@ def _figures(result: Clearing) -> list[object]:
     figures: list[object] = [len(result.trades), result.objective, bound]
     for key in _DETAIL_HEADINGS:
         figure = result.details.get(key) if result.trades else None
-        if key == "implied_rate" and isinstance(figure, float):
-            figure = round(100 * figure, 2)
+        if key == "implied_rate":
+            rate = rate_of_loan(result)
+            figure = None if rate is None else round(100 * rate, 2)
         figures.append(figure)
     return figures

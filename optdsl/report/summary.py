@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 from optdsl.market.clearing import Clearing
 from optdsl.report.boxes import box_lines
 from optdsl.util.tables import cell
+from optdsl.util.tolerances import DUST
 
 _PARTS_OF_PROFIT = {
     "profit_without_offset": "without the offset L, so with no loan",
@@ -16,9 +17,15 @@ _PARTS_OF_PROFIT = {
 
 
 def summary(results: Sequence[Clearing]) -> Iterator[str]:
-    matched = [result for result in results if result.trades]
-    yield _headline(results, matched)
+    trusted = [result for result in results if not result.book.origin.is_doubtful]
+    trading = [result for result in trusted if result.trades]
+    matched = [result for result in trading if result.measure != "profit" or abs(result.objective) >= DUST]
+    yield _headline(trusted, matched)
     yield from _profit_lines([result for result in matched if result.measure == "profit" and result.objective > 0])
+    if len(trading) > len(matched):
+        yield f"In {len(trading) - len(matched)} of the others, orders can trade at no profit."
+    if len(trusted) < len(results):
+        yield f"These figures leave out {len(results) - len(trusted)} more, whose quotes make no sense."
     yield from box_lines(result.book for result in results)
 
 
@@ -42,7 +49,7 @@ def _profit_lines(profitable: Sequence[Clearing]) -> Iterator[str]:
         known = [figure for figure in figures if isinstance(figure, float | int)]
         if not known:
             continue
-        line = f"Of that, {cell(math.fsum(known))} is left {meaning}"
+        line = f"Of that, {cell(math.fsum(figure for figure in known if abs(figure) >= DUST))} is left {meaning}"
         if len(known) < len(profitable):
             line += f", in the {len(known)} markets where it is known"
         yield f"{line}."

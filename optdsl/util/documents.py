@@ -35,6 +35,12 @@ def is_json(text: str) -> bool:
 
 def parse_json(text: str, source: str) -> Json:
     """JSON, with repeated keys refused."""
+    # Each value follows a comma or a bracket. A few more of those may lie inside texts.
+    containers = text.count("[") + text.count("{")
+    if containers + text.count(",") > limits.MAX_CELLS:
+        raise InputError(f"{source}: the file has more than the limit of {limits.MAX_CELLS:,} values. Split it")
+    if containers > limits.MAX_CONTAINERS:
+        raise InputError(f"{source}: the file has over the limit of {limits.MAX_CONTAINERS:,} objects and lists")
     try:
         document = json.loads(text, object_pairs_hook=_without_repeats)
     except json.JSONDecodeError as error:

@@ -193,3 +193,17 @@ def test_properties_saves_books_that_show_the_flaw(optdsl):
     assert "broken" in optdsl("properties", *flags)[1]
     for bad in ([], ["nothing"], ["welfare", "--only", "fair"], ["welfare", "--count", 0]):
         assert optdsl("properties", *bad)[0] == 2
+
+
+def test_notes_on_reading_come_before_the_solving_and_only_once(tmp_path):
+    path = tmp_path / "orders.csv"
+    path.write_text("what,way,each,n,hour\nA,1,10,5,1\nA,0,9,7,2\n")
+    layout = tmp_path / "layout.yaml"
+    layout.write_text("columns: {instrument: what, side: way, limit: each, quantity: 4}\nwords: {buy: 1, sell: 0}\n")
+    command = [sys.executable, "-m", "optdsl", "clear", path, "--layout", layout]
+    screen = subprocess.run(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True).stdout
+    columns = "Columns: instrument from 'what', side from 'way', limit from 'each', quantity from 'n'."
+    assert screen.startswith(columns) and "volume 10" in screen
+    assert screen.count(columns) == screen.count("whatever their 'hour'") == 1
+    apart = run(*command[3:])
+    assert columns in apart.stderr and columns in apart.stdout and "whatever their 'hour'" in apart.stdout

@@ -225,3 +225,50 @@ def test_a_search_with_no_time_claims_nothing():
 def test_bad_arguments_are_refused(options, message):
     with pytest.raises(od.InputError, match=message):
         od.properties("welfare", **options)
+
+
+def pair(buy=4, sell=2, size=1):
+    book = od.Book()
+    book.buy("X", limit=buy, quantity=size, id="b")
+    book.sell("X", limit=sell, quantity=size, id="s")
+    return book
+
+
+def test_a_mechanism_that_changes_the_book_is_judged_on_the_true_one():
+    class Reserve(od.Rule):
+        def prepared(self, book):
+            book = book.copy()
+            book.cancel(*[id for id, order in book.orders.items() if order.side == "buy" and order.limit < 5])
+            return book
+
+    report = od.properties(SOUND.plus(Reserve()), pair())
+    assert report["efficient"].status == "broken"
+    assert not any(finding.passed_over for finding in report.values())
+
+
+def test_a_books_pricing_does_not_replace_the_one_under_test():
+    assert found(VCG, "no_deficit", pair().copy(pricing="pay_as_bid")).status == "broken"
+
+
+def test_a_large_trade_hides_no_loss_in_another_good():
+    class NoX(od.Rule):
+        def build(self, block, model):
+            block.rows["b"] = sum(order.fill for order in model.orders.values() if order.order.what == "X") <= 0
+
+    book = pair()
+    book.buy("Y", limit=9, quantity=1e9)
+    book.sell("Y", limit=8, quantity=1e9)
+    assert found(SOUND.plus(NoX()), "efficient", book).status == "broken"
+
+
+def test_what_a_condition_leaves_over_is_no_breach_of_priority():
+    book = od.Book()
+    for limit in (9, 8):
+        book.buy("X", limit=limit, quantity=4, conditions=[od.WholeLots(3)])
+    book.sell("X", limit=1, quantity=20)
+    assert found(SOUND, "price_priority", book).status == "none found"
+
+
+def test_an_honest_account_does_not_lie():
+    assert found(SOUND, "truthful", pair(), honest=["b", "s"]).status == "none found"
+    assert "b gains" in found(SOUND, "truthful", pair(), honest="s").sentence

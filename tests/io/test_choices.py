@@ -16,7 +16,7 @@ def test_read_book_takes_the_same_keywords():
 
 def test_the_readers_are_given_each_argument():
     plurals = {"underlying": "underlyings", "expiry": "expiries"}
-    assert set(vars(Choices())) == {plurals.get(name, name) for name in ARGUMENTS}
+    assert set(vars(Choices())) - {"mapped"} == {plurals.get(name, name) for name in ARGUMENTS}
 
 
 def test_each_argument_has_a_flag_with_the_same_default():

@@ -92,6 +92,8 @@ def test_a_model_of_ones_own():
     ("question", "message"),
     [
         (lambda solved, orders: solved.variant(rows=[orders["keen"].fill >= 7]), "has no solution"),
+        (lambda solved, orders: solved.variant(fixed=[(orders["keen"].fill, 7)]), "has no solution"),
+        (lambda solved, _: solved.variant(sense="min"), "only with an `objective`"),
         (lambda solved, _: solved.variant(rows=[False]), "always false"),
         (lambda solved, _: solved.variant(without=["nobody"]), "no order 'nobody'"),
         (lambda solved, _: solved.variant(without_accounts=["nobody"]), "account 'nobody'"),
@@ -102,3 +104,41 @@ def test_a_model_of_ones_own():
 def test_a_question_with_no_answer_is_refused(question, message):
     with pytest.raises(od.InputError, match=message):
         asked(question)
+
+
+def test_an_order_that_is_left_out_holds_nobody_back():
+    book = od.Book()
+    book.buy("X", limit=12, quantity=10, id="b")
+    book.sell("X", limit=8, quantity=6, id="s")
+    book.sell("X", limit=9, quantity=8, id="t")
+
+    def question(solved, orders):
+        variant = solved.variant(without=["s"])
+        return variant.value, variant.value_of(orders["t"].fill + 1), solved.optimum(without=["s"])
+
+    assert asked(question, book, od.StagedAuction()) == near((16, 9, 16))
+
+
+def test_vcg_under_pro_rata_leaves_the_twin_free():
+    book = od.Book()
+    book.buy("X", limit=10, quantity=4, id="b")
+    book.sell("X", limit=3, quantity=4, id="s")
+    book.sell("X", limit=3, quantity=4, id="t")
+    mechanism = od.Mechanism(rules=[od.Balance(), od.ProRata()], stages=[od.MostWelfare()], pricing=od.VCG())
+    assert od.clear(book, mechanism).payments == near({"b": 12, "s": -6, "t": -6})
+
+
+def test_a_large_batch_has_its_duals_in_the_books_units():
+    book = od.Book("batch", reference="USD")
+    book.declare("A", bounds=(1e3, 2e4))
+    book.buy("A", against="USD", quantity=1e7, limit=12e3, id="b")
+    book.sell("A", against="USD", quantity=6e6, limit=8e3, id="s")
+    duals = []
+
+    class Asking(od.Uniform):
+        def prices(self, solved):
+            cap = solved.model.orders["b"].value <= 5e10
+            duals.append(solved.variant(rows=[cap]).dual(cap))
+
+    od.clear(book, od.BatchAuction().plus(Asking()))
+    assert duals == near([2])

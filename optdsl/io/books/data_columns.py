@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping, Set
 from itertools import chain, repeat
 
 from optdsl.io.tables.cells import Cell, is_blank, number, trim
@@ -20,18 +20,15 @@ _Fields = dict[str, list[Json]]
 """Each field's value in every row."""
 
 
-def data_in(sheet: Sheet, used: Collection[int], numbers: Collection[Cell], remarks: Collection[int]) -> Iterator[Data]:
-    """Each row's data. `numbers` are the sheet's other numbers, which may settle the decimal mark.
-
-    The rows `remarks` are no orders, so a word such as "Total" in one does not make its column text.
-    """
+def data_in(sheet: Sheet, used: Set[int], also_data: Set[int], numbers: Collection[Cell]) -> Iterator[Data]:
+    """Each row's data: the columns that are not `used`, or are `also_data`. `numbers` may settle the decimal mark."""
     fields: _Fields = {}
     unmarked = []
-    for column, header, cells in _spare_columns(sheet, used, remarks):
+    for column, header, cells in _spare_columns(sheet, used - also_data):
         new_fields = _json_fields(header, cells)
         if new_fields is None:
             new_fields = {DATA_PREFIX.sub("", header): _values(sheet, header, cells, numbers)}
-            if not DATA_PREFIX.match(header):
+            if not DATA_PREFIX.match(header) and column not in used:
                 unmarked.append(header)
         taken = set(fields)
         for name, values in new_fields.items():
@@ -46,15 +43,11 @@ def data_in(sheet: Sheet, used: Collection[int], numbers: Collection[Cell], rema
     return _by_row(fields)
 
 
-def _spare_columns(sheet: Sheet, used: Collection[int], remarks: Collection[int]) -> Iterator[tuple[int, str, Row]]:
+def _spare_columns(sheet: Sheet, used: Set[int]) -> Iterator[tuple[int, str, Row]]:
     """The number, header and cells of each unused column that has a name and is not empty."""
-    for column, header in enumerate(sheet.header):
-        if not header or column in used:
-            continue
-        cells = list(sheet.columns[column])
-        for row in remarks:
-            cells[row] = None
-        if any(map(trim, cells)):
+    for column, header in enumerate(sheet.written_header):
+        cells = sheet.columns[column]
+        if header and column not in used | sheet.ignored and any(map(trim, cells)):
             yield column, header, cells
 
 

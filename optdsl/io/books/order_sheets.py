@@ -1,57 +1,51 @@
 """A book from a table with one order a row."""
 
+import copy
 import json
 import re
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from datetime import date
 from itertools import chain
-from typing import TypeVar
 
 from optdsl.io.books.data_columns import data_in
 from optdsl.io.books.labels import parse_label
-from optdsl.io.books.order_columns import layout_of
-from optdsl.io.chains.symbols import KINDS, UNNAMED, split_strike
-from optdsl.io.tables.cells import Cell, is_blank, number, plain_text, trim
-from optdsl.io.tables.dates import lone_date
+from optdsl.io.books.order_cells import OrderCells
+from optdsl.io.books.order_codes import decoded
+from optdsl.io.books.order_columns import FIELDS, Columns, columns_of, is_also_data
+from optdsl.io.books.order_words import SIDES, STATUSES
+from optdsl.io.books.spare_columns import settle_spare_columns
+from optdsl.io.chains.symbols import UNNAMED, split_strike
+from optdsl.io.tables.cells import Cell, is_blank, is_number, plain_text, trim
+from optdsl.io.tables.derived import in_usual_words, lay_out
 from optdsl.io.tables.grids import Row
 from optdsl.io.tables.headers import key
+from optdsl.io.tables.layouts import Layout
 from optdsl.io.tables.sheets import Sheet
 from optdsl.market.book import Book
-from optdsl.market.conditions import conditions_from_keys
 from optdsl.market.data import Data
 from optdsl.market.instruments import CONTRACTS, Asset, Instrument, Package
-from optdsl.market.orders import Condition, Duration, Side
 from optdsl.util.errors import InputError
 from optdsl.util.numbers import Number
 
-_Choice = TypeVar("_Choice")
-_NUMBER_FIELDS = ("strike", "quantity", "limit", "value", "min_fill", "lot")
+_NUMBER_FIELDS = ("strike", "quantity", "limit", "value", "min_fill", "lot", "buy_quantity", "sell_quantity")
 _NAME_FIELDS = ("id", "instrument", "legs", "underlying", "against", "account")
-_SIDES: dict[str, Side] = {
-    **dict.fromkeys(("buy", "b", "bid", "buyer"), "buy"),
-    **dict.fromkeys(("sell", "s", "ask", "offer", "seller"), "sell"),
-}
-_TYPES = {
-    **KINDS,
-    **{key(kind): kind for kind in CONTRACTS},
-    **dict.fromkeys(("asset", "stock", "token"), "asset"),
-}
-_TRUTH = {
-    **dict.fromkeys(("true", "yes", "y", "t", "1", "x"), True),
-    **dict.fromkeys(("false", "no", "n", "f", "0"), False),
-}
-_DURATIONS: dict[str, Duration] = {
-    "goodtillcancel": "good_till_cancel",
-    "gtc": "good_till_cancel",
-    "day": "good_till_cancel",
-    "oneauction": "one_auction",
-    "ioc": "one_auction",
-}
-_CONDITIONS = {"allornone": "all_or_none"}
-_ORDER_TYPES = ("limit", "lmt", "market", "mkt")
-"""Brokers' exports have these under `type`, where others have the instrument's type."""
+_TOTALS = (
+    "total",
+    "totals",
+    "sum",
+    "grandtotal",
+    "summe",
+    "gesamt",
+    "totale",
+    "totaal",
+    "итого",
+    "合计",
+    "合計",
+    "합계",
+)
+_ONE_GOOD = "X"
+"""What the orders are for, in a sheet that does not say."""
 _BARE_OPTION = r"(?i)b?(c|p|f|call|put)\W*\d"
 """A name such as C100, which cannot be an underlying's."""
 
@@ -63,31 +57,60 @@ def read_orders(sheet: Sheet) -> Book:
             f"{sheet.place(sheet.overlong[0])}: the row has more cells than the header. "
             "Put quotation marks around a cell that holds the separator"
         )
-    layout = layout_of(sheet)
-    columns = {field: sheet.columns[column] for field, column in layout.items()}
+    lay_out(sheet, sheet.choices.layout or Layout(), FIELDS, "an order sheet")
+    places = columns_of(sheet)
+    _drop_remarks(sheet, places)
+    settle_spare_columns(sheet, places)
+    columns = {field: in_usual_words(sheet, field, sheet.columns[column]) for field, column in places.items()}
+    columns |= decoded(sheet, columns, places)
+
     numbers = dict.fromkeys(amount for amount, _ in map(split_strike, _cells_of(columns, _NUMBER_FIELDS)))
     mark = sheet.decimal_mark(numbers)
-    remarks = _remarks(sheet, columns["side"])
-    data = data_in(sheet, layout.values(), numbers, remarks)
+    also_data = {column for field, column in places.items() if is_also_data(sheet, field, column)}
+    data = data_in(sheet, set(places.values()), also_data, numbers)
     date_order = sheet.date_order(columns.get("expiry", ()))
     sheet.notes += sheet.grid.vouch(map(trim, _cells_of(columns, _NAME_FIELDS)))
     columns |= _in_one_spelling(sheet, columns, ("instrument", "underlying", "against"))
     columns |= _in_one_spelling(sheet, columns, ("account",))
 
     book = Book(reference=sheet.choices.reference)
-    rows = zip(sheet.lines, zip(*columns.values()), data)
-    for index, (line, cells, row_data) in enumerate(rows):
-        if index in remarks:
-            sheet.skip("a remark or a total, not an order", line, remarks[index])
+    for line, cells, row_data in zip(sheet.lines, zip(*columns.values()), data):
+        row = OrderCells(dict(zip(columns, cells)), mark, date_order, sheet.layout.scales)
+        if STATUSES.get(key(row.text("status"))) == "closed":
+            sheet.skip("an order that is no longer open", line, row.text("status"))
             continue
-        row = _OrderRow(dict(zip(columns, cells)), mark, date_order)
         try:
-            _place_order(book, row, row_data, sheet.choices.underlyings)
+            for order in _orders_in(row, sheet, line):
+                _place_order(book, order, row_data, sheet.choices.underlyings)
         except InputError as error:
             raise InputError(f"{sheet.place(line)}: {_with_order_id(str(error), row.text('id'))}") from None
+
     book.mechanism = sheet.choices.mechanism or _likely_mechanism(book, sheet)
-    book.origin = replace(book.origin, skipped=dict(sheet.skipped), notes=(*sheet.notes, *sheet.skip_notes()))
+    book.origin = replace(
+        book.origin,
+        skipped=dict(sheet.skipped),
+        notes=(*sheet.notes, *sheet.skip_notes()),
+        warnings=tuple(sheet.warnings),
+        columns={field: sheet.name_of(column) for field, column in places.items()},
+    )
     return book
+
+
+def _orders_in(row: OrderCells, sheet: Sheet, line: int) -> list[OrderCells]:
+    """A row of a ladder has a size to buy, one to sell, or both. Any other row is one order."""
+    if "side" in row.cells:
+        return [row]
+    orders = []
+    for side in ("buy", "sell"):
+        if row.number(f"{side}_quantity"):
+            order = copy.copy(row)
+            id = row.text("id") and f"{row.text('id')}:{side}"
+            order.cells = {**row.cells, "id": id, "side": side, "quantity": row.cells[f"{side}_quantity"]}
+            order.scales = {"quantity": row.scales.get(f"{side}_quantity", 1), **row.scales}
+            orders.append(order)
+    if not orders:
+        sheet.skip("a price with no size", line)
+    return orders
 
 
 def _cells_of(columns: Mapping[str, Row], fields: tuple[str, ...]) -> Iterator[Cell]:
@@ -101,18 +124,22 @@ def _with_order_id(message: str, id: str) -> str:
     return f"{owner}: {message}"
 
 
-def _remarks(sheet: Sheet, sides: Row) -> dict[int, Cell]:
-    """The rows that are comments or totals, each with its first cell that is not empty."""
-    remarks = {}
-    for index, (side, row) in enumerate(zip(sides, sheet.rows)):
-        if key(side) in _SIDES:
+def _drop_remarks(sheet: Sheet, places: Columns) -> None:
+    """Skip the rows that are comments or totals."""
+    if "side" in places:
+        sides = in_usual_words(sheet, "side", sheet.columns[places["side"]])
+        is_order = [key(side) in SIDES for side in sides]
+    else:
+        is_order = [is_number(limit) for limit in sheet.columns[places["limit"]]]
+    for index, row in enumerate(sheet.rows):
+        if is_order[index]:
             continue
         first, *others = filter(trim, row)
         text = trim(first)
         is_sentence = not others and " " in text
-        if is_sentence or text.startswith("#") or key(text) in ("total", "totals", "sum", "grandtotal"):
-            remarks[index] = first
-    return remarks
+        is_total = any(key(cell) in _TOTALS for cell in (first, sheet.columns[places["limit"]][index]))
+        is_order[index] = not (is_sentence or text.startswith("#") or is_total)
+    sheet.keep(is_order, "a remark or a total, not an order")
 
 
 def _in_one_spelling(sheet: Sheet, columns: Mapping[str, Row], fields: tuple[str, ...]) -> dict[str, Row]:
@@ -138,98 +165,23 @@ def _likely_mechanism(book: Book, sheet: Sheet) -> str:
     return guess
 
 
-class _OrderRow:
-    """The cells of one order, by field. A field without a column reads as an empty cell."""
-
-    def __init__(self, cells: Mapping[str, Cell], mark: str, date_order: str) -> None:
-        self.cells = cells
-        self.mark = mark
-        self.date_order = date_order
-
-    def text(self, field: str) -> str:
-        """An id may be `NA` or `none`. Elsewhere those mean an empty cell."""
-        cell = self.cells.get(field)
-        if cell is None:
-            return ""
-        text = trim(cell)
-        if is_blank(cell):
-            is_word_for_id = field == "id" and isinstance(cell, str) and text.isalpha()
-            if not is_word_for_id:
-                return ""
-        return text
-
-    def number(self, field: str) -> int | float | None:
-        cell = self.cells.get(field)
-        if cell is None or is_blank(cell):
-            return None
-        if field == "min_fill" and trim(cell).endswith("%"):
-            percent = number(trim(cell).removesuffix("%"), self.mark)
-            if percent is not None:
-                return percent / 100
-        digits: Cell = cell
-        if field == "strike":
-            digits, _ = split_strike(cell)
-        value = number(digits, self.mark)
-        if value is None:
-            raise InputError(f"the {field} must be a finite number, not {cell!r:.60}")
-        return value
-
-    def choice(self, field: str, spellings: Mapping[str, _Choice]) -> _Choice | None:
-        text = self.text(field)
-        if not text:
-            return None
-        if key(text) not in spellings:
-            allowed = " or ".join(str(value).lower() for value in dict.fromkeys(spellings.values()))
-            raise InputError(f"the {field} must be {allowed}, not {text!r:.60}")
-        return spellings[key(text)]
-
-    def day(self, field: str) -> date | None:
-        if is_blank(self.cells.get(field)):
-            return None
-        return lone_date(self.cells[field], self.date_order, f"the {field}")
-
-    def is_at_market(self) -> bool:
-        limit = self.cells["limit"]
-        if limit is None or key(limit) in ("market", "mkt"):
-            return True
-        if is_blank(limit):
-            raise InputError("the limit is empty. For a market order, write 'market'")
-        return False
-
-    def quantity_and_value(self) -> tuple[Number | None, Number | None]:
-        quantity = self.number("quantity")
-        value = self.number("value")
-        if quantity is None and value is None and ("quantity" in self.cells or "value" in self.cells):
-            raise InputError("the quantity is empty")
-        return quantity, value
-
-    def conditions(self) -> list[Condition]:
-        flagged = self.choice("all_or_none", _TRUTH)
-        named = self.choice("conditions", _CONDITIONS)
-        return conditions_from_keys(bool(flagged or named), self.number("min_fill"), self.number("lot"))
-
-    def instrument_type(self) -> str | None:
-        """The type in its own column, or else after the strike, as in `19.50C`."""
-        if key(self.text("type")) not in _ORDER_TYPES:
-            stated = self.choice("type", _TYPES)
-            if stated:
-                return stated
-        _, in_strike = split_strike(self.cells.get("strike"))
-        return in_strike
-
-
-def _place_order(book: Book, row: _OrderRow, data: Data, underlyings: tuple[str, ...]) -> None:
-    side = row.choice("side", _SIDES)
+def _place_order(book: Book, row: OrderCells, data: Data, underlyings: tuple[str, ...]) -> None:
+    side = row.choice("side", SIDES)
     if side is None:
         raise InputError("the side is empty")
     at_market = row.is_at_market()
     quantity, value = row.quantity_and_value()
     conditions = row.conditions()
     traded = row.text("legs") or row.text("instrument")
+    if row.cells.keys().isdisjoint({"instrument", "legs", "underlying", "strike"}):
+        traded = underlyings[0] if len(underlyings) == 1 else _ONE_GOOD
     name, _, against_name = traded.partition(" for ")
     against_name = row.text("against") or against_name
 
-    instrument = _instrument(book, row, name, underlyings)
+    if "period" in row.cells:
+        instrument = _in_period(book, row, name)
+    else:
+        instrument = _instrument(book, row, name, underlyings)
     limit = None if at_market else row.number("limit")
     against = None
     if against_name:
@@ -247,12 +199,12 @@ def _place_order(book: Book, row: _OrderRow, data: Data, underlyings: tuple[str,
         against=against,
         account=row.text("account") or None,
         conditions=conditions,
-        duration=row.choice("duration", _DURATIONS) or "good_till_cancel",
+        duration=row.duration(),
         data=data,
     )
 
 
-def _instrument(book: Book, row: _OrderRow, name: str, underlyings: tuple[str, ...]) -> Instrument:
+def _instrument(book: Book, row: OrderCells, name: str, underlyings: tuple[str, ...]) -> Instrument:
     """What a row trades: what its name spells, or the contract that its type, underlying and strike describe."""
     kind = row.instrument_type()
     strike = row.number("strike")
@@ -272,6 +224,15 @@ def _instrument(book: Book, row: _OrderRow, name: str, underlyings: tuple[str, .
     return _declared(book, contract)
 
 
+def _in_period(book: Book, row: OrderCells, name: str) -> Instrument:
+    """A good in one period is an asset of its own."""
+    if not row.text("period") or not name:
+        raise InputError("the instrument or its period is empty")
+    if name.startswith("{") or parse_label(name) or row.text("strike"):
+        raise InputError("only a plain asset can have a period; an option has an expiry")
+    return _named_instrument(book, f"{name} {row.text('period')}")
+
+
 def _without_a_type(book: Book, name: str, strike: Number | None) -> Instrument:
     if not name:
         raise InputError("the instrument is empty")
@@ -281,7 +242,7 @@ def _without_a_type(book: Book, name: str, strike: Number | None) -> Instrument:
     return instrument
 
 
-def _unstated_underlying(row: _OrderRow, name: str, underlyings: tuple[str, ...]) -> str:
+def _unstated_underlying(row: OrderCells, name: str, underlyings: tuple[str, ...]) -> str:
     """That of --underlying, or else the name in the instrument's column."""
     has_column = "underlying" in row.cells
     if len(underlyings) == 1 and not has_column:

@@ -9,6 +9,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 
 from optdsl.io.chains.headings import (
+    EITHER_QUOTE,
     FIELDS,
     GUESSED_RANK,
     QUOTED_FIELDS,
@@ -21,14 +22,16 @@ from optdsl.io.chains.headings import (
     missing,
     split_kind,
 )
-from optdsl.io.chains.symbols import KINDS, parse_symbol
-from optdsl.io.tables.cells import Cell, is_number, trim
+from optdsl.io.chains.symbols import KINDS, kind_in, parse_symbol
+from optdsl.io.tables.cells import Cell, is_number, number, trim
 from optdsl.io.tables.dates import readings
+from optdsl.io.tables.derived import in_usual_words
 from optdsl.io.tables.headers import describe_columns, key, words
+from optdsl.io.tables.layouts import Unclear
 from optdsl.io.tables.sheets import Sheet
 from optdsl.util.errors import InputError
 
-Layout = dict[str, int]
+Columns = dict[str, int]
 """The column of each field."""
 
 _CELL_TESTS: Mapping[str, Callable[[Cell], object]] = {
@@ -66,45 +69,48 @@ class _BestColumns:
         return len(self.of("type")) != 1 and len(self.of("symbol")) != 1
 
 
-def layouts(sheet: Sheet) -> dict[str | None, Layout]:
-    """One layout under `None` where a row is one option; one for calls and one for puts where it has both."""
+def columns_by_side(sheet: Sheet) -> dict[str | None, Columns]:
+    """One set of columns under `None` where a row is one option; one for calls and one for puts where it has both."""
     known = _named_by_user(sheet)
-    known += _recognised(sheet, taken={column for column, _ in known})
+    known += _recognised(sheet, taken={column for column, _ in known} | sheet.ignored)
+    known += _quotes_by_their_cells(sheet, known)
     best = _BestColumns([*known, *_inferred(sheet, known)])
     if best.has_two_sides():
-        return {kind: _layout(sheet, best, kind, side) for side, kind in enumerate(_left_and_right(sheet, best))}
+        return {
+            kind: _columns_of_side(sheet, best, kind, side) for side, kind in enumerate(_left_and_right(sheet, best))
+        }
     kinds = [kind for kind in ("call", "put") if best.of("bid", kind) or best.of("ask", kind)]
     if kinds:
-        return {kind: _layout(sheet, best, kind) for kind in kinds}
-    return {None: _layout(sheet, best, None)}
+        return {kind: _columns_of_side(sheet, best, kind) for kind in kinds}
+    return {None: _columns_of_side(sheet, best, None)}
 
 
-def _layout(sheet: Sheet, best: _BestColumns, kind: str | None, side: int | None = None) -> Layout:
+def _columns_of_side(sheet: Sheet, best: _BestColumns, kind: str | None, side: int | None = None) -> Columns:
     """In a table with two sides, `side` is 0 for the left and 1 for the right."""
-    layout = {}
+    places = {}
     for field in FIELDS:
         columns = best.of(field, kind) or best.of(field)
         if not columns:
             continue
         if side is not None and len(columns) == 2:
-            layout[field] = columns[side]
+            places[field] = columns[side]
         elif field != "type" or best.of(field, kind):  # calls and puts cannot share one type
-            layout[field] = _one_of(sheet, field, columns)
+            places[field] = _one_of(sheet, field, columns)
 
-    absent = missing(set(layout))
+    absent = missing(set(places))
     if absent and sheet.rows:
-        raise InputError(
-            f"{sheet.source}: the option chain has no {absent[0]} column; {describe_columns(sheet.header)}. "
+        raise Unclear(
+            f"{sheet.source}: the option chain has no {absent[0]} column; {describe_columns(sheet.written_header)}. "
             f"Name it with --column {absent[0]}=HEADER"
         )
-    return layout
+    return places
 
 
 def _one_of(sheet: Sheet, field: str, columns: list[int]) -> int:
     """The first of these columns, unless the choice would change a quote."""
     if field in (*QUOTED_FIELDS, "strike") and len({sheet.columns[column] for column in columns}) > 1:
         numbers = " and ".join(str(column + 1) for column in columns)
-        raise InputError(
+        raise Unclear(
             f"{sheet.source}: columns {numbers} could each be the {field}. "
             f"Choose one, as in --column {field}={columns[0] + 1}"
         )
@@ -125,23 +131,51 @@ def _left_and_right(sheet: Sheet, best: _BestColumns) -> list[str]:
 
 def _named_by_user(sheet: Sheet) -> list[Candidate]:
     candidates = []
-    for name, header in sheet.choices.columns.items():
+    for name, columns in sheet.named.items():
         field, kind = split_kind(name)
-        if field not in FIELDS:
-            raise InputError(f"--column: a chain has no field {name!r}; its fields are {', '.join(FIELDS)}")
-        for column in sheet.columns_named(header):
-            candidates.append(Candidate(column, Heading(field, USER_RANK, kind)))
+        candidates += [Candidate(column, Heading(field, USER_RANK, kind)) for column in columns]
     return candidates
 
 
 def _recognised(sheet: Sheet, taken: set[int]) -> Iterator[Candidate]:
     """The other columns whose headers are known, and whose cells bear them out."""
-    candidates = [candidate for candidate in candidates_in(tuple(sheet.header)) if candidate.column not in taken]
+    candidates = [
+        candidate for candidate in candidates_in(tuple(sheet.written_header)) if candidate.column not in taken
+    ]
     snapshots = dict.fromkeys(heading.snapshot for _, heading in candidates if heading.snapshot)
     snapshot = _chosen_snapshot(sheet, list(snapshots))
     for column, heading in candidates:
-        if heading.snapshot in (None, snapshot) and _cells_fit(sheet, column, heading.field):
-            yield Candidate(column, heading)
+        if heading.snapshot not in (None, snapshot) or not _cells_fit(sheet, column, heading.field):
+            continue
+        if heading.field in ("root", "underlying") and _is_a_code_of_each_option(sheet, column):
+            heading = heading._replace(rank=heading.rank + GUESSED_RANK)
+        yield Candidate(column, heading)
+
+
+def _is_a_code_of_each_option(sheet: Sheet, column: int) -> bool:
+    return 2 * len(set(sheet.columns[column])) > len(sheet.rows) > 2
+
+
+def _quotes_by_their_cells(sheet: Sheet, known: list[Candidate]) -> list[Candidate]:
+    """Where the headers name two quotes, but not which is which, the lower is the bid."""
+    quotes = [column for column, heading in known if heading.field in ("bid", "ask")]
+    either = [column for column, name in enumerate(sheet.written_header) if key(name) in EITHER_QUOTE]
+    either = [column for column in either if column not in quotes and column not in sheet.ignored]
+    if not either or len(quotes) + len(either) != 2:
+        return []
+
+    first, second = quotes + either
+    is_lower = []
+    for cells in zip(sheet.columns[first], sheet.columns[second]):
+        one, other = (number(cell, "," if "," in trim(cell) else ".") for cell in cells)
+        if one and other and one != other:
+            is_lower.append(one < other)
+    if not is_lower:
+        return []
+    bid, ask = (first, second) if 2 * sum(is_lower) > len(is_lower) else (second, first)
+    sheet.notes.append(f"{sheet.name_of(bid)} is read as the bid, as it lies below {sheet.name_of(ask)}.")
+    found = [Candidate(bid, Heading("bid", GUESSED_RANK)), Candidate(ask, Heading("ask", GUESSED_RANK))]
+    return [candidate for candidate in found if candidate.column in either]
 
 
 def _chosen_snapshot(sheet: Sheet, offered: list[str]) -> str | None:
@@ -166,7 +200,7 @@ def _cells_fit(sheet: Sheet, column: int, field: str) -> bool:
         return bool(sheet.sample(column))
     if field not in _CELL_TESTS:
         return True
-    sample = sheet.sample(column)
+    sample = in_usual_words(sheet, field, sheet.sample(column))
     if field == "underlying" and key(sheet.header[column]) in ("underlying", "stock"):
         # Some vendors put the underlying's price here.
         sample = [cell for cell in sample if not is_number(cell) or trim(cell).isdecimal()]
@@ -180,7 +214,7 @@ def _inferred(sheet: Sheet, known: list[Candidate]) -> Iterator[Candidate]:
     """The columns that their cells or their place make plain, whatever their headers say."""
     fields = {heading.field for _, heading in known}
     taken = {column for column, _ in known}
-    free = [column for column in range(len(sheet.header)) if column not in taken]
+    free = [column for column in range(len(sheet.header)) if column not in taken | sheet.ignored]
     prices = {column: heading for column, heading in known if heading.field in ("bid", "ask")}
     if fields.isdisjoint({"bid_size", "ask_size"}):
         yield from _sizes_beside_prices(sheet, free, prices)
@@ -213,6 +247,6 @@ def _symbols_and_types(sheet: Sheet, free: list[int], lacks_type: bool) -> Itera
         symbols = list(filter(parse_symbol, sample))
         if len(symbols) > len(sample) / 2:
             yield Candidate(column, Heading("symbol", GUESSED_RANK))
-        elif lacks_type and {KINDS.get(trim(cell).lower()) for cell in sample} == {"call", "put"}:
+        elif lacks_type and set(map(kind_in, in_usual_words(sheet, "type", sample))) == {"call", "put"}:
             sheet.notes.append(f"Column {column + 1}, {sheet.header[column]!r}, is read as telling calls from puts.")
             yield Candidate(column, Heading("type", GUESSED_RANK))

@@ -1,19 +1,18 @@
 """What the headers of an option chain may mean, before its cells are looked at."""
 
 import re
-from collections.abc import Mapping
 from functools import lru_cache
 from itertools import product
 from typing import NamedTuple
 
 from optdsl.io.chains.languages import FOREIGN
 from optdsl.io.chains.symbols import KINDS
-from optdsl.io.chains.vendors import vendor_of
 from optdsl.io.tables.cells import Cell, trim
 from optdsl.io.tables.grids import Row
-from optdsl.io.tables.headers import key, named_fields, ranks, words
+from optdsl.io.tables.headers import Mapped, key, named_fields, ranks, words
+from optdsl.io.tables.layouts import listed, vendor_of
 
-SIZE_WORDS = ("size", "qty", "quantity", "sz", "amount", "数量")
+SIZE_WORDS = ("size", "qty", "quantity", "sz", "amount", "数量", "tamaño", "cantidad", "taille", "größe")
 SIDE_WORDS = ("call", "calls", "put", "puts")
 QUOTED_FIELDS = ("bid", "ask", "bid_size", "ask_size")
 
@@ -31,7 +30,7 @@ def _price_spellings(*names: str) -> str:
 
 def _size_spellings(*names: str) -> str:
     forms = ("{}{}", "best{}{}", "{}1{}")
-    return " ".join(form.format(name, size) for form, name, size in product(forms, names, SIZE_WORDS))
+    return " ".join(form.format(name, size) for form, name, size in product(forms, names, (*SIZE_WORDS, "volume")))
 
 
 # The best spelling comes first.
@@ -45,8 +44,10 @@ _VOCABULARY = {
     "type": "optiontype cpflag ccallpput putcall callput type cp pc right optionright opttype optiontyp contracttype "
     "callorput putorcall putcallflag callputflag putcallindicator kind flag side option class instrumenttype",
     "expiry": "expiry expiration expirationdate expirydate exdate expirationdateoftheoption expdate expiredate "
-    "expirdate optionexpiration optionexpiry expirydt expires exp maturity maturitydate expirationtimestamp",
+    "expirdate optionexpiration optionexpiry expirydt expires exp maturity maturitydate expirationtimestamp "
+    "duedate",
     "date": "quotedate date thedateofthisprice datadate asofdate asof pricedate snapshotdate valuationdate tradedate "
+    "effectivedate "
     "quotedatetime quotereadtime datetime creationtimestamp timestamp",
     "symbol": "contractsymbol optionsymbol instrumentname occsymbol osisymbol contractname optionroot optionticker "
     "contractid contract option identifier symbol ticker instrument code name description",
@@ -60,9 +61,28 @@ _VOCABULARY = {
     "contract_size": "contractsize multiplier sharespercontract",
     "settlement": "amsettlement amsettlementflag",
     "deliverable": "ssflag specialsettlementflag nonstandard",
+    "series": "",
     "sizes": "bidasksize size",
 }
 FIELDS = tuple(_VOCABULARY)
+SIDED_FIELDS = tuple(f"{prefix}{field}" for prefix in ("", "call_", "put_") for field in FIELDS)
+EITHER_QUOTE = frozenset(
+    prefix + word
+    for prefix in ("", "precio", "preciode", "mejor")
+    for word in (
+        "oferta",
+        "demanda",
+        "puja",
+        "pedido",
+        "pedir",
+        "preguntar",
+        "pregunta",
+        "solicitud",
+        "offre",
+        "demande",
+    )
+)
+"""Translators use these for a bid or an ask, both ways round."""
 _RANKS = ranks({field: f"{names} {FOREIGN.get(field, '')}" for field, names in _VOCABULARY.items()})
 
 
@@ -144,7 +164,7 @@ def _sided_headings(cell: Cell) -> tuple[Heading, ...]:
 @lru_cache(maxsize=256)
 def candidates_in(header: tuple[Cell, ...]) -> list[Candidate]:
     """What each column may hold, by the common words and then by its vendor's."""
-    vendor_words = {field: " ".join(map(key, names.split())) for field, names in vendor_of(header).columns.items()}
+    vendor_words = {field: " ".join(map(key, listed(names))) for field, names in vendor_of(header).columns.items()}
     vendor_ranks = ranks(vendor_words)
     by_common_words = []
     by_vendor = []
@@ -158,7 +178,7 @@ def candidates_in(header: tuple[Cell, ...]) -> list[Candidate]:
     return by_common_words + by_vendor
 
 
-def fields_in(row: Row, mapped: Mapping[str, str]) -> set[str]:
+def fields_in(row: Row, mapped: Mapped) -> set[str]:
     """The fields that this row would give as a header."""
     found = {candidate.heading.field for candidate in candidates_in(tuple(row))}
     if mapped:
@@ -166,6 +186,12 @@ def fields_in(row: Row, mapped: Mapping[str, str]) -> set[str]:
             field, _ = split_kind(name)
             found.add(field)
     return found
+
+
+def has_either_quote(row: Row) -> bool:
+    """Whether this row, as a header, has two quotes whose words do not both tell the bid from the ask."""
+    either = [cell for cell in row if key(cell) in EITHER_QUOTE]
+    return bool(either) and len(either) + len(fields_in(row, {}) & {"bid", "ask"}) >= 2
 
 
 def missing(fields: set[str]) -> list[str]:

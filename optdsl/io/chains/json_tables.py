@@ -7,8 +7,8 @@ from optdsl.io.chains.headings import fields_in, headings, missing
 from optdsl.io.chains.symbols import KINDS, parse_symbol
 from optdsl.io.tables.cells import is_number
 from optdsl.io.tables.dates import readings
-from optdsl.io.tables.grids import Grid, from_records
-from optdsl.io.tables.headers import key
+from optdsl.io.tables.grids import Grid, check_size, from_records
+from optdsl.io.tables.headers import Mapped, key
 from optdsl.util import limits
 from optdsl.util.errors import InputError
 
@@ -20,7 +20,7 @@ _Record = dict[str, object]
 _Node = Mapping[object, object]
 
 
-def find_table(document: object, source: str, mapped: Mapping[str, str]) -> Grid | None:
+def find_table(document: object, source: str, mapped: Mapped) -> Grid | None:
     root = document
     if isinstance(document, Mapping):
         rows = _frame_rows(document)
@@ -77,7 +77,7 @@ def _are_columns(parts: list[_Node]) -> bool:
 class _OptionSearch:
     """Finds the mappings that hold one option, and flattens each, with what the levels `above` it say."""
 
-    def __init__(self, source: str, mapped: Mapping[str, str]) -> None:
+    def __init__(self, source: str, mapped: Mapped) -> None:
         self._source = source
         self._mapped = mapped
 
@@ -86,7 +86,7 @@ class _OptionSearch:
             raise InputError(f"{self._source}: it nests deeper than the limit of {limits.MAX_NESTING} levels")
         if isinstance(node, list):
             return self._in_list(node, above, depth)
-        if not isinstance(node, Mapping):
+        if not isinstance(node, Mapping) or not node:
             return []
 
         found: list[_Record] = []
@@ -102,6 +102,7 @@ class _OptionSearch:
         return found
 
     def _in_list(self, items: list[object], above: _Record, depth: int) -> list[_Record]:
+        check_size(len(items), 1, self._source)
         options_by_item = [self.within(item, above, depth + 1) for item in items]
         if not any(options_by_item):
             return []

@@ -12,5 +12,5 @@ FOREIGN = {
     "expiry": "verfall verfallstag verfallsdatum fälligkeit échéance vencimiento vencimento scadenza expiratie "
     "экспирация 到期日 満期日 만기일",
     "date": "datum fecha data дата 日期 日付",
-    "underlying": "basiswert sousjacent subyacente sottostante 标的",
+    "underlying": "basiswert sousjacent subyacente sottostante ativoalvo ativoobjeto 标的",
 }

@@ -1,33 +1,37 @@
 """An option chain as books: one for each root, expiry and quote date."""
 
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import replace
 from datetime import date
 
 from optdsl.io.chains.filters import filtered
+from optdsl.io.chains.headings import SIDED_FIELDS
 from optdsl.io.chains.orders import book_of
-from optdsl.io.chains.quotes import Chain, Market, Quote, by_market, by_option, series_names
+from optdsl.io.chains.quotes import Chain, Market, Quote, all_quotes, by_market, by_option, series_names
 from optdsl.io.chains.rows import read_quotes
 from optdsl.io.chains.sense import Survey, refuse_unless_trusted
 from optdsl.io.chains.units import in_one_money
 from optdsl.io.tables.cells import trim
 from optdsl.io.tables.choices import Choices
+from optdsl.io.tables.derived import lay_out
 from optdsl.io.tables.grids import Grid
+from optdsl.io.tables.layouts import Unclear, vendor_of
 from optdsl.io.tables.sheets import Sheet
 from optdsl.market.markets import Markets
 from optdsl.util.errors import InputError
 
 _NEW_SYMBOLS = date(2010, 2, 12)
 """Until this day a root in the US marked only a range of strikes."""
-_MANY_MARKETS = 20
-"""So many markets with hardly two options each show that the wrong column parts them."""
+_SEVERAL_MARKETS = 4
+"""So many markets, of which most have one or two options, show that the wrong column parts them."""
 
 
 def read_chain(grid: Grid, header_row: int, choices: Choices, file: str | None) -> Markets:
     if choices.reference is not None:
         raise InputError(f"{grid.source}: this is an option chain, which has no use for --reference")
     sheet = _aligned_sheet(grid, header_row, choices)
-    quotes = read_quotes(sheet)
+    quotes, column_names = read_quotes(sheet)
     if not quotes:
         raise _no_options(sheet)
     chosen = filtered(sheet, by_market(_without_old_roots(sheet, quotes)))
@@ -40,18 +44,45 @@ def read_chain(grid: Grid, header_row: int, choices: Choices, file: str | None) 
         superseded[market] = sheet.skipped - before
     markets = in_one_money(sheet, standing)
     warnings = _nonsense_warnings(sheet, markets)
-    if len(markets) > _MANY_MARKETS and sum(map(len, markets.values())) < 2 * len(markets):
-        sheet.notes.append("Most markets have a single option. If that is wrong, give --column underlying= or expiry=.")
+    _require_whole_markets(sheet, markets, column_names)
 
     names = series_names(markets)
     books = []
     for market in sorted(markets, key=_sort_key):
         book = book_of(sheet, market, names[market], markets[market], superseded[market], file)
+        book.origin = replace(book.origin, columns=column_names)
         if market in warnings:
-            book.origin = replace(book.origin, notes=(*book.origin.notes, warnings[market]))
+            notes_on_market = (*book.origin.notes, warnings[market])
+            book.origin = replace(book.origin, notes=notes_on_market, is_doubtful=not choices.trust_quotes)
         books.append(book)
+    if not any(book.orders for book in books):
+        sheet.warnings.append("The chain has no quotes: every bid and ask is empty or 0.")
+    if sheet.warnings:
+        for book in books:
+            book.origin = replace(book.origin, warnings=tuple(sheet.warnings))
     notes = [*dict.fromkeys(sheet.notes), *sheet.skip_notes()]
     return Markets(books, dict(sheet.skipped), notes)
+
+
+def _require_whole_markets(sheet: Sheet, markets: Chain, column_names: Mapping[str, str]) -> None:
+    """An option's code taken for its underlying, or its day of listing for the quote date, leaves it nearly alone."""
+    parting = ("root", "underlying", "expiry", "date", "series")
+    parted_by = ", ".join(f"the {field} from {column_names[field]}" for field in parting if field in column_names)
+    advice = "Name the right column with --column, or leave the wrong one out with a layout's `ignore`"
+    tiny = sum(len(by_option(quotes)) <= 2 for quotes in markets.values() if len(quotes) <= 10)
+    if len(markets) >= _SEVERAL_MARKETS and 2 * tiny > len(markets) and len(by_option(all_quotes(markets))) > 2:
+        fault = f"{tiny} of {len(markets)} markets have only one or two options"
+        refuse_unless_trusted(sheet, f"{fault}, with {parted_by or 'only the symbols to part them'}. {advice}")
+        return
+
+    days = {market.quote_date for market in markets}
+    if len(days) > 2 and len({(market.root, market.expiry) for market in markets}) < len(markets):
+        options = [(market.root, market.expiry, *option) for market in markets for option in by_option(markets[market])]
+        if len(set(options)) == len(options):
+            sheet.warnings.append(
+                f"No option is quoted on two of the {len(days)} days in {column_names.get('date')}, so that may not "
+                f"be the quote date. {advice}."
+            )
 
 
 def _sort_key(market: Market) -> tuple[str, date, date, tuple[str, ...]]:
@@ -63,22 +94,28 @@ def _no_options(sheet: Sheet) -> InputError:
     if sheet.first_skipped:
         reasons = "; ".join(f"{reason} ({place})" for reason, place in sheet.first_skipped.items())
         message += f". Skipped: {reasons}"
-    return InputError(message)
+    return Unclear(message)
 
 
 def _aligned_sheet(grid: Grid, header_row: int, choices: Choices) -> Sheet:
     """Where the header may lack its first cell, the reading that makes more sense wins."""
-    sheet = Sheet(grid, header_row, choices)
+    sheet = _sheet(grid, header_row, choices)
     below = grid.rows[header_row + 1 :]
-    most_rows_are_longer = sum(len(row) > len(sheet.header) for row in below) > len(below) / 2
+    most_rows_are_longer = sum(len(row) > len(sheet.written_header) for row in below) > len(below) / 2
     if not most_rows_are_longer and not _first_column_is_only_a_header(sheet):
         return sheet
     # Reading a sheet leaves notes and counts on it, so each trial has its own.
-    as_written = _soundness(Sheet(grid, header_row, choices))
-    shifted = _soundness(Sheet(grid, header_row, choices, shift=1))
+    as_written = _soundness(_sheet(grid, header_row, choices))
+    shifted = _soundness(_sheet(grid, header_row, choices, shift=1))
     if shifted > max(as_written, 0):
-        sheet = Sheet(grid, header_row, choices, shift=1)
+        sheet = _sheet(grid, header_row, choices, shift=1)
         sheet.notes.append("The header lacks its first cell, and is read one column to the right.")
+    return sheet
+
+
+def _sheet(grid: Grid, header_row: int, choices: Choices, shift: int = 0) -> Sheet:
+    sheet = Sheet(grid, header_row, choices, shift)
+    lay_out(sheet, choices.layout or vendor_of(tuple(sheet.header)), SIDED_FIELDS, "a chain")
     return sheet
 
 
@@ -88,10 +125,11 @@ def _first_column_is_only_a_header(sheet: Sheet) -> bool:
 
 def _soundness(sheet: Sheet) -> int:
     try:
-        markets = by_market(read_quotes(sheet))
+        quotes, _ = read_quotes(sheet)
     except InputError:
         return 0
-    return sum(Survey(_standing_quotes(sheet, quotes)).soundness() for quotes in markets.values())
+    markets = by_market(quotes)
+    return sum(Survey(_standing_quotes(sheet, of_one)).soundness() for of_one in markets.values())
 
 
 def _has_old_root(quote: Quote) -> bool:

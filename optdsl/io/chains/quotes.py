@@ -8,7 +8,7 @@ from typing import NamedTuple
 from optdsl.io.chains.symbols import Symbol
 
 Amount = int | float | None
-SERIES_LABELS = {"contract_size": "size", "settlement": "AM", "deliverable": "non-standard"}
+SERIES_LABELS = {"contract_size": "size", "settlement": "AM", "deliverable": "non-standard", "series": "series"}
 """The fields that make up `Market.series`, in order, and what a market's name calls each."""
 
 
@@ -19,7 +19,7 @@ class Market(NamedTuple):
     expiry: date | None
     quote_date: date | None
     series: tuple[str, ...]
-    """What else keeps contracts apart: their size, settlement and deliverable."""
+    """What else keeps contracts apart: their size, settlement, deliverable and series."""
 
 
 class Quote(NamedTuple):

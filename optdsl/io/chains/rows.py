@@ -1,20 +1,22 @@
 """The options in the rows of a chain, with what each vendor leaves unsaid filled in."""
 
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from datetime import date
 from itertools import chain
 from typing import NamedTuple, TypeVar
 
-from optdsl.io.chains.columns import Layout, layouts
+from optdsl.io.chains.columns import Columns, columns_by_side
 from optdsl.io.chains.quotes import SERIES_LABELS, Amount, Market, Quote
-from optdsl.io.chains.symbols import KINDS, US, Exchange, Symbol, parse_symbol, split_strike
+from optdsl.io.chains.symbols import EUROPEAN_SUFFIX, KINDS, US, Exchange, Symbol, kind_in, parse_symbol, split_strike
 from optdsl.io.chains.unused_columns import unused_column_notes
-from optdsl.io.chains.vendors import VENDORS
 from optdsl.io.tables.cells import Cell, is_blank, number, plain_text, trim
 from optdsl.io.tables.dates import is_unix_time, local_day, moment, readings
-from optdsl.io.tables.headers import describe_columns, key
+from optdsl.io.tables.derived import in_usual_words, scale_of
+from optdsl.io.tables.headers import describe_columns, key, words
+from optdsl.io.tables.layouts import Unclear, vendors
 from optdsl.io.tables.sheets import Sheet
+from optdsl.util import limits
 from optdsl.util.errors import InputError
 
 _Parsed = TypeVar("_Parsed")
@@ -44,23 +46,34 @@ class _Labels(NamedTuple):
 class _Side:
     """The columns of one option in each row. A table with calls beside puts has two sides, and any other has one."""
 
-    def __init__(self, sheet: Sheet, kind: str | None, layout: Layout) -> None:
+    def __init__(self, sheet: Sheet, kind: str | None, places: Columns) -> None:
         self.sheet = sheet
         self.kind = kind
-        self.layout = layout
-        self.cells: dict[str, Sequence[Cell]] = {field: sheet.columns[column] for field, column in layout.items()}
+        self.places = places
+        self.cells = {field: in_usual_words(sheet, field, sheet.columns[column]) for field, column in places.items()}
         self.symbols: list[Symbol | None] = self.parsed("symbol", parse_symbol, absent=None)
+        if self.has("expiry") and not self.has("series") and not any(self.symbols):
+            self._take_expiry_as_series()
         strikes = self.parsed("strike", split_strike, absent=(None, None))
         self.cells["strike"] = [strike for strike, _ in strikes]
         self.kinds_in_strikes = [kind for _, kind in strikes]
-        if "sizes" in layout and "bid_size" not in layout:
+        if "sizes" in places and "bid_size" not in places:
             sizes = self.parsed("sizes", _split_sizes, absent=("", ""))
             self.cells["bid_size"] = [bid_size for bid_size, _ in sizes]
             self.cells["ask_size"] = [ask_size for _, ask_size in sizes]
 
+    def _take_expiry_as_series(self) -> None:
+        """A count of days, or a contract's month, gives no date. It still keeps the markets apart."""
+        if self.sheet.layout.dates or any(map(readings, set(self.cells["expiry"]))):
+            return
+        self.places["series"] = self.places.pop("expiry")
+        self.cells["series"] = self.cells.pop("expiry")
+        name = self.sheet.name_of(self.places["series"])
+        self.sheet.notes.append(f"The column {name} holds no dates, so it only keeps the markets apart.")
+
     def has(self, *fields: str) -> bool:
         """Whether any of these fields has a column."""
-        return any(field in self.layout for field in fields)
+        return any(field in self.places for field in fields)
 
     def parsed(self, field: str, parse: Callable[[Cell], _Parsed], absent: _Absent) -> list[_Parsed | _Absent]:
         """A column parsed, each different cell once. Without the column, every row has `absent`."""
@@ -70,10 +83,14 @@ class _Side:
         return [values[cell] for cell in self.cells[field]]
 
     def amounts(self, field: str, mark: str) -> list[Amount | _Unreadable]:
+        scale = 1 if field == "strike" else scale_of(self.sheet, field, self.cells.get(field, ()))
+
         def amount(cell: Cell) -> Amount | _Unreadable:
             value = number(cell, mark)
             if value is None or abs(value) > _LARGEST_AMOUNT:
                 return _blank_or_unreadable(cell)
+            if scale != 1:
+                return value / scale
             return value
 
         return self.parsed(field, amount, absent=None)
@@ -90,10 +107,13 @@ class _Side:
 
     def styles(self) -> list[str | None]:
         field = "style" if self.has("style") else "type"
-        return self.parsed(field, lambda cell: _STYLES.get(key(cell)), absent=None)
+        stated = self.parsed(field, lambda cell: _STYLES.get(key(cell)), absent=None)
+        if any(stated) or not _is_marked_european(self.sheet):
+            return stated
+        return ["european"] * len(stated)
 
     def series(self) -> Iterator[tuple[str, ...]]:
-        columns = [self.parsed(field, lambda cell: trim(cell).lower(), absent="") for field in SERIES_LABELS]
+        columns = [self.parsed(field, lambda cell: trim(cell).upper(), absent="") for field in SERIES_LABELS]
         return zip(*columns)
 
     def exchange(self) -> Exchange:
@@ -103,11 +123,24 @@ class _Side:
         return US
 
 
-def read_quotes(sheet: Sheet) -> list[Quote]:
-    """Every option that can be read. The rest are counted on the sheet."""
+def _is_marked_european(sheet: Sheet) -> bool:
+    """Whether the headers speak of CE and PE, or a column's symbols all end so."""
+    if {"ce", "pe"} <= {word for name in sheet.header for word in words(name)}:
+        return True
+    for cells in sheet.columns:
+        is_candidate = cells and EUROPEAN_SUFFIX.search(trim(cells[0]))
+        if is_candidate and all(EUROPEAN_SUFFIX.search(trim(cell)) for cell in cells if trim(cell)):
+            return True
+    return False
+
+
+def read_quotes(sheet: Sheet) -> tuple[list[Quote], dict[str, str]]:
+    """Every option that can be read, and the column of each field. The other rows are counted on the sheet."""
     for line in sheet.overlong:
         sheet.skip("a row with more cells than the header", line)
     sides = _sides_of(sheet)
+    if len(sides) * len(sheet.rows) > limits.MAX_ROWS:
+        raise InputError(f"{sheet.source}: the chain has more than the limit of {limits.MAX_ROWS:,} options. Split it")
     mark = sheet.decimal_mark(_cells_of(sides, _NUMBER_FIELDS))
     date_order = sheet.date_order(_cells_of(sides, ("expiry", "date")), known=_expiries_by_symbol(sides))
 
@@ -115,16 +148,25 @@ def read_quotes(sheet: Sheet) -> list[Quote]:
     for side in sides:
         quotes += _quotes_on(side, mark, date_order)
     sheet.notes += sheet.grid.vouch({quote.market.root or "" for quote in quotes})
-    sheet.notes += unused_column_notes(sheet, [side.layout for side in sides])
-    return quotes
+    sheet.notes += unused_column_notes(sheet, [side.places for side in sides])
+    return quotes, _column_names(sides)
+
+
+def _column_names(sides: list[_Side]) -> dict[str, str]:
+    names = {}
+    for side in sides:
+        for field, column in side.places.items():
+            is_shared = all(other.places.get(field) == column for other in sides)
+            names[field if is_shared else f"{side.kind}_{field}"] = side.sheet.name_of(column)
+    return names
 
 
 def _sides_of(sheet: Sheet) -> list[_Side]:
-    sides = [_Side(sheet, kind, layout) for kind, layout in layouts(sheet).items()]
+    sides = [_Side(sheet, kind, places) for kind, places in columns_by_side(sheet).items()]
     if len(sides) == 1:
         return sides
     left, right = sides
-    if left.has("symbol") and left.layout["symbol"] == right.layout.get("symbol"):
+    if left.has("symbol") and left.places["symbol"] == right.places.get("symbol"):
         # One symbol for both sides tells all but the type.
         for side in sides:
             side.symbols = [symbol and symbol._replace(kind=side.kind or symbol.kind) for symbol in side.symbols]
@@ -142,7 +184,7 @@ def _expiries_by_symbol(sides: list[_Side]) -> Iterator[tuple[Cell, date]]:
     """Each cell for an expiry, with the date that its row's symbol gives."""
     for side in sides:
         for cell, symbol in zip(side.cells.get("expiry", ()), side.symbols):
-            if symbol:
+            if symbol and symbol.expiry:
                 yield cell, symbol.expiry
 
 
@@ -179,7 +221,7 @@ def _quotes_on(side: _Side, mark: str, date_order: str) -> Iterator[Quote]:
             style = style or symbol.exchange.style
             if strike is None:
                 strike = symbol.strike
-            if prefer_symbol or type(expiry) is not date:
+            if symbol.expiry and (prefer_symbol or type(expiry) is not date):
                 expiry = symbol.expiry
         root = root or ticker or labels.root
 
@@ -189,7 +231,7 @@ def _quotes_on(side: _Side, mark: str, date_order: str) -> Iterator[Quote]:
             sheet.skip("a row that is neither a call nor a put", line)
         elif type(strike) is _Unreadable or strike < 0:
             sheet.skip("an unreadable or negative strike", line, strike)
-        elif type(expiry) is _Unreadable or (expiry is None and needs_expiry):
+        elif type(expiry) is _Unreadable or (expiry is None and needs_expiry and not symbol):
             sheet.skip("a missing or unreadable expiry", line, expiry)
         elif type(day) is _Unreadable or (day is None and needs_date):
             sheet.skip("a missing or unreadable quote date", line, day)
@@ -231,14 +273,12 @@ def _name(cell: Cell) -> str | None:
     return None
 
 
-def _kind(cell: Cell) -> str | None:
-    return KINDS.get(plain_text(cell).lower().rstrip("."))
-
-
 def _kinds(side: _Side) -> list[str | None]:
     """Whether each row is a call or a put: by its type, its strike, its symbol, its side or the file's name."""
     kinds = []
-    for stated, in_strike, symbol in zip(side.parsed("type", _kind, absent=None), side.kinds_in_strikes, side.symbols):
+    for stated, in_strike, symbol in zip(
+        side.parsed("type", kind_in, absent=None), side.kinds_in_strikes, side.symbols
+    ):
         implied = symbol.kind if symbol else side.kind
         kinds.append(stated or in_strike or implied)
     if any(kinds) or not kinds:
@@ -250,8 +290,8 @@ def _kind_in_file_name(sheet: Sheet) -> str:
     named = {KINDS[word] for word in re.findall(r"(?<![a-z])(?:call|put)s?(?![a-z])", sheet.grid.name.lower())}
     has_type_column = any(key(name) in ("type", "optiontype") for name in sheet.header)
     if len(named) != 1 or has_type_column:
-        raise InputError(
-            f"{sheet.source}: nothing tells calls from puts; {describe_columns(sheet.header)}. "
+        raise Unclear(
+            f"{sheet.source}: nothing tells calls from puts; {describe_columns(sheet.written_header)}. "
             "Name a column that holds C or P, or call or put, with --column type=HEADER"
         )
     (kind,) = named
@@ -290,22 +330,25 @@ def _labels(side: _Side) -> _Labels:
     if not side.has("expiry", "symbol"):
         expiry = readings(texts.get("expiry")).get("dmy")
     if expiry:
-        sheet.notes.append(f"The expiry {expiry} comes from the file's name.")
+        sheet.notes.append(f"The expiry {expiry} comes from the file's name or its title.")
     quote_date = readings(texts.get("date")).get(sheet.choices.date_order or "mdy")
     return _Labels(root, expiry, quote_date)
 
 
-def _label_texts(sheet: Sheet) -> dict[str, str]:
+def _label_texts(sheet: Sheet) -> dict[str, Cell]:
     """The first `root`, `expiry` and `date` that any vendor's pattern finds in the file's name or its titles."""
     titles = [" ".join(map(trim, row)) for row in sheet.titles]
-    found: dict[str, str] = {}
+    own = sheet.layout.titles if sheet.has_own_layout else []
+    patterns = [*own, *(pattern for vendor in vendors() for pattern in vendor.titles)]
+    found: dict[str, Cell] = {}
     for text in (sheet.grid.name, *titles):
-        for vendor in VENDORS:
-            parts = re.search(vendor.label, text)
+        for pattern in patterns:
+            parts = re.search(pattern, text)
             if not parts:
                 continue
             for field, value in parts.groupdict().items():
                 # In a title, a bare date may be anything.
-                if field != "expiry" or text == sheet.grid.name:
-                    found.setdefault(field, value)
+                if field != "expiry" or text == sheet.grid.name or pattern in own:
+                    (found_value,) = in_usual_words(sheet, field, [value])
+                    found.setdefault(field, found_value)
     return found

@@ -12,8 +12,8 @@ from statistics import median
 from typing import NamedTuple
 
 from optdsl.io.chains.quotes import Quote
+from optdsl.io.tables.layouts import Unclear
 from optdsl.io.tables.sheets import Sheet
-from optdsl.util.errors import InputError
 
 _SHIFTED = "Columns may be shifted or swapped: name them with --column bid=, ask=, strike= and type="
 _MIXED = (
@@ -50,6 +50,12 @@ _BACKWARD = Law(
     "spreads between neighbouring strikes cost less than nothing", f"{_SHIFTED}. {_MIXED}", fewest=8, share=0.35
 )
 _STEEP = Law("spreads between neighbouring strikes are bid above their width", _UNITS, fewest=8, share=0.25)
+# These two need no boxes, and only a few quotes: nobody misprices by so much on purpose.
+_SHEER = Law("spreads between neighbouring strikes are bid at many times their width", _UNITS, fewest=3, share=0.5)
+_ABOVE_STRIKES = Law("options are bid at many times the highest strike", _UNITS, fewest=1, share=0.5)
+_TIMES_THE_WIDTH = 5
+_TIMES_THE_STRIKES = 50
+_LAWS = (_CROSSED, _REPEATED, _DEAR, _BACKWARD, _STEEP, _SHEER, _ABOVE_STRIKES)
 
 
 class Survey:
@@ -58,12 +64,15 @@ class Survey:
     def __init__(self, quotes: Sequence[Quote]) -> None:
         self._best: dict[str, dict[float, BidAndAsk]] = {"call": {}, "put": {}}
         """The best bid and ask of each kind at each strike."""
-        self._breaches: dict[Law, list[bool]] = {law: [] for law in (_CROSSED, _REPEATED, _DEAR, _BACKWARD, _STEEP)}
+        self._breaches: dict[Law, list[bool]] = {law: [] for law in _LAWS}
         """For each test of a law, whether it was broken."""
+        self._steepness: list[float] = []
+        """The bid for each spread between neighbouring strikes, over its width."""
         self._take_quotes(quotes)
         self._breaches[_DEAR] = [bid > strike for strike, (bid, _) in self._best["put"].items() if bid > 0]
         for kind in self._best:
             self._test_spreads(kind)
+        self._breaches[_STEEP] = [steepness > 1 for steepness in self._steepness]
 
     def _take_quotes(self, quotes: Sequence[Quote]) -> None:
         crossed = self._breaches[_CROSSED]
@@ -91,10 +100,15 @@ class Survey:
         two_sided = [(strike, bid, ask) for strike, (bid, ask) in self._best[kind].items() if bid > 0 and ask < _NO_ASK]
         dearest_first = sorted(two_sided, reverse=kind == "put")
         backward = self._breaches[_BACKWARD]
-        steep = self._breaches[_STEEP]
         for (dear_strike, dear_bid, dear_ask), (cheap_strike, cheap_bid, cheap_ask) in pairwise(dearest_first):
             backward.append(cheap_bid > dear_ask)
-            steep.append(dear_bid - cheap_ask > abs(dear_strike - cheap_strike))
+            self._steepness.append((dear_bid - cheap_ask) / abs(dear_strike - cheap_strike))
+
+    def _test_units(self) -> None:
+        bids = [(strike, bid) for best in self._best.values() for strike, (bid, _) in best.items() if bid > 0]
+        far = _TIMES_THE_STRIKES * max((strike for strike, _ in bids), default=0)
+        self._breaches[_ABOVE_STRIKES] = [bid > far > 0 for _, bid in bids]
+        self._breaches[_SHEER] = [steepness > _TIMES_THE_WIDTH for steepness in self._steepness]
 
     def soundness(self) -> int:
         """More is better: the quotes that have both a bid and an ask, less the breaches."""
@@ -120,11 +134,14 @@ class Survey:
 
     def fault(self) -> str | None:
         """What is wrong, and its likely cause."""
+        boxes = list(self.boxes())
+        if not boxes:
+            self._test_units()
         for law, tests in self._breaches.items():
             breaches = sum(tests)
             if breaches >= law.fewest and breaches > law.share * len(tests):
                 return f"{breaches} of {len(tests)} {law.breach}. {law.cause}"
-        cost = box_cost(list(self.boxes()))
+        cost = box_cost(boxes)
         if cost is None or cost == 1:
             return None
         cause = _UNITS if cost > 0 else _SHIFTED
@@ -163,5 +180,5 @@ def box_cost(boxes: Sequence[BidAndAsk]) -> float | None:
 def refuse_unless_trusted(sheet: Sheet, fault: str) -> None:
     """Refuse the file, unless the user vouches for it."""
     if not sheet.choices.trust_quotes:
-        raise InputError(f"{sheet.source}: {fault}. --trust-quotes reads the quotes as they are")
+        raise Unclear(f"{sheet.source}: {fault}. --trust-quotes reads the quotes as they are")
     sheet.notes.append(f"The quotes are taken on trust, though {fault}.")

@@ -5,7 +5,7 @@ from datetime import date
 from functools import lru_cache
 from typing import NamedTuple
 
-from optdsl.io.tables.cells import Cell, trim
+from optdsl.io.tables.cells import Cell, plain_text, trim
 from optdsl.io.tables.dates import readings
 
 UNNAMED = "S"
@@ -31,6 +31,7 @@ class Exchange(NamedTuple):
 
 US = Exchange("New York", -5)
 INDIA = Exchange("India", 5.5)
+CHINA = Exchange("China", 8)
 CRYPTO = Exchange("UTC", 0, "european")
 
 
@@ -38,7 +39,8 @@ class Symbol(NamedTuple):
     """What the symbol of an option spells."""
 
     root: str
-    expiry: date
+    expiry: date | None
+    """An option on a future may name only that future's month, which is then in its root."""
     kind: str
     strike: float
     venue: str | None = None
@@ -59,6 +61,12 @@ _KIND = r"(?P<kind>CALL|PUT|CE|PE|C|P)"
 _OCC = re.compile(r"(?:O:|/.*/)?([A-Z][A-Z0-9.]{0,7}?)[ -]*(\d{6})([CP])(\d{8})")
 # SPX1122A1100-E, perhaps in brackets after a description.
 _OLD_CBOE = re.compile(r"(?:[^(]*\()?([A-Z]+\d?)(\d\d)(\d\d)([A-X])(\d{1,9}(?:\.\d+)?)(?:-(\w+))?\)?")
+# cu3003C45000 and m3005-C-3000. Cboe's symbols of that shape are in capitals, and older.
+_ON_A_FUTURE = re.compile(
+    r"(?P<future>(?:[a-z]{1,2}\d\d|[A-Z]{1,2}[2-9]\d)(?:0[1-9]|1[0-2]))-?(?P<kind>[CP])-?(?P<strike>\d{3,6})"
+)
+EUROPEAN_SUFFIX = re.compile(r"\d[ -]?([CP]E)$", re.I)
+"""India's symbols end in the type and the style."""
 _OTHER_SPELLINGS = (
     # MSFT_060421P215
     _Spelling(re.compile(rf"{_ROOT}_(?P<day>\d{{6}}){_KIND}{_STRIKE}"), "mdy", US),
@@ -100,13 +108,27 @@ def parse_symbol(cell: Cell) -> Symbol | None:
         text = trim(cell).upper()
         occ = _OCC.fullmatch(text)
         if not occ:
-            return _other_symbol(text)
+            return _symbol_on_a_future(trim(cell)) or _other_symbol(text)
     root, day, letter, thousandths = occ.groups()
     expiry = _expiry(day, "ymd")
     if not expiry:
         return None
     kind = "call" if letter == "C" else "put"
     return Symbol(root, expiry, kind, int(thousandths) / 1000)
+
+
+def _symbol_on_a_future(text: str) -> Symbol | None:
+    parts = _ON_A_FUTURE.fullmatch(text)
+    if not parts:
+        return None
+    return Symbol(parts["future"].upper(), None, KINDS[parts["kind"].lower()], float(parts["strike"]), exchange=CHINA)
+
+
+def kind_in(cell: Cell) -> str | None:
+    """Call or put, by a word for it, or by the end of an Indian symbol."""
+    text = plain_text(cell).lower().rstrip(".")
+    suffix = EUROPEAN_SUFFIX.search(text)
+    return KINDS.get(suffix[1] if suffix else text)
 
 
 def _other_symbol(text: str) -> Symbol | None:
@@ -117,6 +139,8 @@ def _other_symbol(text: str) -> Symbol | None:
         expiry = _expiry(parts["day"], date_order)
         if expiry:
             strike = float(parts["strike"].replace("D", "."))  # Deribit writes 0D5 for 0.5
+            if parts["kind"] in ("CE", "PE"):
+                exchange = exchange._replace(style="european")
             return Symbol(parts["root"], expiry, KINDS[parts["kind"].lower()], strike, exchange=exchange)
 
     parts = _OLD_CBOE.fullmatch(text)

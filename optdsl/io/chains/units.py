@@ -9,7 +9,7 @@ from statistics import median
 from optdsl.io.chains.quotes import Chain, Market, Quote, all_quotes
 from optdsl.io.chains.sense import BidAndAsk, Survey, box_cost, is_flat, refuse_unless_trusted
 from optdsl.io.chains.symbols import CRYPTO
-from optdsl.io.chains.vendors import Vendor, vendor_of
+from optdsl.io.tables.layouts import Layout
 from optdsl.io.tables.sheets import Sheet
 
 _CHEAP_COIN = 20
@@ -17,7 +17,7 @@ _CHEAP_COIN = 20
 
 
 def in_one_money(sheet: Sheet, markets: Chain) -> Chain:
-    vendor = vendor_of(tuple(sheet.header))
+    vendor = sheet.layout
     scale = sheet.choices.strike_scale or _strike_scale(sheet, vendor, markets)
     if scale != 1:
         sheet.notes.append(f"The strikes are divided by {scale:g}. --strike-scale 1 reads them as written.")
@@ -43,22 +43,24 @@ def _box_cost(markets: Chain) -> float | None:
     return box_cost(boxes)
 
 
-def _strike_scale(sheet: Sheet, vendor: Vendor, markets: Chain) -> int:
+def _strike_scale(sheet: Sheet, vendor: Layout, markets: Chain) -> float:
+    if sheet.has_own_layout and "strike" in vendor.scales:
+        return vendor.scales["strike"]
     if _strikes_are_thousandths(vendor, markets):
         return 1000
-    if vendor.thousandths:
+    if "strike" in vendor.scales:
         sheet.notes.append(f"The strikes are read as written: they are too small to be {vendor.name}'s times 1000.")
     return 1
 
 
-def _strikes_are_thousandths(vendor: Vendor, markets: Chain) -> bool:
+def _strikes_are_thousandths(vendor: Layout, markets: Chain) -> bool:
     quotes = all_quotes(markets)
     # No listed strike has a fraction of a tenth of a cent, or is under 25 cents.
     if any(quote.strike % 1 or 0 < quote.strike < 250 for quote in quotes):
         return False
     if _symbols_show_thousandths(quotes) or _spots_show_thousandths(quotes):
         return True
-    return vendor.thousandths and _puts_allow_thousandths(quotes) and _box_cost(markets) != 1
+    return "strike" in vendor.scales and _puts_allow_thousandths(quotes) and _box_cost(markets) != 1
 
 
 def _symbols_show_thousandths(quotes: list[Quote]) -> bool:
@@ -81,7 +83,7 @@ def _mostly(tests: list[bool]) -> bool:
     return 2 * sum(tests) > len(tests)
 
 
-def _premiums_are_in_coin(vendor: Vendor, markets: Chain) -> bool:
+def _premiums_are_in_coin(vendor: Layout, markets: Chain) -> bool:
     """The numbers decide where they can, and else the names."""
     quotes = all_quotes(markets)
     if _calls_cost_over_a_coin(quotes):
@@ -145,12 +147,15 @@ def _may_be_in_coin(quotes: list[Quote], middle_strike: float) -> bool:
     return has_premiums
 
 
-def _in_cash(sheet: Sheet, vendor: Vendor, root: str, markets: Chain) -> Chain:
+def _in_cash(sheet: Sheet, vendor: Layout, root: str, markets: Chain) -> Chain:
     """The markets of one root, with any premiums in coin converted."""
     coin_price = sheet.choices.coin_price
+    is_in_coin = vendor.coin if sheet.has_own_layout else None
+    if is_in_coin is None and not coin_price:
+        is_in_coin = _premiums_are_in_coin(vendor, markets)
     if coin_price:
         rate = f"{coin_price:g}{_implied_price(markets)}"
-    elif not _premiums_are_in_coin(vendor, markets):
+    elif not is_in_coin:
         if all(map(is_flat, markets.values())):
             sheet.notes.append(
                 f"Premiums on {root} hardly change with the strike. Unless all are far out of the money, the units "

@@ -4,7 +4,7 @@ import re
 from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
-from optdsl.io.chains.columns import Layout
+from optdsl.io.chains.columns import Columns
 from optdsl.io.tables.cells import Cell, is_number, trim
 from optdsl.io.tables.dates import readings
 from optdsl.io.tables.headers import key
@@ -19,32 +19,32 @@ class _Lookalike(NamedTuple):
     description: str
     fields: tuple[str, ...]
     """The fields that would take such a column."""
-    stand_in: str
-    """A field that tells the same."""
+    stand_ins: str
+    """The fields that tell the same."""
     pattern: str
     """Its telltale words."""
     is_date: bool
 
-    def is_in(self, layout: Layout) -> bool:
-        return self.stand_in in layout or all(field in layout for field in self.fields)
+    def is_in(self, places: Columns) -> bool:
+        return any(field in places for field in self.stand_ins.split()) or all(field in places for field in self.fields)
 
 
 _SIZE_WORDS = r"(?<!contract)size|qty|quantit|amount|sz|(bid|ask)vol(ume)?$"
 _LOOKALIKES = (
     _Lookalike("a size", ("bid_size", "ask_size"), "sizes", _SIZE_WORDS, is_date=False),
-    _Lookalike("an expiry", ("expiry",), "symbol", r"^exp|expir|matur|dte|tenor", is_date=True),
+    _Lookalike("an expiry", ("expiry",), "symbol series", r"^exp|expir|matur|dte|tenor", is_date=True),
     _Lookalike("a quote date", ("date",), "updated", r"(?<!up)date|timestamp|asof|^day$", is_date=True),
 )
 
 
-def unused_column_notes(sheet: Sheet, layouts: Collection[Layout]) -> Iterator[str]:
-    free = set(range(len(sheet.header)))
-    for layout in layouts:
-        free -= set(layout.values())
+def unused_column_notes(sheet: Sheet, sides: Collection[Columns]) -> Iterator[str]:
+    free = set(range(len(sheet.written_header))) - sheet.ignored
+    for places in sides:
+        free -= set(places.values())
     for lookalike in _LOOKALIKES:
         alike = [column for column in sorted(free) if re.search(lookalike.pattern, key(sheet.header[column]))]
         free -= set(alike)
-        if all(map(lookalike.is_in, layouts)):
+        if all(map(lookalike.is_in, sides)):
             continue
         if lookalike.is_date:
             alike += [column for column in sorted(free) if all(map(_is_day, sheet.sample(column)))]

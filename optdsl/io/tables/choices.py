@@ -9,7 +9,8 @@ from typing import TypedDict, Unpack
 from optdsl.io.tables.cells import plain_text
 from optdsl.io.tables.dates import lone_date
 from optdsl.io.tables.grids import to_cell
-from optdsl.io.tables.headers import words
+from optdsl.io.tables.headers import Mapped, words
+from optdsl.io.tables.layouts import Layout, LayoutSource, load_layout
 from optdsl.util.errors import InputError
 
 Names = str | Iterable[str] | None
@@ -36,21 +37,26 @@ class GivenChoices(TypedDict, total=False):
     coin_price: float | None
     strike_scale: float | None
     trust_quotes: bool
+    layout: LayoutSource
 
 
 class Choices:
     """The arguments of `read`, checked and in their usual spellings. Every reader takes them as this one value."""
 
     def __init__(self, **given: Unpack[GivenChoices]) -> None:
+        source = given.get("layout")
+        self.layout = None if source is None else load_layout(source)
+        layout = self.layout or Layout()
         self.date_order = _date_order(given.get("date_order"))
         self.underlyings = tuple(str(name).strip() for name in _as_list(given.get("underlying")))
         self.expiries = _expiries(given.get("expiry"), self.date_order)
         self.columns = _headers_by_field(given.get("columns"))
-        self.encoding = given.get("encoding")
-        self.decimal = _decimal_mark(given.get("decimal"))
+        self.mapped: Mapped = layout.sources() | {field: [header] for field, header in self.columns.items()}
+        self.encoding = given.get("encoding") or layout.encoding
+        self.decimal = _decimal_mark(given.get("decimal") or layout.decimal)
         self.sheet = given.get("sheet")
         self.snapshot = _text(given.get("snapshot"))
-        self.mechanism = mechanism_name(given.get("mechanism"))
+        self.mechanism = mechanism_name(given.get("mechanism") or layout.mechanism)
         self.reference = given.get("reference")
         self.quote_date = _quote_date(given.get("quote_date"), self.date_order)
         self.coin_price = _positive(given.get("coin_price"), "--coin-price")

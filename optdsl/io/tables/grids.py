@@ -52,7 +52,11 @@ class Grid:
 def from_text(text: str, source: str, score: Callable[[Row], float]) -> Grid:
     """Delimited text, split by the separator that gives the row with the best `score`. A header's is infinite."""
     separator = _separator(text, score)
-    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+    # A spreadsheet may write a million empty rows, so these bounds are loose. The rows that are kept are counted below.
+    if text.count("\n") > 4 * limits.MAX_ROWS or text.count(separator) > 3 * limits.MAX_CELLS:
+        line_count = text.count("\n") or 1
+        check_size(line_count, text.count(separator) // line_count + 1, source)
+    reader = csv.reader(_lines(text), delimiter=separator, skipinitialspace=True)
     rows = []
     lines = []
     line = 1
@@ -62,7 +66,7 @@ def from_text(text: str, source: str, score: Callable[[Row], float]) -> Grid:
             spans_lines = reader.line_num > line
             if spans_lines and _swallows_a_row(row, separator, column_count):
                 raise csv.Error("a quotation mark is never closed")
-            if row:
+            if any(row):
                 rows.append(row)
                 lines.append(line)
                 column_count = max(column_count, len(row))
@@ -71,6 +75,15 @@ def from_text(text: str, source: str, score: Callable[[Row], float]) -> Grid:
     except csv.Error as error:
         raise InputError(f"{source}, line {line}: not valid CSV: {error}") from None
     return Grid(source, rows, lines, "line", point_is_usual=separator == ",")
+
+
+def _lines(text: str) -> Iterator[str]:
+    """A `StringIO` takes four bytes for each character, so it is given a part at a time."""
+    start = 0
+    while start < len(text):
+        end = text.find("\n", start + HEAD_LENGTH) + 1 or len(text)
+        yield from io.StringIO(text[start:end])
+        start = end
 
 
 def _swallows_a_row(row: list[str], separator: str, column_count: int) -> bool:
@@ -150,6 +163,7 @@ def from_frame(frame: DataFrame, source: str) -> Grid:
 
 
 def _from_pandas(frame: DataFrame, source: str) -> Grid:
+    check_size(len(frame), len(frame.columns), source)
     if any(name is not None and name not in frame.columns for name in frame.index.names):
         frame = frame.reset_index(allow_duplicates=True)
     header = []
@@ -182,6 +196,8 @@ def to_cell(value: object) -> Cell:
 
 
 def check_size(row_count: int, column_count: int, source: str) -> None:
+    if row_count > limits.MAX_ROWS and row_count * column_count <= limits.MAX_CELLS:
+        raise InputError(f"{source}: the table has more than the limit of {limits.MAX_ROWS:,} rows. Split it")
     if row_count * column_count > limits.MAX_CELLS:
         raise InputError(
             f"{source}: the table spans {row_count:,} rows by {column_count:,} columns, past the limit of "

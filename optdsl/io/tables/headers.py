@@ -7,6 +7,9 @@ from functools import lru_cache
 
 from optdsl.io.tables.cells import Cell, trim
 
+Mapped = Mapping[str, Sequence[str]]
+"""For each field that a user names, by a flag or a layout, the headers that may hold it. A constant has none."""
+
 _REPEAT_SUFFIX = r"(?<=[a-z])\.\d$"
 # Brackets that tell calls from puts, or a size from a price, hold no unit.
 _UNIT = r"(?<=\S)\s*[(\[](?!calls?|puts?|[cp]e?\W|size|qty|quantity)[^()\[\]]{1,24}[)\]]$"
@@ -38,10 +41,14 @@ def ranks(vocabulary: Mapping[str, str]) -> dict[str, dict[str, int]]:
     return found
 
 
-def named_fields(row: Sequence[Cell], mapped: Mapping[str, str]) -> set[str]:
-    """The fields of `--column FIELD=HEADER` that this row would give as a header. Any row has a numbered column."""
+def named_fields(row: Sequence[Cell], mapped: Mapped) -> set[str]:
+    """The fields that the user names, and that this row would give as a header. Any row has a numbered column."""
     keys = {key(cell) for cell in row if isinstance(cell, str)}
-    return {field for field, header in mapped.items() if key(header) in keys or header.isdecimal()}
+
+    def is_there(header: str) -> bool:
+        return key(header) in keys or (header.isdecimal() and int(header) <= len(row))
+
+    return {field for field, headers in mapped.items() if not headers or any(map(is_there, headers))}
 
 
 def describe_columns(header: Sequence[Cell]) -> str:

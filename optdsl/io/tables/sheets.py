@@ -1,16 +1,16 @@
 """A grid under its header: columns by name, read as numbers or dates in the one way that fits the whole table."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from datetime import date
-from itertools import chain, filterfalse, islice, zip_longest
+from itertools import chain, compress, filterfalse, islice, zip_longest
 
 from optdsl.io.tables.cells import Cell, find_mark, is_blank, trim
 from optdsl.io.tables.choices import Choices
 from optdsl.io.tables.dates import find_order
 from optdsl.io.tables.grids import Grid, Row
-from optdsl.io.tables.headers import describe_columns, key
-from optdsl.util.errors import InputError
+from optdsl.io.tables.headers import key
+from optdsl.io.tables.layouts import Layout
 
 _SAMPLE_SIZE = 20
 _ROWS_OF_EVIDENCE = 1000
@@ -27,7 +27,14 @@ class Sheet:
         self.source = grid.source
         self.titles = grid.rows[:header_row]
         self.header = [""] * shift + [trim(cell) for cell in grid.rows[header_row]]
+        self.written_header = list(self.header)
+        """Without the columns that a layout makes."""
+        self.layout = Layout()
+        self.named: dict[str, list[int]] = {}
+        """The columns that the user or a layout gives for each field."""
+        self.ignored: set[int] = set()
         self.notes: list[str] = []
+        self.warnings: list[str] = []
         self.skipped: Counter[str] = Counter()
         self.first_skipped: dict[str, str] = {}
         """Where a row was first skipped, by reason."""
@@ -42,17 +49,49 @@ class Sheet:
 
     def _take_rows(self, header_row: int) -> None:
         column_count = len(self.header)
-        written_header = list(self.grid.rows[header_row])
+        header_cells = list(self.grid.rows[header_row])
         for row, line in islice(zip(self.grid.rows, self.grid.lines), header_row + 1, None):
             if not any(map(trim, row)):
                 continue
-            if row == written_header:
+            if row == header_cells:
                 self.skip("a repeat of the header", line)
             elif len(row) > column_count and any(map(trim, row[column_count:])):
                 self.overlong.append(line)
             else:
                 self.rows.append(row)
                 self.lines.append(line)
+
+    @property
+    def has_own_layout(self) -> bool:
+        """Whether the user gave the layout."""
+        return self.choices.layout is not None
+
+    def keep(self, is_kept: Sequence[bool], reason: str) -> None:
+        """Skip the other rows."""
+        if all(is_kept):
+            return
+        for row, line, kept in zip(self.rows, self.lines, is_kept):
+            if not kept:
+                self.skip(reason, line, next(filter(trim, row)))
+        self.rows = list(compress(self.rows, is_kept))
+        self.lines = list(compress(self.lines, is_kept))
+        self.columns = [tuple(compress(column, is_kept)) for column in self.columns]
+
+    def add_column(self, description: str, cells: Row) -> int:
+        self.header.append(description)
+        self.columns.append(tuple(cells))
+        return len(self.columns) - 1
+
+    def name_of(self, column: int) -> str:
+        """What a message calls a column."""
+        header = self.header[column]
+        if column >= len(self.written_header):
+            return header
+        if not header:
+            return f"column {column + 1}"
+        if self.header.count(header) > 1:
+            return f"{header!r:.60} (column {column + 1})"
+        return f"{header!r:.60}"
 
     def skip(self, reason: str, line: int, cell: Cell = None) -> None:
         self.skipped[reason] += 1
@@ -82,15 +121,15 @@ class Sheet:
 
     def columns_named(self, header: str) -> list[int]:
         """The columns that `--column FIELD=HEADER` means: those with this header, or else the one with this number."""
-        exact = [column for column, name in enumerate(self.header) if name == header]
+        exact = [column for column, name in enumerate(self.written_header) if name == header]
         if exact:
             return exact
-        alike = [column for column, name in enumerate(self.header) if key(name) == key(header)]
+        alike = [column for column, name in enumerate(self.written_header) if key(name) == key(header)]
         if alike:
             return alike
-        if header.isdecimal() and 1 <= int(header) <= len(self.header):
+        if header.isdecimal() and 1 <= int(header) <= len(self.written_header):
             return [int(header) - 1]
-        raise InputError(f"{self.source}: there is no column {header!r}; {describe_columns(self.header)}")
+        return []
 
     def decimal_mark(self, cells: Iterable[Cell]) -> str:
         if self.choices.decimal:

@@ -6,6 +6,7 @@ import zipfile
 import zlib
 from collections import Counter
 from collections.abc import Iterator
+from functools import lru_cache
 from typing import IO
 from xml.parsers import expat
 
@@ -15,6 +16,9 @@ from optdsl.util.errors import InputError
 
 ZIP_SIGNATURE = b"PK\x03\x04"
 _XLS_SIGNATURE = b"\xd0\xcf\x11\xe0"
+_CHUNK = 2**16
+_TAGS_TO_A_CELL = 4.5
+_REFERENCE_IN_XML = re.compile(rb'c r="([A-Z]{1,7})(\d{1,10})"')
 _CELL_REFERENCE = re.compile(r"([A-Za-z]{1,7})(\d{1,10})")
 
 
@@ -33,6 +37,7 @@ def sheets(data: bytes, source: str, chosen: str | int | None) -> Iterator[Grid]
         names = workbook.sheet_names
         for name in _chosen_names(names, chosen, source):
             sheet = workbook.get_sheet_by_name(name)
+            check_size(sheet.height, sheet.width, source)
             rows = [[to_cell(value) for value in row] for row in sheet.to_python()]
             empty_rows_above, _ = sheet.start or (0, 0)
             first = empty_rows_above + 1
@@ -71,12 +76,40 @@ def _check_unpacked_size(data: bytes, source: str) -> None:
             if not any(name.lower().endswith("workbook.xml") for name in archive.namelist()):
                 raise InputError(f"{source}: this archive is not an xlsx workbook. Unzip it, or save it as xlsx or CSV")
             _check_bytes(sum(member.file_size for member in archive.infolist()), source)
+            _count_roughly(archive, source)
             for member in archive.infolist():
                 with archive.open(member) as part:
                     counter.scan(part)
     except (zipfile.BadZipFile, zlib.error, expat.ExpatError, EOFError, RuntimeError, OSError) as error:
         raise _damaged(source, error) from None
     _check_bytes(counter.copied_text(), source)
+
+
+def _count_roughly(archive: zipfile.ZipFile, source: str) -> None:
+    """Parsing the XML of a vast workbook takes minutes, so its tags are first counted as bytes."""
+    tags = 0
+    for member in archive.infolist():
+        with archive.open(member) as part:
+            width = 1
+            while chunk := part.read(_CHUNK):
+                tags += chunk.count(b"<")
+                # The last value in a chunk tells how far the rows have come.
+                before, found, _ = chunk.rpartition(b"v></")
+                references = _REFERENCE_IN_XML.findall(before[-200:]) if found else []
+                for letters, digits in references[-1:]:
+                    width = max(width, _column_number(letters.decode()))
+                    check_size(int(digits), width, source)
+        if tags > _TAGS_TO_A_CELL * limits.MAX_CELLS:
+            raise InputError(f"{source}: the workbook has more than the limit of {limits.MAX_CELLS:,} cells")
+
+
+@lru_cache(maxsize=1024)
+def _column_number(letters: str) -> int:
+    """A is 1, and AA is 27."""
+    number = 0
+    for letter in letters.upper():
+        number = 26 * number + ord(letter) - ord("A") + 1
+    return number
 
 
 def _check_bytes(size: int, source: str) -> None:
@@ -96,7 +129,6 @@ class _CellCounter:
         self._source = source
         self._string_lengths: list[int] = []
         self._string_uses: Counter[str] = Counter()
-        self._column_numbers: dict[str, int] = {}
 
     def copied_text(self) -> int:
         """The length of the shared strings, once each is copied into the cells that use it."""
@@ -128,7 +160,7 @@ class _CellCounter:
             if reference:
                 letters, digits = reference.groups()
                 self._row = int(digits)
-                self._column = self._column_number(letters)
+                self._column = _column_number(letters)
             else:
                 self._column += 1
         elif tag in ("v", "is") and self._root == "worksheet":
@@ -149,12 +181,3 @@ class _CellCounter:
             self._string_uses[number] += 1
         elif self._root == "sst" and self._string_lengths:
             self._string_lengths[-1] += len(text)
-
-    def _column_number(self, letters: str) -> int:
-        """A is 1, and AA is 27."""
-        if letters not in self._column_numbers:
-            number = 0
-            for letter in letters.upper():
-                number = 26 * number + ord(letter) - ord("A") + 1
-            self._column_numbers[letters] = number
-        return self._column_numbers[letters]

@@ -9,6 +9,7 @@ from optdsl.market.book import Book
 from optdsl.market.clearing import Clearing
 from optdsl.market.instruments import Asset
 from optdsl.market.markets import expiries, years_to_expiry
+from optdsl.report.boxes import rate_of_loan
 from optdsl.util.tables import cell
 
 
@@ -18,7 +19,7 @@ def profit_notes(result: Clearing, profit: float) -> Iterator[str]:
     yield _cash_note(result.cash, result.offset)
     if "returned" in result.details:
         yield f"The certain surplus of {cell(result.returned)} goes back to the traders, in the prices below."
-    elif result.certain_surplus != profit:
+    elif cell(result.certain_surplus) != cell(profit):
         yield f"The certain surplus is {cell(result.certain_surplus)}."
     yield from _side_figure_notes(result, profit)
     if "binding_states" in result.details:
@@ -37,13 +38,14 @@ def _cash_note(cash: float, offset: float) -> str:
 
 
 def _side_figure_notes(result: Clearing, profit: float) -> Iterator[str]:
-    if result.implied_rate is not None:
+    rate = rate_of_loan(result)
+    if rate is not None:
         direction = "from" if result.cash > 0 else "to"
-        yield f"Seen as a loan {direction} the traders, the implied rate is {result.implied_rate:.2%} a year."
+        yield f"Seen as a loan {direction} the traders, the implied rate is {rate:.2%} a year."
     if result.offset and result.profit_without_offset is not None:
         yield f"With L = 0, the profit would be {cell(result.profit_without_offset)}."
     if_american = result.details.get("profit_if_american")
-    if if_american is not None and if_american != profit:
+    if if_american is not None and cell(if_american) != cell(profit):
         yield f"Safe from early exercise, with calls and puts apart, it would be {cell(if_american)}."
 
 
@@ -57,7 +59,7 @@ def profit_warnings(result: Clearing, profit: float) -> Iterator[str]:
         yield from _exercise_warnings(book, style)
     # On American options a rate would only make a loan against early exercise look better.
     if style != "american" and _may_be_interest(result, profit):
-        yield _interest_warning(book, risks_exercise)
+        yield _interest_warning(book, style)
     if book.origin.chain:
         yield "Quotes in a downloaded chain may be stale, and fees and margin are not counted."
     if _holds_stock(result):
@@ -86,15 +88,16 @@ def _may_be_interest(result: Clearing, profit: float) -> bool:
     return lends and (result.profit_without_offset or 0) < profit
 
 
-def _interest_warning(book: Book, risks_exercise: bool) -> str:
-    if years_to_expiry(book):
+def _interest_warning(book: Book, style: str | None) -> str:
+    """It is worded alike for all the markets of a chain, so that a report has it once."""
+    if years_to_expiry(book) is not None:
         flags = "a --rate"
     elif any(any(expiries(order.legs)) for order in book.orders.values()):
         flags = "a --rate with --quote-date or --years,"
     else:
         flags = "a --rate with --years,"
     advice = "Give"
-    if risks_exercise and book.origin.chain:
+    if style is None and book.origin.chain:
         advice = "If the options are European, give"
     return f"With L below 0, the profit beyond that at L = 0 may be only interest. {advice} {flags} to net it out."
 

@@ -179,6 +179,9 @@ class Run(Protocol):
         A `plain` run does without the cuts and the searches.
         """
 
+    def without_orders(self, ids: Iterable[str]) -> Run:
+        """A run of a new model, by the same parts and with the same edits, in which these orders have the size 0."""
+
     def duals(self, found: Found) -> Array:
         """For each row, what a unit more on its right-hand side adds to the leading stage. Integers stay as found."""
 

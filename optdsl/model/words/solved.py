@@ -6,6 +6,7 @@ import math
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Literal
 
 import pyomo.environ as pyo
@@ -16,8 +17,10 @@ from pyomo.core.base.var import VarData
 from optdsl.backends.engine import GRACE
 from optdsl.backends.matrix_form import Array, MatrixForm, Solution
 from optdsl.market.clearing import Clearing
+from optdsl.market.roles import Role
 from optdsl.model.blocks.expressions import Expression, Relation
 from optdsl.model.blocks.model import Model
+from optdsl.model.words.rule import providing
 from optdsl.model.words.run import Found, Infeasible, Run, Step, leading
 from optdsl.model.words.variant import Variant, dual_in
 from optdsl.util.clock import OutOfTime
@@ -70,7 +73,7 @@ class Solved:
         self,
         *,
         objective: Expression | None = None,
-        sense: Literal["max", "min"] = "max",
+        sense: Literal["max", "min"] | None = None,
         rows: Iterable[Relation] = (),
         without: Iterable[str] = (),
         without_accounts: Iterable[str] = (),
@@ -83,10 +86,10 @@ class Solved:
 
         Args:
             objective: An expression on `model`, in place of the stage's.
-            sense: "max" or "min", for that expression.
+            sense: "max", the default, or "min", for that expression.
             rows: Relations on `model` that must hold too.
-            without: The ids of orders that do not trade.
-            without_accounts: Accounts whose orders do not trade.
+            without: The ids of orders that are left out.
+            without_accounts: Accounts whose orders are left out.
             fixed: Pairs of a variable and its value.
             relaxed: Whether integers may take fractions.
 
@@ -103,26 +106,36 @@ class Solved:
                 return {name: relaxed.dual(row) for name, row in solved.model.balance.rows.items()}
             ```
         """
-        if sense not in ("max", "min"):
+        if sense not in (None, "max", "min"):
             raise InputError(f"the sense of a variant must be 'max' or 'min', not {sense!r}")
+        if sense and objective is None:
+            raise InputError("a variant takes a `sense` only with an `objective`")
         ids = [*_names(without), *self._orders_of(_names(without_accounts))]
-        relations = list(rows)
+        relations = [*rows, *(variable == value for variable, value in fixed)]
         # A cut may rest on the objective, and one that holds for integers would change what the relaxation is.
         run = self.run.reopened(plain=relaxed or objective is not None)
+        if ids and self._rations:
+            if relations or objective is not None:
+                raise InputError(
+                    "under priority, pro rata or a least fill, the rows depend on which orders there are. So a variant "
+                    "that leaves some out is built again, and can take no rows, fixed variables or objective"
+                )
+            run = run.without_orders(ids)
+            ids = []
 
         extra = pyo.ConcreteModel()
         extra.rows = pyo.Constraint(range(len(relations)), rule=lambda _, k: _as_row(relations[k]))
         run.compiled.add(extra.rows.values())
         if objective is not None:
-            extra.objective = pyo.Objective(expr=objective, sense=pyo.maximize if sense == "max" else pyo.minimize)
+            extra.objective = pyo.Objective(expr=objective, sense=pyo.minimize if sense == "min" else pyo.maximize)
             run.steps[leading(run.steps)] = Step("variant", extra.objective, run.compiled.objective(extra.objective))
 
-        form = self._fixing(run, ids, fixed)
+        form = self._fixing(run, ids, ())
         run.compiled.form = form.relaxed() if relaxed else form
         with self._solution_kept(), self._in_time(run, "a variant of the model"):
             found = run.optimise(count=leading(run.steps) + 1)
         self.exact = self.exact and all(record.proved for record in found.records)
-        return Variant(run, found, [(relations[k], row) for k, row in extra.rows.items()])
+        return Variant(run, found, [(relations[k], row) for k, row in extra.rows.items()], self.model)
 
     def solve(self, model: BlockData) -> Variant:
         """Solve a Pyomo model of your own on the configured solver, and load its solution.
@@ -164,18 +177,26 @@ class Solved:
         Raises:
             InputError: The variant has no solution, or time ran out.
         """
-        return self._best(self.run.reopened(), without, fixed).value
+        ids = _names(without)
+        if ids and self._rations:
+            unit = self.run.steps[leading(self.run.steps)].unit(self.model)
+            return self.variant(without=ids, fixed=fixed).value / unit
+        return self._best(self.run.reopened(), ids, fixed).value
 
     def _added_by(self, ids: Iterable[str]) -> tuple[float, float]:
         """How much better these orders make the stage, in the book's units, and the size of the terms they change."""
         place = leading(self.run.steps)
+        step = self.run.steps[place]
+        unit = step.unit(self.model)
+        if self._rations:
+            added = unit * step.objective.value(self.found.x) - self.variant(without=ids).value
+            return step.objective.sign * added, unit * step.objective.magnitude(self.found.x)
+
         best = self.found.first
         if best is None or best.status != "optimal" or place > 0:
             best = Solution("feasible", self.found.x)
         without_them = self._best(self.run, ids, ())
-        step = self.run.steps[place]
         change, size = step.objective.change(best, without_them)
-        unit = step.unit(self.model)
         return unit * step.objective.sign * change, unit * size
 
     def _best(self, run: Run, without: Iterable[str], fixed: Iterable[tuple[VarData, float]]) -> Solution:
@@ -192,6 +213,12 @@ class Solved:
         if place == 0:
             return first
         return Solution(first.status, found.x, found.records[place].value)
+
+    @cached_property
+    def _rations(self) -> bool:
+        """Whether an order that is only held at 0 would still hold others back."""
+        by_rows = [block for role in (Role.PRIORITY, Role.PRO_RATA) for block in providing(self.model, role)]
+        return bool(self.result.book.terms.min_fill) or any(block.record.rows for block in by_rows)
 
     def _orders_of(self, accounts: list[str]) -> list[str]:
         orders = self.result.book.orders.values()

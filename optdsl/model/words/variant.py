@@ -7,7 +7,10 @@ from contextlib import contextmanager
 from functools import cached_property
 
 import pyomo.environ as pyo
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.component import ComponentData
 from pyomo.core.base.constraint import ConstraintData
+from pyomo.core.expr.visitor import identify_variables, replace_expressions
 
 from optdsl.backends.matrix_form import Array
 from optdsl.model.blocks.expressions import Expression, Relation
@@ -25,13 +28,22 @@ class Variant:
         fills: The units filled, by order id. A model of your own has none.
     """
 
-    def __init__(self, run: Run, found: Found, added: Sequence[tuple[Relation, ConstraintData]] = ()) -> None:
+    def __init__(
+        self,
+        run: Run,
+        found: Found,
+        added: Sequence[tuple[Relation, ConstraintData]] = (),
+        original: BlockData | None = None,
+    ) -> None:
+        """`original` is the model that questions are put in terms of. The run may be of one that was built again."""
+        self._original = None if original is run.model else original
         self._run = run
         self._found = found
         self._added = added
         record = found.records[-1]
         step = run.steps[len(found.records) - 1]
         unit = step.unit(run.model)
+        self._unit = unit
         self.value = tidy_money(unit * record.value, unit * step.objective.magnitude(found.x))
         self.fills: dict[str, float] = {}
         if orders_in(run.model) is not None:
@@ -47,6 +59,9 @@ class Variant:
         Args:
             expression: Such as `model.instruments["X"].price`.
         """
+        if self._original is not None:
+            twins = {id(variable): self._twin(variable) for variable in identify_variables(expression)}
+            expression = replace_expressions(expression, twins)
         with self._loaded():
             return float(pyo.value(expression))
 
@@ -54,7 +69,8 @@ class Variant:
         """What a unit more on a row's right-hand side adds to the optimum. Any integers stay as they are.
 
         Args:
-            row: A constraint of the model, or one of the relations that were given as `rows`.
+            row: A constraint of the model, or one of the relations that were given as `rows`. Pyomo keeps
+                one with variables on both sides as `smaller - larger <= 0`.
 
         Raises:
             InputError: The row was not in the solve, the model is not linear, or the solver gives no duals.
@@ -62,7 +78,15 @@ class Variant:
         for relation, constraint in self._added:
             if relation is row:
                 row = constraint
-        return dual_in(self._run, self._duals, row)
+        return self._unit * dual_in(self._run, self._duals, self._twin(row))
+
+    def _twin(self, component: ComponentData) -> ComponentData:
+        if self._original is None:
+            return component
+        twin = self._run.model.find_component(component)
+        if twin is None:
+            raise InputError(f"{component} is not in the model without those orders")
+        return twin
 
     @cached_property
     def _duals(self) -> Array:

@@ -19,7 +19,7 @@ from optdsl.parts.pricings.anatomy import Anatomy
 from optdsl.parts.pricings.book_checks import require_limits, require_owners
 from optdsl.parts.pricings.costs import with_costs
 from optdsl.util.numbers import tidy_money
-from optdsl.util.tolerances import AUDIT
+from optdsl.util.tolerances import AUDIT, ROUNDING
 
 
 @dataclass(frozen=True)
@@ -67,9 +67,10 @@ class VCG(Pricing):
         """What an account adds needs another solve, so this checks only that it is 0 or more, and 0 if it rests."""
         worth = {**offered(result), **set_aside(result)}
         payments = stated_amounts(result, "payments") or {}
+        noise = ROUNDING * sum(abs(term) for terms in worth.values() for term in terms)
         for account in {**worth, **payments}:
             terms = worth.get(account, ())
             if account not in payments or (account not in worth and payments[account]):
                 yield f"account {account} must have a payment if it trades, and none if not"
-            elif payments[account] > sum(terms) + AUDIT * sum(map(abs, terms)):
+            elif payments[account] > sum(terms) + AUDIT * sum(map(abs, terms)) + noise:
                 yield f"account {account} pays {payments[account]:g}, which is more than its fills are worth to it"

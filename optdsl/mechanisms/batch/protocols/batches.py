@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter, defaultdict
-from collections.abc import Collection, Mapping, Sized
+from collections.abc import Collection, Iterator, Mapping, Sized
 from fractions import Fraction
 
 from optdsl.market.book import Book
@@ -28,6 +28,15 @@ from optdsl.util.numbers import Number
 
 _Balances = Mapping[str, Mapping[str, int]]
 """What each account holds of each token."""
+_NOTHING: tuple[object, ...] = (None, False, "0", "", [], {})
+_UNHONOURED = {
+    ("feePolicies", "protocolFees"): "no protocol fee is taken, so a trade may miss its limit once it is",
+    ("feeAmount",): "no fee is taken",
+    ("executedSellAmount", "executedBuyAmount"): "each order is read at its whole size",
+    ("preInteractions", "postInteractions"): "the settlement has no hooks",
+    ("flashloanHint", "wrapper", "wrappers"): "the settlement has no flash loan or wrapper",
+    ("mandatory",): "such an order may be left out",
+}
 
 
 def read_batch(document: Document, source: str) -> Book:
@@ -77,8 +86,23 @@ def _cow_book(document: Document) -> Book:
     pools = document.get("liquidity") or document.get("amms")
     if isinstance(pools, Sized) and pools:
         notes.append(f"{len(pools)} liquidity pools are outside this mechanism, and were ignored.")
-    book.origin = Origin(skipped=skipped, notes=tuple(notes), document=document, denominations=denominations(document))
+    book.origin = Origin(
+        skipped=skipped,
+        notes=tuple(notes),
+        document=document,
+        denominations=denominations(document),
+        warnings=tuple(_unhonoured(rows)),
+    )
     return book
+
+
+def _unhonoured(rows: list[Row]) -> Iterator[str]:
+    """A warning for each key of an order that would change the settlement, and is not read."""
+    for keys, consequence in _UNHONOURED.items():
+        stating = [row for row in rows if any(row.entry.get(key) not in _NOTHING for key in keys)]
+        if stating:
+            key = next(key for key in keys if stating[0].entry.get(key) not in _NOTHING)
+            yield f"`{key}` is set on {len(stating)} of the {len(rows)} orders, and is not honoured: {consequence}."
 
 
 def _usable_rows(document: Document, priced: Collection[str]) -> tuple[list[Row], dict[str, int]]:

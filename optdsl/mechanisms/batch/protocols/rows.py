@@ -102,7 +102,19 @@ def _row(layout: str, key: object, entry: object) -> Row:
         id = str(entry.get("uid", key))
         caps_sale = kind == "sell"
         partial = _flag(entry.get("partiallyFillable", False), "partiallyFillable")
-    return Row(id, account, sells, buys, sell_amount, buy_amount, caps_sale, partial, entry)
+    row = Row(id, account, sells, buys, sell_amount, buy_amount, caps_sale, partial, entry)
+    if layout == "cow" and entry.get("executed") is not None:
+        return _what_is_left(row, whole_number(entry["executed"], "executed"))
+    return row
+
+
+def _what_is_left(row: Row, executed: int) -> Row:
+    """CoW's driver gets whole orders, and hands on the rest of each: its sale rounded down, and its purchase up."""
+    size = row.sell_amount if row.caps_sale else row.buy_amount
+    if not executed or not size:
+        return row
+    left = max(size - executed, 0) if row.partial else 0
+    return replace(row, sell_amount=row.sell_amount * left // size, buy_amount=-(-row.buy_amount * left // size))
 
 
 def _flag(value: object, name: str) -> bool:

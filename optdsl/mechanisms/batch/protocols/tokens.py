@@ -54,6 +54,8 @@ def hints_in(prices: Mapping[str, object]) -> dict[str, float]:
 def stated(document: Document, *keys: str) -> dict[str, object]:
     """What each token has under the first of these keys that it gives."""
     tokens = document["tokens"]
+    if isinstance(tokens, list):
+        tokens = _by_address(tokens)
     if not isinstance(tokens, Mapping):
         return {}
     found = {}
@@ -65,6 +67,17 @@ def stated(document: Document, *keys: str) -> dict[str, object]:
                 found[token_name(token)] = entry[key]
                 break
     return found
+
+
+def _by_address(tokens: list[object]) -> dict[object, object]:
+    """CoW's driver lists its tokens, and calls the reference price `price`. Gnosis may list bare names."""
+    entries: dict[object, object] = {}
+    for token in tokens:
+        if isinstance(token, Mapping):
+            if "address" not in token:
+                raise InputError("each token in the list needs an 'address'")
+            entries[token_name(token["address"])] = {"referencePrice": token.get("price"), **token}
+    return entries
 
 
 def native_prices(document: Document) -> dict[str, Fraction]:

@@ -1,0 +1,4 @@
+name: Bybit
+about: Tickers
+marks: [[bid1Price, ask1Price]]
+coin: false

@@ -1,0 +1,6 @@
+name: Polygon
+about: Chain snapshots
+marks: [[details.strike_price]]
+columns:
+  updated: last_quote.last_updated
+  underlying_price: underlying_asset.price

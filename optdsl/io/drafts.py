@@ -81,8 +81,13 @@ def _column_lines(header: Row, mapped: Mapped) -> Iterator[str]:
         is_chain = len(as_chain) >= len(as_orders) or not as_chain.keys().isdisjoint(("strike", "bid"))
         kind = "chain" if is_chain else "orders"
     found = as_chain if kind == "chain" else as_orders
+    if kind == "orders":  # these may well be the limit and the side
+        found.pop("value", None)
+        found.pop("type", None)
     found |= {field: headers[0] for field, headers in mapped.items() if headers}
 
+    if any(map(is_number, header)):
+        yield "# header: [NAME, NAME, NAME]  # if the file has none"
     yield f"columns:  # {describe_columns(header)}"
     for field, name in found.items():
         yield f"  {field}: {_quoted(name)}"
@@ -90,6 +95,7 @@ def _column_lines(header: Row, mapped: Mapped) -> Iterator[str]:
         if field not in found and f"call_{field}" not in found:
             yield f"  # {field}: HEADER"
     if kind == "chain":
+        yield f"# If it is an order sheet, the fields are {', '.join(_ORDER_FIELDS)}."
         yield "# constants: {underlying: XYZ, expiry: 2030-01-18, type: call}"
         yield "# parts: {HEADER: '(?P<root>[A-Z]+)(?P<expiry>\\d{6})(?P<type>[CP])(?P<strike>\\d+)'}"
         yield "# words: {call: [C], put: [P]}"

@@ -6,7 +6,7 @@ Throughout, `mapped` has the headers that the user names for each field.
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import pairwise
+from itertools import chain, pairwise
 from typing import Literal, NamedTuple
 
 from optdsl.io.books import order_columns
@@ -39,17 +39,26 @@ def kind_of(row: Row, mapped: Mapped) -> Kind | None:
     order_fields = order_columns.fields_in(row, mapped)
     # A title such as `Last,100,Bid,99,Ask,101` has values among its words.
     title_fields = {*mapped, "bid", "ask", "sizes", "quantity"}
-    if any(map(is_number, row)) and (chain_fields | order_fields) <= title_fields:
+    if any(map(is_number, row)) and (chain_fields | order_fields) <= title_fields and not _has_tags(row, mapped):
         return None
 
     may_be_chain = not headings.missing(chain_fields)
     may_be_orders = not order_columns.missing(order_fields)
+    if {"sell_limit", "sell_quantity"} <= order_fields and "side" not in order_fields and "limit" not in mapped:
+        # With any other column, a bid and an ask to a row may be the quotes of one option to a row.
+        may_be_orders &= all(order_columns.fields_in([cell], {}) or key(cell) in ("", "level") for cell in row)
     # A chain may have a `side` and a `price`, and an order sheet a `bid` and an `ask`, but no chain has a limit.
     if may_be_orders and (not may_be_chain or _has_limit(row, mapped)):
         return "orders"
     if may_be_chain:
         return "chain"
     return None
+
+
+def _has_tags(row: Row, mapped: Mapped) -> bool:
+    """Whether the user names a header that is a number, as FIX's tags are, and too large to be a column's."""
+    cells = set(map(trim, row))
+    return any(name in cells and name.isdecimal() and int(name) > len(row) for name in chain(*mapped.values()))
 
 
 def _has_limit(row: Row, mapped: Mapped) -> bool:

@@ -86,10 +86,10 @@ def box_lines(books: Iterable[Book]) -> Iterator[str]:
             rates.append(-math.log(discount) / years)
 
     if rates and _may_be_interest(statistics.median(rates)):
-        line = f"The chain's boxes imply an interest rate of {statistics.median(rates):.2%} a year"
+        line = f"The chain's boxes imply an interest rate of {statistics.median(rates):z.2%} a year"
         if len(rates) > 1:
             line += f", at the median of {len(rates)} markets"
         yield f"{line}."
     elif undated_discounts:
         cost = statistics.median(undated_discounts)
-        yield f"The chain's boxes price 1 at expiry at {cost:.4f}. With --quote-date, that gives an interest rate."
+        yield f"The chain's boxes price 1 at expiry at {cost:.4f}. With --quote-date or --years, that is a rate."

@@ -30,6 +30,8 @@ def sheet(save, text, **choices):
         "方向,数量,价格|买入,5,10|卖出,7,9",
         "side,price,qty,status|buy,10,5,Open|sell,1,99,Cancelled|sell,9,7,new",
         "side,price,qty,remark|buy,10,5,open|sell,1,99,filled|sell,9,7,open",
+        "Level,Bid Qty,Bid Price,Ask Price,Ask Qty|1,5,10,9,7",
+        "side,qty,bid price,ask price|Buy to Open,5,10,|Sell to Close,7,1,9",
         "side,price,qty,leavesqty|buy,10,8,5|sell,9,7,7",
     ],
 )
@@ -51,6 +53,14 @@ def test_a_sheet_as_people_write_it(save, text):
         ("symbol,side,price,qty,filled|A,buy,10,5,2|A,sell,9,7,0", "'filled' is not 0", [5, 7]),
         ("symbol,side,price,qty,order type|A,buy,10,5,STOP|A,sell,9,7,LMT", "type 'STOP'", [5, 7]),
         ("symbol,side,price,qty,status|A,buy,10,5,held|A,sell,9,7,open", "status 'held'", [5, 7]),
+        ("symbol,side,price,qty,expiry|A,buy,10,5,2030-06-20|A,sell,9,7,2030-03-20", "whatever their 'expiry'", [5, 7]),
+        ("symbol,side,price,qty,start|A,buy,10,5,08:00|A,sell,9,7,02:00", "whatever their 'start'", [5, 7]),
+        ("product,side,price,qty,my ticker|CNC,buy,10,5,A|CNC,sell,9,7,B", "whatever their 'my ticker'", [5, 7]),
+        ("side,price,qty,type|buy,10,5,LIMIT_MAKER|sell,9,7,LIMIT", "type 'LIMIT_MAKER'", [5, 7]),
+        ("symbol,side,price,qty,canceled_at|A,buy,10,5,12:00|A,sell,9,7,", "'canceled_at' may cancel", [5, 7]),
+        ("trader,side,price,qty|Ann,buy,10,5|Total,buy,10,5", "may be a total", [5, 5]),
+        ("side,price,qty|buy,$10,5|sell,£9,7", "as if in one currency", [5, 7]),
+        ("Price,Demand,Supply|1,3,1|2,2,2|3,1,3", "running totals", [3, 1, 2, 2, 1, 3]),
         ("side,price (EUR/MWh),qty (kWh)|buy,10,5|sell,9,7", "different units", [5, 7]),
     ],
 )
@@ -67,6 +77,8 @@ def test_a_doubt_reaches_the_result_as_a_warning(save, text, warning, sizes):
         ("symbol,side,price,buy size x,my shares|A,buy,10,5,6", "which column is the quantity"),
         ("symbol,side,price,Amount ($)|A,buy,10,50", "seems to be money"),
         ("name,side,price,qty|A,buy,10,5|A,sell,9,5|B,buy,3,1|B,sell,2,1", "'name' could be it"),
+        ("id,side,qty,price,status|1,buy,9,5,new|1,buy,9,5,cancelled", "line 3: order '1' is open in one row"),
+        ("Basis X,Bid Qty,Bid Price,Ask Price,Ask Qty|90,5,9,10,7", "As a chain it lacks strike"),
         ("side,price,qty|0,10,5|1,9,7", "side must be buy or sell"),
     ],
 )
@@ -97,6 +109,29 @@ def test_columns_by_number_under_a_title_or_none(save, top):
     columns = {"instrument": "1", "side": "2", "quantity": "3", "limit": "4"}
     _, orders = sheet(save, f"{top}H1;buy;5;10|H1;sell;7;9", columns=columns)
     assert orders == [("buy", 10, 5), ("sell", 9, 7)]
+
+
+def test_what_parts_the_markets_is_read_under_other_headers_too(save):
+    book, _ = sheet(
+        save,
+        "Side,Symbol,Exp,Strike,Type,Price|BUY,A,18 DEC 30,6,CALL,3|SELL,A,16 JAN 30,6,CALL,1",
+        expiry="2030-01-16",
+    )
+    assert len(book.orders) == 1
+    book, _ = sheet(save, "tradingsymbol,side,quantity,price,product|A,BUY,1,15,CNC|B,SELL,1,8,CNC")
+    assert list(book.listings) == ["A", "B"]
+    book, _ = sheet(save, "eventSymbol,bidPrice,askPrice,bidSize,askSize|.XYZ300315C90,9,10,5,7")
+    assert book.title == "XYZ 2030-03-15"
+    markets = od.read(calls(my_symbol="A") + [{**row, "strike": row["strike"] + 1} for row in calls(my_symbol="B")])
+    assert any("looks like a ticker: 'my_symbol'" in note for note in markets.notes)
+
+
+def test_a_layout_names_tags_and_keeps_flags(save):
+    text = "54,38,44,live|1,5,10,true|2,7,9,TRUE|2,1,1,false"
+    layout = {"columns": {"side": "54", "quantity": "38", "limit": "44"}, "keep": {"live": True}}
+    assert sheet(save, text, layout=layout)[1] == [("buy", 10, 5), ("sell", 9, 7)]
+    with pytest.raises(od.InputError, match="keeps no row"):
+        sheet(save, text, layout={**layout, "keep": {"live": "yes"}})
 
 
 def calls(times=1, **more):

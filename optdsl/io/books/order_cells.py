@@ -92,8 +92,8 @@ class OrderCells:
             return "one_auction"
         return self.choice("duration", DURATIONS) or "good_till_cancel"
 
-    def is_at_market(self) -> bool:
-        limit = self.cells["limit"]
+    def is_at_market(self, limit_field: str) -> bool:
+        limit = self.cells[limit_field]
         if limit is None or key(limit) in AT_MARKET or self.says(AT_MARKET):
             return True
         if is_blank(limit):

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 
 from optdsl.io.books.order_cells import ORDER_TYPES
-from optdsl.io.books.order_columns import REMAINING, Columns, spelling_of
+from optdsl.io.books.order_columns import Columns, has_remainder
 from optdsl.io.books.order_words import (
     AT_MARKET,
     FIX_DURATIONS,
@@ -20,6 +20,7 @@ from optdsl.io.tables.grids import Row
 from optdsl.io.tables.headers import key
 from optdsl.io.tables.layouts import Unclear
 from optdsl.io.tables.sheets import Sheet
+from optdsl.util.errors import InputError
 from optdsl.util.tables import some
 
 _FIX_CODES = {
@@ -42,8 +43,8 @@ def decoded(sheet: Sheet, columns: Mapping[str, Row], places: Columns) -> dict[s
     columns = {**columns, **words}
     _warn_of_order_types(sheet, columns)
     if "status" in columns:
-        has_remainder = "quantity" in places and spelling_of(sheet.header[places["quantity"]]) in REMAINING.split()
-        _warn_of_statuses(sheet, columns["status"], has_remainder)
+        _warn_of_statuses(sheet, columns["status"], has_remainder(sheet, places))
+        _refuse_a_log(sheet, columns)
     return words
 
 
@@ -72,15 +73,27 @@ def _warn_of_order_types(sheet: Sheet, columns: Mapping[str, Row]) -> None:
                 return
 
 
-def _warn_of_statuses(sheet: Sheet, cells: Row, has_remainder: bool) -> None:
+def _warn_of_statuses(sheet: Sheet, cells: Row, is_remainder: bool) -> None:
     written = {trim(cell) for cell in cells if not is_blank(cell)}
     unknown = {word for word in written if key(word) not in STATUSES}
     if unknown:
         sheet.warnings.append(
             f"Orders with the status {_listed(unknown)} are read as open. A layout's `words` can call them closed."
         )
-    if not has_remainder and any(STATUSES.get(key(word)) == "partly filled" for word in written):
+    if not is_remainder and any(STATUSES.get(key(word)) == "partly filled" for word in written):
         sheet.warnings.append("Orders that are partly filled are read at their whole size.")
+
+
+def _refuse_a_log(sheet: Sheet, columns: Mapping[str, Row]) -> None:
+    """A row that closes an order would be skipped, and the row that opened it would still trade."""
+    is_closed: dict[str, bool] = {}
+    for line, id, status in zip(sheet.lines, map(trim, columns.get("id", ())), columns["status"]):
+        closed = STATUSES.get(key(status)) == "closed"
+        if id and is_closed.setdefault(id, closed) != closed:
+            raise InputError(
+                f"{sheet.place(line)}: order {id!r:.60} is open in one row and closed in another. "
+                "Keep only the latest row of each order"
+            )
 
 
 def _listed(words: set[str]) -> str:

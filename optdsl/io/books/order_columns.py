@@ -40,14 +40,16 @@ _VOCABULARY = {
     "conditions": "conditions",
 }
 _SIZES = ("qty", "quantity", "size", "volume", "vol", "amount", "shares", "orders")
-REMAINING = "leavesqty remaining remainingqty remainingquantity remainingsize openqty openquantity unfilled unfilledqty"
+_REMAINING = (
+    "leavesqty remaining remainingqty remainingquantity remainingsize openqty openquantity unfilled unfilledqty"
+)
 # People also keep fields of their own under these, so such a column stays in the orders' data too.
 _FURTHER = {
-    "side": "orderside bidask tradeside richtung kaufverkauf seite sens achatvente sentido lado compraventa "
+    "side": "orderside bidask tradeside cv richtung kaufverkauf seite sens achatvente sentido lado compraventa "
     "compravenda "
     "segno verso richting koopverkoop sida köpsälj направление операция 方向 买卖 买卖方向 買賣 買賣別 売買 売買区分 "
     "매매구분",
-    "instrument": "stock isin securityid instrumentid instrumentname tradingsymbol scrip item good commodity pair "
+    "instrument": "stock isin securityid instrumentid instrumentname scrip item good commodity pair "
     "produkt "
     "wertpapier produit titre instrumento producto valor símbolo activo ativo produto strumento titolo prodotto "
     "инструмент тикер 代码 证券代码 合约 代號 商品 銘柄 銘柄コード 종목 종목코드",
@@ -56,7 +58,8 @@ _FURTHER = {
     "volumen quantité cantidad quantidade qtd qtde quantità aantal hoeveelheid antal volym количество колво объем "
     "объём "
     "数量 委托数量 數量 株数 注文数量 수량 주문수량",
-    "limit": "orderprice lmtprice unitprice bidprice preis kurs limitpreis prix cours limite precio límite preço "
+    "limit": "orderprice lmtprice unitprice bidprice buyprice preis kurs limitpreis prix cours courslimite limite "
+    "precio límite preço "
     "prezzo "
     "prijs koers limiet pris цена 价格 委托价格 價格 価格 値段 注文価格 가격 주문가격",
     "account": "participant bidder owner client customer member firm agent user userid traderid konto teilnehmer "
@@ -68,16 +71,20 @@ _FURTHER = {
     "status": "status orderstatus ordstatus state statut état estado situação stato статус состояние 状态 狀態 状態 "
     "상태",
     "period": "",
+    "expiry": "exp expdate",
+    "sell_limit": "askprice offerprice sellprice",
     "buy_quantity": " ".join(side + size for side in ("buy", "bid") for size in _SIZES)
-    + " buy buys bids demand 买量 買量",
+    + " buy buys bids demand quantitydemanded 买量 買量",
     "sell_quantity": " ".join(side + size for side in ("sell", "ask", "offer") for size in _SIZES)
-    + " sell sells asks offers supply 卖量 賣量",
+    + " sell sells asks offers supply quantitysupplied 卖量 賣量",
 }
 FIELDS = tuple({**_VOCABULARY, **_FURTHER})
 _OWN_SPELLINGS = ranks(_VOCABULARY)
 _SPELLINGS = {field: f"{_VOCABULARY.get(field, '')} {_FURTHER.get(field, '')}" for field in FIELDS}
 # What is left of an order counts before its first size, and `amount` last, since it may be money.
-_SPELLINGS["quantity"] = f"{REMAINING} {_SPELLINGS['quantity']} amount"
+_SPELLINGS["quantity"] = f"{_REMAINING} {_SPELLINGS['quantity']} amount"
+# Beside this, `product` is a kind of account.
+_SPELLINGS["instrument"] = f"tradingsymbol {_SPELLINGS['instrument']}"
 _RANKS = ranks(_SPELLINGS)
 _LADDER = ("buy_quantity", "sell_quantity")
 
@@ -95,7 +102,7 @@ def spelling_of(header: Cell) -> str:
     while len(parts) > 1 and "".join(parts) not in _RANKS and parts[-1] in _UNITS:
         parts.pop()
     bare = "".join(parts)
-    if _RANKS.get(bare, {}).keys() & {"quantity", "limit", *_LADDER}:
+    if _RANKS.get(bare, {}).keys() & {"quantity", "limit", "sell_limit", *_LADDER}:
         return bare
     return key(header)
 
@@ -142,6 +149,8 @@ def columns_of(sheet: Sheet) -> Columns:
         _find_side(sheet, columns)
     if "side" in columns:  # so it is no ladder
         columns = {field: column for field, column in columns.items() if field not in _LADDER}
+    if "sell_limit" not in sheet.named and not _has_a_price_for_buying(sheet, columns):
+        columns.pop("sell_limit", None)
     _refuse_misspellings(sheet, columns)
     for field in missing(set(columns)):
         raise Unclear(
@@ -149,6 +158,11 @@ def columns_of(sheet: Sheet) -> Columns:
             f"Name it with --column {field}=HEADER"
         )
     return columns
+
+
+def has_remainder(sheet: Sheet, columns: Columns) -> bool:
+    """Whether the quantity is what is left of each order."""
+    return "quantity" in columns and spelling_of(sheet.header[columns["quantity"]]) in _REMAINING.split()
 
 
 def is_also_data(sheet: Sheet, field: str, column: int) -> bool:
@@ -165,6 +179,10 @@ def candidates(header: Row) -> list[tuple[int, str]]:
         for field, rank in _RANKS.get(spelling_of(name), {}).items():
             ranked.append((rank, column, field))
     return [(column, field) for _, column, field in sorted(ranked)]
+
+
+def _has_a_price_for_buying(sheet: Sheet, columns: Columns) -> bool:
+    return "limit" in columns and key(sheet.header[columns["limit"]]).startswith(("bid", "buy"))
 
 
 def _find_side(sheet: Sheet, columns: Columns) -> None:

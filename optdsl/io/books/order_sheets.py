@@ -13,7 +13,8 @@ from optdsl.io.books.labels import parse_label
 from optdsl.io.books.order_cells import OrderCells
 from optdsl.io.books.order_codes import decoded
 from optdsl.io.books.order_columns import FIELDS, Columns, columns_of, is_also_data
-from optdsl.io.books.order_words import SIDES, STATUSES
+from optdsl.io.books.order_doubts import doubts, has_several_expiries, may_be_cumulative, meeting_whatever
+from optdsl.io.books.order_words import SIDES, STATUSES, TOTALS
 from optdsl.io.books.spare_columns import settle_spare_columns
 from optdsl.io.chains.symbols import UNNAMED, split_strike
 from optdsl.io.tables.cells import Cell, is_blank, is_number, plain_text, trim
@@ -28,22 +29,18 @@ from optdsl.market.instruments import CONTRACTS, Asset, Instrument, Package
 from optdsl.util.errors import InputError
 from optdsl.util.numbers import Number
 
-_NUMBER_FIELDS = ("strike", "quantity", "limit", "value", "min_fill", "lot", "buy_quantity", "sell_quantity")
-_NAME_FIELDS = ("id", "instrument", "legs", "underlying", "against", "account")
-_TOTALS = (
-    "total",
-    "totals",
-    "sum",
-    "grandtotal",
-    "summe",
-    "gesamt",
-    "totale",
-    "totaal",
-    "итого",
-    "合计",
-    "合計",
-    "합계",
+_NUMBER_FIELDS = (
+    "strike",
+    "quantity",
+    "limit",
+    "value",
+    "min_fill",
+    "lot",
+    "buy_quantity",
+    "sell_quantity",
+    "sell_limit",
 )
+_NAME_FIELDS = ("id", "instrument", "legs", "underlying", "against", "account")
 _ONE_GOOD = "X"
 """What the orders are for, in a sheet that does not say."""
 _BARE_OPTION = r"(?i)b?(c|p|f|call|put)\W*\d"
@@ -61,6 +58,7 @@ def read_orders(sheet: Sheet) -> Book:
     places = columns_of(sheet)
     _drop_remarks(sheet, places)
     settle_spare_columns(sheet, places)
+    sheet.warnings += doubts(sheet, places)
     columns = {field: in_usual_words(sheet, field, sheet.columns[column]) for field, column in places.items()}
     columns |= decoded(sheet, columns, places)
 
@@ -74,6 +72,7 @@ def read_orders(sheet: Sheet) -> Book:
     columns |= _in_one_spelling(sheet, columns, ("account",))
 
     book = Book(reference=sheet.choices.reference)
+    assets_expiries = []
     for line, cells, row_data in zip(sheet.lines, zip(*columns.values()), data):
         row = OrderCells(dict(zip(columns, cells)), mark, date_order, sheet.layout.scales)
         if STATUSES.get(key(row.text("status"))) == "closed":
@@ -81,10 +80,19 @@ def read_orders(sheet: Sheet) -> Book:
             continue
         try:
             for order in _orders_in(row, sheet, line):
-                _place_order(book, order, row_data, sheet.choices.underlyings)
+                instrument = _place_order(book, order, row_data, sheet.choices.underlyings)
+                if isinstance(instrument, Asset) and "expiry" in columns:
+                    assets_expiries.append((instrument.name, row.cells["expiry"]))
         except InputError as error:
             raise InputError(f"{sheet.place(line)}: {_with_order_id(str(error), row.text('id'))}") from None
 
+    if has_several_expiries(assets_expiries):
+        sheet.warnings.append(meeting_whatever(sheet, places["expiry"]))
+    if "side" not in columns and may_be_cumulative(book):
+        sheet.warnings.append(
+            "Each size is read as an order of its own. If the sizes are running totals, as in a schedule of supply and "
+            "demand, write only what each price adds."
+        )
     book.mechanism = sheet.choices.mechanism or _likely_mechanism(book, sheet)
     book.origin = replace(
         book.origin,
@@ -137,7 +145,7 @@ def _drop_remarks(sheet: Sheet, places: Columns) -> None:
         first, *others = filter(trim, row)
         text = trim(first)
         is_sentence = not others and " " in text
-        is_total = any(key(cell) in _TOTALS for cell in (first, sheet.columns[places["limit"]][index]))
+        is_total = any(key(cell) in TOTALS for cell in (first, sheet.columns[places["limit"]][index]))
         is_order[index] = not (is_sentence or text.startswith("#") or is_total)
     sheet.keep(is_order, "a remark or a total, not an order")
 
@@ -165,11 +173,12 @@ def _likely_mechanism(book: Book, sheet: Sheet) -> str:
     return guess
 
 
-def _place_order(book: Book, row: OrderCells, data: Data, underlyings: tuple[str, ...]) -> None:
+def _place_order(book: Book, row: OrderCells, data: Data, underlyings: tuple[str, ...]) -> Instrument:
     side = row.choice("side", SIDES)
     if side is None:
         raise InputError("the side is empty")
-    at_market = row.is_at_market()
+    limit_field = "sell_limit" if side == "sell" and "sell_limit" in row.cells else "limit"
+    at_market = row.is_at_market(limit_field)
     quantity, value = row.quantity_and_value()
     conditions = row.conditions()
     traded = row.text("legs") or row.text("instrument")
@@ -182,7 +191,7 @@ def _place_order(book: Book, row: OrderCells, data: Data, underlyings: tuple[str
         instrument = _in_period(book, row, name)
     else:
         instrument = _instrument(book, row, name, underlyings)
-    limit = None if at_market else row.number("limit")
+    limit = None if at_market else row.number(limit_field)
     against = None
     if against_name:
         against = _named_instrument(book, against_name)
@@ -202,6 +211,7 @@ def _place_order(book: Book, row: OrderCells, data: Data, underlyings: tuple[str
         duration=row.duration(),
         data=data,
     )
+    return instrument
 
 
 def _instrument(book: Book, row: OrderCells, name: str, underlyings: tuple[str, ...]) -> Instrument:

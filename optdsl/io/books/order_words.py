@@ -7,11 +7,13 @@ from collections.abc import Mapping
 from optdsl.market.orders import Duration, Side
 
 _BUY = (
-    "buy b bid bids buyer buys bought long purchase demand kauf kaufen geld achat acheter compra comprar demanda "
+    "buy b bid bids buyer buys buytoopen buytoclose buytocover bought long purchase demand kauf kaufen geld achat "
+    "acheter compra comprar demanda "
     "acquisto acquista denaro koop kopen aankoop köp köpa покупка купить купля 买 买入 買 買入 買進 買い 매수"
 )
 _SELL = (
-    "sell s ask asks offer offers seller sells sold short sellshort shortsell sale supply verkauf verkaufen brief "
+    "sell s ask asks selltoopen selltoclose offer offers seller sells sold short sellshort shortsell sale supply "
+    "verkauf verkaufen brief "
     "vente "
     "vendre venta vender venda oferta vendita vendi lettera verkoop verkopen sälj sälja продажа продать 卖 卖出 賣 "
     "賣出 "
@@ -66,3 +68,7 @@ TRUTH = {
     **dict.fromkeys(("true", "yes", "y", "t", "1", "x"), True),
     **dict.fromkeys(("false", "no", "n", "f", "0"), False),
 }
+
+TOTALS = frozenset(
+    ["total", "totals", "sum", "subtotal", "grandtotal", "summe", "gesamt", "totale", "totaal", "итого"]
+) | {"合计", "合計", "합계"}

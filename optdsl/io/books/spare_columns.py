@@ -7,7 +7,7 @@ from collections import defaultdict
 from collections.abc import Iterable
 
 from optdsl.io.books.data_columns import DATA_PREFIX
-from optdsl.io.books.order_columns import CURRENCIES, REMAINING, Columns, candidates, spelling_of
+from optdsl.io.books.order_columns import CURRENCIES, Columns, candidates, has_remainder
 from optdsl.io.books.order_words import ALL_OR_NONE, AT_LIMIT, AT_MARKET, DURATIONS, STATUSES
 from optdsl.io.tables.cells import Cell, is_blank, is_number, number, trim
 from optdsl.io.tables.dates import readings
@@ -16,40 +16,36 @@ from optdsl.io.tables.layouts import Unclear
 from optdsl.io.tables.sheets import Sheet
 
 _LIKE_A_SIZE = re.compile(
-    r"qty|qnt|quant|vol(?!at)|size|shares|units|contracts|pieces|pcs|amt|amount|lots|^q$|^sz$|wh$"
+    r"qty|qnt|quant|vol(?!at)|size|shares|units|contracts|pieces|pcs|amt|amount|lots|^count$|^q$|^sz$|wh$"
 )
 _NO_SIZE = re.compile(r"min|max|tick|display|visible|peak|impl|^iv|fee|cost")
-_FILLED = re.compile(r"filled|executed|^cum|^exec|traded|matched|^done")
-_PERIOD = re.compile(
-    r"hour|^h$|^he$|period|deliver|interval|slot|^mtu|^(trading|market)?(day|month|week|quarter)$|stunde|liefer|heure|"
-    r"^hora|^ora$|^uur|timme|час|период|时段|時間帯|コマ"
+FILLED = re.compile(r"filled|executed|^cum|^exec|exec$|traded|matched|^done")
+PERIOD = re.compile(
+    r"hour|^h$|^he$|^sp$|period|deliver|interval|slot|^mtu|^(trading|market)?(day|week|quarter)$|month|tenor|"
+    r"^(start|begin)|stunde|liefer|heure|^hora|^ora$|^uur|timme|час|период|时段|時間帯|コマ"
 )
-_PLACE = re.compile(r"zone|^zona|area|node|^bus$|location|region|^market$|venue|exchange|currency|^ccy")
-_TRIGGER = re.compile(r"stop|trigger|^aux|block|linked|parent|minq|minimum|minacc|^oco|validuntil|goodtill|expiretime")
-_ENERGY = re.compile(r"([kmg])wh?(?![a-z])", re.I)
-_MONEY_SIGNS = "$€£¥₹"
+_LIKE_AN_ORDER_TYPE = re.compile("limit|market|stop")
+MONEY_SIGNS = "$€£¥₹"
 _ROWS_OF_EVIDENCE = 200
 
 
 def settle_spare_columns(sheet: Sheet, columns: Columns) -> None:
-    """Take a spare column for a field that needs one, ask if that is not clear, and warn of the rest."""
+    """Take a spare column for a field that needs one, or ask if that is not clear."""
     _find_words(sheet, columns)
     if "buy_quantity" not in columns:
         _settle_quantity(sheet, columns)
     if columns.keys().isdisjoint({"instrument", "legs", "underlying", "strike"}):
         _settle_instrument(sheet, columns)
-    _warn_of_meanings(sheet, columns)
-    _warn_of_units(sheet, columns)
 
 
-def _spare(sheet: Sheet, columns: Columns) -> list[int]:
+def spare(sheet: Sheet, columns: Columns) -> list[int]:
     """The columns that hold something, but for those that the user has marked as data or as nothing."""
-    spare = []
+    found = []
     for column, header in enumerate(sheet.written_header):
         is_free = column not in columns.values() and column not in sheet.ignored
         if is_free and not DATA_PREFIX.match(header) and sheet.sample(column):
-            spare.append(column)
-    return spare
+            found.append(column)
+    return found
 
 
 def _names(sheet: Sheet, chosen: Iterable[int]) -> str:
@@ -58,12 +54,15 @@ def _names(sheet: Sheet, chosen: Iterable[int]) -> str:
 
 def _find_words(sheet: Sheet, columns: Columns) -> None:
     """Cells such as MARKET, Cancelled or FOK tell their column under any header."""
+    types = sheet.sample(columns["type"]) if "type" in columns and "type" not in sheet.named else []
+    if types and "order_type" not in columns and all(_LIKE_AN_ORDER_TYPE.search(key(cell)) for cell in types):
+        columns["order_type"] = columns.pop("type")
     telling = {
         "order_type": (AT_MARKET | AT_LIMIT, AT_MARKET),
         "status": (set(STATUSES), {word for word, status in STATUSES.items() if status == "closed"}),
         "duration": (set(DURATIONS), ALL_OR_NONE | {"ioc"}),
     }
-    for column in _spare(sheet, columns):
+    for column in spare(sheet, columns):
         found = set(map(key, sheet.sample(column)))
         for field, (known, matter) in telling.items():
             if field not in columns and found <= known and found & matter:
@@ -73,7 +72,7 @@ def _find_words(sheet: Sheet, columns: Columns) -> None:
 def _settle_quantity(sheet: Sheet, columns: Columns) -> None:
     if "quantity" in sheet.named:
         return
-    numeric = [column for column in _spare(sheet, columns) if _holds_amounts(sheet, column)]
+    numeric = [column for column in spare(sheet, columns) if holds_amounts(sheet, column)]
     if "quantity" in columns:
         _weigh_rivals(sheet, columns, numeric)
         return
@@ -104,7 +103,7 @@ def _settle_quantity(sheet: Sheet, columns: Columns) -> None:
 def _weigh_rivals(sheet: Sheet, columns: Columns, numeric: list[int]) -> None:
     """A column that is the price times another is money, and the other is then the quantity."""
     chosen = columns["quantity"]
-    if spelling_of(sheet.header[chosen]) in REMAINING.split():
+    if has_remainder(sheet, columns):
         return
     for column in numeric:
         if _is_worth_of(sheet, chosen, column, columns["limit"]):
@@ -133,21 +132,21 @@ def _weigh_rivals(sheet: Sheet, columns: Columns, numeric: list[int]) -> None:
         )
 
 
-def _holds_amounts(sheet: Sheet, column: int) -> bool:
+def holds_amounts(sheet: Sheet, column: int) -> bool:
     sample = sheet.sample(column)
     return 2 * sum(map(is_number, sample)) > len(sample)
 
 
 def _is_like_a_size(header: str) -> bool:
     name = key(header)
-    return bool(_LIKE_A_SIZE.search(name)) and not _NO_SIZE.search(name) and not _FILLED.search(name)
+    return bool(_LIKE_A_SIZE.search(name)) and not _NO_SIZE.search(name) and not FILLED.search(name)
 
 
 def _is_money(sheet: Sheet, column: int) -> bool:
     """Whether its header or its cells name a currency. In a batch a currency is an asset like any other."""
     header = sheet.header[column].lower()
     texts = header + "".join(map(trim, sheet.sample(column)))
-    has_currency = any(sign in texts for sign in _MONEY_SIGNS) or CURRENCIES.intersection(re.findall("[a-z]+", header))
+    has_currency = any(sign in texts for sign in MONEY_SIGNS) or CURRENCIES.intersection(re.findall("[a-z]+", header))
     return bool(has_currency) and "against" not in map(key, sheet.header)
 
 
@@ -167,11 +166,11 @@ def _is_worth_of(sheet: Sheet, worth: int, quantity: int, limit: int) -> bool:
 
 def _settle_instrument(sheet: Sheet, columns: Columns) -> None:
     """With no instrument the orders are on one good, or on one for each period."""
-    periods = _varying(sheet, _spare(sheet, columns), _PERIOD)
+    periods = varying(sheet, spare(sheet, columns), PERIOD)
     if len(periods) == 1 and "period" not in columns:
         (columns["period"],) = periods
 
-    texts = [column for column in _spare(sheet, columns) if _holds_names(sheet, column)]
+    texts = [column for column in spare(sheet, columns) if _holds_names(sheet, column)]
     sides = sheet.columns[columns["side"]] if "side" in columns else range(len(sheet.rows))
     for column in texts:
         sides_of: dict[Cell, set[object]] = defaultdict(set)
@@ -197,47 +196,5 @@ def _holds_names(sheet: Sheet, column: int) -> bool:
     return len(sample) > 1 and all(is_a_code) and not any(readings(cell) or ":" in trim(cell) for cell in sample[:1])
 
 
-def _varying(sheet: Sheet, spare: list[int], pattern: re.Pattern[str]) -> list[int]:
-    return [column for column in spare if pattern.search(key(sheet.header[column])) and len(sheet.sample(column)) > 1]
-
-
-def _warn_of_meanings(sheet: Sheet, columns: Columns) -> None:
-    spare = _spare(sheet, columns)
-    days = [
-        column for column in spare if len({readings(cell).get("dmy") for cell in sheet.sample(column)} - {None}) > 1
-    ]
-    days = [column for column in days if re.search("date|datum|fecha|day", key(sheet.header[column]))]
-    for column in sorted({*_varying(sheet, spare, _PERIOD), *_varying(sheet, spare, _PLACE), *days}):
-        if not _parts_no_instrument(sheet, columns, column):
-            sheet.warnings.append(
-                f"Orders meet whatever their {sheet.name_of(column)}. To give each value a market of its own, give "
-                "--column period=HEADER."
-            )
-
-    has_remainder = "quantity" in columns and spelling_of(sheet.header[columns["quantity"]]) in REMAINING.split()
-    for column in spare:
-        name = key(sheet.header[column])
-        says_something = any(key(cell) not in ("0", "00", "000", "false", "no", "n") for cell in sheet.sample(column))
-        if says_something and _FILLED.search(name) and _holds_amounts(sheet, column) and not has_remainder:
-            sheet.warnings.append(f"Each order is read at its whole size, though {sheet.name_of(column)} is not 0.")
-        elif says_something and _TRIGGER.search(name):
-            sheet.warnings.append(f"The column {sheet.name_of(column)} may set a condition, and is not used for that.")
-
-
-def _parts_no_instrument(sheet: Sheet, columns: Columns, column: int) -> bool:
-    """Whether the instrument already tells this column's value, as H12 does the hour."""
-    telling = [sheet.columns[columns[field]] for field in ("instrument", "period", "expiry") if field in columns]
-    instruments = list(zip(*telling))
-    return bool(telling) and len(set(zip(instruments, sheet.columns[column]))) == len(set(instruments))
-
-
-def _warn_of_units(sheet: Sheet, columns: Columns) -> None:
-    if "quantity" not in columns or sheet.layout.scales:
-        return
-    pair = [columns["quantity"], columns["limit"]]
-    units = [_ENERGY.search(sheet.header[column]) for column in pair]
-    if len({unit[1].lower() for unit in units if unit}) > 1:
-        sheet.warnings.append(
-            f"The columns {_names(sheet, pair)} are in different units, so sums of money are not in the price's. "
-            "A layout's `scales` can convert one."
-        )
+def varying(sheet: Sheet, among: list[int], pattern: re.Pattern[str]) -> list[int]:
+    return [column for column in among if pattern.search(key(sheet.header[column])) and len(sheet.sample(column)) > 1]

@@ -53,7 +53,7 @@ _VOCABULARY = {
     "contractid contract option identifier symbol ticker instrument code name description",
     "root": "root optionroot therootoftheoptionsymbol rootsymbol tradingclass",
     "underlying": "underlying underlyingsymbol underlyingticker ticker tickersymbol symbol stocksymbol actsymbol "
-    "underlier underlyingasset stock basecurrency secid securityid",
+    "chainsymbol underlier underlyingasset stock basecurrency secid securityid",
     "time": "quotetime",
     "updated": "",
     "underlying_price": "underlyingprice indexprice spotprice",
@@ -61,7 +61,7 @@ _VOCABULARY = {
     "contract_size": "contractsize multiplier sharespercontract",
     "settlement": "amsettlement amsettlementflag",
     "deliverable": "ssflag specialsettlementflag nonstandard",
-    "series": "",
+    "series": "contractmonth 限月",
     "sizes": "bidasksize size",
 }
 FIELDS = tuple(_VOCABULARY)

@@ -1,4 +1,4 @@
-"""Notes on the columns that look like a size, an expiry or a date, where a chain was read without one."""
+"""Notes on the columns that look like a size, a ticker or a date, where a chain was read without one."""
 
 import re
 from collections.abc import Collection, Iterator
@@ -32,6 +32,7 @@ class _Lookalike(NamedTuple):
 _SIZE_WORDS = r"(?<!contract)size|qty|quantit|amount|sz|(bid|ask)vol(ume)?$"
 _LOOKALIKES = (
     _Lookalike("a size", ("bid_size", "ask_size"), "sizes", _SIZE_WORDS, is_date=False),
+    _Lookalike("a ticker", ("underlying",), "root symbol", r"(sym|symbol|ticker|root)$", is_date=False),
     _Lookalike("an expiry", ("expiry",), "symbol series", r"^exp|expir|matur|dte|tenor", is_date=True),
     _Lookalike("a quote date", ("date",), "updated", r"(?<!up)date|timestamp|asof|^day$", is_date=True),
 )

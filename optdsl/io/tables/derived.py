@@ -32,8 +32,11 @@ def lay_out(sheet: Sheet, layout: Layout, fields: Collection[str], kind: str) ->
         wanted = {plain_text(value).casefold() for value in listed(values)}
         for column in _columns(sheet, [header]):
             is_kept = [plain_text(cell).casefold() in wanted for cell in sheet.columns[column]]
-            if any(is_kept) or sheet.has_own_layout:
-                sheet.keep(is_kept, f"a row whose {header} is not {' or '.join(listed(values))}")
+            described = " or ".join(listed(values))
+            if any(is_kept):
+                sheet.keep(is_kept, f"a row whose {header} is not {described}")
+            elif sheet.has_own_layout and sheet.rows:
+                raise InputError(f"{sheet.source}: the layout keeps no row, as no {header!r} is {described}")
     for header in listed(layout.ignore):
         sheet.ignored.update(_columns(sheet, [header]))
     for name, value in layout.constants.items():

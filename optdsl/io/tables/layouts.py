@@ -70,7 +70,7 @@ class Layout:
     """For a field, the number by which it is divided."""
     dates: dict[Literal["expiry", "date"], str] = field(default_factory=dict)
     """For a field, its spelling, such as `%d.%m.%y`."""
-    keep: dict[str, Texts] = field(default_factory=dict)
+    keep: dict[str, bool | Texts] = field(default_factory=dict)
     """For a column, the values of the rows that are read. The others are skipped and counted."""
     titles: list[str] = field(default_factory=list)
     """Regular expressions for the `root`, `expiry` or `date` in a title, or in the file's name."""

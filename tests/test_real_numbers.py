@@ -9,7 +9,7 @@ from oracles import options_profit
 
 import optdsl as od
 from optdsl.backends import outer_approximation as outer
-from optdsl.optimiser import branch_and_bound as branching
+from optdsl.optimiser.branch_and_bound import Tree
 
 every_solver = pytest.mark.parametrize("solver", INSTALLED)
 
@@ -91,7 +91,7 @@ def stage_values(result):
 
 @pytest.mark.parametrize("seed", [2, 6])
 def test_a_deep_order_trades_as_one_that_is_just_deep_enough(seed, watch):
-    trees = watch(branching.Branching, "run")
+    trees = watch(Tree, "run")
     volumes = []
     for depth in (1e4, 1e12):
         book = od.generate.auction_book(3, 80, eagerness=0.2, seed=seed)
@@ -112,7 +112,7 @@ def test_a_stub_bid_changes_nothing(seed):
 
 
 def test_spreads_whose_ratios_differ_in_the_last_place_all_count(watch):
-    trees = watch(branching.Branching, "run")
+    trees = watch(Tree, "run")
     book = od.generate.auction_book(4, 70, eagerness=0.2, seed=6)
     fair = book.listings["C95"].previous - 0.3 * book.listings["C105"].previous
     for ratio, side, edge in [(0.3, "buy", 2), (3 * 0.1, "buy", 1.5), (0.3, "sell", -1), (3 * 0.1, "sell", -1.2)]:
@@ -124,7 +124,7 @@ def test_spreads_whose_ratios_differ_in_the_last_place_all_count(watch):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_a_bound_under_a_loose_gap_is_still_a_bound(seed, watch):
-    trees = watch(branching.Branching, "run")
+    trees = watch(Tree, "run")
     book = od.generate.batch_book(4, 60, seed=seed)
     loose = od.clear(book, config={"gap": 0.05})
     assert trees

@@ -10,9 +10,11 @@ import threading
 import time
 from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import ParamSpec, TypeVar
+from unittest import mock
 
 import optdsl as od
 
@@ -82,7 +84,8 @@ def clear(
     if interrupt_after:
         timer = threading.Timer(interrupt_after, os.kill, (os.getpid(), signal.SIGINT))
         timer.start()
-    results = od.clear_all(markets, time_limit=time_limit, **options)
+    with _one_build(options.get("formulation")):
+        results = od.clear_all(markets, time_limit=time_limit, **options)
     elapsed = time.perf_counter() - started
     if interrupt_after:
         timer.cancel()
@@ -101,6 +104,13 @@ def clear(
         bound=bound,
         proved=all(result.status == "optimal" for result in results),
     )
+
+
+def _one_build(formulation: object) -> AbstractContextManager[object]:
+    """`profit_if_american` is no part of the paper, and would have its model build every row a second time."""
+    if formulation == "paper":
+        return mock.patch.object(od.NoLoss, "if_american", return_value=None)
+    return nullcontext()
 
 
 def _seconds_in(phase: str, results: Iterable[od.Result]) -> float:

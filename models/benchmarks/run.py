@@ -13,6 +13,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from importlib.util import find_spec
 from pathlib import Path
 from typing import ParamSpec, TypeVar
 
@@ -35,6 +36,7 @@ SECTIONS = [
     "auction",
     "large_auction",
     "batch",
+    "sparse_batch",
     "large_batch",
     "growth",
     "jobs",
@@ -97,7 +99,23 @@ class Benchmarks:
             qualifier = "unknown, as neither proved it: "
         ratio = paper.total / default.total
         print(f"{title}\n  default {default}\n  paper   {paper}\n  ratio   {qualifier}{ratio:.1f}", flush=True)
+        self.on_gurobi(title, path, default, **limit)
         return ratio
+
+    def on_gurobi(self, title: str, path: Path, default: Measurement, **limit: float) -> None:
+        """The paper's model, where Gurobi is installed and its licence takes a model of this size."""
+        if not find_spec("gurobipy"):
+            return
+        try:
+            gurobi = self.run(measure.clear, path, solver="gurobi", formulation="paper", **limit)
+        except RuntimeError as error:
+            if "size-limited" not in str(error):
+                raise
+            print("  gurobi  too large for its licence", flush=True)
+            return
+        if default.proved and gurobi.proved and disagree(default, gurobi):
+            raise SystemExit(f"{title}: Gurobi disagrees: {gurobi.objective}, against {default.objective}")
+        print(f"  gurobi  {gurobi}", flush=True)
 
     def compare_proofs(self, generate: Callable[..., od.Book], noun: str, sizes: list[tuple[int, int]]) -> None:
         """The time to a proof, on a book of each size: a count of what `noun` names, and a count of orders."""
@@ -110,11 +128,8 @@ class Benchmarks:
 
     def race(self, title: str, book: od.Book, limit: float) -> None:
         """Both formulations, for the same time."""
-        path = book_file(self.folder, book)
         limit = self.size(limit, 0.5)
-        default = self.clear(path, time_limit=limit, formulation="default")
-        paper = self.clear(path, time_limit=limit, formulation="paper")
-        print(f"{title}, in {limit} s\n  default {default}\n  paper   {paper}", flush=True)
+        self.compare(f"{title}, in {limit} s", book_file(self.folder, book), time_limit=limit)
 
     # The sections
 
@@ -130,9 +145,7 @@ class Benchmarks:
         solver = ["--solver", self.solver] if self.solver else []
         for title, path in paths.items():
             self.compare(title, path)
-            default = time_command("clear", path, "--formulation", "default", *solver)
-            paper = time_command("clear", path, "--formulation", "paper", *solver)
-            print(f"  the whole command: {default:.2f} s and {paper:.2f} s, ratio {paper / default:.1f}")
+            print(f"  the default's whole command: {time_command('clear', path, *solver):.2f} s")
         start_up = min(time_command("--help") for _ in range(3))
         print(f"optdsl --help: {start_up:.2f} s")
 
@@ -162,8 +175,14 @@ class Benchmarks:
             self.race(f"{atoms} atoms, {orders} orders", od.generate.auction_book(atoms, orders), limit)
 
     def batch(self) -> None:
-        sizes = self.size([(5, 100), (10, 100), (20, 100), (5, 150), (10, 150), (5, 200)], [(4, 30)])
+        sizes = self.size([(5, 100), (10, 100), (5, 150), (10, 150), (5, 200)], [(4, 30)])
         self.compare_proofs(od.generate.batch_book, "assets", sizes)
+
+    def sparse_batch(self) -> None:
+        for assets, orders in self.size([(20, 100), (50, 100)], [(12, 45)]):
+            for seed in range(self.size(4, 1)):
+                book = od.generate.batch_book(assets, orders, seed=seed)
+                self.race(f"{assets} assets, {orders} orders, seed {seed}", book, 30)
 
     def large_batch(self) -> None:
         sizes = [(5, 500, 10), (10, 200, 20), (20, 500, 30)]

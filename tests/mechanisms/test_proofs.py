@@ -1,4 +1,4 @@
-"""The hulls never cut off an optimum or a tie. Set OPTDSL_SEEDS=from:to to try more books."""
+"""The searches never cut off an optimum or a tie. Set OPTDSL_SEEDS=from:to to try more books."""
 
 import os
 import random
@@ -7,21 +7,24 @@ from dataclasses import replace
 import pyomo.environ as pyo
 import pytest
 from books import INSTALLED, near
+from oracles import batch_value
 
 import optdsl as od
 from optdsl.mechanisms.auction import boxes, price_cells
 from optdsl.mechanisms.batch import ratio_cells
 from optdsl.mechanisms.batch import searches as batch_search
-from optdsl.optimiser import branch_and_bound as branching
+from optdsl.mechanisms.batch.limit_tree import LimitTree
+from optdsl.optimiser.branch_and_bound import Tree
+from optdsl.optimiser.hulls import Branching
 
 seeds = pytest.mark.parametrize("seed", range(*map(int, os.environ.get("OPTDSL_SEEDS", "0:2").split(":"))))
 
 
 @pytest.fixture(autouse=True)
 def trees(monkeypatch):
-    """Every book goes through the hull, from a poor start."""
+    """Every book goes through a search, from a poor start."""
     made = []
-    run = branching.Branching.run
+    run = Tree.run
 
     def recorded(self, say):
         made.append(self)
@@ -37,8 +40,16 @@ def trees(monkeypatch):
     monkeypatch.setattr(boxes, "FIRST_BOX", 2)
     monkeypatch.setattr(boxes.BoxSearch, "climb", lambda *_: None)
     monkeypatch.setattr(batch_search.Race, "anneal", lambda *_: None)
-    monkeypatch.setattr(branching.Branching, "run", recorded)
+    monkeypatch.setattr(Tree, "run", recorded)
     return made
+
+
+@pytest.fixture(params=[Branching, LimitTree])
+def search(request, monkeypatch):
+    """Each of the batch's two searches."""
+    if request.param is Branching:
+        monkeypatch.setattr(ratio_cells, "MOST_IF_DEEP", 0)
+    return request.param
 
 
 def varied(book, variant, seed):
@@ -115,11 +126,35 @@ def test_an_auction_agrees_with_the_documents_model(variant, seed, trees):
 @pytest.mark.parametrize(
     "variant", ["plain", "fee", "funds", "conditions", "market", "twins", "min_fill", "max_orders", "row"]
 )
-def test_a_batch_agrees_with_the_papers_model(variant, seed, trees):
+def test_a_batch_agrees_with_the_papers_model(variant, seed, trees, search):
     book = varied(od.generate.batch_book(3 + seed % 3, 22, seed=seed), variant, seed)
     ours = cleared(book, "default", variant)
     agree(ours, cleared(book, "paper", variant))
-    assert trees or ours is None or variant == "min_fill"
+    assert {type(tree) for tree in trees} == {search} or ours is None or variant == "min_fill"
+
+
+@seeds
+@pytest.mark.parametrize("variant", ["plain", "fee", "funds", "conditions", "market", "twins", "max_orders", "row"])
+def test_a_sparse_batch_agrees_with_the_papers_model(variant, seed, trees):
+    book = varied(od.generate.batch_book(8 + seed % 5, 32, seed=seed), variant, seed)
+    ours = cleared(book, "default", variant)
+    theirs = cleared(book, "paper", variant)
+    agree(ours, theirs)
+    assert any(isinstance(tree, LimitTree) for tree in trees) or not theirs.trades
+
+
+@seeds
+def test_a_batchs_search_proves_the_best_of_every_choice(seed, trees, search):
+    proved = 0
+    for draw in range(4 * seed, 4 * seed + 4):
+        trees.clear()
+        book = od.generate.batch_book(3 + draw % 2, 9, seed=draw)
+        best = batch_value(book)
+        assert od.clear(book).objective == near(best)
+        for tree in trees:
+            assert type(tree) is search and tree.proved
+            proved += 1
+    assert proved
 
 
 @pytest.mark.parametrize("solver", [name for name in INSTALLED if name in ("glpk", "scip")])

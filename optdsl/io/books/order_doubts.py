@@ -9,11 +9,12 @@ from collections.abc import Iterator
 from optdsl.io.books.order_columns import Columns, candidates, has_remainder
 from optdsl.io.books.order_words import TOTALS
 from optdsl.io.books.spare_columns import FILLED, MONEY_SIGNS, PERIOD, holds_amounts, spare, varying
-from optdsl.io.tables.cells import Cell, is_blank, trim
+from optdsl.io.tables.cells import trim
 from optdsl.io.tables.dates import readings
 from optdsl.io.tables.headers import key, words
 from optdsl.io.tables.sheets import Sheet
 from optdsl.market.book import Book
+from optdsl.market.instruments import Asset
 
 _PLACE = re.compile(r"zone|^zona|area|node|^bus$|location|region|^market$|venue|exchange|currency|^ccy|^unit$|^uom$")
 _DAY = re.compile(r"date|datum|fecha|day")
@@ -103,10 +104,10 @@ def _mixed_units(sheet: Sheet, columns: Columns) -> Iterator[str]:
         )
 
 
-def has_several_expiries(expiries: list[tuple[str, Cell]]) -> bool:
-    """Whether any asset, by its name, comes with more than one."""
-    dated = {(name, trim(expiry)) for name, expiry in expiries if not is_blank(expiry)}
-    return len(dated) > len({name for name, _ in dated})
+def has_several_expiries(expiries: list[tuple[Asset, str]]) -> bool:
+    """Whether any asset comes with more than one."""
+    dated = {(asset, expiry) for asset, expiry in expiries if expiry}
+    return len(dated) > len({asset for asset, _ in dated})
 
 
 def may_be_cumulative(ladder: Book) -> bool:

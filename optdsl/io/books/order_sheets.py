@@ -82,7 +82,7 @@ def read_orders(sheet: Sheet) -> Book:
             for order in _orders_in(row, sheet, line):
                 instrument = _place_order(book, order, row_data, sheet.choices.underlyings)
                 if isinstance(instrument, Asset) and "expiry" in columns:
-                    assets_expiries.append((instrument.name, row.cells["expiry"]))
+                    assets_expiries.append((instrument, row.text("expiry")))
         except InputError as error:
             raise InputError(f"{sheet.place(line)}: {_with_order_id(str(error), row.text('id'))}") from None
 

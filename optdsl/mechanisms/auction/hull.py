@@ -57,7 +57,7 @@ import numpy as np
 
 from optdsl.backends.matrix_form import Array, MatrixForm, ObjectiveFunction
 from optdsl.mechanisms.auction.cells import Cells, Side
-from optdsl.optimiser.branch_and_bound import Hull
+from optdsl.optimiser.hulls import Hull
 from optdsl.util.tolerances import FEASIBLE
 
 # The eight corners of a cell.

@@ -17,7 +17,7 @@ from optdsl.mechanisms.auction.cells import Cells, Ranges
 from optdsl.mechanisms.auction.hull import AuctionHull
 from optdsl.mechanisms.auction.price_space import FIRST_BOX
 from optdsl.model.words.run import Attempt
-from optdsl.optimiser.branch_and_bound import Branching
+from optdsl.optimiser.hulls import Branching
 from optdsl.parts.rules.balance import Balance
 from optdsl.parts.rules.limit_price.rule import LimitPrice
 from optdsl.parts.rules.priority import Priority, is_in_full

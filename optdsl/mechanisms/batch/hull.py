@@ -54,7 +54,8 @@ import numpy as np
 from optdsl.backends.matrix_form import Array, MatrixForm, ObjectiveFunction
 from optdsl.market.roles import Role
 from optdsl.market.swaps.layout import Arc, Layout
-from optdsl.optimiser.branch_and_bound import Hull
+from optdsl.mechanisms.batch.sizes import Sizes
+from optdsl.optimiser.hulls import Hull
 from optdsl.util.tolerances import DUST, FEASIBLE, NOISE
 
 # The kinds of flow. With a fee, a sell order's kind is one more.
@@ -255,41 +256,11 @@ def _most_fee(layout: Layout) -> float:
     return float(held) / layout.value_unit
 
 
-class _Sizes:
-    """Caps on the value that orders trade, each as a size times the price of one asset."""
-
-    def __init__(self, layout: Layout, arcs: list[Arc], low: Array, high: Array) -> None:
-        self.layout = layout
-        self.low = dict(zip(layout.names, low.tolist()))
-        self.middle = dict(zip(layout.names, np.sqrt(low * high).tolist()))
-        self.balances = layout.book.balances if Role.FUNDS in layout.implied else None
-        self.incoming = set()
-        """Each account, with an asset that it may buy. It can then sell more of that than it holds."""
-        for arc in arcs:
-            bought, _ = arc.swap.bought[0]
-            self.incoming.add((arc.order.account, bought))
-
-    def tightest(self, arc: Arc) -> tuple[float, str]:
-        """The size and the asset of the cap that is tightest in the middle of the ranges."""
-        bought, _ = arc.swap.bought[0]
-        sold, sold_share = arc.swap.sold[0]
-        account = arc.order.account
-        caps = [(arc.most / self.low[bought], bought), (arc.most / self.low[sold], sold)]
-        instrument = arc.instrument
-        if instrument:
-            caps.append((arc.size, instrument))
-        if self.balances is not None and (account, sold) not in self.incoming:
-            held = float(self.balances.get(account or "", {}).get(sold, 0))
-            caps.append((held * self.layout.units[sold] / self.layout.value_unit / sold_share, sold))
-        values = [size * self.middle[asset] for size, asset in caps]
-        return caps[values.index(min(values))]
-
-
 def _offers(layout: Layout, low: Array, high: Array) -> dict[tuple[int, int], list[_Offer]]:
     """The orders that can trade, by the numbers of their pair's first and second asset."""
     rank = {name: k for k, name in enumerate(layout.names)}
     arcs = [arc for arc in layout.arcs.values() if arc.possible and arc.swap.pair]
-    sizes = _Sizes(layout, arcs, low, high)
+    sizes = Sizes(layout, arcs, low, high)
     has_fee = bool(layout.book.terms.fee)
     pairs = defaultdict(list)
     for arc in arcs:

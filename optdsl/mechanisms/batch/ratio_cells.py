@@ -1,13 +1,18 @@
-"""Proving a batch with the hull over cells of price ratios."""
+"""Proving a batch: which bound suits it, and how its search takes turns with annealing."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
+
+import numpy as np
 
 from optdsl.backends.matrix_form import Array
+from optdsl.mechanisms.batch.circulation import Circulation
 from optdsl.mechanisms.batch.hull import BatchHull, has_hull
+from optdsl.mechanisms.batch.limit_tree import LimitTree
 from optdsl.mechanisms.batch.searches import Annealing, Race
-from optdsl.optimiser.branch_and_bound import Branching
+from optdsl.optimiser.hulls import Branching
 from optdsl.parts.rules.balance import Balance
 from optdsl.parts.rules.limit_price.rule import LimitPrice
 from optdsl.util.tolerances import WIDE
@@ -16,6 +21,10 @@ FEWEST = 40
 """With fewer open orders than this, the solver alone is quicker. Without a warm LP it takes four times as many."""
 DEEP = 2.3
 """With fewer orders to a pair than this, the hull gains little."""
+MOST_IF_DEEP = 250
+"""Up to so many orders, to split on their limits is quicker even on deep pairs."""
+_MOST_IF_SPARSE = 500
+"""Past so many, it gets nowhere, and annealing has better use for the time."""
 _NEAR = 1.1
 """With a bound within this factor, a proof is likelier than a better clearing."""
 _FIRST_ROUND = 60.0
@@ -25,52 +34,83 @@ _FIRST_ROUND = 60.0
 class RatioCells(Annealing):
     """Bound the first stage by the hull of each pair's supply and demand, and split the ranges of its price ratio.
 
-    The hull knows only its premises, so it holds under any added row. Every candidate is solved in the composed model.
+    With few orders, in all or to a pair, bound it by a circulation of value, and split on each order's limit.
+    Either bound knows only its premises, so it holds under any added row. Every candidate is solved in the composed
+    model.
     """
 
     premises = (Balance, LimitPrice)
 
     def search(self, race: Race) -> None:
-        """Split and anneal in turns, or only anneal if the hull is of no use.
+        """Split and anneal in turns, or only anneal if neither bound is of use.
 
         Args:
             race: The best clearing and bound so far. Whatever is found is left in it.
         """
-        hull = _usable_hull(race)
-        if hull is None:
+        tree = _tree_for(race)
+        if tree is None:
             super().search(race)
         else:
-            _split_and_anneal(race, hull)
+            _split_and_anneal(race, tree)
 
 
-def _usable_hull(race: Race) -> BatchHull | None:
-    """The hull, if it would be valid and worth its time."""
+def _tree_for(race: Race) -> Branching | LimitTree | None:
+    """The search that suits the batch, if its bound would be valid and worth its time."""
     choices = race.choices
     objective = race.objective
     costs = objective.sign * objective.costs(choices.form.column_count)
     gains = dict(zip(choices.layout.arcs, costs[choices.values].tolist()))
     costs[choices.values] = 0
-    if costs.any() or objective.constant:  # the hull knows only the orders' values
+    if costs.any() or objective.constant:  # the bounds know only the orders' values
         return None
-
     fewest = FEWEST if choices.engine.is_warm else 4 * FEWEST
-    pairs = {frozenset(arc.order.instruments) for arc in choices.arcs if arc.possible}
-    if race.open_count < max(fewest, DEEP * len(pairs)) or not has_hull(choices.layout):
+    if race.open_count < fewest or not has_hull(choices.layout):
         return None
 
-    hull = BatchHull(choices.layout, choices.low, choices.high, gains)
-    if hull.largest > WIDE * max(abs(race.value), hull.grain):  # its LP would be out by more than the gap
-        return None
-    return hull
+    pairs = [frozenset(arc.order.instruments) for arc in choices.arcs if arc.possible]
+    is_deep = race.open_count >= DEEP * len(set(pairs))
+    most_orders = MOST_IF_DEEP if is_deep else _MOST_IF_SPARSE
+    if choices.engine.is_warm and len(pairs) <= most_orders:
+        return _limit_tree(race, gains)
+    if is_deep:
+        return _hull_tree(race, gains)
+    return None
 
 
-def _split_and_anneal(race: Race, hull: BatchHull) -> None:
+def _try_prices(race: Race, prices: Array) -> float:
+    race.settle(race.choices.evaluate(race.choices.admitted(prices)))
+    return race.value
+
+
+def _is_wide(race: Race, relaxation: BatchHull | Circulation) -> bool:
+    """Whether its LP would be out by more than the gap."""
+    return relaxation.largest > WIDE * max(abs(race.value), relaxation.grain)
+
+
+def _hull_tree(race: Race, gains: Mapping[str, float]) -> Branching | None:
     choices = race.choices
-    clock = race.clock
+    hull = BatchHull(choices.layout, choices.low, choices.high, gains)
+    if _is_wide(race, hull):
+        return None
+    return Branching(hull, choices.engine.apart(), race.value, lambda x: _try_prices(race, x[hull.prices]))
 
-    def try_point(x: Array) -> float:
-        race.settle(choices.evaluate(choices.admitted(x[hull.prices])))
-        return race.value
+
+def _limit_tree(race: Race, gains: Mapping[str, float]) -> LimitTree | None:
+    choices = race.choices
+    circulation = Circulation(choices.layout, choices.low, choices.high, gains)
+    if not circulation.grain or _is_wide(race, circulation):
+        return None
+
+    def attempt(log_prices: Array) -> float:
+        prices = choices.middle()
+        prices[circulation.assets] = np.exp(log_prices[:-1])
+        return _try_prices(race, prices)
+
+    return LimitTree(circulation, choices.engine.apart(), race.value, attempt)
+
+
+def _split_and_anneal(race: Race, tree: Branching | LimitTree) -> None:
+    clock = race.clock
 
     def report(bound: float) -> None:
         race.bounded(race.objective.sign * bound)
@@ -82,7 +122,6 @@ def _split_and_anneal(race: Race, hull: BatchHull) -> None:
             tree.run(report)
         report(tree.bound)
 
-    tree = Branching(hull, choices.engine.apart(), race.value, try_point)
     # A short anneal gives the tree a value to prune by. A full one grows quickly with the orders, so its share falls.
     effort = min(0.3, 1000 / race.open_count**2 * 30)
     race.anneal(effort, min(clock.left, _FIRST_ROUND) / 12)
@@ -96,7 +135,7 @@ def _split_and_anneal(race: Race, hull: BatchHull) -> None:
             split(min(clock.left, budget))
 
 
-def _share_for_annealing(race: Race, tree: Branching) -> float:
+def _share_for_annealing(race: Race, tree: Branching | LimitTree) -> float:
     if tree.stuck:
         return 0.6
     if race.ceiling <= _NEAR * race.value:

@@ -184,4 +184,4 @@ def test_only_the_stale_quote_in_the_sample_chain_gives_a_match():
 def test_the_benchmarks_run_at_a_small_size():
     command = [sys.executable, MODELS / "benchmarks" / "run.py", "--quick"]
     output = subprocess.run(command, capture_output=True, text=True, check=True).stdout
-    assert output.count("\n== ") == 13 and "HIT ITS LIMIT" in output and "proved" in output
+    assert output.count("\n== ") == 14 and "HIT ITS LIMIT" in output and "proved" in output

@@ -13,6 +13,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -310,6 +311,8 @@ class Engine:
                 solution = solve_cold(self, replace(request, careful=careful), scale)
                 if lps_may_help and solution.status == "infeasible":
                     self._confirm_infeasible(request.form)
+                if careful and solution.status == "infeasible":
+                    return self._with_detours(request) or solution
                 return solution
             except SolverError as error:
                 first_failure = first_failure or error
@@ -321,6 +324,16 @@ class Engine:
         # The failure may come from a solve within this one, and so have the prefix already.
         prefix = f"the solver {request.name} gave no usable answer: "
         raise SolverError(prefix + str(first_failure).removeprefix(prefix)) from first_failure
+
+    def _with_detours(self, request: Request) -> Solution | None:
+        """At its tightest tolerances a solver may call a MILP infeasible that is not. A point refutes that."""
+        if not request.form.is_discrete or request.start is not None:  # a later stage tries more slack instead
+            return None
+        with suppress(SolverError):
+            solution = solve_cold(self, replace(request, may_detour=True), self._scale)
+            if solution.found:
+                return solution
+        return None
 
     def _solve_by_lps(self, request: Request) -> Solution | None:
         return solve_by_lps(self.apart().solve, request.form, request.objective)

@@ -62,7 +62,7 @@ def _after_losing_point(engine: Subsolver, request: Request, solution: Solution,
     """A first attempt fails, so that the engine makes a careful one. A careful attempt takes a detour."""
     if engine.clock.expired or request.nodes is not None:
         return with_value(Solution("stopped", bound=solution.bound), request)
-    if request.careful:
+    if request.careful or request.may_detour:
         found = _detour(engine, request, x, exact)
         if found is not None:
             return found
@@ -72,7 +72,7 @@ def _after_losing_point(engine: Subsolver, request: Request, solution: Solution,
 def _after_losing_value(engine: Subsolver, request: Request, solution: Solution, x: Array, exact: Solution) -> Solution:
     """As after losing the point, except that the rounded point can always be given without a proof."""
     if request.nodes is None:
-        if not request.careful and not engine.clock.expired:
+        if not (request.careful or request.may_detour) and not engine.clock.expired:
             raise SolverError("its optimum does not survive rounding the integers")
         found = _detour(engine, request, x, exact)
         if found is not None:

@@ -33,6 +33,8 @@ class Request:
     """A search has gone before, so the solver's own heuristics would be wasted: it should just branch."""
     careful: bool = False
     """An earlier answer failed its check: use the tightest tolerances."""
+    may_detour: bool = False
+    """If its point does not survive rounding, branch around that, as a careful attempt does."""
     basic: Array | None = None
     """The columns of a feasible basis, for an LP to start from."""
 

@@ -152,3 +152,15 @@ def test_funds_fee_and_caps_are_rules():
 def test_with_no_time_there_is_still_a_clearing_and_a_bound(formulation, min_fill):
     result = od.clear(od.generate.batch_book(8, 120).copy(min_fill=min_fill), formulation=formulation, time_limit=0)
     assert result.status == "feasible" and 0 < result.objective <= result.bound
+
+
+@every
+def test_limits_that_nearly_tie_leave_the_empty_clearing(formulation):
+    book = od.Book("batch", reference="USD")
+    for name in ("A", "B"):
+        book.declare(name, bounds=(1, 1), previous=1)
+    book.sell("USD", against="A", limit=1 - 1e-10, quantity=10)
+    book.buy("A", against="USD", limit=1 + 1e-12, quantity=60)
+    book.sell("A", against="B", limit=0.9999, quantity=10)
+    result = od.clear(book, formulation=formulation)
+    assert (result.status, result.objective) == ("optimal", 0)

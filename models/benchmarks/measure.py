@@ -109,7 +109,7 @@ def clear(
 def _one_build(formulation: object) -> AbstractContextManager[object]:
     """`profit_if_american` is no part of the paper, and would have its model build every row a second time."""
     if formulation == "paper":
-        return mock.patch.object(od.NoLoss, "if_american", return_value=None)
+        return mock.patch.object(od.NoLoss, "if_american", lambda self, run: None)
     return nullcontext()
 
 

@@ -1,5 +1,8 @@
 """The questions that a pricing may ask, against values worked out by hand."""
 
+import subprocess
+import sys
+
 import pyomo.environ as pyo
 import pytest
 from books import near
@@ -142,3 +145,9 @@ def test_a_large_batch_has_its_duals_in_the_books_units():
 
     od.clear(book, od.BatchAuction().plus(Asking()))
     assert duals == near([2])
+
+
+def test_a_clearing_on_highs_does_not_load_all_of_pyomo():
+    script = "import sys, optdsl as od; od.clear(od.generate.option_chain()); print('pyomo.environ' in sys.modules)"
+    run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
+    assert run.stdout == "False\n"
